@@ -1,0 +1,30 @@
+# Each target first installs what it needs. SPDK_DIR names an SPDK 26.01 build to use in place of our own.
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+.ONESHELL:
+
+CONFIG ?= configs/laptop.toml
+SETUP = . scripts/rust.sh; SPDK_DIR=$$(spdk/provide.sh); export SPDK_DIR
+
+.PHONY: build run test lint
+
+build:
+	@$(SETUP)
+	cargo build --release --locked
+
+run: build
+	@target/release/wearless format --config $(CONFIG) --if-missing
+	exec target/release/wearless serve --config $(CONFIG)
+
+lint:
+	@$(SETUP)
+	install_packages shellcheck
+	find .ci scripts spdk tests -type f \( -name '*.sh' -o -path .ci/run \) -exec shellcheck -x {} +
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --all-targets --no-default-features -- -D warnings
+
+test: lint
+	@$(SETUP)
+	tests/guest/provide.sh >/dev/null
+	cargo test --locked
