@@ -1,0 +1,5 @@
+//! Zones over a drive, a file or simulated flash.
+
+mod driver;
+
+pub use driver::*;

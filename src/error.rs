@@ -1,0 +1,104 @@
+//! Everything that can go wrong through bad input, bad media or a failed device. Our own bugs panic instead.
+
+/// The result of a Wearless operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed. Each message names the cause and, where there is one, the remedy.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The config file is wrong.
+    #[error("{0}")]
+    Config(String),
+
+    /// The pool cannot be formatted, opened or served as asked. Nothing on the device has changed.
+    #[error("{0}")]
+    Setup(String),
+
+    /// An argument is wrong. Nothing has changed.
+    #[error("{0}")]
+    Invalid(String),
+
+    /// A stated limit is exceeded. Nothing has changed.
+    #[error("{what} is {actual}, and the limit is {limit}")]
+    Limit {
+        /// What was measured.
+        what: &'static str,
+        /// Its value.
+        actual: u64,
+        /// The most that is allowed.
+        limit: u64,
+    },
+
+    /// No table or volume has this name.
+    #[error("there is no {kind} named {name:?}")]
+    NotFound {
+        /// `table` or `volume`.
+        kind: &'static str,
+        /// The name that was asked for.
+        name: String,
+    },
+
+    /// A table or volume already has this name.
+    #[error("a {kind} named {name:?} already exists")]
+    Exists {
+        /// `table` or `volume`.
+        kind: &'static str,
+        /// The name that was asked for.
+        name: String,
+    },
+
+    /// The pool has no room for more data. Reads, deletes and trims still work.
+    #[error("the pool is full; delete keys or trim volumes to make room")]
+    Full,
+
+    /// Stored bytes failed their checksum or make no sense.
+    #[error("{what} is damaged: {why}")]
+    Damaged {
+        /// The page, log position or structure.
+        what: String,
+        /// What is wrong with it.
+        why: String,
+    },
+
+    /// The drive cannot read these blocks, but otherwise works.
+    #[error("{device}: cannot read at byte {offset}: {cause}")]
+    Unreadable {
+        /// The device's path or address.
+        device: String,
+        /// Where the read began.
+        offset: u64,
+        /// What the drive or the kernel said.
+        cause: String,
+    },
+
+    /// A device failed a command. After a failed write or flush the pool refuses all work until it is opened again.
+    #[error("{device}: {operation} failed: {cause}")]
+    Device {
+        /// The device's path or address.
+        device: String,
+        /// The command.
+        operation: &'static str,
+        /// What the drive or the kernel said.
+        cause: String,
+    },
+
+    /// The pool has been closed.
+    #[error("the pool is closed")]
+    Closed,
+}
+
+impl Error {
+    pub(crate) fn damaged(what: impl ToString, why: impl ToString) -> Self {
+        Self::Damaged { what: what.to_string(), why: why.to_string() }
+    }
+
+    /// Whether the fault lies in particular stored bytes, so that other data is unaffected.
+    pub fn is_media_error(&self) -> bool {
+        matches!(self, Self::Damaged { .. } | Self::Unreadable { .. })
+    }
+}
+
+pub(crate) fn check_limit(what: &'static str, actual: u64, limit: u64) -> Result<()> {
+    if actual > limit { Err(Error::Limit { what, actual, limit }) } else { Ok(()) }
+}

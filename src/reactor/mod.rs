@@ -1,0 +1,190 @@
+//! Tasks, timers and mailboxes on one core.
+//!
+//! A [`Reactor`] does nothing by itself: its host calls [`Reactor::poll`] over and over. The host is an SPDK reactor,
+//! a plain thread or the simulation. No task may block or loop without yielding.
+
+mod clock;
+mod idle;
+mod mailbox;
+mod signal;
+mod threads;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use async_task::{Runnable, Task};
+use crossbeam_queue::SegQueue;
+use slab::Slab;
+
+pub use clock::{Clock, Time};
+pub use futures_lite::future::yield_now;
+pub use idle::Idler;
+pub use mailbox::{Inbox, Mailbox, mailbox};
+pub use signal::{Semaphore, Signal};
+pub use threads::Threads;
+
+/// How many tasks run before devices and mailboxes are polled again.
+const TASKS_PER_POLL: usize = 256;
+
+/// A way to run futures on another core's reactor.
+pub type Core = Mailbox<Reactor>;
+
+/// Whatever polls a pool's reactors.
+pub trait Host: Send + Sync {
+    /// One entry for each configured core, in the config's order.
+    fn cores(&self) -> &[Core];
+
+    /// Ends every task, calling [`Reactor::shut_down`] on each core, and returns when the cores have stopped.
+    fn stop(&self);
+}
+
+/// What a look at a source of events found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Activity {
+    /// Nothing happened and nothing is on its way.
+    Idle,
+    /// Nothing happened, but a device has commands in flight.
+    Waiting,
+    /// Work was done.
+    Busy,
+}
+
+/// A source of events that the reactor polls for as long as it exists.
+pub trait Poller {
+    fn poll(&self) -> Activity;
+}
+
+/// One core's executor.
+pub struct Reactor {
+    clock: Clock,
+    /// Holds each task at most once, so it is bounded as the tasks are. Wakers may push from any thread.
+    ready: Arc<SegQueue<Runnable>>,
+    detached: RefCell<Slab<Task<()>>>,
+    timers: RefCell<BTreeMap<(Time, u64), Waker>>,
+    next_timer: Cell<u64>,
+    pollers: RefCell<Vec<Weak<dyn Poller>>>,
+    inbox: RefCell<Option<Rc<Inbox<Reactor>>>>,
+}
+
+impl Reactor {
+    /// Makes a reactor for the calling thread, and the handle by which other threads reach it.
+    pub fn new(clock: Clock) -> (Rc<Self>, Core) {
+        let reactor = Rc::new(Self {
+            clock,
+            ready: Arc::default(),
+            detached: RefCell::default(),
+            timers: RefCell::default(),
+            next_timer: Cell::new(0),
+            pollers: RefCell::default(),
+            inbox: RefCell::default(),
+        });
+        let (core, inbox) = mailbox(&reactor, &reactor);
+        reactor.inbox.replace(Some(inbox));
+        (reactor, core)
+    }
+
+    pub fn now(&self) -> Time {
+        self.clock.now()
+    }
+
+    /// Starts a task, which is cancelled when its handle is dropped.
+    pub fn spawn<T: 'static>(&self, future: impl Future<Output = T> + 'static) -> Task<T> {
+        let ready = self.ready.clone();
+        let (runnable, task) = async_task::spawn_local(future, move |runnable| ready.push(runnable));
+        runnable.schedule();
+        task
+    }
+
+    /// Starts a task that runs until it ends or the reactor shuts down.
+    pub fn detach(self: &Rc<Self>, future: impl Future<Output = ()> + 'static) {
+        let mut detached = self.detached.borrow_mut();
+        let entry = detached.vacant_entry();
+        let (key, reactor) = (entry.key(), self.clone());
+        entry.insert(self.spawn(async move {
+            future.await;
+            reactor.detached.borrow_mut().remove(key).detach();
+        }));
+    }
+
+    pub fn add_poller(&self, poller: Weak<dyn Poller>) {
+        self.pollers.borrow_mut().push(poller);
+    }
+
+    pub async fn sleep(&self, duration: Duration) {
+        struct Timer<'a>(&'a Reactor, (Time, u64));
+        impl Drop for Timer<'_> {
+            fn drop(&mut self) {
+                self.0.timers.borrow_mut().remove(&self.1);
+            }
+        }
+
+        let deadline = self.now() + duration;
+        let timer = Timer(self, (deadline, self.next_timer.replace(self.next_timer.get() + 1)));
+        poll_fn(|context| {
+            if self.now() >= deadline {
+                return Poll::Ready(());
+            }
+            self.timers.borrow_mut().insert(timer.1, context.waker().clone());
+            Poll::Pending
+        })
+        .await;
+    }
+
+    /// Gives up on `future` after `duration`.
+    pub async fn timeout<T>(&self, duration: Duration, future: impl Future<Output = T>) -> Option<T> {
+        let expiry = async {
+            self.sleep(duration).await;
+            None
+        };
+        futures_lite::future::or(async { Some(future.await) }, expiry).await
+    }
+
+    /// When the next timer is due.
+    pub fn next_deadline(&self) -> Option<Time> {
+        self.timers.borrow().first_key_value().map(|((deadline, _), _)| *deadline)
+    }
+
+    /// Does one bounded round of work: timers, ready tasks, then devices and mailboxes.
+    pub fn poll(&self) -> Activity {
+        if let Some(deadline) = self.next_deadline() {
+            let now = self.now();
+            if deadline <= now {
+                let mut timers = self.timers.borrow_mut();
+                while let Some(timer) = timers.first_entry().filter(|timer| timer.key().0 <= now) {
+                    timer.remove().wake();
+                }
+            }
+        }
+
+        let mut activity = Activity::Idle;
+        for _ in 0..self.ready.len().min(TASKS_PER_POLL) {
+            let Some(runnable) = self.ready.pop() else { break };
+            runnable.run();
+            activity = Activity::Busy;
+        }
+
+        self.pollers.borrow_mut().retain(|poller| poller.strong_count() > 0);
+        // By index, as a poller may add another.
+        for index in 0.. {
+            let Some(poller) = self.pollers.borrow().get(index).map(Weak::upgrade) else { break };
+            activity = activity.max(poller.map_or(Activity::Idle, |poller| poller.poll()));
+        }
+        activity
+    }
+
+    /// Drops every task where it stands, as a crash would. Callers of its mailboxes get an error.
+    pub fn shut_down(&self) {
+        self.inbox.take();
+        loop {
+            // Cancelling a task schedules it once more, so that its future is dropped on this thread.
+            drop(self.detached.take());
+            let Some(runnable) = self.ready.pop() else { break };
+            drop(runnable);
+        }
+    }
+}
