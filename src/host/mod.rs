@@ -1,0 +1,136 @@
+//! A pool's reactors on SPDK's: one [`Reactor`] on each configured core, polled between the target's own pollers.
+//!
+//! SPDK can start only once in a process, even after it has stopped. The host must be stopped or dropped before the
+//! process exits, as DPDK takes the reactors' memory away then.
+
+mod machine;
+
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc;
+
+use crate::error::{Error, Result};
+use crate::reactor::{Activity, Clock, Core, Host, Idler, Reactor};
+use crate::spdk::{App, AppOptions, Environment, Work, target};
+
+const MIB: usize = 1 << 20;
+
+/// The program and its libraries, DPDK's tables, and SPDK's events.
+const BASE_BYTES: usize = 24 * MIB;
+/// A core's two message rings, its messages and its stack.
+const CORE_BYTES: usize = 2 * MIB;
+/// The commands and buffers of one NVMe/TCP connection, in either direction.
+const CONNECTION_BYTES: usize = 5 * MIB / 4;
+/// The connections that SPDK's heap has room for, at least.
+const MOST_CONNECTIONS: usize = 256;
+
+/// How SPDK is to run.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct HostOptions {
+    /// The cores that get a reactor.
+    pub cores: Vec<usize>,
+    /// Whether a reactor with nothing to do gives its core away.
+    pub nap: bool,
+    /// The PCIe drives that will be opened. With none, SPDK needs no hugepages, VFIO or root.
+    pub pci_addresses: Vec<String>,
+    /// Whether volumes will be exported.
+    pub export: bool,
+}
+
+impl HostOptions {
+    /// The resident memory that comes on top of a pool's `memory`. With an export it covers one connected host.
+    pub fn fixed_memory(&self) -> u64 {
+        let cores = self.cores.len();
+        let export = target::pool_bytes(cores) + cores * MIB + target::connections_per_host(cores) * CONNECTION_BYTES;
+        (BASE_BYTES + cores * CORE_BYTES + if self.export { export } else { 0 }).next_multiple_of(MIB) as u64
+    }
+
+    /// Hugepages are resident from the start and more are taken as needed. A heap without them cannot grow, but costs
+    /// only what is used.
+    fn heap_mib(&self) -> usize {
+        let connections = if self.pci_addresses.is_empty() { MOST_CONNECTIONS * CONNECTION_BYTES } else { 0 };
+        (self.fixed_memory() as usize + connections).div_ceil(2 * MIB) * 2
+    }
+}
+
+/// SPDK's reactors. They stop when this is dropped.
+pub struct SpdkHost {
+    options: HostOptions,
+    cores: Vec<Core>,
+    app: App,
+}
+
+impl SpdkHost {
+    /// Starts the reactors on threads of their own. It installs no signal handler.
+    pub fn start(options: &HostOptions) -> Result<Self> {
+        machine::check_cores(&options.cores)?;
+        machine::check_memory(options.fixed_memory())?;
+        let heap_mib = options.heap_mib();
+        if !options.pci_addresses.is_empty() {
+            options.pci_addresses.iter().try_for_each(|address| machine::check_vfio(address))?;
+            machine::check_hugepages((heap_mib * MIB) as u64)?;
+        }
+        static STARTED: AtomicBool = AtomicBool::new(false);
+        if STARTED.swap(true, Ordering::Relaxed) {
+            return Err(Error::Setup(
+                "SPDK has already been started in this process, and starts only once; share the first host".into(),
+            ));
+        }
+
+        let (clock, nap) = (Clock::real(), options.nap);
+        let (made, cores) = mpsc::channel();
+        let make_work = move |index| -> Box<dyn Work> {
+            let (reactor, core) = Reactor::new(clock.clone());
+            made.send((index, core)).expect("`start` waits for every core");
+            Box::new(Polling { reactor, idler: Idler::new(nap) })
+        };
+        let app = AppOptions { cores: options.cores.clone(), heap_mib, pci_addresses: options.pci_addresses.clone() };
+        let app = App::start(app, make_work).map_err(|failure| {
+            let (kind, limit) = match options.pci_addresses.is_empty() {
+                true => ("address space", "`ulimit -v` and `ulimit -f`"),
+                false => ("hugepages", "vm.nr_hugepages and `ulimit -l`"),
+            };
+            Error::Setup(format!("{failure}; it needs {heap_mib} MiB of {kind} to start, so check {limit}"))
+        })?;
+        let mut cores: Vec<_> = cores.iter().take(options.cores.len()).collect();
+        cores.sort_by_key(|(index, _)| *index);
+        Ok(Self { options: options.clone(), cores: cores.into_iter().map(|(_, core)| core).collect(), app })
+    }
+
+    pub(crate) fn options(&self) -> &HostOptions {
+        &self.options
+    }
+
+    pub(crate) fn environment(&self) -> Environment {
+        self.app.environment()
+    }
+}
+
+impl Host for SpdkHost {
+    fn cores(&self) -> &[Core] {
+        &self.cores
+    }
+
+    fn stop(&self) {
+        self.app.stop();
+    }
+}
+
+struct Polling {
+    reactor: Rc<Reactor>,
+    idler: Idler,
+}
+
+impl Work for Polling {
+    fn poll(&mut self, spdk_was_busy: bool) {
+        let activity = self.reactor.poll();
+        self.idler.after(if spdk_was_busy { Activity::Busy } else { activity });
+    }
+}
+
+impl Drop for Polling {
+    fn drop(&mut self) {
+        target::serve_here(None);
+        self.reactor.shut_down();
+    }
+}

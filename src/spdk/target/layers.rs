@@ -1,0 +1,104 @@
+//! What the target stands on: SPDK's buffer pools, its checksum engine and its block layer, each cut down to size.
+//!
+//! They start with the target and not with SPDK, so a process that exports nothing does not pay for them.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::{bdev, wait, with_code, without_code};
+use crate::spdk::{Failure, Result, check, sys};
+
+/// The longest transfer of one command, and the size of a large buffer.
+pub const MAX_TRANSFER: u32 = 128 << 10;
+const SMALL_BUFFER: u32 = 8 << 10;
+
+/// A command that finds no buffer waits for one. Writes of up to 4 KiB need none: they come with the command.
+pub const LARGE_BUFFERS_PER_CORE: u32 = 32;
+const SMALL_BUFFERS_PER_CORE: u32 = 256;
+
+/// One for each command that is being served.
+const IOS_PER_CORE: u32 = 1024;
+
+/// The memory in these pools.
+pub fn pool_bytes(cores: usize) -> usize {
+    let buffers = LARGE_BUFFERS_PER_CORE * MAX_TRANSFER + SMALL_BUFFERS_PER_CORE * SMALL_BUFFER;
+    cores * (buffers as usize + IOS_PER_CORE as usize * size_of::<sys::spdk_bdev_io>())
+}
+
+static IN_USE: AtomicBool = AtomicBool::new(false);
+
+/// Which of them are up.
+#[derive(Default)]
+pub struct Layers {
+    claimed: bool,
+    buffers: bool,
+    checksums: bool,
+    blocks: bool,
+}
+
+impl Layers {
+    pub async fn start(&mut self, cores: usize) -> Result<()> {
+        if IN_USE.swap(true, Ordering::Relaxed) {
+            return Err(Failure("this process already runs a target".into()));
+        }
+        self.claimed = true;
+        let cores = cores as u32;
+
+        let mut buffers = sys::spdk_iobuf_opts::default();
+        // SAFETY: this is the application thread, the pools are down, and the size is that of the struct.
+        unsafe {
+            sys::spdk_iobuf_get_opts(&mut buffers, size_of_val(&buffers));
+            buffers.small_bufsize = SMALL_BUFFER;
+            buffers.large_bufsize = MAX_TRANSFER;
+            buffers.small_pool_count = (SMALL_BUFFERS_PER_CORE * cores).into();
+            buffers.large_pool_count = (LARGE_BUFFERS_PER_CORE * cores).into();
+            check(sys::spdk_iobuf_set_opts(&buffers), "cannot size the buffer pools")?;
+            check(sys::spdk_iobuf_initialize(), "there is no memory for the buffer pools")?;
+        }
+        self.buffers = true;
+
+        // Only data digests use it, and they need neither sequences nor buffers.
+        let mut checksums = sys::spdk_accel_opts::default();
+        // SAFETY: as above.
+        unsafe {
+            sys::spdk_accel_get_opts(&mut checksums, size_of_val(&checksums));
+            (checksums.small_cache_size, checksums.large_cache_size) = (0, 0);
+            (checksums.sequence_count, checksums.buf_count) = (16, 16);
+            check(sys::spdk_accel_set_opts(&checksums), "cannot size the checksum engine")?;
+            check(sys::spdk_accel_initialize(), "cannot start the checksum engine")?;
+        }
+        self.checksums = true;
+
+        bdev::register_module();
+        let mut blocks = sys::spdk_bdev_opts::default();
+        // SAFETY: as above.
+        unsafe {
+            sys::spdk_bdev_get_opts(&mut blocks, size_of_val(&blocks));
+            blocks.bdev_io_pool_size = IOS_PER_CORE * cores - 1;
+            blocks.bdev_auto_examine = false;
+            (blocks.iobuf_small_cache_size, blocks.iobuf_large_cache_size) = (0, 0);
+            check(sys::spdk_bdev_set_opts(&mut blocks), "cannot size the block layer")?;
+        }
+        // SAFETY: what it needs is up, and it calls back once.
+        let code = wait(|reply| unsafe { sys::spdk_bdev_initialize(Some(with_code), reply) }).await;
+        self.blocks = true;
+        check(code, "cannot start the block layer")
+    }
+
+    pub async fn stop(self) {
+        if self.blocks {
+            // SAFETY: it is up, nothing above it is, and it calls back once.
+            wait(|reply| unsafe { sys::spdk_bdev_finish(Some(without_code), reply) }).await;
+        }
+        if self.checksums {
+            // SAFETY: as above.
+            wait(|reply| unsafe { sys::spdk_accel_finish(Some(without_code), reply) }).await;
+        }
+        if self.buffers {
+            // SAFETY: as above.
+            wait(|reply| unsafe { sys::spdk_iobuf_finish(Some(without_code), reply) }).await;
+        }
+        if self.claimed {
+            IN_USE.store(false, Ordering::Relaxed);
+        }
+    }
+}

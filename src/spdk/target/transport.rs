@@ -1,0 +1,151 @@
+//! SPDK's TCP transport, with two of its operations wrapped so that the [`Service`](super::Service) sees replies
+//! before they are sent, and connections when they end. The target offers no other way to learn of a shutdown.
+//!
+//! Dataset Management and Write Zeroes take a detour. SPDK's own handling skips ranges of the first when it runs short
+//! of memory, and refuses the second with its deallocate bit. So both are switched off; when SPDK refuses one, it is
+//! run again disguised as a vendor's command, which reaches the block device whole.
+
+use std::ffi::c_void;
+use std::sync::OnceLock;
+use std::{ptr, slice};
+
+use super::layers::{LARGE_BUFFERS_PER_CORE, MAX_TRANSFER};
+use super::{Connection, non_null, service, wait, with_code};
+use crate::spdk::command::DO_NOT_RETRY;
+use crate::spdk::{Command, Result, Status, check, sys};
+
+const WRITE_ZEROES: u8 = 0x08;
+const DATASET_MANAGEMENT: u8 = 0x09;
+const FABRICS: u8 = 0x7f;
+
+/// A vendor opcode that moves data from the host only.
+const DISGUISE: u8 = 0xfd;
+/// In the reserved dword 2 of a disguised command, whose dword 3 holds the true opcode.
+const DISGUISE_MARK: u32 = u32::from_le_bytes(*b"wear");
+
+/// The most connections of one controller, its admin queue included. Linux would take one for each of its CPUs, and
+/// each costs a megabyte here.
+pub fn connections_per_host(cores: usize) -> usize {
+    1 + cores.max(8)
+}
+
+struct Operations {
+    original: sys::spdk_nvmf_transport_ops,
+    wrapped: sys::spdk_nvmf_transport_ops,
+}
+
+static OPERATIONS: OnceLock<Operations> = OnceLock::new();
+
+/// Gives the target its transport.
+pub async fn add(target: *mut sys::spdk_nvmf_tgt, cores: usize) -> Result<()> {
+    let mut options = sys::spdk_nvmf_transport_opts::default();
+    // SAFETY: the size is that of the struct.
+    let known = unsafe { sys::spdk_nvmf_transport_opts_init(c"TCP".as_ptr(), &mut options, size_of_val(&options)) };
+    assert!(known, "the TCP transport is linked in");
+    options.max_io_size = MAX_TRANSFER;
+    options.io_unit_size = MAX_TRANSFER;
+    options.num_shared_buffers = LARGE_BUFFERS_PER_CORE * cores as u32;
+    options.buf_cache_size = LARGE_BUFFERS_PER_CORE / 4;
+    options.max_qpairs_per_ctrlr = connections_per_host(cores) as u16;
+    // Besides the two above, this switches off what SPDK would emulate without our promises: Compare, Copy, fused
+    // commands and reservations.
+    options.oncs = Default::default();
+    options.fuses = Default::default();
+
+    // SAFETY: this is the application thread, and the layers below are up.
+    let transport = unsafe { sys::spdk_nvmf_transport_create(c"TCP".as_ptr(), &mut options) };
+    let transport = non_null(transport, "cannot make the TCP transport")?;
+    // SAFETY: nothing else knows of the transport yet. The wrappers call the operations that they replace.
+    unsafe {
+        let original = *(*transport).ops;
+        let wrapped =
+            sys::spdk_nvmf_transport_ops { req_complete: Some(complete), qpair_fini: Some(close), ..original };
+        (*transport).ops = &OPERATIONS.get_or_init(|| Operations { original, wrapped }).wrapped;
+    }
+    // SAFETY: the target takes the transport over, and calls back once.
+    let code = wait(|reply| unsafe { sys::spdk_nvmf_tgt_add_transport(target, transport, Some(with_code), reply) });
+    check(code.await, "cannot add the TCP transport")
+}
+
+/// The command as the host sent it.
+pub fn undisguise(command: Command) -> Command {
+    if command.opcode() == DISGUISE && command.0[2] == DISGUISE_MARK {
+        with_opcode(command, command.0[3] as u8)
+    } else {
+        command
+    }
+}
+
+fn with_opcode(command: Command, opcode: u8) -> Command {
+    command.with(0, command.0[0] & !0xff | u32::from(opcode))
+}
+
+fn original() -> &'static sys::spdk_nvmf_transport_ops {
+    &OPERATIONS.get().expect("it is set before the wrappers are").original
+}
+
+/// # Safety
+/// The queue pair must exist.
+unsafe fn connection(pair: *mut sys::spdk_nvmf_qpair) -> Connection {
+    // SAFETY: the caller's promise.
+    Connection { id: pair.addr(), is_admin: unsafe { (*pair).qid } == 0 }
+}
+
+unsafe extern "C" fn complete(request: *mut sys::spdk_nvmf_request) {
+    // SAFETY: the request, with its command of 64 bytes, its reply of 16 and its buffers, is ours until it is passed on.
+    unsafe {
+        let connection = connection((*request).qpair);
+        let (command_at, reply_at) = ((*request).cmd.cast::<Command>(), (*request).rsp.cast::<[u32; 4]>());
+        let (command, mut reply) = (command_at.read_unaligned(), reply_at.read_unaligned());
+        let status = Status::of(&reply);
+
+        if connection.is_admin || command.opcode() == FABRICS {
+            if let Some(service) = service().filter(|_| status == Status::SUCCESS) {
+                // No transfer is longer than one buffer.
+                let data = match (*request).iov[0] {
+                    piece if (*request).iovcnt > 0 => slice::from_raw_parts_mut(piece.iov_base.cast(), piece.iov_len),
+                    _ => &mut [],
+                };
+                service.amend(connection, &command, &mut reply[0], data);
+            }
+        } else if status == Status::INVALID_OPCODE && matches!(command.opcode(), WRITE_ZEROES | DATASET_MANAGEMENT) {
+            let disguised = with_opcode(command, DISGUISE).with(2, DISGUISE_MARK).with(3, command.opcode().into());
+            command_at.write_unaligned(disguised);
+            ptr::write_bytes(reply_at, 0, 1);
+            // The target has already taken the request off its list, and the transport still counts it as executing.
+            return sys::spdk_nvmf_request_exec(request);
+        } else if is_final(status) {
+            // The block layer has no way to pass this bit on.
+            reply[3] |= DO_NOT_RETRY;
+        }
+        reply_at.write_unaligned(reply);
+        original().req_complete.expect("every transport has it")(request);
+    }
+}
+
+fn is_final(status: Status) -> bool {
+    use Status as S;
+    [
+        S::INVALID_OPCODE,
+        S::INVALID_FIELD,
+        S::INVALID_DATA_LENGTH,
+        S::OUT_OF_RANGE,
+        S::CAPACITY_EXCEEDED,
+        S::UNRECOVERED_READ,
+    ]
+    .contains(&status)
+}
+
+unsafe extern "C" fn close(
+    pair: *mut sys::spdk_nvmf_qpair,
+    closed: sys::spdk_nvmf_transport_qpair_fini_cb,
+    context: *mut c_void,
+) {
+    // SAFETY: the queue pair exists until the original operation frees it.
+    unsafe {
+        if let Some(service) = service() {
+            service.closed(connection(pair));
+        }
+        original().qpair_fini.expect("every transport has it")(pair, closed, context);
+    }
+}
