@@ -1,0 +1,92 @@
+//! Zoned namespaces.
+
+use super::{Admin, Namespace, Result, ZONED_COMMAND_SET, field, identify, required, subject};
+use crate::device::{Kind, ZoneReport};
+use crate::format::SLOT_BYTES;
+use crate::spdk::Command;
+
+const ZONE_RECEIVE: u8 = 0x7a;
+/// Makes the report's header count the zones that it holds, and not all that there are.
+const PARTIAL_REPORT: u32 = 1 << 16;
+/// The size of the report's header too.
+const DESCRIPTOR_BYTES: usize = 64;
+
+struct Zone {
+    report: ZoneReport,
+    capacity_blocks: u64,
+}
+
+impl Namespace {
+    pub(super) fn identify_zones(&mut self, drive: &dyn Admin, format: usize, append_bytes: u32) -> Result<()> {
+        let data = identify(drive, subject::NAMESPACE_OF_SET, self.nsid, ZONED_COMMAND_SET)?;
+        let data = required(data, "its zone geometry")?;
+        if data[0] & 1 != 0 {
+            return Err("the capacity of the drive's zones may change, which is not supported".into());
+        }
+        let zone_stride = self.whole_slots(field(&data, 2816 + 16 * format, 8), "zone size")?;
+        let zones = self.zones(drive, zone_stride)?;
+        let mut capacities =
+            zones.iter().filter(|zone| zone.report != ZoneReport::Worn).map(|zone| zone.capacity_blocks);
+        let capacity = capacities.next().ok_or("the drive has no zone that can be written")?;
+        if capacities.any(|other| other != capacity) {
+            return Err("the drive's zones differ in capacity, which is not supported".into());
+        }
+        let zone_capacity = self.whole_slots(capacity, "zone capacity")?.min(zone_stride);
+        // Both count from 0, and all ones means no limit.
+        let max_active = [4, 8].into_iter().filter_map(|at| (field(&data, at, 4) as u32).checked_add(1)).min();
+
+        self.geometry.max_write = self.geometry.max_write.min(append_bytes / SLOT_BYTES as u32);
+        if self.geometry.max_write == 0 {
+            return Err(format!(
+                "the drive appends at most {append_bytes} bytes to a zone, and {SLOT_BYTES} are needed"
+            ));
+        }
+        self.geometry.kind = Kind::Zns { zone_stride, zone_capacity, max_active };
+        Ok(())
+    }
+
+    fn whole_slots(&self, blocks: u64, what: &str) -> Result<u64> {
+        if blocks == 0 || !blocks.is_multiple_of(self.blocks_per_slot) {
+            return Err(format!("the drive's {what} is {blocks} blocks, which is not a positive multiple of 4 KiB"));
+        }
+        Ok(blocks / self.blocks_per_slot)
+    }
+
+    pub fn report_zones(&self, drive: &dyn Admin) -> Result<Vec<ZoneReport>> {
+        let Kind::Zns { zone_stride, .. } = self.geometry.kind else { unreachable!("only zoned drives are asked") };
+        Ok(self.zones(drive, zone_stride)?.into_iter().map(|zone| zone.report).collect())
+    }
+
+    fn zones(&self, drive: &dyn Admin, stride: u64) -> Result<Vec<Zone>> {
+        let (count, stride_blocks) = ((self.geometry.slots / stride) as usize, stride * self.blocks_per_slot);
+        let length = self.max_transfer as usize * SLOT_BYTES;
+        let mut zones = Vec::new();
+        while zones.len() < count {
+            let command = Command::new(ZONE_RECEIVE, self.nsid).with_first_block(zones.len() as u64 * stride_blocks);
+            let command = command.with(12, (length / 4 - 1) as u32).with(13, PARTIAL_REPORT);
+            let page = required(drive.io(command, length)?, "a zone report")?;
+            let listed = (field(&page, 0, 8) as usize).min(count - zones.len());
+            if listed == 0 {
+                return Err(format!("the drive reports {} of its {count} zones", zones.len()));
+            }
+            for descriptor in page.chunks(DESCRIPTOR_BYTES).skip(1).take(listed) {
+                let start = field(descriptor, 16, 8);
+                if start != zones.len() as u64 * stride_blocks {
+                    return Err(format!("the drive reports that zone {} starts at block {start}", zones.len()));
+                }
+                let written = field(descriptor, 24, 8).saturating_sub(start).div_ceil(self.blocks_per_slot);
+                let report = match descriptor[1] >> 4 {
+                    0x1 => ZoneReport::Empty,
+                    0x2..=0x4 => ZoneReport::Active(written),
+                    0xe => ZoneReport::Full,
+                    0xd | 0xf => ZoneReport::Worn,
+                    state => {
+                        return Err(format!("the drive reports the unknown state {state} for zone {}", zones.len()));
+                    }
+                };
+                zones.push(Zone { report, capacity_blocks: field(descriptor, 8, 8) });
+            }
+        }
+        Ok(zones)
+    }
+}

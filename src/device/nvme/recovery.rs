@@ -1,0 +1,157 @@
+//! The control thread: keeps the controller alive, and brings it back when it is lost.
+//!
+//! To the queues a recovery is only a pause. Before they go on, the namespace has been identified as the same one, and
+//! every write that the drive's cache may have dropped has been made again and flushed. If any of that cannot be done
+//! in time, the drive has failed, and so does every command from then on.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::time::{Duration, Instant};
+
+use super::commands::length;
+use super::identify::Namespace;
+use super::unflushed::Unflushed;
+use crate::device::Command;
+use crate::error::Error;
+use crate::spdk::Status;
+use crate::spdk::nvme::Controller;
+
+const TEND_EVERY: Duration = Duration::from_millis(20);
+const RETRY_EVERY: Duration = Duration::from_millis(200);
+
+/// What the queues and the control thread share.
+pub struct Drive {
+    pub name: String,
+    pub controller: Controller,
+    pub namespace: Namespace,
+    /// The number of the last change that completed.
+    pub changed: AtomicU64,
+    /// The number of the last change that a flush has covered.
+    pub flushed: AtomicU64,
+    /// Why the drive is of no further use. Set only once it has been cut off.
+    pub failure: OnceLock<String>,
+    /// One for each queue. A queue works only while it holds its own, so holding all of them pauses the drive.
+    queues: Mutex<Vec<Arc<Mutex<Unflushed>>>>,
+    patience: Duration,
+}
+
+enum Setback {
+    Passing(String),
+    Final(String),
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("a panic under this lock is a bug that ends the process")
+}
+
+impl Drive {
+    pub fn new(name: &str, controller: Controller, namespace: Namespace, patience: Duration) -> Self {
+        let (changed, flushed, failure, queues) = Default::default();
+        Self { name: name.into(), controller, namespace, changed, flushed, failure, queues, patience }
+    }
+
+    pub fn error(&self, operation: &'static str, cause: impl ToString) -> Error {
+        let cause = self.failure.get().cloned().unwrap_or_else(|| cause.to_string());
+        Error::Device { device: self.name.clone(), operation, cause }
+    }
+
+    /// Its record outlives the queue, since another queue's flush still answers for these writes.
+    pub fn add_queue(&self) -> Arc<Mutex<Unflushed>> {
+        let unflushed = Arc::<Mutex<Unflushed>>::default();
+        lock(&self.queues).push(unflushed.clone());
+        unflushed
+    }
+
+    /// Runs until the drive has failed or the other end of `stop` is dropped.
+    pub fn watch(&self, stop: &Receiver<()>) {
+        while pause(stop, TEND_EVERY) {
+            self.controller.tend();
+            if self.controller.is_lost() && !self.recover(stop) {
+                return;
+            }
+        }
+        // Nobody will time out the commands of a queue that outlives its device.
+        let queues = lock(&self.queues);
+        if queues.iter().any(|queue| Arc::strong_count(queue) > 1) {
+            self.fail("the device has been closed".into());
+        }
+    }
+
+    fn fail(&self, why: String) {
+        self.controller.cut_off();
+        self.failure.get_or_init(|| why);
+    }
+
+    fn recover(&self, stop: &Receiver<()>) -> bool {
+        tracing::warn!("{}: lost the controller; reconnecting for up to {:?}", self.name, self.patience);
+        let started = Instant::now();
+        let queues = lock(&self.queues);
+        let mut paused: Vec<_> = queues.iter().map(|queue| lock(queue)).collect();
+        let why = loop {
+            match self.restore(&mut paused) {
+                Ok(()) => {
+                    tracing::warn!("{}: the controller is back after {:.1?}", self.name, started.elapsed());
+                    return true;
+                }
+                Err(Setback::Passing(_)) if started.elapsed() < self.patience && pause(stop, RETRY_EVERY) => {}
+                Err(Setback::Passing(why)) => {
+                    break format!("the drive stayed away for {:.0?}: {why}", started.elapsed());
+                }
+                Err(Setback::Final(why)) => break why,
+            }
+        };
+        tracing::error!("{}: {why}", self.name);
+        self.fail(why);
+        false
+    }
+
+    fn restore(&self, queues: &mut [MutexGuard<'_, Unflushed>]) -> Result<(), Setback> {
+        let flushed = self.flushed.load(Ordering::Acquire);
+        queues.iter_mut().for_each(|queue| queue.release(flushed));
+        if !queues.iter().all(|queue| queue.can_be_repeated()) {
+            return Err(Setback::Final(
+                "the controller was lost with appends in its volatile cache; open the pool again to recover".into(),
+            ));
+        }
+        self.controller.reconnect().map_err(|failure| Setback::Passing(failure.to_string()))?;
+        // A target that is starting may accept connections before it has its namespaces.
+        if Namespace::identify(&self.controller, self.namespace.nsid).map_err(Setback::Passing)? != self.namespace {
+            return Err(Setback::Final("the drive came back with another serial number, NGUID or geometry; a target must keep these across restarts".into()));
+        }
+
+        let mut writes: Vec<_> = queues.iter_mut().flat_map(|queue| queue.writes()).collect();
+        writes.sort_by_key(|(number, ..)| *number);
+        if let Some(&(last, ..)) = writes.last() {
+            let commands = writes.iter().map(|&(_, command, data)| (command, data));
+            self.repeat(commands.chain([(Command::Flush, &[][..])])).map_err(Setback::Passing)?;
+            self.flushed.fetch_max(last, Ordering::AcqRel);
+        }
+        Ok(())
+    }
+
+    fn repeat<'a>(&self, commands: impl Iterator<Item = (Command, &'a [u8])>) -> Result<(), String> {
+        let mut pair = self.controller.queue_pair().map_err(|failure| failure.to_string())?;
+        for (command, data) in commands {
+            let mut done = 0;
+            loop {
+                let step = self.namespace.step(command, done, &mut []);
+                let reply = self.controller.run(&mut pair, step.command, &mut data[step.bytes].to_vec());
+                let status = reply.map_err(|failure| failure.to_string())?.status();
+                if status != Status::SUCCESS {
+                    return Err(format!("it refuses the writes that its cache held: {status}"));
+                }
+                done = step.done;
+                if done == length(command) {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Returns whether to go on.
+fn pause(stop: &Receiver<()>, duration: Duration) -> bool {
+    stop.recv_timeout(duration) == Err(RecvTimeoutError::Timeout)
+}
