@@ -1,26 +1,16 @@
-//! The driver against SPDK's `nvmf_tgt`, which is killed, restarted and frozen under it.
-
-#[allow(dead_code)]
-#[path = "../../../tests/common/process.rs"]
-mod process;
-#[path = "../../../tests/common/remote_drive.rs"]
-mod remote_drive;
+//! A target that is killed, restarted and frozen under the driver.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
-use std::time::Instant;
+use std::sync::atomic::Ordering;
 
-use remote_drive::RemoteDrive;
 use rustix::process::Signal;
 use rustix::thread::{CpuSet, sched_getaffinity};
 
-use super::unflushed::FLUSH_AT_BYTES;
+use super::remote_drive::RemoteDrive;
 use super::*;
-use crate::device::{Command, Completion, Fault, Request};
-use crate::format::{SLOT_BYTES, Slot};
-use crate::host::HostOptions;
-use crate::reactor::Host;
+use crate::device::nvme::unflushed::FLUSH_AT_BYTES;
 
 /// The driver needs SPDK set up, but no reactor.
 static HOST: LazyLock<SpdkHost> = LazyLock::new(|| {
@@ -33,50 +23,6 @@ static HOST: LazyLock<SpdkHost> = LazyLock::new(|| {
 
 fn open(drive: &RemoteDrive, timeouts: NvmeTimeouts) -> NvmeDevice {
     NvmeDevice::open(&HOST, &drive.address(), 1, timeouts).unwrap()
-}
-
-fn contents(at: u64, slots: u32) -> Vec<u8> {
-    let mut data = vec![0; slots as usize * SLOT_BYTES];
-    fastrand::Rng::with_seed(at).fill(&mut data);
-    data
-}
-
-fn submit_write(queue: &mut dyn Queue, at: u64, slots: u32) {
-    let mut buffer = queue.allocate(slots).unwrap();
-    buffer.copy_from_slice(&contents(at, slots));
-    queue.submit(Request { tag: 0, command: Command::Write { at: Slot(at), slots, handle: 0 }, buffer: Some(buffer) });
-}
-
-fn collect(queue: &mut dyn Queue, count: usize) -> Vec<Completion> {
-    let (started, mut done) = (Instant::now(), Vec::new());
-    while done.len() < count {
-        assert!(started.elapsed() < process::PATIENCE, "a command never completed");
-        queue.poll(&mut done);
-        thread::sleep(Duration::from_micros(50));
-    }
-    done
-}
-
-fn write(queue: &mut dyn Queue, at: u64, slots: u32) {
-    submit_write(queue, at, slots);
-    collect(queue, 1).remove(0).result.unwrap();
-}
-
-fn run(queue: &mut dyn Queue, command: Command) -> Result<Option<Slot>, Fault> {
-    queue.submit(Request { tag: 0, command, buffer: None });
-    collect(queue, 1).remove(0).result
-}
-
-fn read(queue: &mut dyn Queue, at: u64, slots: u32) -> Result<Vec<u8>, Fault> {
-    let buffer = Some(queue.allocate(slots).unwrap());
-    queue.submit(Request { tag: 0, command: Command::Read { at: Slot(at), slots }, buffer });
-    let Completion { buffer, result, .. } = collect(queue, 1).remove(0);
-    result.map(|_| buffer.unwrap().to_vec())
-}
-
-fn fault_text(result: Result<impl Sized, Fault>) -> String {
-    let Err(Fault::Other(why)) = result else { panic!("it did not fail as a drive does") };
-    why
 }
 
 #[test]
@@ -104,9 +50,9 @@ fn writes_that_a_restarted_target_dropped_are_made_again() {
     assert!(fault_text(read(&mut *idle, 16384, 1)).contains("out of range"));
 
     // With no flush from above, the copies stay bounded.
-    let before = device.drive.flushed.load(std::sync::atomic::Ordering::Relaxed);
+    let before = device.drive.flushed.load(Ordering::Relaxed);
     (0..(FLUSH_AT_BYTES / SLOT_BYTES / 32) as u64).for_each(|index| write(&mut *idle, index * 32, 32));
-    assert!(device.drive.flushed.load(std::sync::atomic::Ordering::Relaxed) > before);
+    assert!(device.drive.flushed.load(Ordering::Relaxed) > before);
 }
 
 #[test]
