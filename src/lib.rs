@@ -1,5 +1,6 @@
 //! Wearless.
 
+mod config;
 mod device;
 mod error;
 mod format;
@@ -9,4 +10,6 @@ mod reactor;
 #[cfg(feature = "spdk")]
 mod spdk;
 
+pub use config::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Polling, Role};
+pub use config::{TableConfig, VolumeConfig, parse_size, show_size};
 pub use error::{Error, Result};

@@ -1,5 +1,9 @@
 //! Every on-media structure.
 
+mod compression;
+
+pub use compression::Compression;
+
 /// The unit of every transfer, and the size of a page before compression.
 pub const SLOT_BYTES: usize = 4096;
 

@@ -1,0 +1,273 @@
+//! What a pool is made of and how it is served.
+//!
+//! A [`Config`] that was read from text has passed [`Config::validate`]. Every rule lives there, once; the reader only
+//! adds the file and the line. `docs/configuration.md` lists the keys.
+
+mod read;
+mod rules;
+mod section;
+mod size;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use rustix::thread::{CpuSet, sched_getaffinity};
+
+use crate::error::{Error, Result};
+pub use crate::format::Compression;
+pub(crate) use rules::{check_name, check_volume};
+pub use size::{parse_size, show_size};
+
+/// A pool's devices, its share of the machine, and what it exports.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Config {
+    /// The cores that each run a reactor. By default, the first that this process may use.
+    pub cores: Vec<usize>,
+    /// How many shards `format` makes, from 1 to 256. By default, one for each core.
+    pub shards: Option<u16>,
+    /// Bytes for caches and maps, over all shards. SPDK's fixed share comes on top.
+    pub memory: u64,
+    /// The Unix socket on which the server answers `wearless status`.
+    pub admin_socket: Option<PathBuf>,
+    /// How new pages are compressed.
+    pub compression: Compression,
+    /// Whether idle reactors may sleep.
+    pub polling: Polling,
+    /// The bytes of log that `format` gives each shard.
+    pub log_size: Option<u64>,
+    /// Whether writes are shaped so that a conventional drive never has to move data itself.
+    pub nowa: bool,
+    /// One or more data devices, and at most one for the log.
+    pub devices: Vec<DeviceConfig>,
+    /// Where hosts connect.
+    pub export: ExportConfig,
+    /// The volumes that are created at first start.
+    pub volumes: Vec<VolumeConfig>,
+    /// The tables that are created at first start.
+    pub tables: Vec<TableConfig>,
+}
+
+/// What a reactor does when it has no work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Polling {
+    /// It naps, unless a drive is on PCIe.
+    #[default]
+    Auto,
+    /// It keeps polling, for the lowest latency.
+    Always,
+}
+
+/// One drive or file of a pool.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct DeviceConfig {
+    /// What it is and where.
+    pub kind: DeviceKind,
+    /// What it holds.
+    pub role: Role,
+    /// The bytes in a zone, read by `format`. By default it follows from the device.
+    pub zone_size: Option<u64>,
+    /// The bytes that a conventional drive cleans at once, as `wearless probe` finds them. Read by `format`.
+    pub cleaning_unit: Option<u64>,
+}
+
+/// What a device holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    /// Pages, and the log too unless another device has it.
+    #[default]
+    Data,
+    /// The log alone.
+    Log,
+}
+
+/// How a device is reached.
+#[derive(Clone, Debug, PartialEq)]
+pub enum DeviceKind {
+    /// A regular file or a block device, through io_uring.
+    File {
+        /// Where it is.
+        path: PathBuf,
+        /// The bytes to which `format` grows a file. One that exists, or a block device, needs none.
+        size: Option<u64>,
+    },
+    /// A namespace of an NVMe drive, through SPDK's driver.
+    Nvme {
+        /// A PCI address such as `0000:01:00.0`, or `tcp://HOST:PORT/NQN`.
+        address: String,
+        /// The namespace's id, counted from 1.
+        namespace: u32,
+    },
+    /// Simulated flash. It lives in RAM and is formatted afresh at each start.
+    Model {
+        /// Whose rules it follows.
+        drive: ModelDrive,
+        /// The bytes that a host can address.
+        size: u64,
+        /// The share of spare flash.
+        spare: f64,
+        /// The bytes in a superblock, zone or reclaim unit. By default it follows from the size.
+        unit: Option<u64>,
+    },
+}
+
+/// The kinds of drive that the flash model can be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ModelDrive {
+    /// One append point, and cleaning of its own.
+    Conventional,
+    /// A zoned namespace.
+    Zns,
+    /// Flexible data placement.
+    Fdp,
+}
+
+/// The NVMe-oF listener.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ExportConfig {
+    /// The TCP address. By default `127.0.0.1:4420`.
+    pub listen: SocketAddr,
+    /// The subsystem's name. By default it is derived from the pool's UUID.
+    pub nqn: Option<String>,
+}
+
+/// A thin block volume.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct VolumeConfig {
+    /// From 1 to 64 bytes, without control characters.
+    pub name: String,
+    /// Bytes: a multiple of 4 KiB, up to 1 PiB. It may exceed the pool.
+    pub size: u64,
+    /// The block size that hosts see: 4096 or 512.
+    pub block_size: u32,
+}
+
+/// A key-value table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TableConfig {
+    /// From 1 to 64 bytes, without control characters.
+    pub name: String,
+    /// Keys that agree in this many leading bytes go to the same shard. By default the whole key decides.
+    pub shard_prefix: Option<u16>,
+}
+
+impl Config {
+    /// Reads a TOML file in UTF-8 or UTF-16. Relative paths in it start at its folder.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        read::config(&text::load(path)?, &path.display().to_string(), path.parent().unwrap_or(Path::new("")))
+    }
+
+    /// Reads TOML text. Relative paths in it start at `folder`.
+    pub fn parse(text: &str, folder: impl AsRef<Path>) -> Result<Self> {
+        read::config(text, "config", folder.as_ref())
+    }
+
+    /// A pool of `size` bytes in one file, with every default.
+    pub fn file_pool(path: impl Into<PathBuf>, size: u64) -> Self {
+        Self::new(vec![DeviceConfig::new(DeviceKind::File { path: path.into(), size: Some(size) })])
+    }
+
+    /// A pool on these devices, with every default.
+    pub fn new(devices: Vec<DeviceConfig>) -> Self {
+        Self {
+            cores: vec![allowed_cores().first().copied().unwrap_or(0)],
+            shards: None,
+            memory: 256 << 20,
+            admin_socket: None,
+            compression: Compression::default(),
+            polling: Polling::default(),
+            log_size: None,
+            nowa: true,
+            devices,
+            export: ExportConfig::default(),
+            volumes: Vec::new(),
+            tables: Vec::new(),
+        }
+    }
+
+    /// Holds a config that was made or changed in code to the rules for a file.
+    pub fn validate(&self) -> Result<()> {
+        rules::check(self).map_err(|problem| Error::Config(format!("config: {problem}")))
+    }
+
+    /// Refuses a core that the calling thread may not use. This is apart from [`Config::validate`], as a config may be
+    /// read on another machine than the one it is for.
+    pub fn check_cores(&self) -> Result<()> {
+        let allowed = allowed_cores();
+        let Some(core) = self.cores.iter().find(|core| !allowed.contains(core)) else { return Ok(()) };
+        Err(Error::Setup(format!(
+            "core {core} is not available to this process; set `cores` to some of these: {}",
+            show_ranges(&allowed)
+        )))
+    }
+
+    /// How many shards `format` makes.
+    pub(crate) fn shard_count(&self) -> u16 {
+        self.shards.unwrap_or(self.cores.len().min(rules::MAX_SHARDS.into()) as u16)
+    }
+
+    pub(crate) fn uses_pcie(&self) -> bool {
+        let on_pcie = |kind: &DeviceKind| matches!(kind, DeviceKind::Nvme { address, .. } if !address.contains("://"));
+        self.devices.iter().any(|device| on_pcie(&device.kind))
+    }
+
+    /// Whether idle reactors give their cores away.
+    pub(crate) fn naps(&self) -> bool {
+        self.polling == Polling::Auto && !self.uses_pcie()
+    }
+}
+
+impl DeviceConfig {
+    /// A data device whose zones `format` lays out by itself.
+    pub fn new(kind: DeviceKind) -> Self {
+        Self { kind, role: Role::Data, zone_size: None, cleaning_unit: None }
+    }
+}
+
+impl DeviceKind {
+    /// The model's share of spare flash, unless told: that of the drive on which it was calibrated.
+    pub const DEFAULT_SPARE: f64 = 0.18;
+}
+
+impl Default for ExportConfig {
+    fn default() -> Self {
+        Self { listen: (Ipv4Addr::LOCALHOST, 4420).into(), nqn: None }
+    }
+}
+
+impl VolumeConfig {
+    /// A volume with 4 KiB blocks.
+    pub fn new(name: impl Into<String>, size: u64) -> Self {
+        Self { name: name.into(), size, block_size: 4096 }
+    }
+}
+
+impl TableConfig {
+    /// A table that is sharded by whole keys.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), shard_prefix: None }
+    }
+}
+
+/// The cores on which the calling thread may run, in order.
+pub(crate) fn allowed_cores() -> Vec<usize> {
+    let set = sched_getaffinity(None).unwrap_or_default();
+    (0..CpuSet::MAX_CPU).filter(|&core| set.is_set(core)).collect()
+}
+
+/// Sorted numbers as in `0-3, 8`.
+fn show_ranges(numbers: &[usize]) -> String {
+    let show = |run: &[usize]| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    };
+    numbers.chunk_by(|a, b| a + 1 == *b).map(show).collect::<Vec<_>>().join(", ")
+}

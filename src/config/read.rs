@@ -1,0 +1,181 @@
+//! From TOML text to a [`Config`]: the keys of each section and their types.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use toml::de::{DeTable, DeValue};
+
+use super::section::{Convert, Place, Problem, Section, boolean, choice, fraction, integer, integers, nearest};
+use super::section::{size, string};
+use super::text::{line_at, normalize};
+use super::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Polling, Role};
+use super::{TableConfig, VolumeConfig, rules};
+use crate::error::{Error, Result};
+
+const SETTINGS: &[&str] = &["cores", "shards", "memory", "admin_socket", "compression", "polling", "log_size", "nowa"];
+const SECTIONS: &[&str] = &["device", "export", "volume", "table"];
+const DEVICE: &[&str] = &["kind", "role", "zone_size", "cleaning_unit"];
+const FILE: &[&str] = &["path", "size"];
+const NVME: &[&str] = &["address", "namespace"];
+const MODEL: &[&str] = &["drive", "size", "spare", "unit"];
+const EXPORT: &[&str] = &["listen", "nqn"];
+const VOLUME: &[&str] = &["name", "size", "block_size"];
+const TABLE: &[&str] = &["name", "shard_prefix"];
+
+/// `name` stands for the text in messages.
+pub fn config(text: &str, name: &str, folder: &Path) -> Result<Config> {
+    let text = normalize(text);
+    let line = |offset| line_at(text.as_bytes(), offset);
+    let top = DeTable::parse(&text).map_err(|error| {
+        let line = line(error.span().map_or(0, |span| span.start));
+        let source = text.lines().nth(line - 1).unwrap_or_default();
+        Error::Config(format!("{name}:{line}: {}", syntax(source, error.message())))
+    })?;
+    let config = whole(&Section::top(top.get_ref()), folder).and_then(|config| rules::check(&config).map(|()| config));
+    config.map_err(|problem| Error::Config(format!("{name}:{}: {problem}", line(problem.offset(top.get_ref())))))
+}
+
+/// Explains a line that is not TOML, naming the usual slips.
+fn syntax(source: &str, cause: &str) -> String {
+    let unquoted = source.split_once('=').is_some_and(|(_, value)| !value.trim_start().starts_with(['"', '\'', '[']));
+    let remedy = if cause.contains("duplicate") {
+        "keep only one of the two".to_owned()
+    } else if source.contains(['“', '”', '‘', '’', '„']) {
+        "replace the curly quotes with straight ones (\")".to_owned()
+    } else if let Some(odd) = source.chars().find(|&c| !matches!(c, ' ' | '\t') && is_invisible(c)) {
+        format!("remove the invisible character U+{:04X}", u32::from(odd))
+    } else if source.contains('\\') {
+        "put text that has backslashes in single quotes".to_owned()
+    } else if unquoted {
+        "put text and sizes in double quotes".to_owned()
+    } else {
+        "a line is `key = value`, a [section] or a # comment".to_owned()
+    };
+    let shown: String = source.trim().chars().take(80).map(|c| if c.is_control() { ' ' } else { c }).collect();
+    format!("`{shown}` is not valid TOML ({cause}); {remedy}")
+}
+
+fn is_invisible(character: char) -> bool {
+    character.is_control() || character.is_whitespace() || matches!(character, '\u{200b}'..='\u{200f}' | '\u{feff}')
+}
+
+fn refuse_unknown(section: &Section, known: &[&[&str]]) -> Result<(), Problem> {
+    let known = known.concat();
+    let Some(key) = section.stranger(&known) else { return Ok(()) };
+    let homes = [("[[device]]", [DEVICE, FILE, NVME, MODEL].concat()), ("[export]", EXPORT.to_vec())];
+    let homes = homes.into_iter().chain([("[[volume]]", VOLUME.to_vec()), ("[[table]]", TABLE.to_vec())]);
+    let homes: Vec<_> = homes.filter(|(_, keys)| keys.contains(&key)).map(|(home, _)| home).collect();
+    let remedy = if SETTINGS.contains(&key) && !matches!(section.place, Place::Top) {
+        "move it above the first section".to_owned()
+    } else if !homes.is_empty() {
+        format!("it belongs under {}", homes.join(" or "))
+    } else if let Some(near) = nearest(key, known.iter().copied()) {
+        format!("did you mean `{near}`?")
+    } else {
+        format!("the keys here are {}", known.join(", "))
+    };
+    Err(section.place.problem(key, format!("unknown key; {remedy}")))
+}
+
+fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
+    refuse_unknown(top, &[SETTINGS, SECTIONS])?;
+    let codecs = [("lz4", Compression::Lz4), ("zstd", Compression::Zstd), ("none", Compression::None)];
+    let pollings = [("auto", Polling::Auto), ("always", Polling::Always)];
+    let default = Config::new(Vec::new());
+    Ok(Config {
+        cores: top.optional("cores", integers)?.unwrap_or(default.cores),
+        shards: top.optional("shards", integer)?,
+        memory: top.optional("memory", size)?.unwrap_or(default.memory),
+        admin_socket: top.optional("admin_socket", path(folder))?,
+        compression: top.optional("compression", choice(&codecs))?.unwrap_or(default.compression),
+        polling: top.optional("polling", choice(&pollings))?.unwrap_or(default.polling),
+        log_size: top.optional("log_size", size)?,
+        nowa: top.optional("nowa", boolean)?.unwrap_or(default.nowa),
+        devices: top.items("device", |section| device(&section, folder))?,
+        export: top.table("export")?.map(export).transpose()?.unwrap_or(default.export),
+        volumes: top.items("volume", volume)?,
+        tables: top.items("table", table)?,
+    })
+}
+
+fn device(section: &Section, folder: &Path) -> Result<DeviceConfig, Problem> {
+    type Read = fn(&Section, &Path) -> Result<DeviceKind, Problem>;
+    let kinds: [(_, (_, Read)); 3] = [("file", (FILE, file)), ("nvme", (NVME, nvme)), ("model", (MODEL, model))];
+
+    refuse_unknown(section, &[DEVICE, FILE, NVME, &["drive", "spare", "unit"]])?;
+    let (keys, read) = section.required("kind", "file", choice(&kinds))?;
+    if let Some(key) = section.stranger(&[DEVICE, keys].concat()) {
+        let owners = kinds.iter().filter(|(_, (keys, _))| keys.contains(&key));
+        let owners: Vec<_> = owners.map(|(kind, _)| format!("{kind:?}")).collect();
+        let message = format!("only a device of kind {} has it; remove it or change `kind`", owners.join(" or "));
+        return Err(section.place.problem(key, message));
+    }
+    Ok(DeviceConfig {
+        kind: read(section, folder)?,
+        role: section.optional("role", choice(&[("data", Role::Data), ("log", Role::Log)]))?.unwrap_or_default(),
+        zone_size: section.optional("zone_size", size)?,
+        cleaning_unit: section.optional("cleaning_unit", size)?,
+    })
+}
+
+fn file(section: &Section, folder: &Path) -> Result<DeviceKind, Problem> {
+    let path = section.required("path", "pool.img", path(folder))?;
+    Ok(DeviceKind::File { path, size: section.optional("size", size)? })
+}
+
+fn nvme(section: &Section, _: &Path) -> Result<DeviceKind, Problem> {
+    let address = section.required("address", "0000:01:00.0", string)?.trim().to_owned();
+    // `lspci` leaves out a domain of zero.
+    let with_domain = format!("0000:{address}");
+    let address = if rules::is_pci_address(&with_domain) { with_domain } else { address };
+    Ok(DeviceKind::Nvme { address, namespace: section.optional("namespace", integer)?.unwrap_or(1) })
+}
+
+fn model(section: &Section, _: &Path) -> Result<DeviceKind, Problem> {
+    let drives = [("conventional", ModelDrive::Conventional), ("zns", ModelDrive::Zns), ("fdp", ModelDrive::Fdp)];
+    Ok(DeviceKind::Model {
+        drive: section.optional("drive", choice(&drives))?.unwrap_or(ModelDrive::Conventional),
+        size: section.required("size", "1GiB", size)?,
+        spare: section.optional("spare", fraction)?.unwrap_or(DeviceKind::DEFAULT_SPARE),
+        unit: section.optional("unit", size)?,
+    })
+}
+
+fn export(section: Section) -> Result<ExportConfig, Problem> {
+    refuse_unknown(&section, &[EXPORT])?;
+    Ok(ExportConfig {
+        listen: section.optional("listen", listen)?.unwrap_or(ExportConfig::default().listen),
+        nqn: section.optional("nqn", string)?,
+    })
+}
+
+fn volume(section: Section) -> Result<VolumeConfig, Problem> {
+    refuse_unknown(&section, &[VOLUME])?;
+    let volume = VolumeConfig::new(section.required("name", "vol0", string)?, section.required("size", "8GiB", size)?);
+    let block_size = section.optional("block_size", size)?.map(|bytes| u32::try_from(bytes).unwrap_or(u32::MAX));
+    Ok(VolumeConfig { block_size: block_size.unwrap_or(volume.block_size), ..volume })
+}
+
+fn table(section: Section) -> Result<TableConfig, Problem> {
+    refuse_unknown(&section, &[TABLE])?;
+    let name = section.required("name", "users", string)?;
+    Ok(TableConfig { name, shard_prefix: section.optional("shard_prefix", integer)? })
+}
+
+fn path(folder: &Path) -> impl Convert<PathBuf> {
+    move |value: &DeValue| match string(value)? {
+        path if path.trim().is_empty() => Err("it is empty; write a path".to_owned()),
+        path if path.starts_with("~/") => Err("only a shell knows what ~ means; write the path in full".to_owned()),
+        path if path.contains(char::is_control) => Err(format!("{path:?} has a control character; remove it")),
+        path => Ok(folder.join(path)),
+    }
+}
+
+fn listen(value: &DeValue) -> Result<SocketAddr, String> {
+    let given = string(value)?;
+    let text = given.trim().replacen("localhost", &Ipv4Addr::LOCALHOST.to_string(), 1);
+    let without_port = |_| text.parse::<IpAddr>().map(|ip| SocketAddr::new(ip, ExportConfig::default().listen.port()));
+    text.parse().or_else(without_port).map_err(|_| {
+        format!("{given:?} is not an IP address and a port; write one such as \"127.0.0.1:4420\" or \"[::1]:4420\"")
+    })
+}

@@ -1,0 +1,205 @@
+//! The rules that a config must meet on any machine. What depends on the devices is for `format` to judge.
+
+use super::section::{Place, Problem};
+use super::{Config, DeviceConfig, DeviceKind, Role, show_size};
+use crate::error::{Error, Result};
+use crate::format::SLOT_BYTES;
+
+pub const MAX_SHARDS: u16 = 256;
+const MAX_NAME_BYTES: usize = 64;
+const MAX_VOLUME_BYTES: u64 = 1 << 50;
+/// The longest key.
+const MAX_SHARD_PREFIX: u16 = 1024;
+/// NVMe allows 223 bytes, and the subsystem for tables adds `:kv`.
+const MAX_NQN_BYTES: usize = 220;
+
+/// Says what is wrong and the remedy.
+type Verdict = Result<(), String>;
+
+fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Verdict {
+    if holds { Ok(()) } else { Err(otherwise()) }
+}
+
+fn at(place: Place, key: &str, verdict: Verdict) -> Result<(), Problem> {
+    verdict.map_err(|message| place.problem(key, message))
+}
+
+/// The rule for the name of a table or volume, wherever it comes from.
+pub fn check_name(text: &str) -> Result<()> {
+    name(text).map_err(Error::Invalid)
+}
+
+/// The rules for the shape of a volume, wherever it comes from.
+pub fn check_volume(size: u64, block_bytes: u32) -> Result<()> {
+    volume_size(size).and(block_size(block_bytes)).map_err(Error::Invalid)
+}
+
+pub fn check(config: &Config) -> Result<(), Problem> {
+    let top = Place::Top;
+    at(top, "cores", cores(&config.cores))?;
+    at(top, "shards", config.shards.map_or(Ok(()), |shards| from_one_to(MAX_SHARDS, shards)))?;
+    at(top, "memory", require(config.memory >= 1 << 20, || lacks_unit(config.memory, "256MiB")))?;
+    at(top, "log_size", config.log_size.map_or(Ok(()), whole_slots))?;
+    devices(&config.devices)?;
+
+    let export = Place::Table("export");
+    let has_port = config.export.listen.port() != 0;
+    at(export, "listen", require(has_port, || "hosts cannot connect to port 0; choose one such as 4420".into()))?;
+    at(export, "nqn", config.export.nqn.as_deref().map_or(Ok(()), nqn))?;
+
+    for (index, volume) in config.volumes.iter().enumerate() {
+        let place = Place::Item("volume", index);
+        let earlier = config.volumes[..index].iter().map(|volume| &volume.name);
+        at(place, "name", new_name(&volume.name, earlier))?;
+        at(place, "size", volume_size(volume.size))?;
+        at(place, "block_size", block_size(volume.block_size))?;
+    }
+    for (index, table) in config.tables.iter().enumerate() {
+        let place = Place::Item("table", index);
+        at(place, "name", new_name(&table.name, config.tables[..index].iter().map(|table| &table.name)))?;
+        at(place, "shard_prefix", table.shard_prefix.map_or(Ok(()), |bytes| from_one_to(MAX_SHARD_PREFIX, bytes)))?;
+    }
+    Ok(())
+}
+
+fn cores(cores: &[usize]) -> Verdict {
+    require(!cores.is_empty(), || "the list is empty; name at least one core, as in [0]".into())?;
+    let mut sorted = cores.to_vec();
+    sorted.sort_unstable();
+    let twice = sorted.windows(2).find(|pair| pair[0] == pair[1]);
+    twice.map_or(Ok(()), |pair| Err(format!("core {} is listed twice; list each core once", pair[0])))
+}
+
+fn devices(devices: &[DeviceConfig]) -> Result<(), Problem> {
+    let has_data = devices.iter().any(|device| device.role == Role::Data);
+    let remedy = "the pool has no data device; add a [[device]] with kind = \"file\", a `path` and a `size`";
+    at(Place::Top, "device", require(has_data, || remedy.into()))?;
+
+    for (index, device) in devices.iter().enumerate() {
+        let (place, earlier) = (Place::Item("device", index), &devices[..index]);
+        let second_log = device.role == Role::Log && earlier.iter().any(|other| other.role == Role::Log);
+        at(place, "role", require(!second_log, || "a pool has at most one log device; remove one".into()))?;
+        at(place, "zone_size", device.zone_size.map_or(Ok(()), whole_slots))?;
+        at(place, "cleaning_unit", device.cleaning_unit.map_or(Ok(()), whole_slots))?;
+
+        let twin = earlier.iter().position(|other| same_device(&other.kind, &device.kind));
+        let once = twin.map_or(Ok(()), |twin| Err(format!("[[device]] {} is the same; list it once", twin + 1)));
+        let large_enough = |size| require(size >= 1 << 20, || lacks_unit(size, "1GiB"));
+        match &device.kind {
+            DeviceKind::File { size, .. } => {
+                at(place, "path", once)?;
+                at(place, "size", size.map_or(Ok(()), large_enough))?;
+            }
+            DeviceKind::Nvme { address, namespace } => {
+                at(place, "address", nvme_address(address).and(once))?;
+                at(place, "namespace", from_one_to(u32::MAX - 1, *namespace))?;
+            }
+            DeviceKind::Model { size, spare, unit, .. } => {
+                at(place, "size", large_enough(*size))?;
+                let remedy = || format!("found {spare}; write a fraction between 0 and 1, such as 0.18");
+                at(place, "spare", require(*spare > 0.0 && *spare < 1.0, remedy))?;
+                at(place, "unit", unit.map_or(Ok(()), whole_slots))?;
+            }
+        }
+
+        let is_model = |device: &DeviceConfig| matches!(device.kind, DeviceKind::Model { .. });
+        let remedy = "a model loses its data at each stop, and would take the pool with it; use only models, or none";
+        at(place, "kind", require(is_model(device) == is_model(&devices[0]), || remedy.into()))?;
+    }
+    Ok(())
+}
+
+fn same_device(one: &DeviceKind, other: &DeviceKind) -> bool {
+    match (one, other) {
+        (DeviceKind::File { path: one, .. }, DeviceKind::File { path: other, .. }) => one == other,
+        (DeviceKind::Nvme { .. }, DeviceKind::Nvme { .. }) => one == other,
+        _ => false,
+    }
+}
+
+fn from_one_to<T: Into<u64>>(most: T, number: T) -> Verdict {
+    let (most, number) = (most.into(), number.into());
+    require((1..=most).contains(&number), || format!("found {number}; write a number from 1 to {most}"))
+}
+
+fn lacks_unit(bytes: u64, example: &str) -> String {
+    format!("{} is far too little; write a size with its unit, such as {example:?}", show_size(bytes))
+}
+
+fn whole_slots(bytes: u64) -> Verdict {
+    let slot = SLOT_BYTES as u64;
+    require(bytes >= slot, || lacks_unit(bytes, "64MiB"))?;
+    require(bytes.is_multiple_of(slot), || {
+        format!("{bytes} bytes is not a multiple of 4KiB; write \"{}KiB\", for one", bytes / slot * 4)
+    })
+}
+
+fn volume_size(bytes: u64) -> Verdict {
+    require(bytes <= MAX_VOLUME_BYTES, || {
+        format!("{} is too large; a volume has at most {}", show_size(bytes), show_size(MAX_VOLUME_BYTES))
+    })?;
+    whole_slots(bytes)
+}
+
+fn block_size(bytes: u32) -> Verdict {
+    require(matches!(bytes, 512 | 4096), || "this block size is not supported; use 4096 or 512".into())
+}
+
+fn name(name: &str) -> Verdict {
+    let bytes = name.len();
+    require((1..=MAX_NAME_BYTES).contains(&bytes), || {
+        format!("the name has {bytes} bytes; choose one of 1 to {MAX_NAME_BYTES}")
+    })?;
+    require(!name.contains(char::is_control), || format!("the name {name:?} has a control character; remove it"))
+}
+
+fn new_name<'a>(text: &str, mut earlier: impl Iterator<Item = &'a String>) -> Verdict {
+    name(text)?;
+    require(!earlier.any(|other| other == text), || format!("the name {text:?} is used twice; rename one"))
+}
+
+/// `DOMAIN:BUS:DEVICE.FUNCTION`, in hexadecimal.
+pub fn is_pci_address(text: &str) -> bool {
+    let shape: String = text.chars().map(|c| if c.is_ascii_hexdigit() { '0' } else { c }).collect();
+    matches!(shape.as_str(), "0000:00:00.0" | "00000:00:00.0")
+}
+
+fn nvme_address(address: &str) -> Verdict {
+    let remote = address.strip_prefix("tcp://").and_then(|rest| rest.split_once('/'));
+    let is_remote = remote.is_some_and(|(endpoint, nqn)| {
+        let is_endpoint = |(host, port): (&str, &str)| !host.is_empty() && port.parse::<u16>().is_ok();
+        endpoint.rsplit_once(':').is_some_and(is_endpoint) && nqn.starts_with("nqn.")
+    });
+    require(!address.starts_with('/'), || format!("{address:?} is a path; use kind = \"file\" for a block device"))?;
+    require(is_remote || is_pci_address(address), || {
+        format!("{address:?} is no NVMe address; write one such as \"0000:01:00.0\" or \"tcp://HOST:PORT/NQN\"")
+    })
+}
+
+/// The two forms of an NVMe qualified name, as strictly as SPDK's target takes them.
+fn nqn(nqn: &str) -> Verdict {
+    require(nqn.len() <= MAX_NQN_BYTES, || format!("it has {} bytes; shorten it to {MAX_NQN_BYTES}", nqn.len()))?;
+    require(nqn != "nqn.2014-08.org.nvmexpress.discovery", || "it is the discovery service's; choose another".into())?;
+    if let Some(uuid) = nqn.strip_prefix("nqn.2014-08.org.nvmexpress:uuid:") {
+        let is_uuid = uuid.parse::<uuid::fmt::Hyphenated>().is_ok();
+        return require(is_uuid, || format!("{uuid:?} is not a UUID; write one as `uuidgen` prints it"));
+    }
+    let is_label = |label: &str| {
+        label.len() <= 63
+            && label.starts_with(|c: char| c.is_ascii_alphabetic())
+            && !label.ends_with('-')
+            && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
+    };
+    let well_formed = || {
+        let (date, rest) = nqn.strip_prefix("nqn.")?.split_once('.')?;
+        let (domain, name) = rest.split_once(':')?;
+        let date: String = date.chars().map(|c| if c.is_ascii_digit() { '0' } else { c }).collect();
+        let is_name = !name.is_empty() && !name.contains(|c: char| c.is_control() || c.is_whitespace());
+        Some(date == "0000-00" && domain.split('.').all(is_label) && is_name)
+    };
+    require(well_formed() == Some(true), || {
+        format!(
+            "{nqn:?} is not an NQN; write nqn.YEAR-MONTH.REVERSED-DOMAIN:NAME, as in \"nqn.2026-12.com.example:pool\""
+        )
+    })
+}

@@ -1,0 +1,182 @@
+use super::*;
+
+const DEVICE: &str = "[[device]]\nkind = \"file\"\npath = \"pool.img\"\nsize = \"1GiB\"\n";
+
+const EVERY_KEY: &str = r#"# Größe
+cores = [2, 0]
+shards = 4
+memory = "128MiB"
+admin_socket = "admin.sock"
+compression = "zstd"
+polling = "always"
+log_size = "16M"
+nowa = false
+
+[[device]]
+kind = "nvme"
+address = "01:00.0"
+namespace = 2
+zone_size = "64MiB"
+cleaning_unit = "8 gib"
+
+[[device]]
+kind = "file"
+role = "log"
+path = "/var/log.img"
+
+[export]
+listen = "[::1]:4421"
+nqn = "nqn.2026-12.test.example:pool"
+
+[[volume]]
+name = "données"
+size = "64TiB"
+block_size = 512
+
+[[table]]
+name = "t"
+shard_prefix = 4
+"#;
+
+fn load(bytes: &[u8]) -> Result<Config> {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("pool.toml");
+    std::fs::write(&path, bytes).unwrap();
+    let socket = folder.path().join("admin.sock");
+    let config = Config::load(path)?;
+    assert_eq!(config.admin_socket, Some(socket));
+    Ok(Config { admin_socket: None, ..config })
+}
+
+#[track_caller]
+fn assert_refused(text: &str, line: usize, parts: &[&str]) {
+    let Err(Error::Config(message)) = Config::parse(text, "") else { panic!("accepted:\n{text}") };
+    assert!(message.starts_with(&format!("config:{line}: ")), "{message}");
+    assert!(parts.iter().all(|part| message.contains(part)), "{message}");
+}
+
+#[test]
+fn one_device_is_a_whole_config() {
+    assert_eq!(Config::parse(DEVICE, "/etc").unwrap(), Config::file_pool("/etc/pool.img", 1 << 30));
+}
+
+#[test]
+fn every_key_reaches_its_field() {
+    let drive = DeviceConfig {
+        kind: DeviceKind::Nvme { address: "0000:01:00.0".into(), namespace: 2 },
+        role: Role::Data,
+        zone_size: Some(64 << 20),
+        cleaning_unit: Some(8 << 30),
+    };
+    let log = DeviceConfig::new(DeviceKind::File { path: "/var/log.img".into(), size: None });
+    let expected = Config {
+        cores: vec![2, 0],
+        shards: Some(4),
+        memory: 128 << 20,
+        admin_socket: Some("/etc/admin.sock".into()),
+        compression: Compression::Zstd,
+        polling: Polling::Always,
+        log_size: Some(16 << 20),
+        nowa: false,
+        devices: vec![drive, DeviceConfig { role: Role::Log, ..log }],
+        export: ExportConfig {
+            listen: "[::1]:4421".parse().unwrap(),
+            nqn: Some("nqn.2026-12.test.example:pool".into()),
+        },
+        volumes: vec![VolumeConfig { name: "données".into(), size: 64 << 40, block_size: 512 }],
+        tables: vec![TableConfig { name: "t".into(), shard_prefix: Some(4) }],
+    };
+    assert_eq!(Config::parse(EVERY_KEY, "/etc").unwrap(), expected);
+
+    let model = Config::parse("[[device]]\nkind = 'model'\ndrive = 'FDP'\nsize = '1G'\nunit = '4M'", "").unwrap();
+    let kind = DeviceKind::Model { drive: ModelDrive::Fdp, size: 1 << 30, spare: 0.18, unit: Some(4 << 20) };
+    assert_eq!(model.devices, [DeviceConfig::new(kind)]);
+}
+
+#[test]
+fn files_read_the_same_however_they_were_saved() {
+    let plain = load(EVERY_KEY.as_bytes()).unwrap();
+    let windows = EVERY_KEY.replace('\n', "\r\n");
+    for text in [format!("\u{feff}{windows}"), windows, EVERY_KEY.replace('\n', "\r")] {
+        assert_eq!(load(text.as_bytes()).unwrap(), plain);
+        for order in [u16::to_le_bytes, u16::to_be_bytes] {
+            assert_eq!(load(&text.encode_utf16().flat_map(order).collect::<Vec<_>>()).unwrap(), plain);
+        }
+    }
+    let latin1 = load(b"shards = 1\n# Gr\xf6\xdfe\n").unwrap_err().to_string();
+    assert!(latin1.ends_with("pool.toml:2: this line is not UTF-8 text; save the file as UTF-8"), "{latin1}");
+}
+
+#[test]
+fn wrong_settings_name_line_key_and_remedy() {
+    for (line, parts) in [
+        ("memroy = '1G'", ["`memroy`", "did you mean `memory`?"]),
+        ("listen = '127.0.0.1:1'", ["`listen`", "under [export]"]),
+        ("xyz = 1", ["`xyz`", "cores, shards"]),
+        ("memory = 128", ["`memory`", "with its unit"]),
+        ("memory = 8GiB", ["memory = 8GiB", "double quotes"]),
+        ("memory = “8GiB”", ["memory", "curly quotes"]),
+        ("memory\u{a0}= '8GiB'", ["memory", "U+00A0"]),
+        ("memory = '8GB'", ["\"8GiB\"", "8000000000"]),
+        ("cores = []", ["`cores`", "at least one"]),
+        ("cores = [1, 0, 1]", ["`cores`", "core 1 is listed twice"]),
+        ("cores = [-1]", ["`cores`", "not negative"]),
+        ("shards = 257", ["`shards`", "1 to 256"]),
+        ("shards = '2'", ["`shards`", "without quotes"]),
+        ("compression = 'gzip'", ["`compression`", "\"lz4\", \"zstd\", \"none\""]),
+        ("log_size = 5000", ["`log_size`", "multiple of 4KiB"]),
+        ("volume = 1", ["`volume`", "[[volume]]"]),
+    ] {
+        assert_refused(&format!("# A pool\n{line}\n{DEVICE}"), 2, &parts);
+    }
+}
+
+#[test]
+fn wrong_sections_name_line_key_and_remedy() {
+    let log = |path| format!("[[device]]\nkind = 'file'\npath = '{path}'\nrole = 'log'\n");
+    for (tail, line, parts) in [
+        ("shards = 2", 5, ["`shards`", "above the first section"]),
+        ("address = '0000:01:00.0'", 5, ["`address` in [[device]] 1", "kind \"nvme\""]),
+        ("size = '2GiB'", 5, ["size", "only one"]),
+        (DEVICE, 7, ["`path` in [[device]] 2", "list it once"]),
+        (&(log("a") + &log("b")), 12, ["`role`", "at most one log"]),
+        ("[[device]]\nkind = 'nvme'", 5, ["`address`", "missing"]),
+        ("[[device]]\nkind = 'nvme'\naddress = '/dev/nvme0n1'", 7, ["`address`", "kind = \"file\""]),
+        ("[[device]]\nkind = 'nvme'\naddress = 'tcp://127.0.0.1/nqn.x'", 7, ["`address`", "HOST:PORT"]),
+        ("[[device]]\nkind = 'model'\nsize = '1G'", 6, ["`kind`", "only models"]),
+        ("[export]\nnqn = 'nqn.2026.example:pool'", 6, ["`nqn` in [export]", "YEAR-MONTH"]),
+        ("[export]\nlisten = 'example:4420'", 6, ["`listen`", "127.0.0.1:4420"]),
+        ("[[volumes]]", 5, ["`volumes`", "did you mean `volume`?"]),
+        ("[[volume]]\nname = 'a'\nsize = '2P'", 7, ["`size`", "at most 1PiB"]),
+        ("[[volume]]\nname = 'a'\nsize = '1G'\nblock_size = 1024", 8, ["`block_size`", "4096 or 512"]),
+        ("[[table]]\nname = 'a'\n[[table]]\nname = 'a'", 8, ["`name` in [[table]] 2", "used twice"]),
+        ("[[table]]\nname = \"a\\n\"", 6, ["`name`", "control character"]),
+        (&format!("[[table]]\nname = '{}'", "é".repeat(33)), 6, ["`name`", "66 bytes"]),
+    ] {
+        assert_refused(&format!("{DEVICE}{tail}"), line, &parts);
+    }
+    assert_refused("", 1, &["no data device"]);
+}
+
+#[test]
+fn a_config_changed_in_code_meets_the_same_rules() {
+    let mut config = Config::file_pool("pool.img", 1 << 30);
+    assert_eq!(config.validate().and(config.check_cores()), Ok(()));
+    config.volumes.push(VolumeConfig::new("v", 5000));
+    assert!(config.validate().unwrap_err().to_string().contains("`size` in [[volume]] 1"));
+    config.cores.push(99_999);
+    assert!(config.check_cores().unwrap_err().to_string().starts_with("core 99999 is not available"));
+    assert_eq!(show_ranges(&[0, 1, 2, 5, 7, 8]), "0-2, 5, 7-8");
+}
+
+#[test]
+fn sizes_are_read_and_shown() {
+    for text in ["8G", "8 GiB", "8gib", " 8Gi ", "8192M", "8589934592", "8_589_934_592 B", "8.0\u{a0}GiB"] {
+        assert_eq!(parse_size(text), Ok(8 << 30), "{text}");
+    }
+    assert_eq!(parse_size("1.5K"), Ok(1536));
+    for text in ["", "G", ".", "-1G", "1,5G", "1.2.3G", "1.5", "8GB", "8 gigs", "16E", "1e9", "8ü"] {
+        assert!(parse_size(text).is_err(), "{text}");
+    }
+    assert_eq!([0, 100, 1536, 10 << 30, u64::MAX].map(show_size), ["0B", "100B", "1.5KiB", "10GiB", "16EiB"]);
+}

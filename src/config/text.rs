@@ -1,0 +1,57 @@
+//! From the bytes of a config file to its text. An encoding is taken from what the file shows, and never guessed.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use super::show_size;
+use crate::error::{Error, Result};
+
+/// Far above any real config, and keeps a pool image that was named by mistake out of memory.
+const MAX_BYTES: u64 = 4 << 20;
+
+pub fn load(path: &Path) -> Result<String> {
+    let name = path.display();
+    let mut bytes = Vec::new();
+    File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)).map_err(|cause| {
+        Error::Config(format!("{name}: cannot read the config: {cause}; name a TOML file that you may read"))
+    })?;
+    if bytes.len() as u64 > MAX_BYTES {
+        let limit = show_size(MAX_BYTES);
+        return Err(Error::Config(format!("{name}: over {limit} is too large for a config; name the TOML file")));
+    }
+    decode(&bytes).map_err(|(line, encoding)| {
+        Error::Config(format!("{name}:{line}: this line is not {encoding} text; save the file as UTF-8"))
+    })
+}
+
+/// Fails with the line at fault and the encoding that it breaks.
+fn decode(bytes: &[u8]) -> Result<String, (usize, &'static str)> {
+    // TOML starts with an ASCII character, so a zero byte beside it shows UTF-16 without a byte-order mark.
+    let unit = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => return Err((1, "UTF-8 or UTF-16")),
+        [0xff, 0xfe, ..] | [_, 0, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, _, ..] => u16::from_be_bytes,
+        _ => {
+            let text = str::from_utf8(bytes).map_err(|error| (line_at(bytes, error.valid_up_to()), "UTF-8"))?;
+            return Ok(text.to_owned());
+        }
+    };
+    let (pairs, odd_byte) = bytes.as_chunks();
+    let mut text = String::new();
+    let broken = |text: &str| (line_at(text.as_bytes(), text.len()), "UTF-16");
+    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
+        text.push(character.map_err(|_| broken(&text))?);
+    }
+    if odd_byte.is_empty() { Ok(text) } else { Err(broken(&text)) }
+}
+
+/// Drops the byte-order mark and ends every line with a line feed alone.
+pub fn normalize(text: &str) -> String {
+    text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// The line, counted from 1, that holds the byte at `offset`.
+pub fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
+}
