@@ -80,19 +80,36 @@ pub struct Wear {
 /// Transfers use the first `slots` slots of the request's buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
-    Read { at: Slot, slots: u32 },
+    Read {
+        at: Slot,
+        slots: u32,
+    },
     /// `handle` counts from 0 among an FDP drive's placement handles. Other drives ignore it.
-    Write { at: Slot, slots: u32, handle: u16 },
+    Write {
+        at: Slot,
+        slots: u32,
+        handle: u16,
+    },
     /// ZNS only: writes wherever the write pointer of the zone that starts at `zone` stands.
-    Append { zone: Slot, slots: u32 },
+    Append {
+        zone: Slot,
+        slots: u32,
+    },
     /// Makes every command that has completed, on any queue, durable.
     Flush,
     /// Says that the range is no longer needed. A device that has no use for that just succeeds.
-    Discard { at: Slot, slots: u64 },
+    Discard {
+        at: Slot,
+        slots: u64,
+    },
     /// ZNS only: empties the zone that starts at `zone`.
-    Reset { zone: Slot },
+    Reset {
+        zone: Slot,
+    },
     /// ZNS only: makes the zone full, so that it is no longer active.
-    Finish { zone: Slot },
+    Finish {
+        zone: Slot,
+    },
 }
 
 pub struct Request {
