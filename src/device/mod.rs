@@ -1,6 +1,7 @@
 //! Zones over a drive, a file or simulated flash.
 
 mod driver;
+pub mod model;
 mod file;
 #[cfg(feature = "spdk")]
 pub mod nvme;
