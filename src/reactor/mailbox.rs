@@ -1,7 +1,7 @@
 //! Calls from any thread to state that one reactor owns.
 //!
 //! A call that has been queued runs to its end even if the caller stops waiting, so the owner's futures are never
-//! cancelled half-way, except by the reactor shutting down.
+//! cancelled half-way, except when the inbox is dropped.
 
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use crossbeam_queue::ArrayQueue;
 use futures_channel::oneshot;
 
-use super::{Activity, Poller, Reactor, yield_now};
+use super::{Activity, Poller, Reactor, Tasks, yield_now};
 use crate::error::{Error, Result};
 
 /// Calls that may wait in one mailbox. Further callers wait their turn.
@@ -19,7 +19,7 @@ const CAPACITY: usize = 1024;
 /// Calls that may run at once. This bounds the owner's tasks.
 const RUNNING: usize = 1024;
 
-type Call<T> = Box<dyn FnOnce(&Rc<Reactor>, Rc<T>, Rc<()>) + Send>;
+type Call<T> = Box<dyn FnOnce(&Reactor, &Tasks, Rc<T>) + Send>;
 
 struct Shared<T> {
     calls: ArrayQueue<Call<T>>,
@@ -35,29 +35,33 @@ impl<T> Shared<T> {
 /// The sending end, for any thread.
 pub struct Mailbox<T>(Arc<Shared<T>>);
 
-/// The receiving end. The mailbox closes when this is dropped.
+/// The receiving end. Dropping it closes the mailbox and cancels the calls that are running.
 pub struct Inbox<T> {
     shared: Arc<Shared<T>>,
     reactor: Weak<Reactor>,
     owner: Weak<T>,
-    /// Each running call holds a clone.
-    running: Rc<()>,
+    running: Tasks,
 }
 
-/// Opens a mailbox through which other threads reach `owner`, which lives on `reactor`.
-pub fn mailbox<T: 'static>(reactor: &Rc<Reactor>, owner: &Rc<T>) -> (Mailbox<T>, Rc<Inbox<T>>) {
-    let shared = Arc::new(Shared { calls: ArrayQueue::new(CAPACITY), closed: AtomicBool::new(false) });
-    let inbox = Rc::new(Inbox {
-        shared: shared.clone(),
-        reactor: Rc::downgrade(reactor),
-        owner: Rc::downgrade(owner),
-        running: Rc::new(()),
-    });
-    reactor.add_poller(Rc::<Inbox<T>>::downgrade(&inbox));
-    (Mailbox(shared), inbox)
+impl<T> Default for Mailbox<T> {
+    fn default() -> Self {
+        Self(Arc::new(Shared { calls: ArrayQueue::new(CAPACITY), closed: AtomicBool::new(false) }))
+    }
 }
 
 impl<T: 'static> Mailbox<T> {
+    /// Starts running the calls on `reactor`, where `owner` lives. Until then they wait.
+    pub fn open(&self, reactor: &Rc<Reactor>, owner: &Rc<T>) -> Rc<Inbox<T>> {
+        let inbox = Rc::new(Inbox {
+            shared: self.0.clone(),
+            reactor: Rc::downgrade(reactor),
+            owner: Rc::downgrade(owner),
+            running: Tasks::default(),
+        });
+        reactor.add_poller(Rc::<Inbox<T>>::downgrade(&inbox));
+        inbox
+    }
+
     /// Runs `work` as a task of the owner's reactor and returns its result, or [`Error::Closed`].
     pub async fn call<R, F>(&self, work: impl FnOnce(Rc<T>) -> F + Send + 'static) -> Result<R>
     where
@@ -65,11 +69,10 @@ impl<T: 'static> Mailbox<T> {
         F: Future<Output = Result<R>> + 'static,
     {
         let (reply, result) = oneshot::channel();
-        let mut call: Call<T> = Box::new(move |reactor, owner, running| {
-            reactor.detach(async move {
+        let mut call: Call<T> = Box::new(move |reactor, running, owner| {
+            running.spawn(reactor, async move {
                 // The caller may have stopped waiting.
                 let _ = reply.send(work(owner).await);
-                drop(running);
             });
         });
         while let Err(refused) = self.0.calls.push(call) {
@@ -101,9 +104,9 @@ impl<T> Poller for Inbox<T> {
             return Activity::Busy;
         };
         let mut activity = Activity::Idle;
-        while Rc::strong_count(&self.running) <= RUNNING {
+        while self.running.len() < RUNNING {
             let Some(call) = self.shared.calls.pop() else { break };
-            call(&reactor, owner.clone(), self.running.clone());
+            call(&reactor, &self.running, owner.clone());
             activity = Activity::Busy;
         }
         activity

@@ -7,6 +7,7 @@ mod clock;
 mod idle;
 mod mailbox;
 mod signal;
+mod tasks;
 mod threads;
 
 use std::cell::{Cell, RefCell};
@@ -19,13 +20,13 @@ use std::time::Duration;
 
 use async_task::{Runnable, Task};
 use crossbeam_queue::SegQueue;
-use slab::Slab;
 
 pub use clock::{Clock, Time};
 pub use futures_lite::future::yield_now;
 pub use idle::Idler;
-pub use mailbox::{Inbox, Mailbox, mailbox};
-pub use signal::{Semaphore, Signal};
+pub use mailbox::{Inbox, Mailbox};
+pub use signal::{Permit, Semaphore, Signal};
+pub use tasks::Tasks;
 pub use threads::Threads;
 
 /// How many tasks run before devices and mailboxes are polled again.
@@ -64,7 +65,7 @@ pub struct Reactor {
     clock: Clock,
     /// Holds each task at most once, so it is bounded as the tasks are. Wakers may push from any thread.
     ready: Arc<SegQueue<Runnable>>,
-    detached: RefCell<Slab<Task<()>>>,
+    detached: Tasks,
     timers: RefCell<BTreeMap<(Time, u64), Waker>>,
     next_timer: Cell<u64>,
     pollers: RefCell<Vec<Weak<dyn Poller>>>,
@@ -77,14 +78,14 @@ impl Reactor {
         let reactor = Rc::new(Self {
             clock,
             ready: Arc::default(),
-            detached: RefCell::default(),
+            detached: Tasks::default(),
             timers: RefCell::default(),
             next_timer: Cell::new(0),
             pollers: RefCell::default(),
             inbox: RefCell::default(),
         });
-        let (core, inbox) = mailbox(&reactor, &reactor);
-        reactor.inbox.replace(Some(inbox));
+        let core = Core::default();
+        reactor.inbox.replace(Some(core.open(&reactor, &reactor)));
         (reactor, core)
     }
 
@@ -101,14 +102,8 @@ impl Reactor {
     }
 
     /// Starts a task that runs until it ends or the reactor shuts down.
-    pub fn detach(self: &Rc<Self>, future: impl Future<Output = ()> + 'static) {
-        let mut detached = self.detached.borrow_mut();
-        let entry = detached.vacant_entry();
-        let (key, reactor) = (entry.key(), self.clone());
-        entry.insert(self.spawn(async move {
-            future.await;
-            reactor.detached.borrow_mut().remove(key).detach();
-        }));
+    pub fn detach(&self, future: impl Future<Output = ()> + 'static) {
+        self.detached.spawn(self, future);
     }
 
     pub fn add_poller(&self, poller: Weak<dyn Poller>) {
@@ -182,7 +177,7 @@ impl Reactor {
         self.inbox.take();
         loop {
             // Cancelling a task schedules it once more, so that its future is dropped on this thread.
-            drop(self.detached.take());
+            self.detached.cancel();
             let Some(runnable) = self.ready.pop() else { break };
             drop(runnable);
         }
