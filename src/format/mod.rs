@@ -1,12 +1,30 @@
-//! Every on-media structure.
+//! Every on-media structure, each with its encoder beside its decoder. `docs/format.md` describes the same bytes.
+//!
+//! All integers are little-endian. A decoder takes any bytes: it never panics, and allocates no more than a fixed
+//! multiple of its input or a stated limit.
 
+mod anchor;
+mod bytes;
+mod catalog;
 mod compression;
+mod entry;
+mod ids;
+mod ledger;
+mod log_slot;
+pub mod map_page;
+pub mod node;
+mod record;
+pub mod summary;
 
+pub use anchor::{Anchor, AppendPosition, Layout, LogHead, Media, NoAnchor, Role, Superblock};
+pub use bytes::Malformed;
+pub use catalog::{CatalogEntry, Shape};
 pub use compression::Compression;
+pub use entry::{Entry, Location, Seal};
+pub use ids::{Epoch, Group, Lsn, ObjectId, PageId, PageKind, PageRange, ShardId, Slot, ZoneId, ZoneLabel};
+pub use ledger::{Ledger, Usage};
+pub use log_slot::{BatchPart, LogSlot, LogSlotId};
+pub use record::{Mapping, Record};
 
-/// The unit of every transfer, and the size of a page before compression.
+/// The unit of every transfer, and the most that a page holds before compression.
 pub const SLOT_BYTES: usize = 4096;
-
-/// The address of a slot on a device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Slot(pub u64);

@@ -1,0 +1,64 @@
+//! The catalog is table 0, kept on shard 0. Its key is a kind's letter and a name; this is its value.
+
+use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
+use super::{ObjectId, PageId, SLOT_BYTES};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CatalogEntry {
+    pub id: ObjectId,
+    pub uuid: [u8; 16],
+    pub shape: Shape,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    /// A key's shard follows from its first `shard_prefix` bytes, or from all of it if that is 0.
+    Tree { shard_prefix: u16 },
+    /// Stripes of `stripe_blocks` blocks of 4 KiB go to the shards in turn. Hosts address it by `sector_bytes`.
+    Volume { blocks: u64, sector_bytes: u32, stripe_blocks: u32 },
+}
+
+impl Shape {
+    /// Stripes are multiples of this many blocks, so that an aligned 64 KiB lies in one shard.
+    pub const ATOMIC_BLOCKS: u32 = 16;
+
+    /// The shard of a key: its CRC-32, mixed, and scaled to the number of shards.
+    pub fn shard_of(key: &[u8], shard_prefix: u16, shards: usize) -> usize {
+        let hashed = if shard_prefix == 0 { key } else { &key[..key.len().min(shard_prefix.into())] };
+        let mixed = crc32fast::hash(hashed).wrapping_mul(0x9e37_79b1);
+        ((u64::from(mixed) * shards as u64) >> 32) as usize
+    }
+}
+
+impl CatalogEntry {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        out.u16(self.id.0).bytes(&self.uuid);
+        match self.shape {
+            Shape::Tree { shard_prefix } => out.u8(1).u16(shard_prefix),
+            Shape::Volume { blocks, sector_bytes, stripe_blocks } => {
+                out.u8(2).u64(blocks).u32(sector_bytes).u32(stripe_blocks)
+            }
+        };
+        out
+    }
+
+    pub fn decode(bytes: &[u8]) -> Decoded<Self> {
+        let mut from = Reader(bytes);
+        let (id, uuid) = (ObjectId(from.u16()?), from.array()?);
+        let shape = match from.u8()? {
+            1 => Shape::Tree { shard_prefix: from.u16()? },
+            2 => {
+                let (blocks, sector_bytes, stripe_blocks) = (from.u64()?, from.u32()?, from.u32()?);
+                let sound = blocks < PageId::INDEXES
+                    && [512, SLOT_BYTES as u32].contains(&sector_bytes)
+                    && (1..=256).contains(&stripe_blocks)
+                    && stripe_blocks.is_multiple_of(Shape::ATOMIC_BLOCKS);
+                ensure(sound, "a volume's shape is impossible")?;
+                Shape::Volume { blocks, sector_bytes, stripe_blocks }
+            }
+            _ => return Err(Malformed("an object is of no known kind")),
+        };
+        from.finish().map(|()| Self { id, uuid, shape })
+    }
+}

@@ -1,0 +1,88 @@
+//! The records of a shard's log. They are redone and never undone.
+
+use std::borrow::Cow;
+
+use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
+use super::{Entry, Ledger, Location, Lsn, PageId, PageKind, PageRange, ZoneId, ZoneLabel};
+
+/// One change to the map. It names the old location so that space can be recounted without reading the map.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    pub id: PageId,
+    pub new: Option<Entry>,
+    pub old: Option<Location>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Record<'a> {
+    /// The first record of each epoch. Once it is durable, a torn batch of an earlier epoch can never count.
+    Opened,
+    /// The store has pages in this zone from here on.
+    Adopted(ZoneLabel),
+    /// The store has none left there.
+    Released(ZoneId),
+    /// Changes to the map. With `as_of`, these are cached pages, written with every change before that position.
+    Mapped { as_of: Option<Lsn>, mappings: Cow<'a, [Mapping]> },
+    /// The first `count` contents that the zone had waiting now stand in its next summary page.
+    Summarized { zone: ZoneId, count: u32 },
+    /// These pages belong to nothing, and are to be unmapped.
+    Doomed(PageRange),
+    /// The doomed range that starts here has found an owner, or is unmapped.
+    Settled(PageId),
+    /// A change to a node, as `node::Change` encodes it.
+    Changed { id: PageId, change: &'a [u8] },
+    /// The ledger as it stands at this record. Recovery needs no record before `redo`.
+    Checkpoint { redo: Lsn, ledger: Cow<'a, Ledger> },
+}
+
+impl<'a> Record<'a> {
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Opened => _ = out.u8(1),
+            Self::Adopted(label) => label.encode(out.u8(2)),
+            Self::Released(zone) => _ = out.u8(3).u32(zone.0),
+            Self::Mapped { as_of, mappings } => {
+                out.u8(4).u64(as_of.map_or(0, |lsn| lsn.0)).count(mappings.len());
+                for mapping in mappings.iter() {
+                    Entry::encode(mapping.new, out.u64(mapping.id.0));
+                    Location::encode(mapping.old, out);
+                }
+            }
+            Self::Summarized { zone, count } => _ = out.u8(5).u32(zone.0).u32(*count),
+            Self::Doomed(range) => range.encode(out.u8(6)),
+            Self::Settled(first) => _ = out.u8(7).u64(first.0),
+            Self::Changed { id, change } => {
+                out.u8(8).u64(id.0).u16(change.len().try_into().expect("a change is at most a page")).bytes(change);
+            }
+            Self::Checkpoint { redo, ledger } => ledger.encode(out.u8(9).u64(redo.0)),
+        }
+    }
+
+    /// Takes one record from the front of `bytes`.
+    pub fn decode(bytes: &mut &'a [u8]) -> Decoded<Self> {
+        let mut from = Reader(bytes);
+        let record = match from.u8()? {
+            1 => Self::Opened,
+            2 => Self::Adopted(ZoneLabel::decode(&mut from)?),
+            3 => Self::Released(ZoneId(from.u32()?)),
+            4 => Self::Mapped {
+                as_of: Some(Lsn(from.u64()?)).filter(|lsn| lsn.0 != 0),
+                mappings: from.list(|from| {
+                    Ok(Mapping { id: PageId::decode(from)?, new: Entry::decode(from)?, old: Location::decode(from)? })
+                })?,
+            },
+            5 => Self::Summarized { zone: ZoneId(from.u32()?), count: from.u32()? },
+            6 => Self::Doomed(PageRange::decode(&mut from)?),
+            7 => Self::Settled(PageId::decode(&mut from)?),
+            8 => {
+                let (id, len) = (PageId::decode(&mut from)?, from.u16()?);
+                ensure(id.kind() == PageKind::Node, "a change names a page that is no node")?;
+                Self::Changed { id, change: from.bytes(len.into())? }
+            }
+            9 => Self::Checkpoint { redo: Lsn(from.u64()?), ledger: Cow::Owned(Ledger::decode(&mut from)?) },
+            _ => return Err(Malformed("a record is of no known kind")),
+        };
+        *bytes = from.0;
+        Ok(record)
+    }
+}
