@@ -1,11 +1,29 @@
 //! Zones over a drive, a file or simulated flash.
+//!
+//! A [`Device`] is the hardware, and a [`Drive`] one shard's queue to it. The shards of a device share its [`Space`]:
+//! the free zones, and the drive's append points. Each shard appends through its own [`Zones`].
 
+mod allocator;
+mod anchors;
+mod budget;
+mod drive;
 mod driver;
-pub mod model;
 mod file;
+mod groups;
 #[cfg(feature = "spdk")]
 pub mod nvme;
+mod plan;
 pub mod signature;
+mod space;
+mod zones;
 
+pub use allocator::{Allocator, Class, Zone};
+pub use anchors::{AnchorWriter, Anchors};
+pub use budget::Budget;
+pub use drive::{Drive, Health};
 pub use driver::*;
 pub use file::FileDevice;
+pub use groups::Groups;
+pub use plan::{Plan, Wishes};
+pub use space::{Cause, Nowa, Space};
+pub use zones::{Extent, Payload, Zones};

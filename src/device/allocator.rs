@@ -1,0 +1,256 @@
+//! Decides where one shard's next slots go. It does no I/O.
+//!
+//! A zone stays the shard's for as long as anything holds its [`Zone`]: its stream while it is open, a write or read
+//! in flight, the log, or the store. When the last hold is dropped, the zone is reset. So log and store drop theirs
+//! only once it is durable that they need the zone no more.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Space;
+use super::space::Event;
+use crate::format::{Media, ZoneLabel};
+use crate::reactor::Signal;
+
+/// What is being written. Classes that die at different rates get streams of their own, as far as there are any.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Log,
+    /// Pages of the map and summaries.
+    Metadata,
+    /// New versions of pages. Only these wait for cleaning.
+    User,
+    /// Pages that cleaning moves.
+    Survivor,
+}
+
+impl Class {
+    fn stream(self, streams: u8) -> u8 {
+        let folded = match streams {
+            1 => [0, 0, 0, 0],
+            2 => [0, 0, 1, 1],
+            3 => [0, 0, 1, 2],
+            _ => [0, 1, 2, 3],
+        };
+        folded[self as usize]
+    }
+}
+
+/// Zones that nothing holds any more, waiting to be reset.
+#[derive(Default)]
+struct Dead {
+    zones: RefCell<Vec<ZoneLabel>>,
+    /// With those that are being reset.
+    count: Cell<u32>,
+    arrived: Signal,
+}
+
+pub struct Zone {
+    pub label: ZoneLabel,
+    claimed: Cell<u32>,
+    open: Cell<bool>,
+    bad: Cell<bool>,
+    /// What the store and the log have live here, in slots.
+    live: Cell<(u32, u32)>,
+    /// How many slots its stream had claimed before it.
+    stream_start: Cell<u64>,
+    space: Arc<Space>,
+    dead: Rc<Dead>,
+}
+
+impl Zone {
+    pub fn is_open(&self) -> bool {
+        self.open.get()
+    }
+
+    pub(super) fn is_bad(&self) -> bool {
+        self.bad.get()
+    }
+
+    /// Notes that a write to it failed. Returns whether one had before.
+    pub(super) fn mark_bad(&self) -> bool {
+        self.bad.replace(true)
+    }
+
+    pub fn set_page_slots(&self, slots: u32) {
+        self.set_live((slots, self.live.get().1));
+    }
+
+    pub fn log_slots(&self) -> u32 {
+        self.live.get().1
+    }
+
+    pub fn set_log_slots(&self, slots: u32) {
+        self.set_live((self.live.get().0, slots));
+    }
+
+    fn set_live(&self, live: (u32, u32)) {
+        self.live.set(live);
+        self.space.live_slots[self.label.id.0 as usize].store(live.0 + live.1, Relaxed);
+    }
+}
+
+impl Drop for Zone {
+    fn drop(&mut self) {
+        self.set_live((0, 0));
+        self.dead.zones.borrow_mut().push(self.label);
+        self.dead.count.set(self.dead.count.get() + 1);
+        self.dead.arrived.notify();
+    }
+}
+
+/// Slots that are promised to one write. It must be handed to [`Allocator::complete`] whatever becomes of the write.
+pub struct Claim {
+    pub zone: Rc<Zone>,
+    pub offset: u32,
+    pub slots: u32,
+}
+
+#[derive(Default)]
+struct Stream {
+    open: RefCell<Option<Rc<Zone>>>,
+    claimed: Cell<u64>,
+    completed: Cell<u64>,
+}
+
+pub struct Allocator {
+    pub space: Arc<Space>,
+    /// The shard's place among those of the device.
+    pub shard: usize,
+    streams: Box<[Stream]>,
+    dead: Rc<Dead>,
+    credit: Cell<u64>,
+}
+
+impl Allocator {
+    pub fn new(space: Arc<Space>, shard: usize) -> Self {
+        let streams = (0..space.layout.streams).map(|_| Stream::default()).collect();
+        Self { space, shard, streams, dead: Rc::default(), credit: Cell::new(0) }
+    }
+
+    /// The first hold on a zone that is not free: one just taken, or one that the shard had before it restarted.
+    pub fn hold(&self, label: ZoneLabel) -> Rc<Zone> {
+        if self.space.is_grouped() {
+            self.space.report(Event::Opened(label));
+        }
+        Rc::new(Zone {
+            label,
+            claimed: Cell::new(0),
+            open: Cell::new(false),
+            bad: Cell::new(false),
+            live: Cell::new((0, 0)),
+            stream_start: Cell::new(0),
+            space: self.space.clone(),
+            dead: self.dead.clone(),
+        })
+    }
+
+    /// Makes `zone` the one that its stream appends to, from `offset` on.
+    pub fn open(&self, zone: &Rc<Zone>, offset: u32) {
+        let stream = &self.streams[usize::from(zone.label.stream)];
+        zone.claimed.set(offset);
+        zone.open.set(true);
+        zone.stream_start.set(stream.claimed.get());
+        assert!(stream.open.replace(Some(zone.clone())).is_none());
+        self.publish_slack();
+    }
+
+    /// Appends to no zone for which `condition` holds any more.
+    pub fn close_where(&self, condition: impl Fn(&ZoneLabel) -> bool) {
+        for stream in &self.streams {
+            if let Some(zone) = stream.open.borrow_mut().take_if(|zone| condition(&zone.label)) {
+                zone.open.set(false);
+            }
+        }
+        self.publish_slack();
+    }
+
+    /// Claims between one and `slots` slots, or nothing if the class must wait for cleaning.
+    pub fn claim(&self, class: Class, slots: u32) -> Option<Claim> {
+        let (space, layout) = (&self.space, &self.space.layout);
+        if class == Class::User && !space.users_may_write() {
+            return None;
+        }
+        let number = class.stream(layout.streams);
+        let handle = layout.handle_of(number);
+        let stream = &self.streams[usize::from(number)];
+
+        let open = stream.open.borrow().clone();
+        let continued = open.and_then(|zone| {
+            let slots = slots.min(layout.zone_slots - zone.claimed.get());
+            space.claim(handle, Some(zone.label.group), slots).map(|(_, slots)| (zone, slots))
+        });
+        let (zone, slots) = match continued {
+            Some(continued) => continued,
+            None => {
+                self.close_where(|zone| zone.stream == number);
+                let id = space.free.pop()?;
+                let (group, slots) =
+                    space.claim(handle, None, slots.min(layout.zone_slots)).expect("any group will do");
+                let zone = self.hold(ZoneLabel { id, stream: number, handle, group });
+                self.open(&zone, 0);
+                (zone, slots)
+            }
+        };
+        let offset = zone.claimed.replace(zone.claimed.get() + slots);
+        stream.claimed.set(stream.claimed.get() + u64::from(slots));
+        self.close_where(|open| open.id == zone.label.id && offset + slots == layout.zone_slots);
+        Some(Claim { zone, offset, slots })
+    }
+
+    /// Whether the write may be sent. It must not overtake an earlier group's. On ZNS it must not make its zone
+    /// active while the stream's last one still is.
+    pub fn may_start(&self, claim: &Claim) -> bool {
+        let label = claim.zone.label;
+        let stream = &self.streams[usize::from(label.stream)];
+        let zoned = self.space.layout.media == Media::Zns;
+        self.space.has_begun(label.handle, label.group)
+            && (!zoned || stream.completed.get() >= claim.zone.stream_start.get())
+    }
+
+    pub fn complete(&self, claim: &Claim) {
+        let stream = &self.streams[usize::from(claim.zone.label.stream)];
+        stream.completed.set(stream.completed.get() + u64::from(claim.slots));
+        self.space.complete(claim.zone.label.handle, claim.slots);
+    }
+
+    /// Says how many slots the cleaning of single zones has won that are not yet free.
+    pub fn set_credit(&self, slots: u64) {
+        self.credit.set(slots);
+        self.publish_slack();
+    }
+
+    /// Zones that are to be reset, and then given to [`Self::recycle`].
+    pub fn take_dead(&self) -> Vec<ZoneLabel> {
+        self.dead.zones.take()
+    }
+
+    pub async fn wait_for_dead(&self) {
+        self.dead.arrived.until(|| !self.dead.zones.borrow().is_empty()).await;
+    }
+
+    /// Gives a dead zone back to the device. One that is not `usable` is never handed out again.
+    pub fn recycle(&self, zone: ZoneLabel, usable: bool) {
+        match (self.space.is_grouped(), usable) {
+            (true, true) => self.space.report(Event::Died(zone)),
+            (true, false) => self.space.report(Event::Retired(zone)),
+            (false, true) => self.space.add_free(zone.id),
+            (false, false) => {}
+        }
+        if !usable {
+            self.space.count_retired();
+        }
+        self.dead.count.set(self.dead.count.get() - 1);
+        self.publish_slack();
+    }
+
+    fn publish_slack(&self) {
+        let zone_slots = self.space.layout.zone_slots;
+        let left = |stream: &Stream| stream.open.borrow().as_ref().map_or(0, |zone| zone_slots - zone.claimed.get());
+        let open: u64 = self.streams.iter().map(|stream| u64::from(left(stream))).sum();
+        let dying = if self.space.is_grouped() { 0 } else { self.dead.count.get().min(self.space.budget.round_zones) };
+        self.space.set_slack(self.shard, open + self.credit.get().max(self.space.slots_in(dying)));
+    }
+}

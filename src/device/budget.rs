@@ -1,0 +1,83 @@
+//! How a device's zones are divided between data and the room that keeps cleaning possible.
+//!
+//! Data is admitted only up to [`Budget::capacity`]. Then, whatever its arrangement, some zone can be cleaned at a
+//! profit, and there are free zones to clean it into.
+
+use crate::format::{Layout, Role, SLOT_BYTES, Superblock};
+
+/// The most of a zone that may be live on average. Cleaning at this fill writes 16 slots to gain one.
+const FILL: f64 = 0.94;
+/// The same where groups are cleaned whole, as the map and the log then leave their garbage among the data.
+const GROUP_FILL: f64 = 0.90;
+/// What one round of cleaning writes to log and summaries however little it moves.
+const ROUND_OVERHEAD_SLOTS: f64 = 8.0;
+/// What a round should cover, so that this overhead and its flushes do not count.
+const ROUND_SLOTS: u32 = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Budget {
+    /// The shards that write to the device.
+    pub shards: u32,
+    /// How many zones a shard cleans at once.
+    pub round_zones: u32,
+    /// The most zones in a group. 0 without groups.
+    pub group_zones: u32,
+    /// The zones that one shard's log may hold before its writers must wait.
+    pub log_zones: u32,
+    /// The most that mapped pages may be charged, in bytes.
+    pub capacity: u64,
+    layout: Layout,
+}
+
+impl Budget {
+    pub fn of(superblock: &Superblock) -> Self {
+        let layout = superblock.layout;
+        match superblock.role {
+            Role::Log => Self::new(layout, superblock.shards.into(), superblock.log_slots),
+            Role::Data(_) => {
+                let log_slots = if superblock.has_log_device { 0 } else { superblock.log_slots };
+                Self::new(layout, superblock.own_shards().count() as u32, log_slots)
+            }
+        }
+    }
+
+    /// `log_slots` is what each shard's log takes of this device.
+    pub fn new(layout: Layout, shards: u32, log_slots: u32) -> Self {
+        let zone_slots = layout.zone_slots;
+        let round_zones = (ROUND_SLOTS / zone_slots).min(layout.zones / (64 * shards)).max(1);
+        // A group ends with each of its streams' zones partly written.
+        let ragged = shards * u32::from(layout.streams.div_ceil(layout.handles));
+        let whole = layout.unit_slots.div_ceil(zone_slots.into()).min(layout.zones.into()) as u32;
+        let group_zones = if whole == 0 { 0 } else { whole + ragged };
+        let log_zones = if log_slots == 0 { 0 } else { log_slots.div_ceil(zone_slots) + 3 };
+        let mut budget = Self { shards, round_zones, group_zones, log_zones, capacity: 0, layout };
+
+        let grouped = group_zones > 0;
+        let open_groups = u64::from(layout.handles) * u64::from(group_zones);
+        let held_back = u64::from(Layout::ANCHOR_ZONES + budget.cleaning_starts(grouped))
+            + u64::from(shards) * u64::from(log_zones)
+            + open_groups;
+        let fill = if grouped { GROUP_FILL * f64::from(whole) / f64::from(group_zones) } else { FILL };
+        let fill = fill - ROUND_OVERHEAD_SLOTS / f64::from(round_zones * zone_slots);
+        let slots = u64::from(layout.zones).saturating_sub(held_back) * u64::from(zone_slots);
+        budget.capacity = (slots as f64 * fill) as u64 * SLOT_BYTES as u64;
+        budget
+    }
+
+    /// Free zones that users may never take: cleaning needs one each for survivors, metadata and log.
+    pub fn untouchable(&self) -> u32 {
+        3 * self.shards
+    }
+
+    /// The room, in zones, at which users wait. Room counts open zones and cleaning in progress too, so it stands
+    /// that much above the free zones that are needed.
+    pub fn users_wait(&self, grouped: bool) -> u32 {
+        let in_progress = (self.shards * self.round_zones).max(if grouped { self.group_zones } else { 0 });
+        self.untouchable() + self.shards * u32::from(self.layout.streams) + in_progress
+    }
+
+    /// The room, in zones, below which cleaning runs.
+    pub fn cleaning_starts(&self, grouped: bool) -> u32 {
+        self.users_wait(grouped) + self.shards * self.round_zones + if grouped { self.group_zones / 8 } else { 0 }
+    }
+}

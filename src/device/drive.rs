@@ -1,0 +1,292 @@
+//! One shard's queue to a device, as futures.
+//!
+//! After a write or flush has failed, nobody knows what the device holds. So the whole pool stops: no drive takes
+//! another command, and opening the pool again recovers it as after a crash.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::ops::{Deref, DerefMut};
+use std::rc::Rc;
+use std::sync::{Arc, OnceLock};
+use std::task::{Poll, Waker};
+
+use futures_util::future::join_all;
+use slab::Slab;
+
+use super::{Buffer, Command, Completion, Device, Fault, Geometry, Kind, QUEUE_DEPTH, Queue, Request};
+use crate::error::{Error, Result};
+use crate::format::{Layout, SLOT_BYTES, Slot, ZoneId};
+use crate::reactor::{Activity, Permit, Poller, Reactor, Semaphore};
+
+/// The slots in a buffer, and how many such buffers there may be.
+const BUFFERS: [(u32, usize); 3] = [(1, 128), (8, 32), (Drive::MAX_TRANSFER, 16)];
+/// Commands without a buffer that may be in flight.
+const BARE_COMMANDS: usize = 32;
+const _: () = assert!(BUFFERS[0].1 + BUFFERS[1].1 + BUFFERS[2].1 + BARE_COMMANDS <= QUEUE_DEPTH);
+
+const READ_ATTEMPTS: usize = 3;
+
+/// The first failure of any shard of a pool.
+#[derive(Clone, Default)]
+pub struct Health(Arc<OnceLock<Error>>);
+
+impl Health {
+    pub fn check(&self) -> Result<()> {
+        self.0.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Stops the pool. Returns the failure that came first.
+    pub fn fail(&self, error: Error) -> Error {
+        self.0.get_or_init(|| error).clone()
+    }
+}
+
+struct Shelf {
+    slots: u32,
+    permits: Semaphore,
+    spare: RefCell<Vec<Buffer>>,
+}
+
+/// A transfer buffer, on loan. Nobody waits for a second one while holding one.
+pub struct Lease<'a> {
+    buffer: Option<Buffer>,
+    shelf: &'a Shelf,
+    _permit: Permit<'a>,
+}
+
+impl Deref for Lease<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        self.buffer.as_ref().expect("no command has it")
+    }
+}
+
+impl DerefMut for Lease<'_> {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        self.buffer.as_mut().expect("no command has it")
+    }
+}
+
+impl Drop for Lease<'_> {
+    fn drop(&mut self) {
+        self.shelf.spare.borrow_mut().extend(self.buffer.take());
+    }
+}
+
+enum State {
+    InFlight(Option<Waker>),
+    Done(Completion),
+}
+
+pub struct Drive {
+    pub health: Health,
+    pub geometry: Geometry,
+    name: String,
+    queue: RefCell<Box<dyn Queue>>,
+    /// A command's future is dropped early only when its shard ends, and the drive with it.
+    commands: RefCell<Slab<State>>,
+    in_flight: Cell<usize>,
+    done: RefCell<Vec<Completion>>,
+    shelves: [Shelf; 3],
+    bare: Semaphore,
+}
+
+impl Drive {
+    /// The longest transfer, in slots.
+    pub const MAX_TRANSFER: u32 = 32;
+    /// The most memory that a drive's buffers take.
+    pub const BUFFER_BYTES: usize = SLOT_BYTES
+        * (BUFFERS[0].0 as usize * BUFFERS[0].1
+            + BUFFERS[1].0 as usize * BUFFERS[1].1
+            + BUFFERS[2].0 as usize * BUFFERS[2].1);
+
+    pub fn new(reactor: &Reactor, device: &dyn Device, health: Health) -> Result<Rc<Self>> {
+        let drive = Rc::new(Self {
+            health,
+            geometry: device.geometry(),
+            name: device.name().to_owned(),
+            queue: RefCell::new(device.queue()?),
+            commands: RefCell::default(),
+            in_flight: Cell::new(0),
+            done: RefCell::default(),
+            shelves: BUFFERS.map(|(slots, count)| Shelf {
+                slots,
+                permits: Semaphore::new(count),
+                spare: RefCell::default(),
+            }),
+            bare: Semaphore::new(BARE_COMMANDS),
+        });
+        reactor.add_poller(Rc::<Self>::downgrade(&drive));
+        Ok(drive)
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The longest write, in slots.
+    pub fn max_write(&self) -> u32 {
+        self.geometry.max_write.min(Self::MAX_TRANSFER)
+    }
+
+    pub async fn lease(&self, slots: u32) -> Result<Lease<'_>> {
+        let shelf = self.shelves.iter().find(|shelf| shelf.slots >= slots).expect("transfers are cut to size");
+        let permit = shelf.permits.acquire(1).await;
+        let spare = shelf.spare.borrow_mut().pop();
+        let buffer = spare.map_or_else(|| self.queue.borrow_mut().allocate(shelf.slots), Ok)?;
+        Ok(Lease { buffer: Some(buffer), shelf, _permit: permit })
+    }
+
+    /// The outer error says that the pool has stopped. What to make of a fault is up to the caller.
+    pub async fn try_run(
+        &self,
+        command: Command,
+        lease: Option<&mut Lease<'_>>,
+    ) -> Result<Result<Option<Slot>, Fault>> {
+        let mut none = None;
+        let (buffer, _permit) = match lease {
+            Some(lease) => (&mut lease.buffer, None),
+            None => (&mut none, Some(self.bare.acquire(1).await)),
+        };
+        self.health.check()?;
+        let tag = self.commands.borrow_mut().insert(State::InFlight(None));
+        self.in_flight.set(self.in_flight.get() + 1);
+        self.queue.borrow_mut().submit(Request { tag, command, buffer: buffer.take() });
+        let completion = poll_fn(|context| {
+            let mut commands = self.commands.borrow_mut();
+            if let State::InFlight(waker) = &mut commands[tag] {
+                *waker = Some(context.waker().clone());
+                return Poll::Pending;
+            }
+            let State::Done(completion) = commands.remove(tag) else { unreachable!() };
+            Poll::Ready(completion)
+        })
+        .await;
+        *buffer = completion.buffer;
+        Ok(completion.result)
+    }
+
+    /// Runs a command that changes the device. Any fault stops the pool.
+    pub async fn run(&self, command: Command, lease: Option<&mut Lease<'_>>) -> Result<Option<Slot>> {
+        self.try_run(command, lease).await?.map_err(|fault| self.fail(command, fault))
+    }
+
+    pub async fn flush(&self) -> Result<()> {
+        self.run(Command::Flush, None).await.map(drop)
+    }
+
+    /// Empties `count` zones from `first` on; on ZNS, only one. Returns false if the zone is worn out.
+    pub async fn erase(&self, layout: &Layout, first: ZoneId, count: u32) -> Result<bool> {
+        let at = layout.start(first);
+        let command = match self.geometry.kind {
+            Kind::File => return Ok(true),
+            Kind::Zns { .. } => Command::Reset { zone: at },
+            _ => Command::Discard { at, slots: u64::from(count) * u64::from(layout.zone_stride) },
+        };
+        match (self.try_run(command, None).await?, command) {
+            // A deallocation is only advice.
+            (Ok(_), _) | (Err(Fault::Media(_)), Command::Discard { .. }) => Ok(true),
+            (Err(Fault::Media(_)), _) => Ok(false),
+            (Err(fault), _) => Err(self.fail(command, fault)),
+        }
+    }
+
+    /// Stops the pool because of `fault`.
+    pub fn fail(&self, command: Command, fault: Fault) -> Error {
+        let operation = match command {
+            Command::Read { .. } => "a read",
+            Command::Write { .. } | Command::Append { .. } => "a write",
+            Command::Flush => "a flush",
+            Command::Discard { .. } => "a deallocation",
+            Command::Reset { .. } => "a zone reset",
+            Command::Finish { .. } => "a zone finish",
+        };
+        let (Fault::Media(cause) | Fault::Other(cause)) = fault;
+        self.health.fail(Error::Device { device: self.name.clone(), operation, cause })
+    }
+
+    /// Reads at most [`Self::MAX_TRANSFER`] slots. The buffer may be longer than that.
+    pub async fn read(&self, at: Slot, slots: u32) -> Result<Lease<'_>> {
+        let mut lease = self.lease(slots).await?;
+        let command = Command::Read { at, slots };
+        for attempt in 1.. {
+            match self.try_run(command, Some(&mut lease)).await? {
+                Ok(_) => break,
+                Err(_) if attempt < READ_ATTEMPTS => {}
+                Err(Fault::Media(cause)) => {
+                    return Err(Error::Unreadable {
+                        device: self.name.clone(),
+                        offset: at.0 * SLOT_BYTES as u64,
+                        cause,
+                    });
+                }
+                Err(fault) => return Err(self.fail(command, fault)),
+            }
+        }
+        Ok(lease)
+    }
+
+    /// Reads the given slots, neighbours in one command, and shows each to `visit` with its place in the list, in no
+    /// particular order. A slot that is bad is left out and takes no other with it.
+    pub async fn read_each(&self, slots: &[Slot], visit: impl FnMut(usize, &[u8])) -> Result<()> {
+        let visit = RefCell::new(visit);
+        let read_run = async |first: usize, len: usize| {
+            let span = (slots[first + len - 1].0 - slots[first].0) as u32 + 1;
+            let lease = self.read(slots[first], span).await?;
+            for (index, slot) in slots.iter().enumerate().skip(first).take(len) {
+                let offset = (slot.0 - slots[first].0) as usize * SLOT_BYTES;
+                visit.borrow_mut()(index, &lease[offset..offset + SLOT_BYTES]);
+            }
+            Ok::<_, Error>(())
+        };
+        let unless_bad =
+            |result: Result<()>| result.or_else(|error| if error.is_media_error() { Ok(()) } else { Err(error) });
+        let read_or_split = async |first: usize, len: usize| match read_run(first, len).await {
+            Err(error) if error.is_media_error() && len > 1 => {
+                for index in first..first + len {
+                    unless_bad(read_run(index, 1).await)?;
+                }
+                Ok(())
+            }
+            result => unless_bad(result),
+        };
+
+        let mut runs = Vec::new();
+        let mut first = 0;
+        for next in 1..=slots.len() {
+            // Reading through a short gap is cheaper than another command.
+            let joins = slots.get(next).is_some_and(|slot| {
+                (slots[next - 1].0..=slots[next - 1].0 + 3).contains(&slot.0)
+                    && slot.0 - slots[first].0 < Self::MAX_TRANSFER.into()
+            });
+            if !joins {
+                runs.push(read_or_split(first, next - first));
+                first = next;
+            }
+        }
+        join_all(runs).await.into_iter().collect()
+    }
+}
+
+impl Poller for Drive {
+    fn poll(&self) -> Activity {
+        if self.in_flight.get() == 0 {
+            return Activity::Idle;
+        }
+        let mut done = self.done.borrow_mut();
+        self.queue.borrow_mut().poll(&mut done);
+        if done.is_empty() {
+            return Activity::Waiting;
+        }
+        self.in_flight.set(self.in_flight.get() - done.len());
+        let mut commands = self.commands.borrow_mut();
+        for completion in done.drain(..) {
+            let state = &mut commands[completion.tag];
+            if let State::InFlight(Some(waker)) = std::mem::replace(state, State::Done(completion)) {
+                waker.wake();
+            }
+        }
+        Activity::Busy
+    }
+}

@@ -1,0 +1,180 @@
+//! One shard's appends to a device, and the resetting of the zones that it is done with.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use super::allocator::Claim;
+use super::{Allocator, Cause, Class, Command, Drive, Fault, Space, Zone};
+use crate::error::{Error, Result};
+use crate::format::{Media, SLOT_BYTES, Slot, ZoneLabel};
+use crate::reactor::Reactor;
+
+/// How often a write that waits for another shard, or for cleaning, looks again.
+const RECHECK: Duration = Duration::from_micros(100);
+/// A write that has seen no slot cleaned or written for this long never will, and stops the pool rather than hang.
+const STALL: Duration = Duration::from_secs(60);
+/// How many zones a write may find bad before the drive counts as failed.
+const BAD_ZONES: usize = 4;
+
+/// Whole slots to be appended.
+#[derive(Clone, Copy)]
+pub struct Payload<'a> {
+    pub class: Class,
+    pub cause: Cause,
+    pub bytes: &'a [u8],
+    /// For each slot, the bytes in use. The rest counts as padding. If empty, all are in use.
+    pub used: &'a [u16],
+    /// Whether the slots come in pairs, which must stay neighbours.
+    pub paired: bool,
+}
+
+/// Slots that have been written.
+pub struct Extent {
+    pub zone: Rc<Zone>,
+    pub at: Slot,
+    pub slots: u32,
+}
+
+impl Extent {
+    pub fn each_slot(&self) -> impl Iterator<Item = Slot> {
+        (0..self.slots).map(|offset| self.at.plus(offset))
+    }
+}
+
+pub struct Zones {
+    pub drive: Rc<Drive>,
+    pub allocator: Allocator,
+    reactor: Rc<Reactor>,
+}
+
+impl Zones {
+    pub fn new(reactor: Rc<Reactor>, drive: Rc<Drive>, space: Arc<Space>, shard: usize) -> Self {
+        Self { drive, allocator: Allocator::new(space, shard), reactor }
+    }
+
+    pub fn space(&self) -> &Space {
+        &self.allocator.space
+    }
+
+    /// Returns where the slots went, in their order. They are durable after the next flush.
+    pub async fn append(&self, payload: Payload<'_>) -> Result<Vec<Extent>> {
+        let slots = payload.bytes.len() / SLOT_BYTES;
+        let step = (self.drive.max_write() & !1) as usize;
+        let pieces = (0..slots).step_by(step).map(|first| self.append_piece(payload, first..slots.min(first + step)));
+        let mut extents = Vec::new();
+        for piece in join_all(pieces).await {
+            extents.extend(piece?);
+        }
+        Ok(extents)
+    }
+
+    async fn append_piece(&self, payload: Payload<'_>, mut slots: Range<usize>) -> Result<Vec<Extent>> {
+        let mut extents = Vec::new();
+        let mut bad_zones = 0;
+        while !slots.is_empty() {
+            // The buffer comes first, so that a claim never waits behind later ones that wait for it.
+            let mut lease = self.drive.lease(slots.len() as u32).await?;
+            let Some(claim) = self.allocator.claim(payload.class, slots.len() as u32) else {
+                drop(lease);
+                let space = self.space();
+                self.wait_until(|| {
+                    if payload.class == Class::User { space.users_may_write() } else { space.free_zones() > 0 }
+                })
+                .await?;
+                continue;
+            };
+            // Half a pair is written to keep the zone in step, and then written again with its other half.
+            let kept = if payload.paired { claim.slots & !1 } else { claim.slots };
+            let len = claim.slots as usize * SLOT_BYTES;
+            lease[..len].copy_from_slice(&payload.bytes[slots.start * SLOT_BYTES..][..len]);
+            self.wait_until(|| self.allocator.may_start(&claim)).await?;
+
+            let kept_slots = slots.start..slots.start + kept as usize;
+            let used = match payload.used {
+                [] => kept_slots.len() * SLOT_BYTES,
+                used => used[kept_slots].iter().map(|&bytes| usize::from(bytes)).sum(),
+            };
+            self.space().count(payload.cause, used as u64);
+            self.space().count(Cause::Padding, (len - used) as u64);
+
+            let (command, expected) = self.command_for(&claim);
+            match self.drive.try_run(command, Some(&mut lease)).await? {
+                Ok(landed) => {
+                    extents.push(Extent { zone: claim.zone.clone(), at: landed.unwrap_or(expected), slots: kept });
+                    slots.start += kept as usize;
+                }
+                // Other appends to a bad zone may see it full, once it has been given up.
+                Err(fault) if bad_zones < BAD_ZONES && (matches!(fault, Fault::Media(_)) || claim.zone.is_bad()) => {
+                    bad_zones += 1;
+                    self.give_up(&claim.zone).await?;
+                }
+                Err(fault) => return Err(self.drive.fail(command, fault)),
+            }
+            self.allocator.complete(&claim);
+        }
+        extents.retain(|extent| extent.slots > 0);
+        Ok(extents)
+    }
+
+    fn command_for(&self, claim: &Claim) -> (Command, Slot) {
+        let (layout, label, slots) = (&self.space().layout, claim.zone.label, claim.slots);
+        let (zone, at) = (layout.start(label.id), layout.start(label.id).plus(claim.offset));
+        match layout.media {
+            Media::Zns => (Command::Append { zone, slots }, at),
+            Media::Plain | Media::Fdp => (Command::Write { at, slots, handle: label.handle.into() }, at),
+        }
+    }
+
+    /// Stops appending to a zone that refused a write.
+    async fn give_up(&self, zone: &Zone) -> Result<()> {
+        if zone.mark_bad() {
+            return Ok(());
+        }
+        tracing::warn!("{}: zone {} refused a write, which goes elsewhere", self.drive.name(), zone.label.id.0);
+        self.allocator.close_where(|open| open.id == zone.label.id);
+        if self.space().layout.media == Media::Zns {
+            // A read-only zone refuses this too, but is no longer active either way.
+            let finish = Command::Finish { zone: self.space().layout.start(zone.label.id) };
+            drop(self.drive.try_run(finish, None).await?);
+        }
+        Ok(())
+    }
+
+    /// Waits for something that other shards or cleaning bring about.
+    pub async fn wait_until(&self, condition: impl Fn() -> bool) -> Result<()> {
+        let progress = || [Cause::User, Cause::Cleaning, Cause::Compensation].map(|cause| self.space().written(cause));
+        let mut last = None;
+        while !condition() {
+            self.drive.health.check()?;
+            let now = self.reactor.now();
+            let (since, _) = *last.insert(last.filter(|(_, seen)| *seen == progress()).unwrap_or((now, progress())));
+            if now - since > STALL {
+                let cause = "no zone has come free for a minute".to_owned();
+                let stalled = Error::Device { device: self.drive.name().to_owned(), operation: "cleaning", cause };
+                return Err(self.drive.health.fail(stalled));
+            }
+            self.reactor.sleep(RECHECK.max((now - since) / 16)).await;
+        }
+        Ok(())
+    }
+
+    /// Resets zones as their last holds are dropped. Returns only if the pool stops.
+    pub async fn recycle(&self) -> Result<()> {
+        loop {
+            self.allocator.wait_for_dead().await;
+            let dead = self.allocator.take_dead();
+            join_all(dead.into_iter().map(|zone| self.reset(zone))).await.into_iter().collect::<Result<()>>()?;
+        }
+    }
+
+    async fn reset(&self, zone: ZoneLabel) -> Result<()> {
+        let layout = &self.space().layout;
+        let usable = self.drive.erase(layout, zone.id, 1).await?;
+        self.allocator.recycle(zone, usable);
+        Ok(())
+    }
+}
