@@ -1,0 +1,65 @@
+//! One page in memory.
+
+use std::cell::{Cell, Ref, RefCell};
+
+use crate::format::{Lsn, PageId};
+
+/// What the cache's own tables and the allocator take for each frame.
+const BOOKKEEPING_BYTES: usize = 160;
+const MOST_USES: u8 = 3;
+
+pub trait Weigh {
+    /// The memory that the page owns.
+    fn heap_bytes(&self) -> usize;
+}
+
+pub struct Frame<T> {
+    pub id: PageId,
+    pub(super) page: RefCell<T>,
+    pub(super) weight: Cell<usize>,
+    /// The position of the oldest change that has not been written.
+    pub(super) dirty_since: Cell<Option<Lsn>>,
+    /// That of the newest.
+    pub(super) changed: Cell<Lsn>,
+    pub(super) taken: Cell<bool>,
+    pub(super) uses: Cell<u8>,
+    /// Whether it has been passed over for being dirty since it was last used.
+    pub(super) reprieved: Cell<bool>,
+}
+
+impl<T: Weigh> Frame<T> {
+    pub(super) fn new(id: PageId, page: T) -> Self {
+        let frame = Self {
+            id,
+            page: RefCell::new(page),
+            weight: Cell::new(0),
+            dirty_since: Cell::new(None),
+            changed: Cell::default(),
+            taken: Cell::new(false),
+            uses: Cell::new(0),
+            reprieved: Cell::new(false),
+        };
+        frame.reweigh();
+        frame
+    }
+
+    pub(super) fn reweigh(&self) -> usize {
+        self.weight.set(size_of::<Self>() + BOOKKEEPING_BYTES + self.page.borrow().heap_bytes());
+        self.weight.get()
+    }
+}
+
+impl<T> Frame<T> {
+    pub fn page(&self) -> Ref<'_, T> {
+        self.page.borrow()
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        self.dirty_since.get().is_some()
+    }
+
+    pub(super) fn touch(&self) {
+        self.uses.set(MOST_USES.min(self.uses.get() + 1));
+        self.reprieved.set(false);
+    }
+}

@@ -1,0 +1,205 @@
+//! A buffer pool: which pages stay in memory, and which are to be written. It does no I/O of its own.
+//!
+//! A frame is pinned for as long as anyone else holds its `Rc`. A dirty frame is never dropped. The limit on memory
+//! is kept where work is admitted, not here, so that work in progress can always finish.
+
+mod eviction;
+mod frame;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use eviction::Eviction;
+pub use frame::{Frame, Weigh};
+use rustc_hash::FxHashMap;
+
+use crate::error::Result;
+use crate::format::{Lsn, PageId};
+use crate::reactor::Signal;
+
+pub struct Cache<T> {
+    capacity: Cell<usize>,
+    frames: RefCell<FxHashMap<PageId, Rc<Frame<T>>>>,
+    loading: RefCell<FxHashMap<PageId, Rc<Signal>>>,
+    eviction: RefCell<Eviction>,
+    /// By the position of their oldest unwritten change.
+    dirty: RefCell<BTreeSet<(Lsn, PageId)>>,
+    weight: Cell<usize>,
+    dirty_weight: Cell<usize>,
+    hits: Cell<u64>,
+    misses: Cell<u64>,
+    /// Notified when frames have been written or dropped.
+    pub relieved: Signal,
+    /// Notified when there are frames to be written.
+    pub burdened: Signal,
+}
+
+impl<T: Weigh> Cache<T> {
+    /// `capacity` is in bytes.
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            capacity: Cell::new(capacity),
+            frames: RefCell::default(),
+            loading: RefCell::default(),
+            eviction: RefCell::default(),
+            dirty: RefCell::default(),
+            weight: Cell::new(0),
+            dirty_weight: Cell::new(0),
+            hits: Cell::new(0),
+            misses: Cell::new(0),
+            relieved: Signal::default(),
+            burdened: Signal::default(),
+        }
+    }
+
+    /// Looks a page up for a user, which makes it more likely to stay.
+    pub fn get(&self, id: PageId) -> Option<Rc<Frame<T>>> {
+        let frame = self.peek(id)?;
+        frame.touch();
+        self.hits.set(self.hits.get() + 1);
+        Some(frame)
+    }
+
+    /// Looks a page up without counting that as a use.
+    pub fn peek(&self, id: PageId) -> Option<Rc<Frame<T>>> {
+        self.frames.borrow().get(&id).cloned()
+    }
+
+    pub fn contains(&self, id: PageId) -> bool {
+        self.frames.borrow().contains_key(&id)
+    }
+
+    /// The page's frame. Only one `load` of a page runs at a time, so a slow one cannot bring back an old version.
+    pub async fn get_or_load(&self, id: PageId, load: impl Future<Output = Result<T>>) -> Result<Rc<Frame<T>>> {
+        loop {
+            if let Some(frame) = self.get(id) {
+                return Ok(frame);
+            }
+            let Some(loaded) = self.loading.borrow().get(&id).cloned() else { break };
+            loaded.wait().await;
+        }
+        self.loading.borrow_mut().insert(id, Rc::default());
+        self.misses.set(self.misses.get() + 1);
+        let page = load.await;
+        self.loading.borrow_mut().remove(&id).expect("it was inserted above").notify();
+        Ok(self.insert(id, page?))
+    }
+
+    /// Adds a page, as a clean one.
+    pub fn insert(&self, id: PageId, page: T) -> Rc<Frame<T>> {
+        let frame = Rc::new(Frame::new(id, page));
+        self.weight.set(self.weight.get() + frame.weight.get());
+        assert!(self.frames.borrow_mut().insert(id, frame.clone()).is_none(), "{id} is cached twice");
+        self.eviction.borrow_mut().admit(id);
+        self.evict();
+        frame
+    }
+
+    /// Drops a page that no longer exists, written or not.
+    pub fn remove(&self, frame: &Frame<T>) {
+        self.set_dirty_since(frame, None);
+        self.weight.set(self.weight.get() - frame.weight.get());
+        self.frames.borrow_mut().remove(&frame.id);
+        self.eviction.borrow_mut().forget_removed(&self.frames.borrow());
+        self.relieved.notify();
+    }
+
+    /// Changes a page by the log record at `at`.
+    pub fn change<R>(&self, frame: &Frame<T>, at: Lsn, change: impl FnOnce(&mut T) -> R) -> R {
+        if frame.dirty_since.get().is_none_or(|since| at < since) {
+            self.set_dirty_since(frame, Some(at));
+        }
+        frame.changed.set(frame.changed.get().max(at));
+        let result = change(&mut frame.page.borrow_mut());
+        let (before, after) = (frame.weight.get(), frame.reweigh());
+        self.weight.set(self.weight.get() + after - before);
+        self.dirty_weight.set(self.dirty_weight.get() + after - before);
+        result
+    }
+
+    /// Notes that a page has been written with all its changes before `as_of`. False if that version is of no use,
+    /// because the page is gone or a version as new has been written meanwhile; it must then not be mapped.
+    pub fn written(&self, id: PageId, as_of: Lsn) -> bool {
+        let Some(frame) = self.peek(id).filter(|frame| frame.dirty_since.get().is_some_and(|since| since < as_of))
+        else {
+            return false;
+        };
+        self.set_dirty_since(&frame, (frame.changed.get() >= as_of).then_some(as_of));
+        self.relieved.notify();
+        true
+    }
+
+    fn set_dirty_since(&self, frame: &Frame<T>, since: Option<Lsn>) {
+        let mut dirty = self.dirty.borrow_mut();
+        if let Some(before) = frame.dirty_since.replace(since) {
+            dirty.remove(&(before, frame.id));
+            self.dirty_weight.set(self.dirty_weight.get() - frame.weight.get());
+        }
+        if let Some(since) = since {
+            dirty.insert((since, frame.id));
+            self.dirty_weight.set(self.dirty_weight.get() + frame.weight.get());
+        }
+    }
+
+    /// The oldest change that no written page has.
+    pub fn dirty_since(&self) -> Option<Lsn> {
+        self.dirty.borrow().first().map(|(since, _)| *since)
+    }
+
+    /// Up to `count` of the pages that have been dirty since before `before`, oldest first, for writing.
+    pub fn take_oldest(&self, before: Lsn, count: usize) -> Vec<Taken<T>> {
+        let (dirty, frames) = (self.dirty.borrow(), self.frames.borrow());
+        dirty.range(..(before, PageId(0))).filter_map(|(_, id)| Taken::new(&frames[id])).take(count).collect()
+    }
+
+    /// Whether new work may start. If not, frames are waiting to be written.
+    pub fn has_room(&self) -> bool {
+        if self.weight.get() > self.capacity() {
+            self.evict();
+        }
+        self.weight.get() <= self.capacity() || self.eviction.borrow().has_nothing_to_write()
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.capacity.get()
+    }
+
+    pub fn set_capacity(&self, capacity: usize) {
+        self.capacity.set(capacity);
+        self.evict();
+    }
+
+    pub fn weight(&self) -> usize {
+        self.weight.get()
+    }
+
+    pub fn dirty_weight(&self) -> usize {
+        self.dirty_weight.get()
+    }
+
+    /// Lookups that found their page, and pages that had to be read.
+    pub fn hits_and_misses(&self) -> (u64, u64) {
+        (self.hits.get(), self.misses.get())
+    }
+
+    /// Shows `visit` some frames, spread over the whole cache.
+    pub fn sample(&self, count: usize, visit: impl FnMut(&Frame<T>)) {
+        self.frames.borrow().values().take(count).map(|frame| &**frame).for_each(visit);
+    }
+}
+
+/// A dirty frame that one writer has taken. No other takes it until this is dropped.
+pub struct Taken<T>(pub Rc<Frame<T>>);
+
+impl<T> Taken<T> {
+    pub fn new(frame: &Rc<Frame<T>>) -> Option<Self> {
+        (frame.is_dirty() && !frame.taken.replace(true)).then(|| Self(frame.clone()))
+    }
+}
+
+impl<T> Drop for Taken<T> {
+    fn drop(&mut self) {
+        self.0.taken.set(false);
+    }
+}

@@ -1,0 +1,164 @@
+//! One shard's write-ahead log.
+//!
+//! Records that are appended with no `await` between them land in one batch, and so survive a crash together or
+//! not at all. Batches become durable in order. A batch that maps pages is written only after those are flushed.
+
+mod reader;
+mod tail;
+mod writer;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+pub use reader::Replay;
+use tail::Tail;
+
+use crate::device::{AnchorWriter, Drive, Zone, Zones};
+use crate::format::{Epoch, LogHead, Lsn, Record, ShardId};
+use crate::reactor::{Mailbox, Reactor, Signal};
+
+/// How long a record that nobody waits for stays in memory.
+pub const FLUSH_INTERVAL: Duration = Duration::from_millis(500);
+/// A batch is started as soon as it has this many bytes.
+const BATCH_BYTES: usize = 256 << 10;
+/// Users wait while this much is still unwritten.
+pub const BUFFER_BYTES: usize = 1 << 20;
+
+/// Where a log writes, and as whom.
+pub struct Setting {
+    pub reactor: Rc<Reactor>,
+    pub zones: Rc<Zones>,
+    /// The drive with the shard's pages, which may be the log's own.
+    pub data: Rc<Drive>,
+    pub anchor: Mailbox<AnchorWriter>,
+    /// The shard's place in that anchor.
+    pub place: usize,
+    pub shard: ShardId,
+    pub secret: u64,
+    pub epoch: Epoch,
+    /// How long the log may grow.
+    pub slots: u32,
+}
+
+pub struct Log {
+    setting: Setting,
+    buffer: RefCell<Vec<u8>>,
+    head: Cell<Lsn>,
+    /// Whether the buffer maps pages, which must be flushed first.
+    maps_pages: Cell<bool>,
+    durable: Cell<Lsn>,
+    /// Durable, and covered by parity.
+    protected: Cell<Lsn>,
+    want_durable: Cell<Lsn>,
+    want_protected: Cell<Lsn>,
+    /// A redo position and checkpoint that are to go into the anchor.
+    want_cut: Cell<Option<(Lsn, Lsn)>>,
+    tail: RefCell<Tail>,
+    is_full: Cell<bool>,
+    wake_writer: Signal,
+    /// Notified whenever a batch has been taken from the buffer or written, or the log has been cut.
+    pub progress: Signal,
+}
+
+impl Log {
+    /// Continues a log whose recovery found `head`. `zones` hold the zones that it names, each with its log slots set.
+    pub fn new(setting: Setting, head: &LogHead, zones: Vec<Rc<Zone>>) -> Self {
+        let tail = Tail::new(head, zones, setting.slots, setting.zones.space().budget.log_zones);
+        Self {
+            setting,
+            buffer: RefCell::default(),
+            head: Cell::new(head.flushed),
+            maps_pages: Cell::new(false),
+            durable: Cell::new(head.flushed),
+            protected: Cell::new(head.flushed),
+            want_durable: Cell::default(),
+            want_protected: Cell::default(),
+            want_cut: Cell::new(None),
+            is_full: Cell::new(tail.is_beyond(1.0)),
+            tail: RefCell::new(tail),
+            wake_writer: Signal::default(),
+            progress: Signal::default(),
+        }
+    }
+
+    /// The position that the next record will have.
+    pub fn head(&self) -> Lsn {
+        self.head.get()
+    }
+
+    /// Where recovery would start.
+    pub fn redo(&self) -> Lsn {
+        self.tail.borrow().redo
+    }
+
+    /// Returns the record's position.
+    pub fn append(&self, record: &Record) -> Lsn {
+        let mut buffer = self.buffer.borrow_mut();
+        let before = buffer.len();
+        record.encode(&mut buffer);
+        if let Record::Mapped { mappings, .. } = record {
+            self.maps_pages.set(self.maps_pages.get() || mappings.iter().any(|mapping| mapping.new.is_some()));
+        }
+        if buffer.len() >= BATCH_BYTES {
+            self.wake_writer.notify();
+        }
+        self.head.replace(Lsn(self.head().0 + (buffer.len() - before) as u64))
+    }
+
+    /// Waits until all that has been appended is durable. Calls that wait together share one write.
+    pub async fn sync(&self) {
+        self.reach(&self.want_durable, &self.durable).await;
+    }
+
+    /// Like [`Self::sync`], and no single damaged slot can then cost any of it.
+    pub async fn protect(&self) {
+        self.reach(&self.want_protected, &self.protected).await;
+    }
+
+    async fn reach(&self, want: &Cell<Lsn>, reached: &Cell<Lsn>) {
+        let head = self.head();
+        if reached.get() < head {
+            want.set(head);
+            self.wake_writer.notify();
+            self.progress.until(|| reached.get() >= head).await;
+        }
+    }
+
+    /// Makes recovery start at `redo`, with the checkpoint record at `checkpoint`, and lets go of what lies before.
+    pub async fn cut(&self, redo: Lsn, checkpoint: Lsn) {
+        self.want_protected.set(self.head());
+        self.want_cut.set(Some((redo, checkpoint)));
+        self.wake_writer.notify();
+        self.progress.until(|| self.tail.borrow().checkpoint == checkpoint).await;
+    }
+
+    /// Whether users may append. The shard's own work always may, as that is what makes room.
+    pub fn has_room(&self) -> bool {
+        !self.is_full.get() && self.has_buffer_room()
+    }
+
+    pub fn has_buffer_room(&self) -> bool {
+        self.buffer.borrow().len() < BUFFER_BYTES
+    }
+
+    /// Whether the log is longer than `share` of its limit.
+    pub fn is_beyond(&self, share: f64) -> bool {
+        self.tail.borrow().is_beyond(share)
+    }
+
+    /// Where recovery would have to start for the log to be within `share` of its limit.
+    pub fn start_for(&self, share: f64) -> Lsn {
+        self.tail.borrow().start_for(share)
+    }
+
+    /// Where recovery would have to start for the log to need no zone of the group that is being cleaned.
+    pub fn start_past_victims(&self) -> Option<Lsn> {
+        self.tail.borrow().start_past(|zone| self.setting.zones.space().is_victim(zone))
+    }
+
+    /// The slots that recovery would read.
+    pub fn slots(&self) -> u64 {
+        self.tail.borrow().slots()
+    }
+}

@@ -1,0 +1,102 @@
+//! Compresses and checksums pages one by one, and undoes that.
+
+use std::cell::{OnceCell, RefCell};
+
+use lz4_flex::block;
+
+use super::Copies;
+use crate::error::{Error, Result};
+use crate::format::{Compression, Entry, Location, PageId, PageKind, SLOT_BYTES, Seal, ShardId};
+
+const ZSTD_LEVEL: i32 = 1;
+
+/// A page as it is stored.
+pub struct Sealed {
+    pub id: PageId,
+    pub seal: Seal,
+    pub codec: Compression,
+    pub mirrored: bool,
+    pub bytes: Box<[u8]>,
+}
+
+impl Sealed {
+    /// A stored page that is to be moved as it is.
+    pub fn moved(id: PageId, entry: Entry, bytes: &[u8]) -> Self {
+        let location = entry.location;
+        Self { id, seal: entry.seal, codec: location.codec(), mirrored: location.mirrored(), bytes: bytes.into() }
+    }
+
+    pub fn charge(&self) -> u64 {
+        Location::charge_for(self.bytes.len(), self.mirrored)
+    }
+}
+
+pub struct Codec {
+    secret: u64,
+    shard: ShardId,
+    compression: Compression,
+    scratch: RefCell<Vec<u8>>,
+    lz4_table: RefCell<block::CompressTable>,
+    zstd_in: OnceCell<RefCell<zstd::bulk::Compressor<'static>>>,
+    zstd_out: OnceCell<RefCell<zstd::bulk::Decompressor<'static>>>,
+}
+
+impl Codec {
+    pub fn new(secret: u64, shard: ShardId, compression: Compression) -> Self {
+        Self {
+            secret,
+            shard,
+            compression,
+            scratch: RefCell::new(vec![0; 2 * SLOT_BYTES]),
+            lz4_table: RefCell::new(block::CompressTable::small()),
+            zstd_in: OnceCell::new(),
+            zstd_out: OnceCell::new(),
+        }
+    }
+
+    pub fn seal(&self, id: PageId, stamp: u32, page: &[u8], copies: Copies) -> Sealed {
+        assert!((1..=SLOT_BYTES).contains(&page.len()));
+        // Our own pages are often mostly zeros, whatever the users' are.
+        let ours = matches!(id.kind(), PageKind::Map | PageKind::Summary);
+        let codec = if ours { Compression::Lz4 } else { self.compression };
+        let mut scratch = self.scratch.borrow_mut();
+        let compressed = match codec {
+            Compression::None => None,
+            Compression::Lz4 => {
+                block::compress_into_with_table(page, &mut scratch, &mut self.lz4_table.borrow_mut()).ok()
+            }
+            Compression::Zstd => {
+                let new = || RefCell::new(zstd::bulk::Compressor::new(ZSTD_LEVEL).expect("the level is valid"));
+                self.zstd_in.get_or_init(new).borrow_mut().compress_to_buffer(page, &mut scratch[..]).ok()
+            }
+        };
+        let (codec, stored) = match compressed {
+            Some(len) if len < page.len() => (codec, &scratch[..len]),
+            _ => (Compression::None, page),
+        };
+        let seal = Seal::new(self.secret, self.shard, id, stamp, stored);
+        Sealed { id, seal, codec, mirrored: copies == Copies::Two, bytes: stored.into() }
+    }
+
+    pub fn is_intact(&self, id: PageId, seal: Seal, stored: &[u8]) -> bool {
+        Seal::new(self.secret, self.shard, id, seal.stamp, stored) == seal
+    }
+
+    /// Restores a page into `page`, and returns its length.
+    pub fn expand(&self, id: PageId, codec: Compression, stored: &[u8], page: &mut [u8]) -> Result<usize> {
+        let len = match codec {
+            Compression::None => {
+                page.get_mut(..stored.len()).map(|page| page.copy_from_slice(stored)).map(|()| stored.len())
+            }
+            Compression::Lz4 => block::decompress_into(stored, page).ok(),
+            Compression::Zstd => {
+                self.zstd_out.get_or_init(RefCell::default).borrow_mut().decompress_to_buffer(stored, page).ok()
+            }
+        };
+        len.ok_or_else(|| self.damaged(id, "it does not decompress"))
+    }
+
+    pub fn damaged(&self, id: PageId, why: impl ToString) -> Error {
+        Error::damaged(format!("{id} in shard {}", self.shard.0), why)
+    }
+}

@@ -1,0 +1,134 @@
+//! One shard's page store: from a page's id to its bytes.
+//!
+//! A page is [sealed](Store::seal) (compressed and checksummed), [placed](Store::place) (packed into slots and
+//! appended to a zone) and then [published](Store::publish): one step that logs its new location, and enters it in
+//! the map and the ledger. Until then the old version stands. Nothing is overwritten, and cleaning wins back the
+//! room of old versions.
+
+mod cleaner;
+mod codec;
+mod map;
+mod pack;
+mod read;
+mod reaper;
+mod recovery;
+mod summaries;
+mod victims;
+mod write;
+
+use std::cell::{Cell, Ref, RefCell};
+use std::rc::Rc;
+
+use codec::Codec;
+pub use codec::Sealed;
+pub use map::{BATCH_PAGES, MapPage};
+pub use reaper::Kept;
+pub use recovery::Analysis;
+use rustc_hash::FxHashMap;
+pub use victims::{Candidate, choose_victims};
+pub use write::{Copies, Page, Placed, SIZE_CLASSES};
+
+use crate::cache::Cache;
+use crate::device::{Zone, Zones};
+use crate::format::{Compression, Layout, Ledger, Lsn, ObjectId, PageId, PageKind, Record, ShardId, ZoneId};
+use crate::log::Log;
+use crate::reactor::{Reactor, Signal};
+
+/// What a store is made of.
+pub struct Setting {
+    pub reactor: Rc<Reactor>,
+    pub zones: Rc<Zones>,
+    pub log: Rc<Log>,
+    pub shard: ShardId,
+    pub secret: u64,
+    pub compression: Compression,
+    /// The memory for the map's pages.
+    pub map_bytes: usize,
+}
+
+/// A zone that the ledger has an account for.
+struct Adopted {
+    zone: Rc<Zone>,
+    /// The position of the record that adopted it, which tells one adoption from the next.
+    since: Lsn,
+    /// Whether cleaning has given up on it, because the map pages for some of its pages are lost.
+    stuck: bool,
+}
+
+pub struct Store {
+    pub log: Rc<Log>,
+    pub zones: Rc<Zones>,
+    pub map: Cache<MapPage>,
+    reactor: Rc<Reactor>,
+    codec: Codec,
+    ledger: RefCell<Ledger>,
+    adopted: RefCell<FxHashMap<ZoneId, Adopted>>,
+    next_stamp: Cell<u32>,
+    /// How many users each doomed range has that must not see it unmapped yet.
+    kept: RefCell<FxHashMap<PageId, u32>>,
+    /// Pages published since summaries were last written.
+    unsummarized: Cell<usize>,
+    /// Users' pages written, by their size after compression.
+    sizes: [Cell<u64>; SIZE_CLASSES],
+    wake_cleaner: Signal,
+    wake_reaper: Signal,
+    wake_summarizer: Signal,
+}
+
+impl Store {
+    /// `zones` hold the zones that the ledger has accounts for.
+    fn new(setting: Setting, ledger: Ledger, zones: impl Iterator<Item = Rc<Zone>>) -> Self {
+        let store = Self {
+            log: setting.log,
+            zones: setting.zones,
+            map: Cache::new(setting.map_bytes),
+            reactor: setting.reactor,
+            codec: Codec::new(setting.secret, setting.shard, setting.compression),
+            adopted: RefCell::new(
+                zones.map(|zone| (zone.label.id, Adopted { zone, since: Lsn(0), stuck: false })).collect(),
+            ),
+            next_stamp: Cell::new(ledger.next_stamp),
+            kept: RefCell::default(),
+            unsummarized: Cell::new(ledger.zones.values().map(|account| account.unsummarized.len()).sum()),
+            ledger: RefCell::new(ledger),
+            sizes: Default::default(),
+            wake_cleaner: Signal::default(),
+            wake_reaper: Signal::default(),
+            wake_summarizer: Signal::default(),
+        };
+        store.ledger().zones.keys().for_each(|&zone| store.show_live(zone));
+        store
+    }
+
+    pub fn ledger(&self) -> Ref<'_, Ledger> {
+        self.ledger.borrow()
+    }
+
+    pub fn layout(&self) -> &Layout {
+        &self.zones.space().layout
+    }
+
+    /// Logs a record and enters it in the ledger. Returns its position.
+    pub fn record(&self, record: &Record) -> Lsn {
+        if let Err(why) = self.ledger.borrow_mut().apply(record, self.layout()) {
+            panic!("the ledger refuses a record of our own: {why}");
+        }
+        self.log.append(record)
+    }
+
+    /// The first index of this kind and object that has never been used. Logging anything about it takes it.
+    pub fn next_index(&self, kind: PageKind, object: ObjectId) -> u64 {
+        self.ledger().next_index.get(&PageId::new(kind, object, 0)).copied().unwrap_or(0)
+    }
+
+    /// Tells the device's groups how much of a zone is live.
+    fn show_live(&self, zone: ZoneId) {
+        if self.zones.space().is_grouped() {
+            self.adopted.borrow()[&zone].zone.set_page_slots(self.live_slots(zone));
+        }
+    }
+
+    fn live_slots(&self, zone: ZoneId) -> u32 {
+        self.ledger().zones.get(&zone).map_or(0, |account| account.live.slots())
+    }
+}
