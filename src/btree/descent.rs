@@ -1,0 +1,137 @@
+//! The way from a root to a leaf.
+
+use super::{Node, NodeRef, Trees, node_id};
+use crate::error::{Error, Result};
+use crate::format::{ObjectId, PageId};
+
+/// Which leaf is wanted.
+#[derive(Clone, Copy)]
+pub enum Seek<'a> {
+    /// The one for this key.
+    At(&'a [u8]),
+    /// The last that may have keys below this one, or the last of all.
+    Before(Option<&'a [u8]>),
+}
+
+impl Seek<'_> {
+    fn child_in(self, node: &Node) -> usize {
+        match self {
+            Self::At(key) => node.search(key).map_or_else(|index| index, |index| index + 1),
+            Self::Before(Some(key)) => node.search(key).unwrap_or_else(|index| index),
+            Self::Before(None) => node.len(),
+        }
+    }
+}
+
+/// Why a descent did not reach its leaf.
+pub enum Stop {
+    Missing(PageId),
+    Failed(Error),
+}
+
+/// The nodes that one operation has loaded, which stay until it ends, and those that it could not.
+#[derive(Default)]
+pub struct Loaded {
+    frames: Vec<NodeRef>,
+    failures: Vec<(PageId, Error)>,
+}
+
+impl Loaded {
+    pub fn pin(&mut self, frames: impl IntoIterator<Item = NodeRef>) {
+        self.frames.extend(frames);
+    }
+
+    /// A node counts as used once in each operation, and not at all in the one that loaded it.
+    fn is_first_try(&self) -> bool {
+        self.frames.is_empty()
+    }
+}
+
+impl Trees {
+    /// A node that is in memory and may stand beneath one of level `above`.
+    pub(super) fn resident(&self, id: PageId, above: Option<u8>, loaded: &Loaded) -> Result<NodeRef, Stop> {
+        let frame = if loaded.is_first_try() { self.cache.get(id) } else { self.cache.peek(id) };
+        // A load may fail because the node has just been merged away, so it counts only if the node is still wanted.
+        let failure = || loaded.failures.iter().find(|(failed, _)| *failed == id).map(|(_, error)| error.clone());
+        let frame = frame.ok_or_else(|| failure().map_or(Stop::Missing(id), Stop::Failed))?;
+        if frame.page().is_lost() {
+            return Err(Stop::Failed(self.store.damaged(id, "it was damaged when recovery needed it")));
+        }
+        if above.is_some_and(|above| frame.page().header.level != above - 1) {
+            return Err(Stop::Failed(self.store.damaged(id, "its level does not fit its parent's")));
+        }
+        Ok(frame)
+    }
+
+    /// Descends without waiting. `passed` sees each inner node, with the index of the child that is taken.
+    pub(super) fn descend(
+        &self,
+        table: ObjectId,
+        seek: Seek,
+        loaded: &Loaded,
+        mut passed: impl FnMut(&NodeRef, usize),
+    ) -> Result<NodeRef, Stop> {
+        let mut frame = self.resident(node_id(table, 0), None, loaded)?;
+        while !frame.page().is_leaf() {
+            let index = seek.child_in(&frame.page());
+            passed(&frame, index);
+            let (child, level) = (frame.page().child(index), frame.page().header.level);
+            frame = self.resident(node_id(table, child), Some(level), loaded)?;
+        }
+        Ok(frame)
+    }
+
+    /// The nodes from the root to the leaf for `key`.
+    pub(super) fn path(&self, table: ObjectId, key: &[u8], loaded: &Loaded) -> Result<Vec<NodeRef>, Stop> {
+        let mut path = Vec::with_capacity(8);
+        let leaf = self.descend(table, Seek::At(key), loaded, |frame, _| path.push(frame.clone()))?;
+        path.push(leaf);
+        Ok(path)
+    }
+
+    /// Descends, loading what is missing. `passed` may see a part of the way more than once, and sees all of it last.
+    pub(super) async fn leaf(
+        &self,
+        table: ObjectId,
+        seek: Seek<'_>,
+        mut passed: impl FnMut(&NodeRef, usize),
+    ) -> Result<NodeRef> {
+        self.when_resident(|loaded| self.descend(table, seek, loaded, &mut passed)).await
+    }
+
+    /// Repeats `attempt` until it finds all its nodes in memory.
+    pub(super) async fn when_resident<R>(&self, mut attempt: impl FnMut(&Loaded) -> Result<R, Stop>) -> Result<R> {
+        let mut loaded = Loaded::default();
+        loop {
+            match attempt(&loaded) {
+                Ok(result) => return Ok(result),
+                Err(Stop::Failed(error)) => return Err(error),
+                // Boxed, so that the many operations that find their nodes stay small.
+                Err(Stop::Missing(id)) => Box::pin(self.load_all(&[id], &mut loaded)).await,
+            }
+        }
+    }
+
+    pub(super) async fn load_all(&self, ids: &[PageId], loaded: &mut Loaded) {
+        self.cache.relieved.until(|| self.cache.has_room()).await;
+        self.store.map.relieved.until(|| self.store.map.has_room()).await;
+        let loads = ids.iter().map(|&id| async move { (id, self.load(id).await) });
+        for (id, result) in futures_util::future::join_all(loads).await {
+            match result {
+                Ok(frame) => loaded.frames.push(frame),
+                Err(error) => loaded.failures.push((id, error)),
+            }
+        }
+    }
+
+    pub(super) async fn load(&self, id: PageId) -> Result<NodeRef> {
+        let read = async {
+            match self.store.read(id).await? {
+                Some(page) => Node::decode(page).map_err(|why| self.store.damaged(id, why)),
+                None if id.index() == 0 => Ok(Node::empty()),
+                None => Err(self.store.damaged(id, "its parent points to it, and it is not in the map")),
+            }
+        };
+        self.cache.get_or_load(id, read).await
+    }
+}

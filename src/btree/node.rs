@@ -1,0 +1,213 @@
+//! A node in memory: the page as it was read, new cells appended to it, and an index of the cells in key order.
+//!
+//! Whether a cell fits depends only on the node's keys and values, never on how they lie here. So a change that
+//! fitted when it was logged fits again in recovery.
+
+use super::cells::{self, Cell};
+use crate::cache::Weigh;
+use crate::format::node::{self, CELL_HEADER_BYTES, Change, HEADER_BYTES, Header, Overflow, Value};
+use crate::format::{Malformed, ObjectId, PageId, SLOT_BYTES};
+use crate::store::{Copies, Page};
+
+/// What is stored for a node whose contents are lost. It is too short to be a node.
+const LOST: &[u8] = &[0xff];
+
+#[derive(Clone, Copy)]
+struct Place {
+    /// The first bytes after the prefix, which decide most comparisons.
+    head: u32,
+    offset: u16,
+    key_len: u16,
+}
+
+pub struct Node {
+    pub header: Header,
+    heap: Vec<u8>,
+    prefix_len: usize,
+    places: Vec<Place>,
+    /// The sum of the cells' sizes.
+    total: usize,
+    /// Where the last cell was inserted, and how many before it came in ascending order.
+    run: (u16, u8),
+}
+
+fn head(key: &[u8]) -> u32 {
+    let mut head = [0; 4];
+    let len = key.len().min(4);
+    head[..len].copy_from_slice(&key[..len]);
+    u32::from_be_bytes(head)
+}
+
+impl Node {
+    pub fn empty() -> Self {
+        Self::decode(cells::build(Header::default(), &[])).expect("it was built just now")
+    }
+
+    /// Stands for a node that had changes in the log when it was found damaged. Its old version must not come back.
+    pub fn lost() -> Self {
+        Self { heap: Vec::new(), ..Self::empty() }
+    }
+
+    pub fn is_lost(&self) -> bool {
+        self.heap.is_empty()
+    }
+
+    pub fn decode(mut heap: Vec<u8>) -> Result<Self, Malformed> {
+        let (mut places, mut total) = (Vec::new(), 0);
+        let (header, prefix_len) = node::decode(&heap, |offset, key, value| {
+            places.push(Place { head: head(key), offset: offset as u16, key_len: key.len() as u16 });
+            total += CELL_HEADER_BYTES + key.len() + value.bytes.len();
+        })?;
+        heap.reserve_exact(SLOT_BYTES - heap.len());
+        Ok(Self { header, heap, prefix_len, total: total + prefix_len * places.len(), places, run: (0, 0) })
+    }
+
+    pub fn len(&self) -> usize {
+        self.places.len()
+    }
+
+    pub fn is_leaf(&self) -> bool {
+        self.header.level == 0
+    }
+
+    fn prefix(&self) -> &[u8] {
+        &self.heap[HEADER_BYTES..][..self.prefix_len]
+    }
+
+    pub(super) fn cell(&self, index: usize) -> Cell<'_> {
+        let mut bytes = &self.heap[usize::from(self.places[index].offset)..];
+        let (rest, value) = node::decode_cell(&mut bytes).expect("it was checked when it came in");
+        Cell { key: [self.prefix(), rest], value }
+    }
+
+    pub(super) fn cells(&self) -> impl Iterator<Item = Cell<'_>> {
+        (0..self.len()).map(|index| self.cell(index))
+    }
+
+    pub fn overflow(&self, index: usize) -> Option<Overflow> {
+        let value = self.cell(index).value;
+        value.overflows.then(|| Overflow::decode(value.bytes).expect("it was checked when it came in"))
+    }
+
+    /// An inner node has one child more than it has cells.
+    pub fn child(&self, index: usize) -> u64 {
+        let of_cell = |index| node::decode_child(self.cell(index).value.bytes).expect("it was checked when it came in");
+        index.checked_sub(1).map_or(self.header.first_child, of_cell)
+    }
+
+    /// The index of `key`, or the one at which it would be inserted.
+    pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        let Some(rest) = key.strip_prefix(self.prefix()) else {
+            return Err(if key < self.prefix() { 0 } else { self.len() });
+        };
+        let wanted = head(rest);
+        let stored =
+            |place: &Place| &self.heap[usize::from(place.offset) + CELL_HEADER_BYTES..][..place.key_len.into()];
+        self.places.binary_search_by(|place| place.head.cmp(&wanted).then_with(|| stored(place).cmp(rest)))
+    }
+
+    /// What it takes as a page.
+    pub fn size(&self) -> usize {
+        let ends = self.len().checked_sub(1).map(|last| (self.cell(0), self.cell(last)));
+        cells::node_size(self.len(), self.total, ends)
+    }
+
+    pub fn has_room_for(&self, key: &[u8], value: Value) -> bool {
+        let new = Cell::new(key, value);
+        if key.starts_with(self.prefix()) && self.heap.len() + new.size() - self.prefix_len <= SLOT_BYTES {
+            return true;
+        }
+        let found = self.search(key);
+        let total = self.total + new.size() - found.map_or(0, |index| self.cell(index).size());
+        let first = if found == Err(0) { new } else { self.cell(0) };
+        let last = if found == Err(self.len()) { new } else { self.cell(self.len() - 1) };
+        cells::node_size(self.len() + usize::from(found.is_err()), total, Some((first, last))) <= SLOT_BYTES
+    }
+
+    /// Its cells with this one put in, and that one's index.
+    pub(super) fn cells_with<'a>(&'a self, key: &'a [u8], value: Value<'a>) -> (Vec<Cell<'a>>, usize) {
+        let mut cells: Vec<_> = self.cells().collect();
+        match self.search(key) {
+            Ok(index) => cells[index].value = value,
+            Err(index) => cells.insert(index, Cell::new(key, value)),
+        }
+        (cells, self.search(key).unwrap_or_else(|index| index))
+    }
+
+    /// Whether a cell inserted at `index` would continue a run of ascending keys.
+    pub fn continues_run(&self, index: usize) -> bool {
+        usize::from(self.run.0) + 1 == index && usize::from(self.run.1) >= (self.len() / 4).clamp(1, 4)
+    }
+
+    pub fn apply(&mut self, change: Change) -> Result<(), Malformed> {
+        match change {
+            Change::Image(image) => *self = Self::decode(image.to_vec())?,
+            _ if self.is_lost() => {}
+            Change::Put(key, value) => self.put(key, value)?,
+            Change::Remove(key) => {
+                let index = self.search(key).map_err(|_| Malformed("a key that is to be removed is not there"))?;
+                self.total -= self.cell(index).size();
+                self.places.remove(index);
+            }
+            Change::Truncate(key) => {
+                let kept: Vec<_> = self.cells().take(self.search(key).unwrap_or_else(|index| index)).collect();
+                *self = Self { run: self.run, ..Self::decode(cells::build(self.header, &kept))? };
+            }
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, key: &[u8], value: Value) -> Result<(), Malformed> {
+        node::check_cell(self.header.level, key.len(), value)?;
+        let found = self.search(key);
+        if let Err(index) = found {
+            let ascending = usize::from(self.run.0) + 1 == index;
+            self.run = (index as u16, if ascending { self.run.1.saturating_add(1) } else { 0 });
+        }
+        let old = found.ok().map(|index| (self.places[index], self.cell(index)));
+        if let Some((place, old)) = old
+            && (old.value.bytes.len(), old.value.overflows) == (value.bytes.len(), value.overflows)
+        {
+            let start = usize::from(place.offset) + CELL_HEADER_BYTES + usize::from(place.key_len);
+            self.heap[start..][..value.bytes.len()].copy_from_slice(value.bytes);
+            return Ok(());
+        }
+
+        let (size, old_size) = (Cell::new(key, value).size(), old.map_or(0, |(_, old)| old.size()));
+        let rest = key.strip_prefix(self.prefix()).filter(|_| self.heap.len() + size - self.prefix_len <= SLOT_BYTES);
+        let Some(rest) = rest else {
+            *self = Self { run: self.run, ..Self::decode(cells::build(self.header, &self.cells_with(key, value).0))? };
+            return Ok(());
+        };
+        let place = Place { head: head(rest), offset: self.heap.len() as u16, key_len: rest.len() as u16 };
+        node::encode_cell([rest, &[]], value, &mut self.heap);
+        self.total = self.total + size - old_size;
+        match found {
+            Ok(index) => self.places[index] = place,
+            Err(index) => self.places.insert(index, place),
+        }
+        Ok(())
+    }
+
+    pub(super) fn write_image(&self, out: &mut Vec<u8>) {
+        node::encode_header(self.header, self.prefix(), self.len(), out);
+        self.cells().for_each(|cell| node::encode_cell([cell.key[1], &[]], cell.value, out));
+    }
+}
+
+impl Weigh for Node {
+    fn heap_bytes(&self) -> usize {
+        self.heap.capacity() + self.places.capacity() * size_of::<Place>()
+    }
+}
+
+impl Page for Node {
+    fn encode(&self, id: PageId, out: &mut Vec<u8>) -> Copies {
+        if self.is_lost() {
+            out.extend_from_slice(LOST);
+        } else if id.index() != 0 || !self.is_leaf() || self.len() > 0 {
+            self.write_image(out);
+        }
+        if self.is_leaf() && id.object() != ObjectId::CATALOG { Copies::One } else { Copies::Two }
+    }
+}

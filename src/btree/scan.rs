@@ -1,0 +1,122 @@
+//! Range scans. Leaves have no links: the way to each is found from the root, by the keys that remain.
+
+use super::Trees;
+use super::descent::Seek;
+use crate::error::Result;
+use crate::format::ObjectId;
+use crate::reactor::yield_now;
+
+/// One call stops when it has this many bytes, or has seen this many leaves.
+const MOST_BYTES: usize = 256 << 10;
+const MOST_LEAVES: usize = 128;
+
+/// The keys from `start` on and below `end`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct KeyRange {
+    pub start: Vec<u8>,
+    pub end: Option<Vec<u8>>,
+}
+
+impl KeyRange {
+    /// The key that comes right after `key`.
+    pub fn after(key: &[u8]) -> Vec<u8> {
+        [key, &[0]].concat()
+    }
+
+    fn is_empty(&self) -> bool {
+        self.end.as_ref().is_some_and(|end| *end <= self.start)
+    }
+
+    /// Leaves out `key` and all that a scan meets before it.
+    fn pass(&mut self, key: &[u8], reverse: bool) {
+        if reverse { self.end = Some(key.to_vec()) } else { self.start = Self::after(key) }
+    }
+}
+
+pub struct Rows {
+    /// In the order of the scan.
+    pub rows: Vec<(Vec<u8>, Vec<u8>)>,
+    /// What is still to be scanned.
+    pub rest: Option<KeyRange>,
+}
+
+impl Trees {
+    /// Up to `most` rows from one end of `range`. There may be none and yet a rest. Damage ends the rows before it,
+    /// and fails the call that starts there.
+    pub async fn scan(&self, table: ObjectId, range: KeyRange, reverse: bool, most: usize) -> Result<Rows> {
+        let mut result = Rows { rows: Vec::new(), rest: Some(range).filter(|range| !range.is_empty()) };
+        let mut bytes = 0;
+        for leaves in 1..=MOST_LEAVES {
+            let before = result.rows.len();
+            if before >= most || bytes >= MOST_BYTES {
+                break;
+            }
+            let Some(range) = &mut result.rest else { break };
+            match self.scan_leaf(table, range, reverse, most, &mut result.rows).await {
+                Ok(more) => _ = result.rest.take_if(|range| !more || range.is_empty()),
+                Err(error) if result.rows.is_empty() => return Err(error),
+                Err(_) => break,
+            }
+            bytes += result.rows[before..].iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
+            if leaves % 16 == 0 {
+                yield_now().await;
+            }
+        }
+        Ok(result)
+    }
+
+    /// Takes rows from the first leaf of `range`, and narrows that to what is left. False at the table's end.
+    async fn scan_leaf(
+        &self,
+        table: ObjectId,
+        range: &mut KeyRange,
+        reverse: bool,
+        most: usize,
+        rows: &mut Vec<(Vec<u8>, Vec<u8>)>,
+    ) -> Result<bool> {
+        let seek = if reverse { Seek::Before(range.end.as_deref()) } else { Seek::At(&range.start) };
+        // The separator between this leaf and the next in the scan's direction.
+        let mut fence = None;
+        let leaf = self.leaf(table, seek, |frame, child| {
+            let separator =
+                if reverse { child.checked_sub(1) } else { Some(child).filter(|&child| child < frame.page().len()) };
+            if separator.is_some() || frame.id.index() == 0 {
+                fence = separator.map(|separator| (frame.clone(), separator));
+            }
+        });
+        let leaf = leaf.await?;
+
+        let (key, overflow) = 'long: {
+            let node = leaf.page();
+            let place = |key: &[u8]| node.search(key).unwrap_or_else(|index| index);
+            let mut inside = place(&range.start)..range.end.as_deref().map_or(node.len(), place);
+            let mut passed = None;
+            while let Some(index) = if reverse { inside.next_back() } else { inside.next() } {
+                let overflow = node.overflow(index);
+                if rows.len() >= most || (overflow.is_some() && passed.is_some()) {
+                    range.pass(&node.cell(passed.expect("a row was wanted")).key(), reverse);
+                    return Ok(true);
+                }
+                let cell = node.cell(index);
+                match overflow {
+                    Some(overflow) => break 'long (cell.key(), overflow),
+                    None => rows.push((cell.key(), cell.value.bytes.to_vec())),
+                }
+                passed = Some(index);
+            }
+            // A root that is a leaf has no neighbour, whatever an earlier try passed on its way.
+            let Some((frame, separator)) = fence.filter(|_| leaf.id.index() != 0) else { return Ok(false) };
+            let fence = frame.page().cell(separator).key();
+            if reverse {
+                range.end = Some(fence)
+            } else {
+                range.start = fence
+            }
+            return Ok(true);
+        };
+        let value = self.read_long(table, overflow).await?;
+        range.pass(&key, reverse);
+        rows.push((key, value));
+        Ok(true)
+    }
+}

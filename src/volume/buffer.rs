@@ -1,0 +1,158 @@
+//! Volume blocks on their way to the store, gathered in batches so that they pack well and share their appends.
+//!
+//! Batches are written side by side, but mapped strictly in order. A block is read from here until then.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use crate::device::{Cause, Class};
+use crate::error::Result;
+use crate::format::{PageId, PageRange};
+use crate::reactor::{Signal, Time};
+use crate::store::{Sealed, Store};
+
+const BATCH_BYTES: usize = 256 << 10;
+const BATCH_BLOCKS: usize = 512;
+/// How long a batch that nobody waits for stays open.
+const PATIENCE: Duration = Duration::from_millis(400);
+
+#[derive(Default)]
+struct Batch {
+    ids: Vec<PageId>,
+    bytes: usize,
+    growth: u64,
+    /// When [`Buffer::tick`] first saw it in use.
+    seen: Option<Time>,
+}
+
+impl Batch {
+    fn is_full(&self) -> bool {
+        self.bytes >= BATCH_BYTES || self.ids.len() >= BATCH_BLOCKS
+    }
+}
+
+/// A block's newest contents, or none for zeros, and the number of the batch that has them.
+type Buffered = (u64, Option<Rc<Sealed>>);
+
+pub struct Buffer {
+    store: Rc<Store>,
+    blocks: RefCell<FxHashMap<PageId, Buffered>>,
+    open: RefCell<Batch>,
+    /// How many batches have been closed, which is the open one's number; how many mapped; and how many are awaited.
+    closed: Cell<u64>,
+    mapped: Cell<u64>,
+    wanted: Cell<u64>,
+    growth: Cell<u64>,
+    wake_writers: Signal,
+    room: Signal,
+    progress: Signal,
+}
+
+impl Buffer {
+    /// How many tasks should run [`Self::write_out`].
+    pub const WRITERS: usize = 4;
+
+    pub(super) fn new(store: Rc<Store>) -> Self {
+        Self {
+            store,
+            blocks: RefCell::default(),
+            open: RefCell::default(),
+            closed: Cell::new(0),
+            mapped: Cell::new(0),
+            wanted: Cell::new(0),
+            growth: Cell::new(0),
+            wake_writers: Signal::default(),
+            room: Signal::default(),
+            progress: Signal::default(),
+        }
+    }
+
+    /// `Some(None)` is a block of zeros.
+    pub(super) fn get(&self, id: PageId) -> Option<Option<Rc<Sealed>>> {
+        self.blocks.borrow().get(&id).map(|(_, page)| page.clone())
+    }
+
+    pub(super) fn has_any(&self, range: PageRange) -> bool {
+        self.blocks.borrow().keys().any(|id| (range.first..range.end()).contains(id))
+    }
+
+    /// What the blocks in here will add to the pool's charge.
+    pub fn growth(&self) -> u64 {
+        self.growth.get()
+    }
+
+    pub(super) async fn wait_for_room(&self) {
+        self.room.until(|| !self.open.borrow().is_full()).await;
+    }
+
+    pub(super) fn add(&self, blocks: Vec<(PageId, Option<Sealed>)>, growth: u64) {
+        let (mut open, number) = (self.open.borrow_mut(), self.closed.get());
+        for (id, page) in blocks {
+            open.bytes += page.as_ref().map_or(0, |page| page.bytes.len());
+            match self.blocks.borrow_mut().insert(id, (number, page.map(Rc::new))) {
+                Some((batch, old)) if batch == number => open.bytes -= old.map_or(0, |old| old.bytes.len()),
+                _ => open.ids.push(id),
+            }
+        }
+        open.growth += growth;
+        self.growth.set(self.growth.get() + growth);
+        if open.is_full() {
+            self.wake_writers.notify();
+        }
+    }
+
+    /// Has all that is in here written soon. Returns how many batches that makes.
+    pub fn hurry(&self) -> u64 {
+        self.wanted.set(self.closed.get() + u64::from(!self.open.borrow().ids.is_empty()));
+        self.wake_writers.notify();
+        self.wanted.get()
+    }
+
+    /// Waits until all that is in here now is mapped.
+    pub async fn drain(&self) {
+        let wanted = self.hurry();
+        self.progress.until(|| self.mapped.get() >= wanted).await;
+    }
+
+    /// To be called every few milliseconds.
+    pub fn tick(&self, now: Time) {
+        let is_old = |open: &mut Batch| !open.ids.is_empty() && now - *open.seen.get_or_insert(now) >= PATIENCE;
+        if is_old(&mut self.open.borrow_mut()) {
+            self.hurry();
+        }
+    }
+
+    /// Returns only if the pool stops.
+    pub async fn write_out(&self) -> Result<()> {
+        // A batch that is not full waits for those before it, so that flushes which come together share one.
+        let is_due =
+            || self.open.borrow().is_full() || (self.wanted.get() > self.closed.get() && self.mapped == self.closed);
+        loop {
+            self.wake_writers.until(is_due).await;
+            let (batch, number) = (self.open.take(), self.closed.replace(self.closed.get() + 1));
+            let blocks: Vec<_> = batch.ids.iter().map(|id| (*id, self.blocks.borrow()[id].1.clone())).collect();
+            self.room.notify();
+
+            let pages: Vec<_> = blocks.iter().filter_map(|(_, page)| page.as_deref()).collect();
+            let placed = self.store.place(Class::User, Cause::User, &pages).await?;
+            self.progress.until(|| self.mapped.get() == number).await;
+            self.store.wait_for_memory().await;
+            let _pins = self.store.pin(batch.ids.iter().copied()).await?;
+
+            let mut entries = placed.entries.iter().copied();
+            self.store.publish(
+                &placed,
+                None,
+                blocks.iter().map(|(id, page)| (*id, page.as_ref().and_then(|_| entries.next()))),
+            );
+            self.blocks.borrow_mut().retain(|_, (batch, _)| *batch != number);
+            self.growth.set(self.growth.get() - batch.growth);
+            self.mapped.set(number + 1);
+            self.progress.notify();
+            self.wake_writers.notify();
+        }
+    }
+}
