@@ -1,0 +1,240 @@
+//! Reads all that a pool holds, and names what is damaged in its users' terms.
+
+use std::fmt;
+use std::rc::Rc;
+
+use futures_lite::future::block_on;
+use serde::{Deserialize, Serialize};
+
+use super::catalog::Kind;
+use super::{Needs, Pool, Runtime, options_of};
+use crate::btree::KeyRange;
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::format::{CatalogEntry, ObjectId, PageId, PageKind, SLOT_BYTES, Shape};
+use crate::shard::{Findings, Options, Shard};
+use crate::volume::Stripes;
+
+/// How to check.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct CheckOptions {
+    /// First open the pool for writing, giving up whatever follows damage in a log. Those commits are then lost.
+    pub cut_log: bool,
+}
+
+impl CheckOptions {
+    /// Sets [`CheckOptions::cut_log`].
+    pub fn cut_log(self, cut_log: bool) -> Self {
+        Self { cut_log }
+    }
+}
+
+/// What a check or a scrub found.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CheckReport {
+    /// The pages that were read.
+    pub pages: u64,
+    /// The keys in all tables. A scrub does not count them.
+    pub keys: Option<u64>,
+    /// Pages that have no intact copy.
+    pub damaged_pages: u64,
+    /// Pages that are damaged in one place and whole in another. A scrub writes them anew.
+    pub degraded_pages: u64,
+    /// What cannot be read: that of the first 4,096 damaged pages of each shard.
+    pub damage: Vec<Damage>,
+    /// Where the pool's accounts of its space are wrong.
+    pub miscounts: Vec<String>,
+}
+
+/// Data of one table or volume that cannot be read.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Damage {
+    /// `table` or `volume`.
+    pub kind: String,
+    /// Its name.
+    pub name: String,
+    /// The shard whose part of it this is.
+    pub shard: u16,
+    /// Which data.
+    pub lost: Lost,
+    /// What is wrong.
+    pub cause: String,
+}
+
+/// Which data of a table or volume cannot be read. Within these bounds it is only what lies in the one shard.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Lost {
+    /// Bytes of a volume. Overwriting them heals it.
+    Bytes {
+        /// The first.
+        start: u64,
+        /// The one after the last.
+        end: u64,
+    },
+    /// Keys of a table. A scrub gives no bounds.
+    Keys {
+        /// The lowest that may be affected.
+        start: Vec<u8>,
+        /// The lowest above them, if there is one.
+        end: Option<Vec<u8>>,
+    },
+}
+
+impl CheckReport {
+    /// Whether everything can be read and is counted right.
+    pub fn is_sound(&self) -> bool {
+        self.damaged_pages == 0 && self.damage.is_empty() && self.miscounts.is_empty()
+    }
+
+    fn add(&mut self, (name, entry): &(String, CatalogEntry), shard: usize, lost: Lost, cause: &Error) {
+        let (kind, name, shard) = (Kind::of(entry.shape).name().to_owned(), name.clone(), shard as u16);
+        if let (Some(last), Lost::Bytes { start, end }) = (self.damage.last_mut(), &lost)
+            && (&last.kind, &last.name, last.shard) == (&kind, &name, shard)
+            && let Lost::Bytes { end: last_end, .. } = &mut last.lost
+            && last_end == start
+        {
+            *last_end = *end;
+            return;
+        }
+        self.damage.push(Damage { kind, name, shard, lost, cause: cause.to_string() });
+    }
+}
+
+impl Pool {
+    /// Verifies a pool that is not open: every checksum, every tree, the map and the accounts of space. A pool that
+    /// was not closed is checked as recovery would leave it. Unless told to cut the log, it writes nothing.
+    pub fn check(config: &Config, options: CheckOptions) -> Result<CheckReport> {
+        let runtime = Runtime::start(config, Needs::default())?;
+        let (cores, opening) = (runtime.cores(), options_of(config));
+        block_on(async {
+            if options.cut_log {
+                Self::start(cores, runtime.survey()?, Options { cut_damaged_log: true, ..opening })
+                    .await?
+                    .shut_down()
+                    .await?;
+            }
+            Self::start(cores, runtime.survey()?, Options { read_only: true, ..opening }).await?.verify().await
+        })
+    }
+
+    /// Reads every stored page while the pool goes on serving, at most `bytes_per_second` if that is given, and
+    /// writes anew those that are damaged in one place and whole in another.
+    pub async fn scrub(&self, bytes_per_second: Option<u64>) -> Result<CheckReport> {
+        let rate = bytes_per_second.map(|rate| (rate / self.shards.len() as u64).max(1));
+        let findings = self.shards.call_all(async move |shard: Rc<Shard>| shard.scrub(rate).await).await?;
+        Ok(self.name_damage(&findings, &self.objects().await?, |_| true))
+    }
+
+    /// Checks a pool that was opened read-only, and stops it.
+    pub(crate) async fn verify(self) -> Result<CheckReport> {
+        let report = self.verify_shards().await;
+        self.shards.stop().await;
+        report
+    }
+
+    async fn verify_shards(&self) -> Result<CheckReport> {
+        let mut findings = self.shards.call_all(async |shard: Rc<Shard>| shard.scrub(None).await).await?;
+        let objects = self.objects().await?;
+        let mut report = self.name_damage(&findings, &objects, |kind| kind == Kind::Volume);
+
+        let catalog = (
+            String::new(),
+            CatalogEntry { id: ObjectId::CATALOG, uuid: [0; 16], shape: Shape::Tree { shard_prefix: 0 } },
+        );
+        let mut keys = 0;
+        for object @ (name, entry) in objects.iter().chain([&catalog]) {
+            let id = entry.id;
+            let mut take = |shard: usize, kind| findings[shard].wanted.remove(&PageId::new(kind, id, 0)).unwrap_or(0);
+            if Kind::of(entry.shape) == Kind::Volume {
+                (0..self.shards.len()).for_each(|shard| _ = take(shard, PageKind::Block));
+                continue;
+            }
+            let trees = self.shards.call_all(async move |shard: Rc<Shard>| shard.trees.verify(id).await).await?;
+            for (shard, tree) in trees.into_iter().enumerate() {
+                keys += if id == ObjectId::CATALOG { 0 } else { tree.keys };
+                let mapped = take(shard, PageKind::Node) + take(shard, PageKind::Overflow);
+                if tree.damage.is_empty() && mapped != tree.pages {
+                    report
+                        .miscounts
+                        .push(format!("shard {shard}: table {name:?} has {mapped} pages, and uses {}", tree.pages));
+                }
+                for (KeyRange { start, end }, cause) in tree.damage {
+                    report.add(object, shard, Lost::Keys { start, end }, &cause);
+                }
+            }
+        }
+        report.keys = Some(keys);
+        for (shard, findings) in findings.iter().enumerate() {
+            let strays =
+                findings.wanted.iter().filter(|(space, pages)| space.kind() < PageKind::Summary && **pages > 0);
+            report.miscounts.extend(
+                strays.map(|(space, pages)| format!("shard {shard}: {pages} pages from {space} on belong to nothing")),
+            );
+        }
+        Ok(report)
+    }
+
+    /// Sums up the findings, and names the damage to objects of the `wanted` kinds.
+    fn name_damage(
+        &self,
+        findings: &[Findings],
+        objects: &[(String, CatalogEntry)],
+        wanted: impl Fn(Kind) -> bool,
+    ) -> CheckReport {
+        let mut report = CheckReport::default();
+        for (shard, found) in findings.iter().enumerate() {
+            report.pages += found.pages;
+            report.damaged_pages += found.damaged_pages;
+            report.degraded_pages += found.degraded_pages;
+            report.miscounts.extend(found.miscounts.iter().map(|miscount| format!("shard {shard}: {miscount}")));
+            for (id, cause) in &found.damaged {
+                let (first, last) = id.span();
+                for object @ (_, entry) in objects.iter().filter(|(_, entry)| wanted(Kind::of(entry.shape))) {
+                    // The indexes of one kind of the object's pages that lie beneath the damage.
+                    let beneath = |kind| {
+                        let zero = PageId::new(kind, entry.id, 0).0;
+                        let (from, to) = (first.0.max(zero), last.0.min(zero + PageId::INDEXES - 1));
+                        (from <= to).then(|| (from - zero, to - zero))
+                    };
+                    let lost = match entry.shape {
+                        Shape::Volume { blocks, stripe_blocks, .. } => beneath(PageKind::Block).map(|(from, to)| {
+                            let (stripes, block) = (Stripes::new(stripe_blocks, self.shards.len()), SLOT_BYTES as u64);
+                            let place = |index: u64| stripes.place(shard, index.min(blocks) * block);
+                            Lost::Bytes { start: place(from), end: (place(to) + block).min(blocks * block) }
+                        }),
+                        Shape::Tree { .. } => beneath(PageKind::Node)
+                            .or(beneath(PageKind::Overflow))
+                            .map(|_| Lost::Keys { start: Vec::new(), end: None }),
+                    };
+                    lost.into_iter().for_each(|lost| report.add(object, shard, lost, cause));
+                }
+            }
+        }
+        report
+    }
+}
+
+impl fmt::Display for CheckReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for Damage { kind, name, shard, lost, cause } in &self.damage {
+            write!(f, "{kind} {name:?}, shard {shard}, ")?;
+            match lost {
+                Lost::Bytes { start, end } => write!(f, "bytes {start} to {end}")?,
+                Lost::Keys { start, end: None } if start.is_empty() => write!(f, "some keys")?,
+                Lost::Keys { start, end: None } => write!(f, "keys from \"{}\" on", start.escape_ascii())?,
+                Lost::Keys { start, end: Some(end) } => {
+                    write!(f, "keys from \"{}\" below \"{}\"", start.escape_ascii(), end.escape_ascii())?
+                }
+            }
+            writeln!(f, ": {cause}")?;
+        }
+        self.miscounts.iter().try_for_each(|miscount| writeln!(f, "{miscount}"))?;
+        write!(f, "{} pages read: {} damaged, {} degraded", self.pages, self.damaged_pages, self.degraded_pages)?;
+        self.keys.map_or(Ok(()), |keys| write!(f, "; {keys} keys"))
+    }
+}

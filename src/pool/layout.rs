@@ -1,0 +1,157 @@
+//! What `format` is told, and what it reports.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use crate::config::{Config, Role, show_size};
+use crate::device::{Budget, Kind};
+use crate::error::Result;
+use crate::format::{self, SLOT_BYTES};
+use crate::reactor::Core;
+use crate::shard::{self, FormatRequest, Members};
+
+/// How to format.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct FormatOptions {
+    /// Destroy whatever the devices hold.
+    pub force: bool,
+}
+
+impl FormatOptions {
+    /// Sets [`FormatOptions::force`].
+    pub fn force(self, force: bool) -> Self {
+        Self { force }
+    }
+}
+
+/// How a pool was laid out, and why.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Layout {
+    /// The pool's UUID.
+    pub pool: String,
+    /// How many shards it has.
+    pub shards: u16,
+    /// The bytes that it can hold after compression.
+    pub capacity: u64,
+    /// How long each shard's log may grow, in bytes.
+    pub log_size: u64,
+    /// The data devices, then the log device.
+    pub devices: Vec<DeviceLayout>,
+}
+
+/// How one device was laid out.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct DeviceLayout {
+    /// Its path or address.
+    pub name: String,
+    /// `file`, `conventional`, `zns` or `fdp`.
+    pub drive: &'static str,
+    /// `data` or `log`.
+    pub role: &'static str,
+    /// How many shards write to it.
+    pub shards: u32,
+    /// How many zones it has.
+    pub zones: u32,
+    /// The bytes in each.
+    pub zone_size: u64,
+    /// The bytes that the drive cleans at once, where zones are grouped to match.
+    pub cleaning_unit: Option<u64>,
+    /// How many zones each shard appends to at once.
+    pub streams: u8,
+    /// Its part of [`Layout::capacity`].
+    pub capacity: u64,
+    /// Why it is laid out so.
+    pub reasons: Vec<String>,
+}
+
+/// A new pool's UUID and secret.
+pub fn new_identity() -> ([u8; 16], u64) {
+    let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+    (uuid::Uuid::new_v4().into_bytes(), high ^ low)
+}
+
+pub fn drive_name(kind: Kind) -> &'static str {
+    match kind {
+        Kind::File => "file",
+        Kind::Conventional => "conventional",
+        Kind::Zns { .. } => "zns",
+        Kind::Fdp { .. } => "fdp",
+    }
+}
+
+pub async fn format(
+    core: &Core,
+    members: Members,
+    config: &Config,
+    options: FormatOptions,
+    (pool, secret): ([u8; 16], u64),
+) -> Result<Layout> {
+    let in_order = [Role::Data, Role::Log]
+        .into_iter()
+        .flat_map(|role| config.devices.iter().filter(move |device| device.role == role));
+    let sizes = in_order.map(|device| (device.zone_size, device.cleaning_unit)).collect();
+    let request = FormatRequest {
+        pool,
+        secret,
+        shards: config.shard_count(),
+        log_size: config.log_size,
+        sizes,
+        force: options.force,
+    };
+    let plans = shard::format(core, members.clone(), request).await?;
+
+    let log_size = u64::from(plans[0].superblock.log_slots) * SLOT_BYTES as u64;
+    let describe = |(plan, member): (shard::DevicePlan, &shard::Member)| {
+        let (layout, budget) = (plan.superblock.layout, Budget::of(&plan.superblock));
+        let is_log = plan.superblock.role == format::Role::Log;
+        DeviceLayout {
+            name: member.device.name().to_owned(),
+            drive: drive_name(member.device.geometry().kind),
+            role: if is_log { "log" } else { "data" },
+            shards: budget.shards,
+            zones: layout.zones,
+            zone_size: layout.zone_bytes(),
+            cleaning_unit: Some(layout.unit_slots * SLOT_BYTES as u64).filter(|&unit| unit > 0),
+            streams: layout.streams,
+            capacity: if is_log { 0 } else { budget.capacity },
+            reasons: plan.reasons,
+        }
+    };
+    let devices: Vec<_> = plans.into_iter().zip(members.data.iter().chain(&members.log)).map(describe).collect();
+    let capacity = devices.iter().map(|device| device.capacity).sum();
+    Ok(Layout {
+        pool: uuid::Uuid::from_bytes(pool).to_string(),
+        shards: config.shard_count(),
+        capacity,
+        log_size,
+        devices,
+    })
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (capacity, log) = (show_size(self.capacity), show_size(self.log_size));
+        write!(
+            f,
+            "pool {}: holds {capacity} after compression; {} shard(s), each with {log} of log",
+            self.pool, self.shards
+        )?;
+        for device in &self.devices {
+            let DeviceLayout { name, drive, role, zones, streams, .. } = device;
+            write!(
+                f,
+                "\n{name} ({drive}, {role}): {zones} zones of {}, {streams} stream(s) a shard",
+                show_size(device.zone_size)
+            )?;
+            if let Some(unit) = device.cleaning_unit {
+                write!(f, ", groups of {}", show_size(unit))?;
+            }
+            device.reasons.iter().try_for_each(|reason| write!(f, "\n  {reason}"))?;
+        }
+        Ok(())
+    }
+}

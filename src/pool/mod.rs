@@ -1,0 +1,154 @@
+//! A pool as its users see it: tables and volumes over all shards, from any thread.
+
+mod catalog;
+mod check;
+mod layout;
+mod runtime;
+mod scan;
+mod status;
+mod table;
+mod volume;
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub use check::{CheckOptions, CheckReport, Damage, Lost};
+use futures_lite::future::block_on;
+pub use layout::{DeviceLayout, FormatOptions, Layout};
+pub use runtime::{Needs, Runtime};
+pub use scan::Scan;
+pub use status::{CacheStatus, DeviceStatus, ObjectStatus, SpaceStatus, Status, WriteStatus};
+pub use table::{Batch, Durability, Table};
+pub use volume::Volume;
+
+use crate::config::Config;
+use crate::device::Nowa;
+use crate::error::Result;
+use crate::reactor::Core;
+use crate::shard::{self, Members, Options, Shard, Shards};
+
+/// An open pool.
+///
+/// Opening, closing and formatting block the calling thread. All else is `async`, runs on the pool's own reactors,
+/// and works with any executor. An operation that has been started runs to its end even if its future is dropped.
+///
+/// Dropping the pool closes it. Its [`Table`]s and [`Volume`]s then fail with [`Error::Closed`](crate::Error::Closed).
+pub struct Pool {
+    shards: Arc<Shards>,
+    /// Absent where someone else polls the reactors.
+    runtime: Option<Runtime>,
+}
+
+impl Pool {
+    /// The memory that each shard takes on top of its share of [`Config::memory`], for transfers and batches.
+    pub const SHARD_BYTES: u64 = shard::FIXED_BYTES;
+
+    /// Makes an empty pool on the config's devices, creating files as needed.
+    ///
+    /// A device that holds a pool, a file system, a partition table or other data is refused, unless forced. SPDK
+    /// starts only once in a process, so a pool on `nvme` devices is formatted by one and opened by another.
+    pub fn format(config: &Config, options: FormatOptions) -> Result<Layout> {
+        Self::format_on(&Runtime::start(config, Needs { create: true, ..Needs::default() })?, config, options)
+    }
+
+    /// Opens the pool, recovering it if it was not closed, and creates those of the config's tables and volumes that
+    /// do not exist yet. No other process can use its devices until it is closed.
+    pub fn open(config: &Config) -> Result<Self> {
+        Self::open_on(Runtime::start(config, Needs::default())?, config)
+    }
+
+    /// Like [`Pool::open`], after formatting the devices if none of them holds a pool.
+    pub fn open_or_format(config: &Config) -> Result<Self> {
+        let runtime = Runtime::start(config, Needs { create: true, ..Needs::default() })?;
+        if !runtime.holds_pool()? {
+            Self::format_on(&runtime, config, FormatOptions::default())?;
+        }
+        Self::open_on(runtime, config)
+    }
+
+    pub(crate) fn format_on(runtime: &Runtime, config: &Config, options: FormatOptions) -> Result<Layout> {
+        block_on(layout::format(&runtime.cores()[0], runtime.survey()?, config, options, layout::new_identity()))
+    }
+
+    pub(crate) fn open_on(runtime: Runtime, config: &Config) -> Result<Self> {
+        if runtime.is_simulated() && !runtime.holds_pool()? {
+            Self::format_on(&runtime, config, FormatOptions::default())?;
+        }
+        let mut pool = block_on(Self::start(runtime.cores(), runtime.survey()?, options_of(config)))?;
+        pool.runtime = Some(runtime);
+        block_on(pool.create_configured(config))?;
+        Ok(pool)
+    }
+
+    /// Opens a pool on reactors that the caller polls.
+    pub(crate) async fn start(cores: &[Core], members: Members, options: Options) -> Result<Self> {
+        Ok(Self { shards: Arc::new(Shards::open(cores, members, options).await?), runtime: None })
+    }
+
+    /// Its reactors and devices.
+    pub(crate) fn runtime(&self) -> &Runtime {
+        self.runtime.as_ref().expect("only the simulation goes without")
+    }
+
+    /// Identifies the pool from format on.
+    pub fn uuid(&self) -> [u8; 16] {
+        self.shards.superblock.pool
+    }
+
+    /// The error that has stopped the pool, if one has. It then refuses all work until it is opened again.
+    pub fn failure(&self) -> Option<crate::Error> {
+        self.shards.health.check().err()
+    }
+
+    /// Makes every write that has finished durable, in all tables and volumes.
+    pub async fn sync(&self) -> Result<()> {
+        let flush = async |shard: Rc<Shard>| {
+            shard.blocks.flush().await;
+            Ok(())
+        };
+        self.shards.call_all(flush).await.map(drop)
+    }
+
+    /// Writes every page that is dirty now, so that a crash would leave recovery little to do.
+    pub async fn checkpoint(&self) -> Result<()> {
+        let checkpoint = async |shard: Rc<Shard>| {
+            shard.checkpoint_all().await;
+            Ok(())
+        };
+        self.shards.call_all(checkpoint).await.map(drop)
+    }
+
+    /// Makes everything durable, and releases the devices. Unlike dropping the pool, it says if that failed.
+    pub fn close(self) -> Result<()> {
+        block_on(self.shut_down())
+    }
+
+    pub(crate) async fn shut_down(&self) -> Result<()> {
+        let close = async |shard: Rc<Shard>| {
+            shard.close().await;
+            Ok(())
+        };
+        let result = self.shards.call_all(close).await;
+        self.shards.stop().await;
+        result.map(drop)
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if self.runtime.is_some() {
+            // Whoever cares about the outcome has called `close`.
+            let _ = block_on(self.shut_down());
+        }
+    }
+}
+
+fn options_of(config: &Config) -> Options {
+    Options {
+        memory: config.memory,
+        compression: config.compression,
+        nowa: if config.nowa { Nowa::Groups } else { Nowa::Off },
+        read_only: false,
+        cut_damaged_log: false,
+    }
+}

@@ -1,0 +1,98 @@
+//! Merges the shards' rows in key order.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use futures_util::future::join_all;
+
+use super::Table;
+use crate::btree::KeyRange;
+use crate::error::Result;
+
+/// How many rows a shard is first asked for. Each further request asks for twice as many, up to the second number.
+const FIRST_ROWS: usize = 64;
+const MOST_ROWS: usize = 4096;
+
+type Row = (Vec<u8>, Vec<u8>);
+
+struct Source {
+    shard: usize,
+    rows: VecDeque<Row>,
+    rest: Option<KeyRange>,
+    ask: usize,
+}
+
+/// Rows of a [`Table`] in key order, fetched as they are needed.
+///
+/// A scan is no snapshot. It returns each key at most once, and every key that is there throughout, with a value that
+/// it had during the scan.
+pub struct Scan {
+    table: Table,
+    sources: Vec<Source>,
+    reverse: bool,
+    left: usize,
+    begun: bool,
+}
+
+impl Scan {
+    pub(super) fn new(table: Table, range: KeyRange, shards: Range<usize>) -> Self {
+        let source = |shard| Source { shard, rows: VecDeque::new(), rest: Some(range.clone()), ask: FIRST_ROWS };
+        Self { table, sources: shards.map(source).collect(), reverse: false, left: usize::MAX, begun: false }
+    }
+
+    /// Goes from the highest key down.
+    ///
+    /// # Panics
+    /// If a row has already been asked for.
+    pub fn reverse(mut self) -> Self {
+        assert!(!self.begun, "a scan cannot turn round once it has begun");
+        self.reverse = true;
+        self
+    }
+
+    /// Ends after `rows` more rows, and so fetches no more than it must.
+    pub fn limit(mut self, rows: usize) -> Self {
+        self.left = rows;
+        // Keys are spread evenly, so a shard seldom has much more than its share.
+        let share = (rows / self.sources.len()).min(MOST_ROWS);
+        self.sources.iter_mut().for_each(|source| source.ask = share + share / 4 + 4);
+        self
+    }
+
+    /// The next key and its value. After an error, or a future that was dropped, the scan stands where it stood.
+    pub async fn next(&mut self) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
+        self.begun = true;
+        if self.left == 0 {
+            return Ok(None);
+        }
+        let is_dry = |source: &Source| source.rows.is_empty() && source.rest.is_some();
+        while self.sources.iter().any(is_dry) {
+            let (Table { shards, id, .. }, reverse, left) = (&self.table, self.reverse, self.left);
+            let refill = async |source: &mut Source| {
+                let (id, range, most) = (*id, source.rest.clone().unwrap_or_default(), source.ask.min(left));
+                let found = shards
+                    .call(source.shard, async move |shard| shard.trees.scan(id, range, reverse, most).await)
+                    .await?;
+                (source.rows, source.rest, source.ask) = (found.rows.into(), found.rest, MOST_ROWS.min(2 * source.ask));
+                Ok(())
+            };
+            let refills: Vec<_> =
+                self.sources.iter_mut().filter(|source| is_dry(source)).map(|source| refill(source)).collect();
+            join_all(refills).await.into_iter().collect::<Result<()>>()?;
+        }
+        let heads =
+            self.sources.iter().enumerate().filter_map(|(index, source)| Some((&source.rows.front()?.0, index)));
+        let Some((_, index)) = (if self.reverse { heads.max() } else { heads.min() }) else { return Ok(None) };
+        self.left -= 1;
+        Ok(self.sources[index].rows.pop_front())
+    }
+
+    /// All remaining rows.
+    pub async fn collect(mut self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        let mut rows = Vec::new();
+        while let Some(row) = self.next().await? {
+            rows.push(row);
+        }
+        Ok(rows)
+    }
+}

@@ -1,0 +1,240 @@
+//! A pool's figures. Bytes written are counted where each write is issued, from when the pool was opened.
+
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Pool;
+use super::catalog::Kind;
+use super::layout::drive_name;
+use crate::device::{Cause, Space};
+use crate::format::{CatalogEntry, PageId, PageKind, Role, SLOT_BYTES, Shape, Usage};
+use crate::shard::{Shard, ShardStatus, Site};
+use crate::store::SIZE_CLASSES;
+
+/// A pool's figures at one moment. Sizes are in bytes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The pool's UUID.
+    pub pool: String,
+    /// How many shards it has.
+    pub shards: u16,
+    /// What has stopped the pool, if anything has. The figures that only shards know are then zero.
+    pub failure: Option<String>,
+    /// How full it is.
+    pub space: SpaceStatus,
+    /// What it has sent to all devices since it was opened.
+    pub written: WriteStatus,
+    /// The users' pages that it has written since then, at 4 KiB each.
+    pub page_bytes: u64,
+    /// Those pages by their size after compression, in 16 steps of 256 bytes.
+    pub page_sizes: Vec<u64>,
+    /// All bytes written but the log's, over [`Status::page_bytes`].
+    pub db_waf: Option<f64>,
+    /// The bytes that drives have programmed over those that they were sent, if every data drive tells.
+    pub ssd_waf: Option<f64>,
+    /// What a recovery would read now.
+    pub log_bytes: u64,
+    /// Its memory.
+    pub cache: CacheStatus,
+    /// The data devices, then the log device.
+    pub devices: Vec<DeviceStatus>,
+    /// Its tables and volumes, oldest first.
+    pub objects: Vec<ObjectStatus>,
+}
+
+/// How full a pool is. Pages that are still only in memory are left out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SpaceStatus {
+    /// The users' pages, at 4 KiB each.
+    pub logical: u64,
+    /// All pages after compression, the map's too.
+    pub stored: u64,
+    /// The room that they take when packed. The pool is full when this reaches the capacity.
+    pub used: u64,
+    /// The most that can be used.
+    pub capacity: u64,
+}
+
+/// Bytes sent to devices, by cause.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct WriteStatus {
+    /// New versions of the users' pages, after compression.
+    pub user: u64,
+    /// Pages moved to free their zones.
+    pub cleaning: u64,
+    /// Pages moved out of zones fuller than the average, so that their groups die whole.
+    pub compensation: u64,
+    /// The log, with its own padding and parity.
+    pub log: u64,
+    /// The map, the zones' summaries and the anchor.
+    pub metadata: u64,
+    /// The unused part of slots that hold pages.
+    pub padding: u64,
+    /// The sum of the others.
+    pub total: u64,
+}
+
+/// What a pool keeps in memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CacheStatus {
+    /// Nodes of tables.
+    pub node_bytes: u64,
+    /// Pages of the map.
+    pub map_bytes: u64,
+    /// The part of both that has not been written.
+    pub dirty_bytes: u64,
+    /// Nodes that were found in memory.
+    pub hits: u64,
+    /// Nodes that had to be read.
+    pub misses: u64,
+    /// How full a sample of the cached leaves is, from 0 to 1.
+    pub leaf_fill: Option<f64>,
+}
+
+/// One device's figures.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DeviceStatus {
+    /// Its path or address.
+    pub name: String,
+    /// `file`, `conventional`, `zns` or `fdp`.
+    pub drive: String,
+    /// `data` or `log`.
+    pub role: String,
+    /// How many zones it has.
+    pub zones: u32,
+    /// How many of them are empty.
+    pub free_zones: u32,
+    /// How many have worn out.
+    pub retired_zones: u32,
+    /// What the pool has sent to it since it was opened.
+    pub written: WriteStatus,
+    /// What the drive says it has been sent since then.
+    pub host_bytes: Option<u64>,
+    /// What the drive says it has programmed since then.
+    pub flash_bytes: Option<u64>,
+    /// Where those two come from, such as `OCP log` or `flash model`.
+    pub wear_source: Option<String>,
+}
+
+/// One table's or volume's figures.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ObjectStatus {
+    /// Its name.
+    pub name: String,
+    /// `table` or `volume`.
+    pub kind: String,
+    /// A volume's size.
+    pub size: Option<u64>,
+    /// Its pages, at 4 KiB each.
+    pub logical: u64,
+    /// The same after compression.
+    pub stored: u64,
+}
+
+impl WriteStatus {
+    fn of<'a>(spaces: impl Iterator<Item = &'a Space> + Clone) -> Self {
+        let causes = [Cause::User, Cause::Cleaning, Cause::Compensation, Cause::Log, Cause::Metadata, Cause::Padding];
+        let bytes = causes.map(|cause| spaces.clone().map(|space| space.written(cause)).sum());
+        let [user, cleaning, compensation, log, metadata, padding] = bytes;
+        Self { user, cleaning, compensation, log, metadata, padding, total: bytes.iter().sum() }
+    }
+}
+
+fn ratio(over: u64, under: u64) -> Option<f64> {
+    (under > 0).then(|| over as f64 / under as f64)
+}
+
+fn device_status(site: &Site) -> DeviceStatus {
+    let device = &site.member.device;
+    let wear = site.member.wear.zip(device.wear().ok().flatten());
+    DeviceStatus {
+        name: device.name().to_owned(),
+        drive: drive_name(device.geometry().kind).to_owned(),
+        role: if site.anchors.anchor.superblock.role == Role::Log { "log" } else { "data" }.to_owned(),
+        zones: site.space.layout.zones,
+        free_zones: site.space.free_zones(),
+        retired_zones: site.space.retired_zones(),
+        written: WriteStatus::of([&*site.space].into_iter()),
+        host_bytes: wear.map(|(then, now)| now.host_bytes.saturating_sub(then.host_bytes)),
+        flash_bytes: wear.map(|(then, now)| now.flash_bytes.saturating_sub(then.flash_bytes)),
+        wear_source: wear.map(|(_, now)| now.source.to_owned()),
+    }
+}
+
+impl Pool {
+    /// The pool's figures. It answers when the pool has failed too. An NVMe drive is asked for its counters, which
+    /// blocks the calling thread for a moment.
+    pub async fn status(&self) -> Status {
+        let shards = self.shards.call_all(async |shard: Rc<Shard>| Ok(shard.status())).await.unwrap_or_default();
+        let objects = self.objects().await.unwrap_or_default();
+        let sum = |figure: &dyn Fn(&ShardStatus) -> u64| shards.iter().map(figure).sum::<u64>();
+        let usage = |wanted: &dyn Fn(PageId) -> bool, figure: fn(&Usage) -> u64| {
+            sum(&|shard| shard.spaces.iter().filter(|(space, _)| wanted(**space)).map(|(_, usage)| figure(usage)).sum())
+        };
+        let is_users = |space: PageId| space.kind() < PageKind::Summary;
+        let logical = |usage: &Usage| usage.pages * SLOT_BYTES as u64;
+
+        let sites = &self.shards.sites;
+        let data_devices = usize::from(self.shards.superblock.data_devices);
+        let devices: Vec<_> = sites.iter().map(|site| device_status(site)).collect();
+        let told =
+            |figure: fn(&DeviceStatus) -> Option<u64>| devices[..data_devices].iter().map(figure).sum::<Option<u64>>();
+        let written = WriteStatus::of(sites.iter().map(|site| &*site.space));
+        let page_sizes: Vec<_> = (0..SIZE_CLASSES).map(|class| sum(&|shard| shard.sizes[class])).collect();
+        let page_bytes = page_sizes.iter().sum::<u64>() * SLOT_BYTES as u64;
+        let object = |(name, entry): (String, CatalogEntry)| {
+            let spaces =
+                [PageKind::Node, PageKind::Overflow, PageKind::Block].map(|kind| PageId::new(kind, entry.id, 0));
+            let own = |figure: fn(&Usage) -> u64| {
+                sum(&|shard| spaces.iter().filter_map(|id| shard.spaces.get(id)).map(figure).sum())
+            };
+            ObjectStatus {
+                name,
+                kind: Kind::of(entry.shape).name().to_owned(),
+                size: if let Shape::Volume { blocks, .. } = entry.shape {
+                    Some(blocks * SLOT_BYTES as u64)
+                } else {
+                    None
+                },
+                logical: own(logical),
+                stored: own(|usage| usage.bytes),
+            }
+        };
+        Status {
+            pool: uuid::Uuid::from_bytes(self.uuid()).to_string(),
+            shards: self.shards.superblock.shards,
+            failure: self.failure().map(|error| error.to_string()),
+            space: SpaceStatus {
+                logical: usage(&is_users, logical),
+                stored: usage(&|_| true, |usage| usage.bytes),
+                used: usage(&|_| true, |usage| usage.charge),
+                capacity: sites[..data_devices].iter().map(|site| site.space.capacity()).sum(),
+            },
+            written,
+            page_bytes,
+            page_sizes,
+            db_waf: ratio(written.total - written.log, page_bytes),
+            ssd_waf: told(|device| device.flash_bytes)
+                .zip(told(|device| device.host_bytes))
+                .and_then(|(flash, host)| ratio(flash, host)),
+            log_bytes: sum(&|shard| shard.log_bytes),
+            cache: CacheStatus {
+                node_bytes: sum(&|shard| shard.node_bytes),
+                map_bytes: sum(&|shard| shard.map_bytes),
+                dirty_bytes: sum(&|shard| shard.dirty_bytes),
+                hits: sum(&|shard| shard.hits),
+                misses: sum(&|shard| shard.misses),
+                leaf_fill: ratio(sum(&|shard| shard.leaves.1), sum(&|shard| shard.leaves.0) * SLOT_BYTES as u64),
+            },
+            objects: objects.into_iter().map(object).collect(),
+            devices,
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! Key-value tables: each key goes to its shard's B-tree.
+
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+
+use super::Scan;
+use crate::btree::{KeyRange, Update};
+use crate::error::{Error, Result, check_limit};
+use crate::format::{CatalogEntry, ObjectId, Shape, node};
+use crate::shard::Shards;
+
+/// When a write returns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Durability {
+    /// Once it would survive a crash or a loss of power.
+    #[default]
+    Durable,
+    /// Once it is visible. Its flush starts within a second, and [`Pool::sync`](crate::Pool::sync) waits for that.
+    /// A crash may lose a shard's latest writes, but none without all that followed it in that shard.
+    Relaxed,
+}
+
+/// An ordered map from byte strings to byte strings. Clones are cheap, and share the table.
+///
+/// A write can be read as soon as it has been applied, which may be just before it is durable.
+#[derive(Clone)]
+pub struct Table {
+    pub(super) shards: Arc<Shards>,
+    pub(super) id: ObjectId,
+    name: Arc<str>,
+    shard_prefix: u16,
+    durability: Durability,
+}
+
+/// Puts and deletes that take effect together or not at all, in the order in which they were added.
+///
+/// All keys must lie in one shard, as do keys that agree in their table's `shard_prefix`.
+#[derive(Clone, Debug, Default)]
+pub struct Batch(Vec<Update>);
+
+impl Batch {
+    /// The most puts and deletes in a batch.
+    pub const MAX_UPDATES: usize = 1024;
+    /// The most bytes of keys and values in a batch.
+    pub const MAX_BYTES: usize = 32 << 20;
+
+    /// An empty batch.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a put.
+    pub fn put(&mut self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> &mut Self {
+        self.0.push(Update { key: key.into(), value: Some(value.into()) });
+        self
+    }
+
+    /// Adds a delete.
+    pub fn delete(&mut self, key: impl Into<Vec<u8>>) -> &mut Self {
+        self.0.push(Update { key: key.into(), value: None });
+        self
+    }
+
+    /// How many puts and deletes it has.
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Whether it has none.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+fn check_key(key: &[u8]) -> Result<()> {
+    check_limit("the key's length in bytes", key.len() as u64, Table::MAX_KEY_BYTES as u64)
+}
+
+impl Table {
+    /// The longest key. The empty key is allowed.
+    pub const MAX_KEY_BYTES: usize = node::MAX_KEY_BYTES;
+    /// The longest value.
+    pub const MAX_VALUE_BYTES: usize = node::MAX_VALUE_BYTES;
+
+    pub(super) fn new(shards: Arc<Shards>, name: &str, entry: CatalogEntry) -> Self {
+        let shard_prefix = if let Shape::Tree { shard_prefix } = entry.shape { shard_prefix } else { 0 };
+        Self { shards, id: entry.id, name: name.into(), shard_prefix, durability: Durability::default() }
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// A handle to the same table whose writes return as `durability` says.
+    pub fn with_durability(&self, durability: Durability) -> Self {
+        Self { durability, ..self.clone() }
+    }
+
+    /// The shard in which `key` lies. It never changes.
+    pub fn shard_of(&self, key: &[u8]) -> usize {
+        Shape::shard_of(key, self.shard_prefix, self.shards.len())
+    }
+
+    /// The value of `key`.
+    pub async fn get(&self, key: impl Into<Vec<u8>>) -> Result<Option<Vec<u8>>> {
+        let (id, key) = (self.id, key.into());
+        check_key(&key)?;
+        self.shards.call(self.shard_of(&key), async move |shard| shard.trees.get(id, &key).await).await
+    }
+
+    /// Sets the value of `key`. A full pool refuses with [`Error::Full`].
+    pub async fn put(&self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<()> {
+        self.write(Batch(vec![Update { key: key.into(), value: Some(value.into()) }])).await
+    }
+
+    /// Removes `key`, if it is there. This works in a full pool too.
+    pub async fn delete(&self, key: impl Into<Vec<u8>>) -> Result<()> {
+        self.write(Batch(vec![Update { key: key.into(), value: None }])).await
+    }
+
+    /// Applies a batch atomically, to readers and across crashes.
+    pub async fn write(&self, Batch(updates): Batch) -> Result<()> {
+        let Some(first) = updates.first() else { return Ok(()) };
+        check_limit("the number of updates in the batch", updates.len() as u64, Batch::MAX_UPDATES as u64)?;
+        let shard = self.shard_of(&first.key);
+        let mut bytes = 0;
+        for Update { key, value } in &updates {
+            let value_len = value.as_ref().map_or(0, Vec::len);
+            check_key(key)?;
+            check_limit("the value's length in bytes", value_len as u64, Self::MAX_VALUE_BYTES as u64)?;
+            bytes += key.len() + value_len;
+        }
+        check_limit("the batch's size in bytes", bytes as u64, Batch::MAX_BYTES as u64)?;
+        if let Some(other) = updates[1..].iter().map(|update| self.shard_of(&update.key)).find(|&other| other != shard)
+        {
+            return Err(Error::Invalid(format!(
+                "a batch must stay in one shard, and this has keys in shards {shard} and {other}; create the table \
+                 with a `shard_prefix` that such keys share, or split the batch by `Table::shard_of`"
+            )));
+        }
+        let (id, durable) = (self.id, self.durability == Durability::Durable);
+        self.shards.call(shard, async move |shard| shard.update(id, &updates, durable).await).await
+    }
+
+    /// The rows whose keys lie in `range`, in key order over all shards.
+    pub fn scan<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Scan {
+        let start = match range.start_bound() {
+            Bound::Included(key) => key.as_ref().to_vec(),
+            Bound::Excluded(key) => KeyRange::after(key.as_ref()),
+            Bound::Unbounded => Vec::new(),
+        };
+        let end = match range.end_bound() {
+            Bound::Included(key) => Some(KeyRange::after(key.as_ref())),
+            Bound::Excluded(key) => Some(key.as_ref().to_vec()),
+            Bound::Unbounded => None,
+        };
+        let shared = end.as_ref().map_or(0, |end| start.iter().zip(end).take_while(|(a, b)| a == b).count());
+        self.scan_within(KeyRange { start, end }, shared)
+    }
+
+    /// The rows whose keys begin with `prefix`. The empty prefix gives the whole table.
+    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
+        let start = prefix.as_ref().to_vec();
+        let end =
+            start.iter().rposition(|&byte| byte < u8::MAX).map(|last| [&start[..last], &[start[last] + 1]].concat());
+        self.scan_within(KeyRange { start, end }, prefix.as_ref().len())
+    }
+
+    /// All keys of `range` agree in their first `shared` bytes.
+    fn scan_within(&self, range: KeyRange, shared: usize) -> Scan {
+        let only = (1..=shared).contains(&self.shard_prefix.into()).then(|| self.shard_of(&range.start));
+        Scan::new(self.clone(), range, only.map_or(0..self.shards.len(), |shard| shard..shard + 1))
+    }
+}
+
+impl std::fmt::Debug for Table {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Table").field(&self.name).finish()
+    }
+}

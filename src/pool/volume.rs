@@ -1,0 +1,181 @@
+//! Block volumes: each request is cut at the stripes' edges and sent to their shards.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use futures_util::future::join_all;
+
+use crate::error::{Error, Result, check_limit};
+use crate::format::{CatalogEntry, ObjectId, SLOT_BYTES, Shape};
+use crate::shard::{Shard, Shards};
+use crate::volume::{Piece, Stripes};
+
+const BLOCK: u64 = SLOT_BYTES as u64;
+
+/// A thin, compressed block device. Clones are cheap, and share the volume.
+///
+/// It behaves as a drive with a volatile cache: a write is durable after the next [`Volume::flush`], or else a flush
+/// starts within a second. Offsets and lengths are in bytes, and multiples of [`Volume::block_size`].
+#[derive(Clone)]
+pub struct Volume(Arc<Inner>);
+
+struct Inner {
+    shards: Arc<Shards>,
+    name: String,
+    id: ObjectId,
+    uuid: [u8; 16],
+    size: u64,
+    block_size: u32,
+    stripes: Stripes,
+    /// Each shard's mapped blocks, as it last told them.
+    mapped: Box<[AtomicU64]>,
+}
+
+impl Volume {
+    /// A write that stays inside an aligned stretch of this size is all or nothing, to readers and across crashes.
+    pub const ATOMIC_BYTES: usize = Shape::ATOMIC_BLOCKS as usize * SLOT_BYTES;
+    /// The longest read or write.
+    pub const MAX_TRANSFER_BYTES: usize = 16 << 20;
+
+    pub(super) async fn open(shards: Arc<Shards>, name: &str, entry: CatalogEntry) -> Result<Self> {
+        let CatalogEntry { id, uuid, shape: Shape::Volume { blocks, sector_bytes, stripe_blocks } } = entry else {
+            return Err(Error::damaged(format!("the catalog's entry for {name:?}"), "it is no volume's"));
+        };
+        let mapped = shards.call_all(async move |shard: Rc<Shard>| Ok(shard.blocks.mapped(id))).await?;
+        Ok(Self(Arc::new(Inner {
+            name: name.to_owned(),
+            id,
+            uuid,
+            size: blocks * BLOCK,
+            block_size: sector_bytes,
+            stripes: Stripes::new(stripe_blocks, shards.len()),
+            mapped: mapped.into_iter().map(AtomicU64::new).collect(),
+            shards,
+        })))
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    /// Identifies it for as long as it exists.
+    pub fn uuid(&self) -> [u8; 16] {
+        self.0.uuid
+    }
+
+    /// Its size in bytes.
+    pub fn size(&self) -> u64 {
+        self.0.size
+    }
+
+    /// 4096 or 512.
+    pub fn block_size(&self) -> u32 {
+        self.0.block_size
+    }
+
+    /// The bytes, before compression, of its 4 KiB blocks that are neither trimmed nor zeros. It is exact after a
+    /// flush through this handle or a clone of it.
+    pub fn used_bytes(&self) -> u64 {
+        self.0.mapped.iter().map(|blocks| blocks.load(Relaxed)).sum::<u64>() * BLOCK
+    }
+
+    /// What was never written reads as zeros.
+    pub async fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
+        let (id, range) = (self.0.id, self.check_transfer(offset, len)?);
+        let read = |Piece { shard, offset, len }| {
+            self.0.shards.call(shard, async move |shard| shard.blocks.read(id, offset, len as usize).await)
+        };
+        let mut pieces = self.0.stripes.pieces(range).peekable();
+        if let Some(whole) = pieces.next_if(|piece| piece.len == len as u64) {
+            return read(whole).await;
+        }
+        Ok(join_all(pieces.map(read)).await.into_iter().collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    /// A full pool refuses with [`Error::Full`] a write that would take more room than what it replaces. A write that
+    /// fails may have changed some of its aligned stretches of [`Volume::ATOMIC_BYTES`], each wholly.
+    pub async fn write(&self, offset: u64, data: impl Into<Vec<u8>>) -> Result<()> {
+        self.write_as(offset, data.into(), false).await
+    }
+
+    /// Like [`Volume::write`], and returns once the data is durable.
+    pub async fn write_durable(&self, offset: u64, data: impl Into<Vec<u8>>) -> Result<()> {
+        self.write_as(offset, data.into(), true).await
+    }
+
+    /// Makes every write and trim that has finished durable.
+    pub async fn flush(&self) -> Result<()> {
+        let id = self.0.id;
+        self.change((0..self.0.shards.len()).map(|shard| (shard, async move |shard: Rc<Shard>| shard.flush(id).await)))
+            .await
+    }
+
+    /// Makes a range read as zeros, and frees its room. It costs what was mapped there, and works in a full pool.
+    pub async fn trim(&self, offset: u64, len: u64) -> Result<()> {
+        let (id, range) = (self.0.id, self.check_range(offset, len)?);
+        let start = range.start.next_multiple_of(BLOCK).min(range.end);
+        let end = (range.end / BLOCK * BLOCK).max(start);
+        let trim =
+            |Piece { shard, offset, len }| (shard, async move |shard: Rc<Shard>| shard.trim(id, offset, len).await);
+        self.change(self.0.stripes.shares(start..end).map(trim)).await?;
+        for edge in [range.start..start, end..range.end] {
+            self.write(edge.start, vec![0; (edge.end - edge.start) as usize]).await?;
+        }
+        Ok(())
+    }
+
+    async fn write_as(&self, offset: u64, mut data: Vec<u8>, durable: bool) -> Result<()> {
+        let (id, range) = (self.0.id, self.check_transfer(offset, data.len())?);
+        let mut taken = 0;
+        let write = |Piece { shard, offset, len }| {
+            let len = len as usize;
+            let piece = if len == data.len() { std::mem::take(&mut data) } else { data[taken..taken + len].to_vec() };
+            taken += len;
+            (shard, async move |shard: Rc<Shard>| shard.write(id, offset, piece, durable).await)
+        };
+        self.change(self.0.stripes.pieces(range).map(write)).await
+    }
+
+    /// Runs calls on shards, each of which returns its count of mapped blocks.
+    fn change<W, F>(&self, calls: impl Iterator<Item = (usize, W)>) -> impl Future<Output = Result<()>>
+    where
+        W: FnOnce(Rc<Shard>) -> F + Send + 'static,
+        F: Future<Output = Result<u64>> + 'static,
+    {
+        let call = |(shard, work)| async move {
+            self.0.mapped[shard as usize].store(self.0.shards.call(shard, work).await?, Relaxed);
+            Ok(())
+        };
+        let calls = join_all(calls.map(call));
+        async { calls.await.into_iter().collect() }
+    }
+
+    fn check_transfer(&self, offset: u64, len: usize) -> Result<Range<u64>> {
+        check_limit("the transfer's length in bytes", len as u64, Self::MAX_TRANSFER_BYTES as u64)?;
+        self.check_range(offset, len as u64)
+    }
+
+    fn check_range(&self, offset: u64, len: u64) -> Result<Range<u64>> {
+        let Inner { name, size, block_size, .. } = &*self.0;
+        if !(offset | len).is_multiple_of((*block_size).into()) {
+            return Err(Error::Invalid(format!(
+                "{len} bytes at {offset} are not whole blocks of volume {name:?}, which has {block_size} bytes in each"
+            )));
+        }
+        match offset.checked_add(len) {
+            Some(end) if end <= *size => Ok(offset..end),
+            _ => {
+                Err(Error::Invalid(format!("{len} bytes at {offset} reach beyond the {size} bytes of volume {name:?}")))
+            }
+        }
+    }
+}
+
+impl std::fmt::Debug for Volume {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Volume").field(&self.0.name).finish()
+    }
+}

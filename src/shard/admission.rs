@@ -1,0 +1,163 @@
+//! Where writers wait, and where a full pool says no.
+//!
+//! Whatever is admitted can be written: pages still in memory count against the capacity with their full size. Only
+//! growth is ever refused, so deletes, trims and overwrites that take no more room go on in a full pool.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use super::Shard;
+use crate::device::Space;
+use crate::error::{Error, Result};
+use crate::format::SLOT_BYTES;
+use crate::reactor::{Permit, Semaphore};
+
+/// Bounds the pinned nodes and staged bytes of all writers together. A key, or a kibibyte, weighs one.
+const WEIGHT: usize = 2048;
+/// A shard tells the others about its usage when that has moved by this much.
+const USAGE_STEP: i64 = 64 << 10;
+/// How long a writer gives other shards to write out what may turn out to be less, before it is refused.
+const BENEFIT_OF_DOUBT: Duration = Duration::from_millis(100);
+const RECHECK: Duration = Duration::from_millis(1);
+
+pub struct Admission {
+    writers: Semaphore,
+    closed: Cell<bool>,
+    /// Writers queue here while they must wait, so that only the first keeps looking.
+    turnstile: Semaphore,
+    /// The most that dirty nodes may weigh.
+    dirty_limit: usize,
+    /// What admitted writers have not yet put into a cache or buffer.
+    promised: Cell<u64>,
+    /// What the first writer at the turnstile is waiting to be promised.
+    wanted: Cell<u64>,
+    /// The stored and promised bytes that the device has been told of.
+    published: Cell<(i64, i64)>,
+    /// Whether a writer has been refused since there last was room.
+    refusing: Cell<bool>,
+}
+
+pub struct Promise<'a>(&'a Admission, u64);
+
+impl Drop for Promise<'_> {
+    fn drop(&mut self) {
+        self.0.promised.set(self.0.promised.get() - self.1);
+    }
+}
+
+impl Admission {
+    pub fn new(space: &Space, log_slots: u32) -> Self {
+        // Checkpoints must be able to write all dirty pages, with the cleaning that takes, in the log that is left.
+        let by_pool = space.budget.capacity / u64::from(space.budget.shards) / 4;
+        let by_log = 8 * u64::from(log_slots) * SLOT_BYTES as u64;
+        Self {
+            writers: Semaphore::new(WEIGHT),
+            closed: Cell::new(false),
+            turnstile: Semaphore::new(1),
+            dirty_limit: by_pool.min(by_log) as usize,
+            promised: Cell::new(0),
+            wanted: Cell::new(0),
+            published: Cell::new((0, 0)),
+            refusing: Cell::new(false),
+        }
+    }
+
+    /// Lets the writers that have entered finish, and no more in.
+    pub async fn close(&self) {
+        self.closed.set(true);
+        self.writers.acquire(WEIGHT).await;
+    }
+}
+
+impl Shard {
+    /// Lets writers in, in the order of their arrival.
+    pub(super) async fn enter(&self, weight: usize) -> Result<Permit<'_>> {
+        let permit = self.admission.writers.acquire(weight.min(WEIGHT)).await;
+        if self.admission.closed.get() { Err(Error::Closed) } else { Ok(permit) }
+    }
+
+    /// Waits until the shard can take a write that raises the pool's charge by `growth`.
+    pub(super) async fn admit(&self, growth: u64) -> Result<Promise<'_>> {
+        if !self.is_ready() || (growth > 0 && !self.fits(growth)) {
+            Box::pin(self.wait_for_admission(growth)).await?;
+        }
+        self.admission.promised.set(self.admission.promised.get() + growth);
+        if growth > 0 {
+            self.admission.refusing.set(false);
+        }
+        Ok(Promise(&self.admission, growth))
+    }
+
+    fn is_ready(&self) -> bool {
+        self.store.log.has_room()
+            && self.trees.cache.dirty_weight() <= self.admission.dirty_limit
+            && self.trees.cache.has_room()
+            && self.store.map.has_room()
+            && self.store.zones.space().users_may_write()
+    }
+
+    async fn wait_for_admission(&self, growth: u64) -> Result<()> {
+        let (admission, store, nodes) = (&self.admission, &self.store, &self.trees.cache);
+        let _turn = admission.turnstile.acquire(1).await;
+        let mut doubt_since = None;
+        loop {
+            while !self.is_ready() {
+                nodes.burdened.notify();
+                store.log.progress.until(|| store.log.has_room()).await;
+                nodes.relieved.until(|| nodes.dirty_weight() <= admission.dirty_limit && nodes.has_room()).await;
+                store.wait_for_memory().await;
+                store.zones.wait_until(|| store.zones.space().users_may_write()).await?;
+            }
+            if growth == 0 || self.fits(growth) {
+                admission.wanted.set(0);
+                return Ok(());
+            }
+
+            // What is in memory may take less room once it is written, or free some.
+            admission.wanted.set(growth);
+            nodes.burdened.notify();
+            self.blocks.buffer.hurry();
+            let (space, (_, own)) = (store.zones.space(), self.publish_usage(true));
+            let waited = self.reactor.now() - *doubt_since.get_or_insert(self.reactor.now());
+            let own_unsettled = own > admission.promised.get().cast_signed() && waited < 10 * BENEFIT_OF_DOUBT;
+            let any_unsettled = space.promised() > 0 && waited < BENEFIT_OF_DOUBT && !admission.refusing.get();
+            if own_unsettled || any_unsettled {
+                self.reactor.sleep(RECHECK).await;
+                continue;
+            }
+            admission.wanted.set(0);
+            let fits_once_written =
+                space.stored() + (admission.promised.get() + growth).cast_signed() <= space.capacity().cast_signed();
+            admission.refusing.set(!fits_once_written);
+            return if fits_once_written { Ok(()) } else { Err(Error::Full) };
+        }
+    }
+
+    fn fits(&self, growth: u64) -> bool {
+        let (space, (stored, promised)) = (self.store.zones.space(), self.publish_usage(false));
+        let published = self.admission.published.get();
+        let total = space.stored() + space.promised() + (stored - published.0) + (promised - published.1);
+        total + growth.cast_signed() <= space.capacity().cast_signed()
+    }
+
+    /// The shard's stored and promised bytes. The device hears of them if they have moved far, or `always`.
+    pub(super) fn publish_usage(&self, always: bool) -> (i64, i64) {
+        let ledger = self.store.ledger();
+        let unsettled =
+            self.trees.cache.dirty_weight() as u64 + self.blocks.buffer.growth() + ledger.doomed.len() as u64;
+        let usage = (ledger.total.charge.cast_signed(), (unsettled + self.admission.promised.get()).cast_signed());
+        let published = self.admission.published.get();
+        let moved = (usage.0 - published.0, usage.1 - published.1);
+        if moved.0.abs() + moved.1.abs() > if always { 0 } else { USAGE_STEP } {
+            self.store.zones.space().add_usage(moved.0, moved.1);
+            self.admission.published.set(usage);
+        }
+        usage
+    }
+
+    /// Whether dirty nodes should be written though neither memory nor the log asks for it.
+    pub(super) fn is_too_dirty(&self) -> bool {
+        let dirty = self.trees.cache.dirty_weight();
+        dirty > self.admission.dirty_limit / 8 * 7 || (dirty > 0 && !self.fits(self.admission.wanted.get()))
+    }
+}

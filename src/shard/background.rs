@@ -1,0 +1,108 @@
+//! The task that owns a shard, and those that it runs beside the users' calls.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::{Resumed, Shard};
+use crate::device::Groups;
+use crate::error::{Error, Result};
+use crate::format::Record;
+use crate::reactor::{Inbox, Tasks};
+use crate::volume::Buffer;
+
+const TICK: Duration = Duration::from_millis(10);
+/// Room is credited to writers this often while a group is being cleaned.
+const GROUP_TICK: Duration = Duration::from_micros(500);
+
+impl Shard {
+    /// Keeps the shard alive until the pool stops. Then its mailbox closes, and all its tasks and calls are dropped.
+    pub(super) async fn keep(self: Rc<Self>, inbox: Rc<Inbox<Self>>) {
+        let (tasks, mut running) = (Tasks::default(), false);
+        let health = &self.store.zones.drive.health;
+        while health.check().is_ok() {
+            if self.started.get() && !std::mem::replace(&mut running, true) {
+                self.spawn_background(&tasks);
+            }
+            self.blocks.buffer.tick(self.reactor.now());
+            self.publish_usage(true);
+            self.share_memory();
+            self.reactor.timeout(TICK, self.wake_keeper.wait()).await;
+        }
+        drop((inbox, tasks, self.anchor.take()));
+    }
+
+    /// Map and nodes may each take what the other does not use, and half if both want more.
+    fn share_memory(&self) {
+        let (map, nodes) = (&self.store.map, &self.trees.cache);
+        map.set_capacity(self.memory - nodes.weight().min(self.memory / 2));
+        nodes.set_capacity(self.memory - map.weight().min(self.memory / 2));
+    }
+
+    /// Starts writing. Every device has been made ready, and its anchor has the new epoch.
+    pub(super) async fn start(&self, resumed: Resumed) {
+        let devices = [Some(&self.store.zones), self.log_zones.as_ref()];
+        for ((zones, held), resumed) in devices.into_iter().flatten().zip(self.recovered.take()).zip(resumed) {
+            for (id, offset) in resumed {
+                zones.allocator.open(held.iter().find(|zone| zone.label.id == id).expect("the shard named it"), offset);
+            }
+        }
+        // What recovery had to redo rests on a log that may have no parity, so it is written out first.
+        if self.trees.cache.dirty_since().or(self.store.map.dirty_since()).is_some() {
+            self.want_checkpoint.set(self.store.log.head());
+        }
+        self.store.record(&Record::Opened);
+        self.started.set(true);
+        self.wake_keeper.notify();
+        self.store.log.sync().await;
+    }
+
+    fn spawn_background(self: &Rc<Self>, tasks: &Tasks) {
+        self.spawn(tasks, async |shard| shard.store.log.write().await);
+        self.spawn_after_opening(tasks, async |shard| shard.store.zones.recycle().await);
+        self.spawn_after_opening(tasks, async |shard| shard.store.clean(&shard.trees.cache).await);
+        self.spawn_after_opening(tasks, async |shard| shard.store.summarize().await);
+        self.spawn_after_opening(tasks, async |shard| shard.store.reap().await);
+        self.spawn_after_opening(tasks, async |shard| shard.store.evict_map().await);
+        self.spawn_after_opening(tasks, async |shard| shard.evict_nodes().await);
+        self.spawn_after_opening(tasks, async |shard| shard.checkpoint_continuously().await);
+        for _ in 0..Buffer::WRITERS {
+            self.spawn_after_opening(tasks, async |shard| shard.blocks.buffer.write_out().await);
+        }
+        if let Some(zones) = self.log_zones.clone() {
+            self.spawn_after_opening(tasks, async move |_| zones.recycle().await);
+        }
+        if self.store.zones.space().is_grouped() && self.store.zones.allocator.shard == 0 {
+            self.spawn(tasks, async |shard| shard.tend_groups().await);
+        }
+    }
+
+    /// Runs a task that ends only with an error, which then stops the pool.
+    fn spawn(self: &Rc<Self>, tasks: &Tasks, work: impl AsyncFnOnce(&Self) -> Result<()> + 'static) {
+        let shard = self.clone();
+        tasks.spawn(&self.reactor, async move {
+            let error = work(&shard).await.expect_err("it runs for ever");
+            shard.store.zones.drive.health.fail(error);
+            shard.wake_keeper.notify();
+        });
+    }
+
+    /// No page is written until the epoch's first record is durable, as it might take the place of one that a torn
+    /// batch of the last epoch had mapped.
+    fn spawn_after_opening(self: &Rc<Self>, tasks: &Tasks, work: impl AsyncFnOnce(&Self) -> Result<()> + 'static) {
+        self.spawn(tasks, async move |shard| {
+            shard.store.log.sync().await;
+            work(shard).await
+        });
+    }
+
+    async fn tend_groups(&self) -> Result<(), Error> {
+        let space = self.store.zones.space();
+        let mut groups = Groups::new(self.store.zones.allocator.space.clone());
+        loop {
+            groups.step();
+            self.reactor
+                .sleep(if space.needs_cleaning() || space.has_victim() { GROUP_TICK } else { 4 * GROUP_TICK })
+                .await;
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! Writes dirty nodes: those that are due to leave memory, and those that keep the log long.
+//!
+//! Checkpoints are continuous. Each writes only the pages that have been dirty since the oldest eighth of the log,
+//! while all else goes on, and then cuts that eighth off.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use super::Shard;
+use crate::cache::Cache;
+use crate::device::{Cause, Class};
+use crate::error::Result;
+use crate::format::{Lsn, PageId, Record};
+use crate::reactor::yield_now;
+use crate::store::{BATCH_PAGES, Page};
+
+/// The shares of the log's limit at which a checkpoint starts, and to which it cuts the log.
+const START_AT: f64 = 7.0 / 8.0;
+const CUT_TO: f64 = 6.0 / 8.0;
+/// Beyond this share, a checkpoint waits no longer for the cleaning whose records are filling the log.
+const OVERGROWN: f64 = 1.5;
+/// How often conditions that other shards bring about are looked at.
+const TICK: Duration = Duration::from_millis(10);
+
+impl Shard {
+    /// Returns only if the pool stops.
+    pub(super) async fn evict_nodes(&self) -> Result<()> {
+        let nodes = &self.trees.cache;
+        loop {
+            let due = nodes.wants_writing();
+            let frames = match due {
+                true => nodes.take_leaving(BATCH_PAGES),
+                false if self.is_too_dirty() => nodes.take_oldest(Lsn(u64::MAX), BATCH_PAGES),
+                false => Vec::new(),
+            };
+            if due || !frames.is_empty() {
+                self.store.wait_for_memory().await;
+                self.store.write_back(nodes, frames, Class::User, Cause::User).await?;
+                yield_now().await;
+            } else {
+                self.reactor.timeout(TICK, nodes.burdened.wait()).await;
+            }
+        }
+    }
+
+    /// Returns only if the pool stops.
+    pub(super) async fn checkpoint_continuously(&self) -> Result<()> {
+        let log = &self.store.log;
+        let mut done = Lsn(0);
+        loop {
+            let by_length = log.is_beyond(START_AT).then(|| log.start_for(CUT_TO));
+            let asked = Some(self.want_checkpoint.get()).filter(|&wanted| wanted > done);
+            match by_length.max(log.start_past_victims()).max(asked) {
+                Some(target) => {
+                    self.checkpoint(target).await?;
+                    done = done.max(target);
+                }
+                None => _ = self.reactor.timeout(TICK, log.progress.wait()).await,
+            }
+        }
+    }
+
+    /// Writes every page that has been dirty since before `target`, and cuts the log.
+    async fn checkpoint(&self, target: Lsn) -> Result<()> {
+        let (store, nodes) = (&self.store, &self.trees.cache);
+        let has_reserve = || store.zones.space().free_zones() > store.zones.space().budget.untouchable();
+        let class = || if store.log.is_beyond(OVERGROWN) && has_reserve() { Class::Survivor } else { Class::User };
+        self.write_older(nodes, target, class, Cause::User).await?;
+        self.write_older(&store.map, target, || Class::Metadata, Cause::Metadata).await?;
+
+        let redo =
+            [nodes.dirty_since(), store.map.dirty_since()].into_iter().flatten().fold(store.log.head(), Lsn::min);
+        let at = store.log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
+        store.log.cut(redo, at).await;
+        Ok(())
+    }
+
+    async fn write_older<T: Page>(
+        &self,
+        cache: &Cache<T>,
+        target: Lsn,
+        class: impl Fn() -> Class,
+        cause: Cause,
+    ) -> Result<()> {
+        while cache.dirty_since().is_some_and(|since| since < target) {
+            self.store.wait_for_memory().await;
+            let space = self.store.zones.space();
+            self.store.zones.wait_until(|| class() != Class::User || space.users_may_write()).await?;
+            let frames = cache.take_oldest(target, BATCH_PAGES);
+            if frames.is_empty() {
+                // Another writer has them.
+                self.reactor.timeout(TICK, cache.relieved.wait()).await;
+            } else {
+                self.store.write_back(cache, frames, class(), cause).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Has everything that is in memory now written and checkpointed, so that no older record is needed.
+    pub async fn checkpoint_all(&self) {
+        self.blocks.buffer.drain().await;
+        let (log, target) = (&self.store.log, self.store.log.head());
+        self.want_checkpoint.set(target);
+        log.progress.notify();
+        log.progress.until(|| log.redo() >= target).await;
+    }
+
+    /// Finishes the writes that have begun, refuses others, and leaves as little as it can for recovery to do.
+    pub async fn close(&self) {
+        self.admission.close().await;
+        // Writing a map page dirties its parent, so the map settles one level at a time.
+        for _ in 0..=PageId::ROOT_LEVEL {
+            self.checkpoint_all().await;
+            if self.store.map.dirty_since().is_none() {
+                break;
+            }
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! Makes a new pool. Every device is planned and looked at before the first is written to.
+//!
+//! An empty pool is its anchors and nothing else.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::site::{Member, Members, Site};
+use crate::config::show_size;
+use crate::device::signature::{HEAD_BYTES, foreign_contents};
+use crate::device::{Anchors, Budget, Drive, Health, Nowa, Plan, Space, Wishes, ZoneReport};
+use crate::error::{Error, Result};
+use crate::format::{Anchor, AppendPosition, Epoch, Group, LogHead, Media, Role, SLOT_BYTES, Slot, Superblock, ZoneId};
+use crate::reactor::{Core, Reactor};
+
+/// The default log of a shard is at most 256 MiB, which recovery reads in a second or two.
+const LONGEST_DEFAULT_LOG: u64 = 65536;
+const SHORTEST_LOG: u64 = 256;
+/// A log may hold this many times its zones while checkpoints catch up, and the anchor must be able to name them.
+const LOG_OVERSHOOT: u32 = 3;
+
+#[derive(Clone, Debug)]
+pub struct FormatRequest {
+    pub pool: [u8; 16],
+    pub secret: u64,
+    pub shards: u16,
+    /// Each shard's log, in bytes.
+    pub log_size: Option<u64>,
+    /// For each data device and then the log device, the zone size and cleaning unit that are asked for, in bytes.
+    pub sizes: Vec<(Option<u64>, Option<u64>)>,
+    /// Whether to destroy what the devices hold.
+    pub force: bool,
+}
+
+pub struct DevicePlan {
+    pub superblock: Superblock,
+    pub reasons: Vec<String>,
+}
+
+/// Returns what was chosen for each data device and then for the log device.
+pub async fn format(core: &Core, members: Members, request: FormatRequest) -> Result<Vec<DevicePlan>> {
+    let plans = plan(&members, &request)?;
+    let members: Vec<_> = members.data.into_iter().chain(members.log).collect();
+    for member in members.iter().filter(|_| !request.force).cloned() {
+        let name = member.device.name().to_owned();
+        if let Some(contents) = core.call(async move |reactor| contents(&reactor, &member).await).await? {
+            return Err(Error::Setup(format!("{name} holds {contents}; to destroy that, format with `--force`")));
+        }
+    }
+    for (member, plan) in members.into_iter().zip(&plans) {
+        let superblock = plan.superblock;
+        core.call(async move |reactor| write(&reactor, member, superblock).await).await?;
+    }
+    Ok(plans)
+}
+
+/// Whether the device holds a pool, even one that this release cannot open.
+pub async fn holds_pool(core: &Core, member: Member) -> Result<bool> {
+    core.call(async move |reactor| {
+        has_anchor(&Drive::new(&reactor, &*member.device, Health::default())?, &member).await
+    })
+    .await
+}
+
+async fn has_anchor(drive: &Rc<Drive>, member: &Member) -> Result<bool> {
+    match Anchors::find(drive, &member.reports).await {
+        Err(Error::Damaged { .. } | Error::Setup(_)) => Ok(true),
+        found => Ok(found?.is_some()),
+    }
+}
+
+async fn contents(reactor: &Reactor, member: &Member) -> Result<Option<&'static str>> {
+    let drive = Drive::new(reactor, &*member.device, Health::default())?;
+    if has_anchor(&drive, member).await? {
+        return Ok(Some("a Wearless pool"));
+    }
+    if !member.reports.is_empty() {
+        let used = member.reports.iter().any(|report| matches!(report, ZoneReport::Active(_) | ZoneReport::Full));
+        return Ok(used.then_some("data in its zones"));
+    }
+    let mut head = vec![0; HEAD_BYTES];
+    let slots: Vec<_> = (0..(HEAD_BYTES / SLOT_BYTES) as u64).map(Slot).collect();
+    drive.read_each(&slots, |index, slot| head[index * SLOT_BYTES..][..SLOT_BYTES].copy_from_slice(slot)).await?;
+    Ok(foreign_contents(&head))
+}
+
+async fn write(reactor: &Reactor, member: Member, superblock: Superblock) -> Result<()> {
+    let drive = Drive::new(reactor, &*member.device, Health::default())?;
+    let layout = superblock.layout;
+    let space = Arc::new(Space::new(layout, Budget::of(&superblock), Nowa::Off));
+    if let Some(room) = member.unit_room.first() {
+        space.set_position(0, AppendPosition { group: Group(0), slots: layout.unit_slots.saturating_sub(*room) });
+    }
+    let logs = superblock.own_shards().map(|_| LogHead::default()).collect();
+    let anchor = Anchor { sequence: 0, superblock, epoch: Epoch(0), position: AppendPosition::default(), logs };
+    let mut site = Site { member, space, anchors: Anchors::fresh(anchor) };
+
+    if layout.media != Media::Zns {
+        Anchors::wipe(&drive, &site.space).await?;
+    }
+    site.erase(&drive, &(0..layout.zones).map(ZoneId).collect::<Vec<_>>()).await?;
+    drive.flush().await?;
+    site.anchors.write(&drive, &site.space).await
+}
+
+fn plan(members: &Members, request: &FormatRequest) -> Result<Vec<DevicePlan>> {
+    let (shards, data_devices, has_log_device) = (request.shards, members.data.len(), members.log.is_some());
+    if data_devices > usize::from(shards).min(u8::MAX.into()) {
+        return Err(Error::Setup(format!(
+            "each data device needs a shard of its own; set `shards` to {data_devices} or more"
+        )));
+    }
+    let all: Vec<_> = members.data.iter().chain(&members.log).collect();
+    let refuse =
+        |index: usize, why: String| Error::Setup(format!("{} cannot hold this pool: {why}", all[index].device.name()));
+    let slots = |bytes: Option<u64>| bytes.map(|bytes| bytes.div_ceil(SLOT_BYTES as u64));
+
+    let mut plans = Vec::new();
+    for (index, (member, &(zone_size, cleaning_unit))) in all.iter().zip(&request.sizes).enumerate() {
+        let wishes = Wishes { zone_slots: slots(zone_size), unit_slots: slots(cleaning_unit), ..Wishes::default() };
+        let (role, wishes) = if index == data_devices {
+            (Role::Log, Wishes { shards: shards.into(), streams: 1, fewest_streams: 1, ..wishes })
+        } else {
+            let shards = (usize::from(shards) - index).div_ceil(data_devices) as u32;
+            let streams = if has_log_device { 3 } else { 4 };
+            (Role::Data(index as u8), Wishes { shards, streams, fewest_streams: 2, groups: true, ..wishes })
+        };
+        let Plan { layout, reasons } = Plan::new(member.device.geometry(), wishes).map_err(|why| refuse(index, why))?;
+        let (pool, secret, data_devices) = (request.pool, request.secret, data_devices as u8);
+        let superblock = Superblock { pool, secret, shards, data_devices, has_log_device, log_slots: 0, role, layout };
+        plans.push(DevicePlan { superblock, reasons });
+    }
+
+    // A checkpoint holds an account of every zone, and must be a small part of the log.
+    let most_zones =
+        plans[..data_devices].iter().map(|plan| u64::from(plan.superblock.layout.zones)).max().unwrap_or(0);
+    let shortest = SHORTEST_LOG.max(most_zones / 8);
+    let share = |plan: &DevicePlan| {
+        let (layout, shards) = (plan.superblock.layout, Budget::of(&plan.superblock).shards);
+        u64::from(layout.zones) * u64::from(layout.zone_slots) / u64::from(shards) / if has_log_device { 4 } else { 16 }
+    };
+    let default =
+        plans[if has_log_device { data_devices } else { 0 }..].iter().map(share).fold(LONGEST_DEFAULT_LOG, u64::min);
+    let mut log_slots = slots(request.log_size).unwrap_or(default.max(shortest));
+    if !(shortest..=(1 << 24)).contains(&log_slots) {
+        return Err(Error::Setup(format!(
+            "`log_size` must be from {} to 64 GiB",
+            show_size(shortest * SLOT_BYTES as u64)
+        )));
+    }
+    loop {
+        plans.iter_mut().for_each(|plan| plan.superblock.log_slots = log_slots as u32);
+        match (0..plans.len()).find_map(|index| Some((index, shortfall(&plans, index)?))) {
+            None => return Ok(plans),
+            Some(_) if request.log_size.is_none() && log_slots > shortest => log_slots = shortest.max(log_slots / 2),
+            Some((index, why)) => return Err(refuse(index, why.into())),
+        }
+    }
+}
+
+/// What keeps one device from playing its part.
+fn shortfall(plans: &[DevicePlan], index: usize) -> Option<&'static str> {
+    let superblock = &plans[index].superblock;
+    let (layout, budget) = (superblock.layout, Budget::of(superblock));
+    if superblock.role == Role::Log {
+        let too_few = layout.data_zones().count() < (2 * budget.log_zones * budget.shards) as usize;
+        return too_few
+            .then_some("it has too few zones for the logs; use a larger one, fewer `shards` or a smaller `log_size`");
+    }
+    if budget.capacity < u64::from(layout.zones) * layout.zone_bytes() / 8 || budget.capacity == 0 {
+        return Some(
+            "it has too few zones for so many shards; use a larger one, fewer `shards`, or a smaller `log_size` or `zone_size`",
+        );
+    }
+    let log_zones =
+        Budget::of(&plans[if superblock.has_log_device { plans.len() - 1 } else { index }].superblock).log_zones;
+    let anchor_slots = Anchor::slots_for(budget.shards as usize, (LOG_OVERSHOOT * log_zones) as usize);
+    (anchor_slots > layout.anchor_window() / 3)
+        .then_some("its logs would span too many zones; use a smaller `log_size` or a larger `zone_size`")
+}

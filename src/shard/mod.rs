@@ -1,0 +1,104 @@
+//! One shard's engine, and the starting and stopping of all of them.
+//!
+//! A shard is `!Send` state on one reactor: its store, log, trees and volume blocks. Everyone else reaches it through
+//! its mailbox. When the pool stops, for whatever reason, each shard is dropped where it stands.
+
+mod admission;
+mod background;
+mod checkpoint;
+mod format;
+mod inspect;
+mod recover;
+mod site;
+mod start;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use admission::Admission;
+pub use format::{DevicePlan, FormatRequest, format, holds_pool};
+use futures_channel::oneshot;
+pub use inspect::{Findings, ShardStatus};
+pub use site::{Member, Members, Site};
+pub use start::{Options, Shards};
+
+use crate::btree::{Trees, Update};
+use crate::device::{AnchorWriter, Drive, Zone, Zones};
+use crate::error::Result;
+use crate::format::{Lsn, ObjectId, ZoneId};
+use crate::reactor::{Inbox, Reactor, Semaphore, Signal};
+use crate::store::Store;
+use crate::volume::Blocks;
+
+/// The memory that each shard takes on top of its caches: transfer buffers, the log's and the volumes' batches, and
+/// cleaning's survivors.
+pub const FIXED_BYTES: u64 = (Drive::BUFFER_BYTES + 4 * crate::log::BUFFER_BYTES + (6 << 20)) as u64;
+
+pub struct Shard {
+    pub store: Rc<Store>,
+    pub trees: Trees,
+    pub blocks: Blocks,
+    /// Held while the catalog is changed.
+    pub catalog_turn: Semaphore,
+    reactor: Rc<Reactor>,
+    /// For caches, in bytes.
+    memory: usize,
+    admission: Admission,
+    /// Where the log has a device of its own.
+    log_zones: Option<Rc<Zones>>,
+    /// Holds on the recovered zones, of data and log device, until the shard starts.
+    recovered: RefCell<[Vec<Rc<Zone>>; 2]>,
+    /// On the first shard of each data device.
+    anchor: RefCell<Option<(Rc<AnchorWriter>, Rc<Inbox<AnchorWriter>>)>>,
+    /// Every change before this is to be checkpointed.
+    want_checkpoint: Cell<Lsn>,
+    started: Cell<bool>,
+    wake_keeper: Signal,
+    /// Last, so that it tells whoever waits for the shard's end only once its queues are gone.
+    _gone: oneshot::Sender<()>,
+}
+
+/// The zones that a shard appends to again after a restart, each from an offset on, on its data and its log device.
+type Resumed = [Vec<(ZoneId, u32)>; 2];
+
+impl Shard {
+    /// Applies `updates` atomically. With `durable`, returns once they would survive a crash.
+    pub async fn update(&self, table: ObjectId, updates: &[Update], durable: bool) -> Result<()> {
+        let bytes: usize =
+            updates.iter().filter_map(|update| Some(update.key.len() + update.value.as_ref()?.len())).sum();
+        let adds = updates.iter().any(|update| update.value.is_some());
+        let writer = self.enter(updates.len() + bytes.min(256 << 10) / 1024).await?;
+        let promise = self.admit(if adds { bytes as u64 + 1 } else { 0 }).await?;
+        self.trees.update(table, updates).await?;
+        drop((promise, writer));
+        if durable {
+            self.store.log.sync().await;
+        }
+        Ok(())
+    }
+
+    /// Writes bytes of one stripe. Returns how many blocks the volume has mapped in this shard, as do trim and flush.
+    pub async fn write(&self, volume: ObjectId, offset: u64, data: Vec<u8>, durable: bool) -> Result<u64> {
+        let writer = self.enter(1 + data.len() / 4096).await?;
+        let write = self.blocks.prepare(volume, offset, data).await?;
+        let promise = self.admit(write.growth).await?;
+        self.blocks.commit(write);
+        drop((promise, writer));
+        if durable {
+            self.blocks.flush().await;
+        }
+        Ok(self.blocks.mapped(volume))
+    }
+
+    pub async fn trim(&self, volume: ObjectId, offset: u64, len: u64) -> Result<u64> {
+        let _writer = self.enter(1).await?;
+        self.blocks.trim(volume, offset, len).await?;
+        self.publish_usage(true);
+        Ok(self.blocks.mapped(volume))
+    }
+
+    pub async fn flush(&self, volume: ObjectId) -> Result<u64> {
+        self.blocks.flush().await;
+        Ok(self.blocks.mapped(volume))
+    }
+}

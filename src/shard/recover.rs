@@ -1,0 +1,183 @@
+//! Brings one shard back to the end of its log. A clean stop and a crash are recovered alike, and nothing is written.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_channel::oneshot;
+
+use super::site::Site;
+use super::{Admission, Options, Shard};
+use crate::btree::Trees;
+use crate::device::{AnchorWriter, Drive, Health, Zones};
+use crate::error::{Error, Result};
+use crate::format::{Epoch, LogHead, Lsn, Malformed, Record, ShardId, ZoneId, ZoneLabel};
+use crate::log::{self, Log, Replay};
+use crate::reactor::{Mailbox, Reactor, Semaphore, Signal, Time};
+use crate::store::{self, Analysis};
+use crate::volume::Blocks;
+
+/// All that a shard needs to come to life on its reactor.
+pub struct Birth {
+    pub id: ShardId,
+    pub data: Arc<Site>,
+    pub log: Option<Arc<Site>>,
+    pub epoch: Epoch,
+    pub options: Options,
+    pub health: Health,
+    pub mailbox: Mailbox<Shard>,
+    pub anchor: Mailbox<AnchorWriter>,
+    pub gone: oneshot::Sender<()>,
+}
+
+/// The zones that a shard has on one device, each with the offset after the last slot that it needs.
+pub type Owned = BTreeMap<ZoneId, (ZoneLabel, u32)>;
+
+pub struct Recovered {
+    /// On its data device and on the log device.
+    pub owned: [Owned; 2],
+    pub head: LogHead,
+}
+
+pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
+    let Birth { id, data, options, health, .. } = &birth;
+    let superblock = data.anchors.anchor.superblock;
+    let place = usize::from(id.0) / usize::from(superblock.data_devices);
+    let open = |site: &Site, place| {
+        let drive = Drive::new(&reactor, &*site.member.device, health.clone())?;
+        Ok::<_, Error>(Rc::new(Zones::new(reactor.clone(), drive, site.space.clone(), place)))
+    };
+    let zones = open(data, place)?;
+    let own_log_zones = birth.log.as_ref().map(|site| open(site, id.0.into())).transpose()?;
+    let (log_site, log_zones) = (birth.log.as_ref().unwrap_or(data), own_log_zones.as_ref().unwrap_or(&zones));
+
+    let anchored = &data.anchors.anchor.logs[place];
+    let written = |zone| log_site.written(zone);
+    let replay =
+        Replay::find(&log_zones.drive, log_site.space.layout, (superblock.secret, *id), anchored, written).await?;
+    match &replay.damage {
+        Some(damage) if options.cut_damaged_log && replay.end() > anchored.checkpoint => {
+            tracing::warn!("{damage}; all that came after it is given up");
+        }
+        Some(Error::Damaged { what, why }) => {
+            let remedy = "`wearless check --cut-log` opens the pool without what came after, which is then lost";
+            return Err(Error::damaged(what, format!("{why}; {remedy}")));
+        }
+        _ => {}
+    }
+    if replay.rebuilt_slots() > 0 {
+        tracing::warn!(
+            "{} damaged slots of the log of shard {} were rebuilt from parity",
+            replay.rebuilt_slots(),
+            id.0
+        );
+    }
+    let head = LogHead { flushed: replay.end(), ..anchored.clone() };
+    let malformed = |why: Malformed| Error::damaged(format!("the log of shard {}", id.0), why);
+    let mut progress =
+        Progress { shard: *id, head: &head, reactor: &reactor, next_report: reactor.now() + Progress::INTERVAL };
+
+    let mut analysis = Analysis::new(superblock.layout, &head);
+    let analyse = async |records: &[(Lsn, Record<'_>)]| {
+        progress.report("reading", records.first().map(|(at, _)| *at));
+        records.iter().try_for_each(|(at, record)| analysis.note(*at, record)).map_err(malformed)
+    };
+    replay.each_batch(head.redo, analyse).await?;
+
+    let accounts = analysis.ledger().map_err(malformed)?.zones.values();
+    let mut owned =
+        [accounts.map(|account| (account.label.id, (account.label, account.written))).collect(), Owned::new()];
+    let log_device = usize::from(birth.log.is_some());
+    let extents = replay.extent_of_zones();
+    for label in &head.zones {
+        let end = extents.get(&label.id).map_or(log_site.space.layout.zone_slots, |(_, end)| *end);
+        let (_, written) = owned[log_device].entry(label.id).or_insert((*label, 0));
+        *written = end.max(*written);
+    }
+    let hold = |zones: &Zones, owned: &Owned| {
+        owned.iter().map(|(id, (label, _))| (*id, zones.allocator.hold(*label))).collect()
+    };
+    let held: [BTreeMap<_, _>; 2] = [hold(&zones, &owned[0]), hold(log_zones, &owned[1])];
+    for label in &head.zones {
+        held[log_device][&label.id].set_log_slots(extents.get(&label.id).map_or(1, |(slots, _)| *slots));
+    }
+
+    let setting = log::Setting {
+        reactor: reactor.clone(),
+        zones: log_zones.clone(),
+        data: zones.drive.clone(),
+        anchor: birth.anchor.clone(),
+        place,
+        shard: *id,
+        secret: superblock.secret,
+        epoch: birth.epoch,
+        slots: superblock.log_slots,
+    };
+    let log =
+        Rc::new(Log::new(setting, &head, head.zones.iter().map(|label| held[log_device][&label.id].clone()).collect()));
+    let memory = (options.memory / u64::from(superblock.shards)) as usize;
+    let setting = store::Setting {
+        reactor: reactor.clone(),
+        zones: zones.clone(),
+        log,
+        shard: *id,
+        secret: superblock.secret,
+        compression: options.compression,
+        map_bytes: memory / 2,
+    };
+    let adopted: Vec<_> = analysis.ledger().map_err(malformed)?.zones.keys().map(|id| held[0][id].clone()).collect();
+    let (store, unwritten) = analysis.into_store(setting, adopted.into_iter()).await?;
+    let store = Rc::new(store);
+    let trees = Trees::new(store.clone(), memory);
+    if let Some(&from) = unwritten.values().min() {
+        let redo = async |records: &[(Lsn, Record<'_>)]| {
+            progress.report("redoing", records.first().map(|(at, _)| *at));
+            trees.redo(records, &unwritten).await
+        };
+        replay.each_batch(from, redo).await?;
+    }
+    drop(replay);
+
+    let shard = Rc::new(Shard {
+        admission: Admission::new(&data.space, superblock.log_slots),
+        blocks: Blocks::new(store.clone()),
+        store,
+        trees,
+        catalog_turn: Semaphore::new(1),
+        reactor: reactor.clone(),
+        memory,
+        log_zones: own_log_zones,
+        recovered: RefCell::new(held.map(|held| held.into_values().collect())),
+        anchor: RefCell::default(),
+        want_checkpoint: Cell::default(),
+        started: Cell::new(false),
+        wake_keeper: Signal::default(),
+        _gone: birth.gone,
+    });
+    shard.publish_usage(true);
+    let inbox = birth.mailbox.open(&reactor, &shard);
+    reactor.detach(shard.keep(inbox));
+    Ok(Recovered { owned, head })
+}
+
+/// Says now and then how far a long recovery has come.
+struct Progress<'a> {
+    shard: ShardId,
+    head: &'a LogHead,
+    reactor: &'a Reactor,
+    next_report: Time,
+}
+
+impl Progress<'_> {
+    const INTERVAL: Duration = Duration::from_secs(1);
+
+    fn report(&mut self, doing: &str, at: Option<Lsn>) {
+        if let Some(at) = at.filter(|_| self.reactor.now() >= self.next_report) {
+            let percent = 100.0 * (at.0 - self.head.redo.0) as f64 / (self.head.flushed.0 - self.head.redo.0) as f64;
+            tracing::info!("recovering shard {}: {doing} the log, {percent:.0}%", self.shard.0);
+            self.next_report = self.reactor.now() + Self::INTERVAL;
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! A pool's devices as they are found at start-up, and what must be done to each before shards write to it.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+
+use crate::config::show_size;
+use crate::device::{Anchors, Budget, Command, Device, Drive, Health, Kind, Nowa, Space, Wear, ZoneReport, Zones};
+use crate::error::{Error, Result};
+use crate::format::{AppendPosition, Group, Media, Role, Superblock, ZoneId, ZoneLabel};
+use crate::reactor::Core;
+
+/// A device, with what it said of itself before anything was written.
+#[derive(Clone)]
+pub struct Member {
+    pub device: Arc<dyn Device>,
+    pub wear: Option<Wear>,
+    pub(super) reports: Vec<ZoneReport>,
+    pub(super) unit_room: Vec<u64>,
+}
+
+impl Member {
+    /// Blocks while the device answers.
+    pub fn survey(device: Arc<dyn Device>) -> Result<Self> {
+        Ok(Self {
+            reports: device.report_zones()?,
+            unit_room: device.unit_room()?,
+            wear: device.wear().ok().flatten(),
+            device,
+        })
+    }
+}
+
+/// A pool's devices. The data devices may come in any order.
+#[derive(Clone)]
+pub struct Members {
+    pub data: Vec<Member>,
+    pub log: Option<Member>,
+}
+
+/// A device of an open pool.
+pub struct Site {
+    pub member: Member,
+    pub space: Arc<Space>,
+    /// As they were found.
+    pub anchors: Anchors,
+}
+
+/// Reads each device's anchor, and makes sure that together they are one whole pool.
+pub async fn find_sites(core: &Core, members: Members, nowa: Nowa) -> Result<Vec<Arc<Site>>> {
+    let configured = (members.data.len(), members.log.is_some());
+    let mut sites = Vec::new();
+    for (index, member) in members.data.into_iter().chain(members.log).enumerate() {
+        let find = async move |reactor: Rc<_>| {
+            let drive = Drive::new(&reactor, &*member.device, Health::default())?;
+            // What a killed process left in the drive's cache is about to be read, and must not be lost after that.
+            drive.flush().await?;
+            Ok((Anchors::find(&drive, &member.reports).await?, member))
+        };
+        let (anchors, member) = core.call(find).await?;
+        let name = member.device.name();
+        let anchors =
+            anchors.ok_or_else(|| Error::Setup(format!("{name} holds no pool; make one with `wearless format`")))?;
+        let superblock = anchors.anchor.superblock;
+        check_device(&member, &superblock, index == configured.0)
+            .map_err(|why| Error::Setup(format!("{name} {why}")))?;
+        let space = Arc::new(Space::new(superblock.layout, Budget::of(&superblock), nowa));
+        sites.push(Arc::new(Site { member, space, anchors }));
+    }
+
+    let superblock = |site: &Site| site.anchors.anchor.superblock;
+    let first = superblock(&sites[0]);
+    if let Some(stranger) =
+        sites.iter().find(|site| Superblock { role: first.role, layout: first.layout, ..superblock(site) } != first)
+    {
+        let (stranger, first) = (stranger.member.device.name(), sites[0].member.device.name());
+        return Err(Error::Setup(format!("{stranger} and {first} belong to different pools; name the devices of one")));
+    }
+    sites[..configured.0].sort_by_key(|site| superblock(site).own_shards().next());
+    let in_place =
+        sites[..configured.0].iter().zip(0..).all(|(site, index)| superblock(site).role == Role::Data(index));
+    if configured != (first.data_devices.into(), first.has_log_device) || !in_place {
+        let log = if first.has_log_device { "a log device" } else { "no log device" };
+        let data = first.data_devices;
+        return Err(Error::Setup(format!(
+            "the pool was formatted with {data} data device(s) and {log}; name each once in the config"
+        )));
+    }
+    Ok(sites)
+}
+
+/// Whether the device is still what it was at format.
+fn check_device(member: &Member, superblock: &Superblock, named_as_log: bool) -> Result<(), String> {
+    let (geometry, layout) = (member.device.geometry(), superblock.layout);
+    if named_as_log != (superblock.role == Role::Log) {
+        return Err(format!("holds the pool's {}; correct its `role`", if named_as_log { "data" } else { "log" }));
+    }
+    let needed = layout.start(ZoneId(layout.zones)).0;
+    if geometry.slots < needed {
+        return Err(format!("has shrunk below the {} that the pool needs; restore it whole", show_size(needed << 12)));
+    }
+    let same_rules = match (layout.media, geometry.kind) {
+        (Media::Zns, Kind::Zns { zone_stride, zone_capacity, .. }) => {
+            (zone_stride, zone_capacity) == (layout.zone_stride.into(), layout.zone_slots.into())
+                && member.reports.len() >= layout.zones as usize
+        }
+        (Media::Zns, _) | (_, Kind::Zns { .. }) => false,
+        (_, Kind::Fdp { handles, .. }) => handles >= layout.handles.into(),
+        _ => true,
+    };
+    if same_rules && geometry.max_write >= 2 {
+        Ok(())
+    } else {
+        Err("is not the kind of drive that the pool was formatted on".into())
+    }
+}
+
+/// What must be done to a device before shards write to it.
+#[derive(Default)]
+pub struct Chores {
+    /// Nobody's zones. They may hold what was written and never mapped.
+    free: Vec<ZoneId>,
+    /// Zones that a ZNS drive counts as active, and that no stream will go on with.
+    finish: Vec<ZoneId>,
+}
+
+impl Site {
+    fn report(&self, zone: ZoneId) -> Option<ZoneReport> {
+        self.member.reports.get(zone.0 as usize).copied()
+    }
+
+    /// How much of a zone may have been written.
+    pub(super) fn written(&self, zone: ZoneId) -> u32 {
+        match self.report(zone) {
+            Some(ZoneReport::Empty) => 0,
+            Some(ZoneReport::Active(slots)) => slots.min(self.space.layout.zone_slots.into()) as u32,
+            _ => self.space.layout.zone_slots,
+        }
+    }
+
+    /// Takes each shard's zones with the slots that it needs of them, and finds where the drive's append points stand.
+    /// Returns where each stream goes on: a pool that keeps crashing must not use up a zone every time.
+    #[expect(clippy::type_complexity)]
+    pub(super) fn take_stock(
+        &self,
+        owned: impl Iterator<Item = (usize, (ZoneLabel, u32))>,
+    ) -> Result<(Vec<(usize, (ZoneId, u32))>, Chores)> {
+        let layout = &self.space.layout;
+        let mut owners = BTreeMap::new();
+        for (shard, (label, written)) in owned {
+            if let Some((other, ..)) = owners.insert(label.id, (shard, label, written)) {
+                let zone = format!("zone {} of {}", label.id.0, self.member.device.name());
+                return Err(Error::damaged(zone, format!("shards {other} and {shard} both claim it")));
+            }
+        }
+
+        for handle in (0..layout.handles).filter(|_| layout.unit_slots > 0) {
+            let zones = owners.values().filter(|(_, label, _)| label.handle == handle);
+            let group = zones.clone().map(|(_, label, _)| label.group).max().unwrap_or_default();
+            let slots =
+                zones.filter(|(_, label, _)| label.group == group).map(|(.., written)| u64::from(*written)).sum();
+            let anchored = if handle == 0 { self.anchors.anchor.position } else { AppendPosition::default() };
+            let mut position = anchored.max(AppendPosition { group, slots });
+            if let Some(room) = self.member.unit_room.get(usize::from(handle)) {
+                let slots = layout.unit_slots.saturating_sub(*room);
+                position = AppendPosition {
+                    group: Group(position.group.0.saturating_add((slots < position.slots).into())),
+                    slots,
+                };
+            }
+            self.space.set_position(handle, position);
+        }
+
+        let mut resume = BTreeMap::new();
+        for &(shard, label, written) in owners.values() {
+            let offset = match self.report(label.id) {
+                None => written,
+                Some(ZoneReport::Active(_)) if self.written(label.id) >= written => self.written(label.id),
+                Some(_) => continue,
+            };
+            let current = label.stream < layout.streams
+                && label.handle == layout.handle_of(label.stream)
+                && (!self.space.is_grouped() || label.group == self.space.position(label.handle).group);
+            if current && offset < layout.zone_slots {
+                let best = resume.entry((shard, label.stream)).or_insert((label.id, offset));
+                if offset < best.1 {
+                    *best = (label.id, offset);
+                }
+            }
+        }
+        let is_left_active = |zone: &ZoneId| {
+            matches!(self.report(*zone), Some(ZoneReport::Active(_)))
+                && !resume.values().any(|(resumed, _)| resumed == zone)
+        };
+        let finish = owners.keys().copied().filter(is_left_active).collect();
+        let free = layout.data_zones().filter(|zone| !owners.contains_key(zone)).collect();
+        Ok((resume.into_iter().map(|((shard, _), zone)| (shard, zone)).collect(), Chores { free, finish }))
+    }
+
+    pub(super) async fn tidy(&self, zones: &Zones, chores: Chores) -> Result<()> {
+        for zone in chores.finish {
+            // A zone that refuses has worn out, and is no longer active either.
+            drop(zones.drive.try_run(Command::Finish { zone: self.space.layout.start(zone) }, None).await?);
+        }
+        let worn = self.erase(&zones.drive, &chores.free).await?;
+        for zone in chores.free {
+            if worn.contains(&zone) { self.space.count_retired() } else { self.space.add_free(zone) }
+        }
+        Ok(())
+    }
+
+    /// Empties these zones, which come in order. Returns those that are worn out.
+    pub(super) async fn erase(&self, drive: &Drive, zones: &[ZoneId]) -> Result<Vec<ZoneId>> {
+        let layout = &self.space.layout;
+        let used: Vec<_> = zones.iter().copied().filter(|&zone| self.report(zone) != Some(ZoneReport::Empty)).collect();
+        // Deallocations are kept short enough for any drive to finish in time.
+        let longest = if layout.media == Media::Zns { 1 } else { (1 << 18) / layout.zone_stride as usize + 1 };
+        let runs: Vec<_> = used.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| run.chunks(longest)).collect();
+        let mut worn = Vec::new();
+        for runs in runs.chunks(256) {
+            let results = join_all(runs.iter().map(|run| drive.erase(layout, run[0], run.len() as u32))).await;
+            for (run, usable) in runs.iter().zip(results) {
+                worn.extend((!usable?).then_some(run[0]));
+            }
+        }
+        Ok(worn)
+    }
+}

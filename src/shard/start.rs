@@ -1,0 +1,174 @@
+//! Opens a pool, in steps: read the anchors, recover each shard, make each device ready, start the shards.
+//! Nothing is written before the third step, so a pool that cannot be opened is left as it was.
+
+use std::rc::Rc;
+use std::sync::{Arc, Mutex};
+
+use futures_channel::oneshot;
+use futures_util::future::join_all;
+
+use super::recover::{Birth, Recovered, recover};
+use super::site::{Members, Site, find_sites};
+use super::{Resumed, Shard};
+use crate::config::show_size;
+use crate::device::{AnchorWriter, Health, Nowa};
+use crate::error::{Error, Result};
+use crate::format::{Compression, Epoch, ShardId, Superblock};
+use crate::reactor::{Core, Mailbox};
+
+/// The least that a shard's caches can work with.
+const MIN_SHARD_MEMORY: u64 = 256 << 10;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub memory: u64,
+    pub compression: Compression,
+    pub nowa: Nowa,
+    /// Recover, but write nothing and start nothing.
+    pub read_only: bool,
+    /// Give up whatever follows damage in a log, instead of refusing to open.
+    pub cut_damaged_log: bool,
+}
+
+/// The shards of an open pool, as any thread sees them.
+pub struct Shards {
+    pub superblock: Superblock,
+    /// The data devices in their order, then the log device.
+    pub sites: Vec<Arc<Site>>,
+    pub health: Health,
+    mailboxes: Vec<Mailbox<Shard>>,
+    /// Locked only by whoever stops the pool, never on a reactor.
+    gone: Mutex<Vec<oneshot::Receiver<()>>>,
+}
+
+impl Shards {
+    /// Shards go to the cores in turn.
+    pub async fn open(cores: &[Core], members: Members, options: Options) -> Result<Self> {
+        let sites = find_sites(&cores[0], members, options.nowa).await?;
+        let superblock = sites[0].anchors.anchor.superblock;
+        let needed = MIN_SHARD_MEMORY * u64::from(superblock.shards);
+        if options.memory < needed {
+            let (shards, needed) = (superblock.shards, show_size(needed));
+            return Err(Error::Setup(format!(
+                "the pool's {shards} shards need more memory; set `memory` to at least {needed}"
+            )));
+        }
+        let mailboxes = (0..superblock.shards).map(|_| Mailbox::default()).collect();
+        let shards = Self { superblock, sites, health: Health::default(), mailboxes, gone: Mutex::default() };
+        match shards.bring_up(cores, options).await {
+            Ok(()) => Ok(shards),
+            Err(error) => {
+                let error = shards.health.fail(error);
+                shards.stop().await;
+                Err(error)
+            }
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.mailboxes.len()
+    }
+
+    /// Runs `work` on a shard's reactor.
+    pub async fn call<R, F>(&self, shard: usize, work: impl FnOnce(Rc<Shard>) -> F + Send + 'static) -> Result<R>
+    where
+        R: Send + 'static,
+        F: Future<Output = Result<R>> + 'static,
+    {
+        self.health.check()?;
+        let result = self.mailboxes[shard].call(work).await;
+        result.map_err(|error| if error == Error::Closed { self.health.check().err().unwrap_or(error) } else { error })
+    }
+
+    /// Runs `work` on every shard at once.
+    pub async fn call_all<R, F>(&self, work: impl FnOnce(Rc<Shard>) -> F + Clone + Send + 'static) -> Result<Vec<R>>
+    where
+        R: Send + 'static,
+        F: Future<Output = Result<R>> + 'static,
+    {
+        join_all((0..self.len()).map(|shard| self.call(shard, work.clone()))).await.into_iter().collect()
+    }
+
+    /// Drops every shard where it stands, and returns when none uses a device any more.
+    pub async fn stop(&self) {
+        self.health.fail(Error::Closed);
+        let gone = std::mem::take(&mut *self.gone.lock().expect("nothing panics under it"));
+        join_all(gone).await;
+    }
+
+    async fn bring_up(&self, cores: &[Core], options: Options) -> Result<()> {
+        let data_devices = usize::from(self.superblock.data_devices);
+        let last_epoch = self.sites.iter().map(|site| site.anchors.anchor.epoch.0).max().unwrap_or(0);
+        let epoch =
+            Epoch(last_epoch.checked_add(1).ok_or_else(|| Error::damaged("the anchor", "its epoch is the last"))?);
+        let anchors: Vec<_> = (0..data_devices).map(|_| Mailbox::default()).collect();
+        let recoveries = self.mailboxes.iter().enumerate().map(|(shard, mailbox)| {
+            let (gone, receiver) = oneshot::channel();
+            self.gone.lock().expect("nothing panics under it").push(receiver);
+            let birth = Birth {
+                id: ShardId(shard as u16),
+                data: self.sites[shard % data_devices].clone(),
+                log: self.sites.get(data_devices).cloned(),
+                epoch,
+                options,
+                health: self.health.clone(),
+                mailbox: mailbox.clone(),
+                anchor: anchors[shard % data_devices].clone(),
+                gone,
+            };
+            cores[shard % cores.len()].call(move |reactor| recover(reactor, birth))
+        });
+        let recovered: Vec<Recovered> = join_all(recoveries).await.into_iter().collect::<Result<_>>()?;
+
+        let mut resumed = vec![Resumed::default(); self.len()];
+        let mut chores = Vec::new();
+        for (index, site) in self.sites.iter().enumerate() {
+            let is_log = index == data_devices;
+            let users = (0..self.len()).filter(|shard| is_log || shard % data_devices == index);
+            let owned = users
+                .flat_map(|shard| recovered[shard].owned[usize::from(is_log)].values().map(move |zone| (shard, *zone)));
+            let (resume, rest) = site.take_stock(owned)?;
+            resume.into_iter().for_each(|(shard, zone)| resumed[shard][usize::from(is_log)].push(zone));
+            chores.push(rest);
+        }
+        if options.read_only {
+            return Ok(());
+        }
+
+        for (index, (site, chores)) in self.sites.iter().cloned().zip(chores).enumerate() {
+            if index == data_devices {
+                self.call(0, async move |shard| site.tidy(shard.log_zones.as_ref().expect("it has one"), chores).await)
+                    .await?;
+                continue;
+            }
+            let (mut next, mailbox) = (site.anchors.clone(), anchors[index].clone());
+            next.anchor.epoch = epoch;
+            next.anchor.logs =
+                recovered.iter().skip(index).step_by(data_devices).map(|shard| shard.head.clone()).collect();
+            let make_ready = async move |shard: Rc<Shard>| {
+                let zones = &shard.store.zones;
+                site.tidy(zones, chores).await?;
+                next.write(&zones.drive, &site.space).await?;
+                let writer = Rc::new(AnchorWriter::new(zones.drive.clone(), site.space.clone(), next));
+                let inbox = mailbox.open(&shard.reactor, &writer);
+                shard.anchor.replace(Some((writer, inbox)));
+                Ok(())
+            };
+            self.call(index, make_ready).await?;
+        }
+
+        let starts = resumed.into_iter().enumerate().map(|(shard, resumed)| {
+            self.call(shard, async move |shard| {
+                shard.start(resumed).await;
+                Ok(())
+            })
+        });
+        join_all(starts).await.into_iter().collect()
+    }
+}
+
+impl Drop for Shards {
+    fn drop(&mut self) {
+        self.health.fail(Error::Closed);
+    }
+}
