@@ -10,6 +10,7 @@ mod drive;
 mod driver;
 mod file;
 mod groups;
+pub mod model;
 #[cfg(feature = "spdk")]
 pub mod nvme;
 mod plan;
