@@ -14,6 +14,7 @@ pub mod model;
 #[cfg(feature = "spdk")]
 pub mod nvme;
 mod plan;
+pub mod probe;
 pub mod signature;
 mod space;
 mod zones;
