@@ -10,7 +10,7 @@ use std::sync::OnceLock;
 use std::{ptr, slice};
 
 use super::layers::{LARGE_BUFFERS_PER_CORE, MAX_TRANSFER};
-use super::{Connection, non_null, service, wait, with_code};
+use super::{Connection, POLL_GROUP, non_null, service, wait, with_code};
 use crate::spdk::command::DO_NOT_RETRY;
 use crate::spdk::{Command, Result, Status, check, sys};
 
@@ -136,16 +136,60 @@ fn is_final(status: Status) -> bool {
     .contains(&status)
 }
 
+/// The end of a controller's admin connection, of which the target has not been told yet. Until it is, the controller
+/// exists, so its address stands for no other.
+struct Closing {
+    controller: *mut sys::spdk_nvmf_ctrlr,
+    closed: sys::spdk_nvmf_transport_qpair_fini_cb,
+    context: *mut c_void,
+}
+
 unsafe extern "C" fn close(
     pair: *mut sys::spdk_nvmf_qpair,
     closed: sys::spdk_nvmf_transport_qpair_fini_cb,
     context: *mut c_void,
 ) {
-    // SAFETY: the queue pair exists until the original operation frees it.
+    let close = original().qpair_fini.expect("every transport has it");
+    // SAFETY: the queue pair exists until the original operation frees it, which then calls back once.
     unsafe {
+        let (connection, controller) = (connection(pair), (*pair).ctrlr);
         if let Some(service) = service() {
-            service.closed(connection(pair));
+            service.closed(connection);
         }
-        original().qpair_fini.expect("every transport has it")(pair, closed, context);
+        if connection.is_admin && !controller.is_null() {
+            let closing = Box::into_raw(Box::new(Closing { controller, closed, context }));
+            close(pair, Some(close_io_connections), closing.cast());
+        } else {
+            close(pair, closed, context);
+        }
     }
+}
+
+/// SPDK never finishes with a connection that broke in the middle of a PDU: it would keep its buffers from every other
+/// host until a keep-alive is missed, if the host asked for any. So I/O connections end with their admin connection.
+unsafe extern "C" fn close_io_connections(closing: *mut c_void) {
+    unsafe extern "C" fn on_this_core(closing: *mut c_void) {
+        // SAFETY: the group and its list belong to this thread. Disconnecting a pair may unlink it, but no other.
+        unsafe {
+            let mut next = POLL_GROUP.get().as_ref().map_or(ptr::null_mut(), |group| group.qpairs.tqh_first);
+            while !next.is_null() {
+                let pair = next;
+                next = (*pair).link.tqe_next;
+                if (*pair).ctrlr == (*closing.cast::<Closing>()).controller {
+                    sys::spdk_nvmf_qpair_disconnect(pair);
+                }
+            }
+        }
+    }
+    unsafe extern "C" fn finish(closing: *mut c_void) {
+        // SAFETY: this is the last use of the box, on the thread that `close` was called on.
+        unsafe {
+            let closing = Box::from_raw(closing.cast::<Closing>());
+            if let Some(closed) = closing.closed {
+                closed(closing.context);
+            }
+        }
+    }
+    // SAFETY: this is an SPDK thread, and `close` made the box.
+    unsafe { sys::spdk_for_each_thread(Some(on_this_core), closing, Some(finish)) }
 }
