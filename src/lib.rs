@@ -40,6 +40,8 @@ mod log;
 mod pool;
 mod reactor;
 mod shard;
+#[cfg(test)]
+mod simulation;
 #[cfg(feature = "spdk")]
 mod spdk;
 mod store;

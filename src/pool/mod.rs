@@ -3,6 +3,7 @@
 mod catalog;
 mod check;
 mod layout;
+mod model;
 mod runtime;
 mod scan;
 mod status;
@@ -14,7 +15,10 @@ use std::sync::Arc;
 
 pub use check::{CheckOptions, CheckReport, Damage, Lost};
 use futures_lite::future::block_on;
+#[cfg(test)]
+pub use layout::format;
 pub use layout::{DeviceLayout, FormatOptions, Layout};
+pub use model::flash_options;
 pub use runtime::{Needs, Runtime};
 pub use scan::Scan;
 pub use status::{CacheStatus, DeviceStatus, ObjectStatus, SpaceStatus, Status, WriteStatus};

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use futures_lite::future::block_on;
 
+use super::flash_options;
 use crate::config::{Config, DeviceKind, Role, show_size};
+use crate::device::model::{Model, ModelOptions};
 #[cfg(feature = "spdk")]
 use crate::device::nvme::{NvmeAddress, NvmeDevice, NvmeTimeouts, parse_nvme_address};
 use crate::device::{Device, FileDevice};
@@ -51,7 +53,10 @@ impl Runtime {
                     Some(Arc::new(FileDevice::create(path, *size)?) as _)
                 }
                 DeviceKind::File { path, .. } => Some(Arc::new(FileDevice::open(path)?) as _),
-                DeviceKind::Model { .. } => return Err(Error::Setup("MODEL".into())),
+                DeviceKind::Model { drive, size, spare, unit } => {
+                    let flash = flash_options(*drive, *size, *spare, *unit);
+                    Some(Arc::new(Model::new(ModelOptions::new(format!("model {}", devices.len()), flash))?) as _)
+                }
                 DeviceKind::Nvme { .. } => None,
             });
         }

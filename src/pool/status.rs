@@ -169,6 +169,11 @@ fn device_status(site: &Site) -> DeviceStatus {
 }
 
 impl Pool {
+    /// [`Status::written`], without asking any shard or drive.
+    pub fn written(&self) -> WriteStatus {
+        WriteStatus::of(self.shards.sites.iter().map(|site| &*site.space))
+    }
+
     /// The pool's figures. It answers when the pool has failed too. An NVMe drive is asked for its counters, which
     /// blocks the calling thread for a moment.
     pub async fn status(&self) -> Status {
@@ -186,7 +191,7 @@ impl Pool {
         let devices: Vec<_> = sites.iter().map(|site| device_status(site)).collect();
         let told =
             |figure: fn(&DeviceStatus) -> Option<u64>| devices[..data_devices].iter().map(figure).sum::<Option<u64>>();
-        let written = WriteStatus::of(sites.iter().map(|site| &*site.space));
+        let written = self.written();
         let page_sizes: Vec<_> = (0..SIZE_CLASSES).map(|class| sum(&|shard| shard.sizes[class])).collect();
         let page_bytes = page_sizes.iter().sum::<u64>() * SLOT_BYTES as u64;
         let object = |(name, entry): (String, CatalogEntry)| {

@@ -1,8 +1,8 @@
 //! The time that is handed to a reactor: the machine's, or one that a simulation moves by hand.
 
 use std::ops::{Add, Sub};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+#[cfg(test)]
+use std::sync::{Arc, atomic::AtomicU64, atomic::Ordering};
 use std::time::{Duration, Instant};
 
 /// Nanoseconds since the clock was made.
@@ -28,6 +28,7 @@ impl Sub for Time {
 #[derive(Clone, Debug)]
 pub enum Clock {
     Real(Instant),
+    #[cfg(test)]
     Simulated(Arc<AtomicU64>),
 }
 
@@ -36,6 +37,7 @@ impl Clock {
         Self::Real(Instant::now())
     }
 
+    #[cfg(test)]
     pub fn simulated() -> Self {
         Self::Simulated(Arc::default())
     }
@@ -43,11 +45,13 @@ impl Clock {
     pub fn now(&self) -> Time {
         match self {
             Self::Real(start) => Time(start.elapsed().as_nanos() as u64),
+            #[cfg(test)]
             Self::Simulated(now) => Time(now.load(Ordering::Relaxed)),
         }
     }
 
     /// Moves a simulated clock forward.
+    #[cfg(test)]
     pub fn advance_to(&self, time: Time) {
         let Self::Simulated(now) = self else { panic!("real time cannot be moved") };
         now.fetch_max(time.0, Ordering::Relaxed);

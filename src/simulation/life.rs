@@ -1,0 +1,252 @@
+//! One seed: a pool's life through many crashes.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures_util::future::join_all;
+
+use super::client::{CLIENTS, Client, Objects};
+use super::damage;
+use super::rig::Rig;
+use super::scenario::Scenario;
+use crate::device::model::Faults;
+use crate::error::{Error, Result};
+use crate::pool::Pool;
+
+/// How often each kind of thing has happened.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tally(pub BTreeMap<&'static str, u64>);
+
+impl Tally {
+    pub fn add(&mut self, what: &'static str, count: u64) {
+        *self.0.entry(what).or_default() += count;
+    }
+
+    pub fn get(&self, what: &str) -> u64 {
+        self.0.get(what).copied().unwrap_or(0)
+    }
+}
+
+pub struct Life {
+    pub rig: Rig,
+    pub rng: Rng,
+    pub tally: Tally,
+    clients: Rc<[Client]>,
+    block_size: u32,
+    /// Whether lasting damage may have cost data.
+    pub damaged: bool,
+}
+
+impl Life {
+    /// The clients want `fill` times the pool's capacity, before compression.
+    pub fn new(scenario: Scenario, mut rng: Rng, fill: f64) -> Self {
+        let rig = Rig::new(scenario, rng.u64(..));
+        let bytes = (rig.layout.capacity as f64 * fill) as u64 / u64::from(CLIENTS);
+        let clients = (0..CLIENTS).map(|number| Client::new(number, rng.u64(..), bytes)).collect();
+        Self {
+            rig,
+            clients,
+            block_size: if rng.bool() { 512 } else { 4096 },
+            rng,
+            tally: Tally::default(),
+            damaged: false,
+        }
+    }
+
+    /// Lives a seed's scenario through `crashes` crashes.
+    pub fn of_seed(seed: u64, crashes: u64) -> Tally {
+        let mut rng = Rng::with_seed(seed);
+        let (scenario, fill) = (Scenario::random(&mut rng), [0.2, 0.8, 1.5, 3.0][rng.usize(..4)]);
+        let with_damage = rng.u8(..4) == 0;
+        let mut life = Self::new(scenario, rng, fill);
+        while life.tally.get("crashes") < crashes {
+            let objects = life.restart();
+            if with_damage && life.rng.u8(..10) == 0 {
+                damage::strike(&mut life, objects);
+            } else {
+                life.work_and_crash(objects);
+            }
+        }
+        life.finish()
+    }
+
+    /// Faults that the pool must ride out.
+    fn mild_faults(&mut self) -> Faults {
+        let mut sometimes = |rate: f64| if self.rng.bool() { rate } else { 0.0 };
+        let (delay, read_error, read_flip, residue) =
+            (sometimes(0.5), sometimes(0.002), sometimes(0.001), sometimes(0.5));
+        Faults { delay, max_delay: 1 << self.rng.u32(..7), read_error, read_flip, residue, ..Faults::default() }
+    }
+
+    pub fn crash(&mut self, when: &'static str) {
+        let power_loss = self.rng.u8(..4) != 0;
+        self.rig.crash(power_loss);
+        self.tally.add("crashes", 1);
+        self.tally.add(if power_loss { "crashes by power loss" } else { "crashes of the process" }, 1);
+        self.tally.add(when, 1);
+    }
+
+    /// Opens the pool, after some attempts that crash, and has the clients look at what has survived.
+    pub fn restart(&mut self) -> Objects {
+        let faults = self.mild_faults();
+        self.rig.set_faults(self.rng.u64(..), faults);
+        if self.rng.u8(..16) == 0 {
+            let report = self.rig.check().expect("the pool can be checked");
+            assert!(report.miscounts.is_empty() && (self.damaged || report.is_sound()), "{report}");
+            self.tally.add("checks", 1);
+        }
+        while self.rng.u8(..3) == 0 {
+            // Opening reads much and writes little, so most attempts are stopped by what they have written.
+            let (commands, written) = (self.rig.command_counter(), self.rig.write_counter());
+            let last_command = if self.rng.u8(..4) == 0 { commands() + self.rng.u64(..200) } else { u64::MAX };
+            let (first_write, mut after_it) = (written() + 1, self.rng.u64(..40));
+            let (opening, reactor) = (self.rig.opening(self.rig.options()), self.rig.world.client_reactor());
+            let attempt = async move {
+                let _pool = opening.await.expect("the pool opens");
+                reactor.sleep(Duration::from_secs(1)).await;
+            };
+            let mut seen = commands();
+            self.rig.world.run_until(attempt, |_| {
+                if written() >= first_write {
+                    after_it = after_it.saturating_sub(commands() - seen);
+                }
+                seen = commands();
+                after_it == 0 && written() >= first_write || seen >= last_command
+            });
+            self.crash("crashes during recovery");
+        }
+
+        let pool = self.rig.open().expect("the pool opens");
+        let (clients, block_size) = (self.clients.clone(), self.block_size);
+        // A read may fail every try by chance.
+        clients.iter().for_each(|client| client.tolerant.set(self.damaged));
+        self.rig.set_faults(self.rng.u64(..), Faults { read_error: 0.0, read_flip: 0.0, ..faults });
+        let recovery = async move {
+            let objects = Objects::open(pool, block_size).await?;
+            join_all(clients.iter().map(|client| client.recover(&objects)))
+                .await
+                .into_iter()
+                .collect::<Result<()>>()?;
+            Ok::<_, Error>(objects)
+        };
+        self.rig.world.run(recovery).expect("all data can be read")
+    }
+
+    /// Each client's next `steps` operations. The result is the first error that stopped the pool.
+    pub fn workload(&self, objects: &Objects, steps: u64) -> impl Future<Output = Result<()>> + use<> {
+        let (clients, objects) = (self.clients.clone(), objects.clone());
+        async move {
+            let work = async |client: &Client| {
+                for _ in 0..steps {
+                    client.step(&objects).await?;
+                }
+                Ok(())
+            };
+            join_all(clients.iter().map(work)).await.into_iter().collect()
+        }
+    }
+
+    fn work_and_crash(&mut self, objects: Objects) {
+        let mut faults = self.mild_faults();
+        self.clients
+            .iter()
+            .for_each(|client| client.tolerant.set(self.damaged || faults.read_error + faults.read_flip > 0.0));
+        let commands = self.rig.command_counter();
+        let last_command = commands() + self.rng.u64(..1 << self.rng.clone().u32(4..=12));
+        let drive = self.rig.drives[self.rng.usize(..self.rig.drives.len())].clone();
+        let ending = self.rng.u8(..20);
+        if ending == 0 {
+            faults = Faults { write_error: 0.01, flush_error: 0.01, ..faults };
+        }
+        self.rig.set_faults(self.rng.u64(..), faults);
+
+        let steps = if matches!(ending, 3 | 4) { self.rng.u64(..60) } else { u64::MAX };
+        let mut struck = false;
+        let outcome = self.rig.world.run_until(self.workload(&objects, steps), |_| {
+            let due = commands() >= last_command;
+            match ending {
+                1 if due && !std::mem::replace(&mut struck, true) => drive.hang(),
+                2 if due && !std::mem::replace(&mut struck, true) => drive.vanish(),
+                0 | 5.. => return due,
+                _ => {}
+            }
+            false
+        });
+        self.count_writes(&objects.pool);
+        match outcome {
+            None => self.crash("crashes under load"),
+            Some(Err(error)) => {
+                assert!(
+                    ending < 3 && matches!(&error, Error::Device { operation, .. } if *operation != "cleaning"),
+                    "{error}"
+                );
+                assert_eq!(objects.pool.failure(), Some(error), "the pool does not say what failed");
+                self.crash(
+                    ["crashes after a failed write", "crashes after a drive hung", "crashes after a drive vanished"]
+                        [usize::from(ending)],
+                );
+            }
+            Some(Ok(())) if ending == 3 => {
+                // Relaxed writes become durable by themselves.
+                self.rig.world.pass(Duration::from_millis(2000));
+                self.settle();
+                self.crash("crashes at rest");
+            }
+            Some(Ok(())) => {
+                let last_command = commands() + self.rng.u64(..300);
+                let closed = self
+                    .rig
+                    .world
+                    .run_until(async move { objects.pool.shut_down().await }, |_| commands() >= last_command);
+                if let Some(closed) = closed {
+                    closed.expect("the pool closes");
+                    self.settle();
+                }
+                self.crash("crashes while or after closing");
+            }
+        }
+    }
+
+    /// Tells the clients that all they have written is durable.
+    pub fn settle(&self) {
+        self.clients.iter().for_each(|client| client.settle(true));
+    }
+
+    pub fn count_writes(&mut self, pool: &Pool) {
+        let written = pool.written();
+        self.tally.add("KiB written", written.total >> 10);
+        self.tally.add("KiB moved by cleaning", (written.cleaning + written.compensation) >> 10);
+    }
+
+    /// Once faults stop, the pool must go on; and once everything is deleted, nothing may be left.
+    pub fn finish(mut self) -> Tally {
+        let objects = self.restart();
+        self.rig.set_faults(0, Faults::default());
+        let (clients, work, pool) = (self.clients.clone(), self.workload(&objects, 20), objects.pool.clone());
+        let clear = async move {
+            work.await?;
+            join_all(clients.iter().map(|client| client.clear(&objects))).await.into_iter().collect::<Result<()>>()
+        };
+        self.rig.world.run(clear).expect("the pool works");
+        self.rig.world.pass(Duration::from_millis(100));
+        self.rig.close(pool);
+
+        let report = self.rig.check().expect("the pool can be checked");
+        assert!(report.miscounts.is_empty(), "{report}");
+        if !self.damaged {
+            assert!(report.is_sound() && report.keys == Some(0), "{report}");
+            let pool = self.rig.open().expect("the pool opens");
+            let status = self.rig.world.run(async move { pool.status().await });
+            assert!(status.objects.iter().all(|object| object.stored == 0), "room has leaked: {:?}", status.objects);
+        }
+        for counts in self.clients.iter().map(Client::counts) {
+            self.tally.add("operations", counts.operations);
+            self.tally.add("writes refused by a full pool", counts.refused);
+            self.tally.add("reads that met damage", counts.unreadable);
+        }
+        self.tally.add("steps", self.rig.world.steps);
+        self.tally
+    }
+}

@@ -1,0 +1,15 @@
+//! The real engine on one thread, with model drives and a simulated clock, all driven by a seed.
+//!
+//! A seed picks a [`Scenario`] and lives one pool through many crashes. Clients check every read against what they
+//! wrote; after each crash, everything is read back and held against what may have survived. `docs/durability.md`
+//! gives the fault mix. `SEED=n` replays one seed, and `make soak` runs as many as asked.
+
+mod client;
+mod damage;
+mod data;
+mod history;
+mod life;
+mod rig;
+mod scenario;
+mod tests;
+mod world;

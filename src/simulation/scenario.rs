@@ -1,0 +1,80 @@
+//! The shape of a simulated pool. Pools are small, so that they are cleaned, fill up and outgrow their caches soon.
+
+use fastrand::Rng;
+
+use crate::device::model::FlashOptions;
+use crate::device::{Kind, Nowa};
+use crate::format::Compression;
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub data: Vec<FlashOptions>,
+    pub log: Option<FlashOptions>,
+    pub max_write: u32,
+    pub shards: u16,
+    pub cores: usize,
+    pub memory: u64,
+    pub compression: Compression,
+    pub nowa: Nowa,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Drive {
+    Conventional,
+    Zns,
+    Fdp,
+}
+
+impl Drive {
+    pub const ALL: [Self; 3] = [Self::Conventional, Self::Zns, Self::Fdp];
+
+    /// About the smallest such drive that holds this many shards, each with `streams` if the drive limits them.
+    pub fn sized_for(self, shards: u64, streams: u32) -> FlashOptions {
+        let (slots, unit) = (2048 + 1536 * shards, 256 * shards.next_power_of_two());
+        let (kind, slots) = match self {
+            Self::Conventional => (Kind::Conventional, 18 * unit),
+            Self::Fdp => (Kind::Fdp { unit, handles: 3 }, 25 * unit),
+            Self::Zns => {
+                let max_active = Some(2 + shards as u32 * streams);
+                (Kind::Zns { zone_stride: 64, zone_capacity: 45, max_active }, (slots * 64 / 45).next_multiple_of(64))
+            }
+        };
+        FlashOptions { slots, kind, unit, spare: 0.3, out_of_step: 0 }
+    }
+}
+
+impl Scenario {
+    /// One drive, with the log on it, and caches of a mebibyte.
+    pub fn plain(drive: Drive, shards: u16) -> Self {
+        Self {
+            data: vec![drive.sized_for(shards.into(), 4)],
+            log: None,
+            max_write: 32,
+            shards,
+            cores: 2,
+            memory: u64::from(shards) << 20,
+            compression: Compression::Lz4,
+            nowa: Nowa::Groups,
+        }
+    }
+
+    pub fn random(rng: &mut Rng) -> Self {
+        let (devices, each) =
+            *rng.choice(&[(1, 1), (1, 2), (1, 2), (1, 2), (1, 3), (2, 1), (2, 2)]).expect("it is not empty");
+        let drive = |rng: &mut Rng| {
+            let flash = Drive::ALL[rng.usize(..3)].sized_for(each, rng.u32(2..=4));
+            FlashOptions { out_of_step: if rng.bool() { rng.u64(..flash.unit) } else { 0 }, ..flash }
+        };
+        let shards = (devices * each) as u16;
+        Self {
+            data: (0..devices).map(|_| drive(rng)).collect(),
+            log: (rng.u8(..4) == 0).then(|| Drive::ALL[rng.usize(..3)].sized_for(shards.into(), 1)),
+            max_write: [2, 9, 32, 32][rng.usize(..4)],
+            shards,
+            cores: rng.usize(1..=3),
+            memory: u64::from(shards) << rng.u32(18..=21),
+            compression: [Compression::Lz4, Compression::Lz4, Compression::Zstd, Compression::None][rng.usize(..4)],
+            nowa: if rng.u8(..4) == 0 { Nowa::Off } else { Nowa::Groups },
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Seeds: a quick set always, and as many as asked for a soak.
+
+use std::panic::catch_unwind;
+
+use super::life::{Life, Tally};
+
+const QUICK_SEEDS: u64 = 40;
+const CRASHES_PER_SEED: u64 = 50;
+
+fn setting(name: &str) -> Option<u64> {
+    let text = std::env::var(name).ok().filter(|text| !text.is_empty())?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a number, and is {text:?}")))
+}
+
+/// `SEED` is the first seed and `SEEDS` their number. `SEED` alone replays that one.
+#[test]
+fn seeds() {
+    let (first, count) = (setting("SEED"), setting("SEEDS"));
+    let count = count.unwrap_or(if first.is_some() { 1 } else { QUICK_SEEDS });
+    let mut total = Tally::default();
+    for seed in (first.unwrap_or(0)..).take(count as usize) {
+        let tally = catch_unwind(|| Life::of_seed(seed, CRASHES_PER_SEED));
+        let tally = tally.unwrap_or_else(|_| panic!("seed {seed} fails; replay it with `make soak SEED={seed}`"));
+        tally.0.into_iter().for_each(|(what, count)| total.add(what, count));
+        total.add("seeds", 1);
+        if total.get("seeds") % 100 == 0 {
+            eprintln!("{} of {count} seeds, {} crashes", total.get("seeds"), total.get("crashes"));
+        }
+    }
+    total.0.iter().for_each(|(what, count)| eprintln!("{count:>12} {what}"));
+
+    // A simulation that never reaches the hard parts proves nothing.
+    let hard_parts = [
+        "crashes during recovery",
+        "crashes after a failed write",
+        "crashes after a drive hung",
+        "crashes after a drive vanished",
+        "KiB moved by cleaning",
+        "writes refused by a full pool",
+        "damaged pages found",
+        "zones worn out",
+    ];
+    for what in hard_parts.into_iter().filter(|_| count >= QUICK_SEEDS) {
+        assert!(total.get(what) > 0, "there were no {what}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(Life::of_seed(7, 10), Life::of_seed(7, 10));
+    assert_ne!(Life::of_seed(7, 10), Life::of_seed(8, 10));
+}
