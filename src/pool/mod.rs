@@ -52,7 +52,8 @@ impl Pool {
     /// A device that holds a pool, a file system, a partition table or other data is refused, unless forced. SPDK
     /// starts only once in a process, so a pool on `nvme` devices is formatted by one and opened by another.
     pub fn format(config: &Config, options: FormatOptions) -> Result<Layout> {
-        Self::format_on(&Runtime::start(config, Needs { create: true, ..Needs::default() })?, config, options)
+        let needs = Needs { create: true, overwrite: options.force, ..Needs::default() };
+        Self::format_on(&Runtime::start(config, needs)?, config, options)
     }
 
     /// Opens the pool, recovering it if it was not closed, and creates those of the config's tables and volumes that

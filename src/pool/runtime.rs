@@ -18,8 +18,10 @@ use crate::shard::{self, Member, Members};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Needs {
-    /// Create files that are missing, and grow them to their configured size.
+    /// Create files that are missing, and grow blank ones to their configured size.
     pub create: bool,
+    /// Grow files that hold something too, as that is about to be destroyed.
+    pub overwrite: bool,
     /// Run on SPDK's reactors even if no device needs them.
     pub spdk: bool,
     /// Volumes will be exported.
@@ -49,7 +51,9 @@ impl Runtime {
         let mut devices = Vec::new();
         for device in &config.devices {
             devices.push(match &device.kind {
-                DeviceKind::File { path, size } if needs.create => {
+                DeviceKind::File { path, size }
+                    if needs.create && (needs.overwrite || !FileDevice::holds_data(path)) =>
+                {
                     Some(Arc::new(FileDevice::create(path, *size)?) as _)
                 }
                 DeviceKind::File { path, .. } => Some(Arc::new(FileDevice::open(path)?) as _),

@@ -39,7 +39,7 @@ pub struct DevicePlan {
 
 /// Returns what was chosen for each data device and then for the log device.
 pub async fn format(core: &Core, members: Members, request: FormatRequest) -> Result<Vec<DevicePlan>> {
-    let plans = plan(&members, &request)?;
+    let plans = plan(&members, &request);
     let members: Vec<_> = members.data.into_iter().chain(members.log).collect();
     for member in members.iter().filter(|_| !request.force).cloned() {
         let name = member.device.name().to_owned();
@@ -47,6 +47,8 @@ pub async fn format(core: &Core, members: Members, request: FormatRequest) -> Re
             return Err(Error::Setup(format!("{name} holds {contents}; to destroy that, format with `--force`")));
         }
     }
+    // What a device holds is told first: a file that holds something has not been grown to its size.
+    let plans = plans?;
     for (member, plan) in members.into_iter().zip(&plans) {
         let superblock = plan.superblock;
         core.call(async move |reactor| write(&reactor, member, superblock).await).await?;
@@ -79,7 +81,7 @@ async fn contents(reactor: &Reactor, member: &Member) -> Result<Option<&'static 
         return Ok(used.then_some("data in its zones"));
     }
     let mut head = vec![0; HEAD_BYTES];
-    let slots: Vec<_> = (0..(HEAD_BYTES / SLOT_BYTES) as u64).map(Slot).collect();
+    let slots: Vec<_> = (0..drive.geometry.slots.min((HEAD_BYTES / SLOT_BYTES) as u64)).map(Slot).collect();
     drive.read_each(&slots, |index, slot| head[index * SLOT_BYTES..][..SLOT_BYTES].copy_from_slice(slot)).await?;
     Ok(foreign_contents(&head))
 }

@@ -8,7 +8,7 @@ mod queue;
 mod tests;
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use std::sync::Arc;
 use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_getfl, fcntl_setfl, fstatvfs, major, minor};
 use rustix::io::{Errno, retry_on_intr};
 
+use super::signature::{HEAD_BYTES, foreign_contents};
 use super::{Device, Geometry, Kind, Queue};
 use crate::config::show_size;
 use crate::error::{Error, Result};
@@ -46,7 +47,11 @@ impl FileDevice {
             ErrorKind::NotFound => refuse(path, "there is no such file; create the pool with `wearless format`"),
             _ => failed(path, "open", cause),
         })?;
-        Self::new(path, Handle::new(path, file)?)
+        let device = Self::new(path, Handle::new(path, file)?)?;
+        if device.geometry.slots == 0 {
+            return Err(refuse(path, "it is too short to be a pool; to replace it, use `wearless format --force`"));
+        }
+        Ok(device)
     }
 
     /// Opens a file for `format`, first creating or growing it to `size`. All its blocks are allocated, so that a full
@@ -82,6 +87,13 @@ impl FileDevice {
             let _ = fs::remove_file(path);
         }
         device
+    }
+
+    /// Whether this is a regular file that `format` would refuse, and so must not grow.
+    pub fn holds_data(path: &Path) -> bool {
+        let mut head = Vec::new();
+        let mut read = || File::open(path)?.take(HEAD_BYTES as u64).read_to_end(&mut head);
+        path.is_file() && read().is_ok() && foreign_contents(&head).is_some()
     }
 
     fn allocated(path: &Path, file: File, size: Option<u64>) -> Result<Self> {
