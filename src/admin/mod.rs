@@ -1,0 +1,70 @@
+//! The control socket of a running server.
+//!
+//! A client connects to a Unix socket that only its owner may use, sends one line of JSON and gets one back. Clients
+//! are served on plain threads, never on a reactor, and each is bounded in bytes and in time.
+
+mod server;
+mod socket;
+#[cfg(test)]
+mod tests;
+
+use std::io::{self, ErrorKind, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+pub use server::Server;
+
+use crate::error::{Error, Result};
+
+/// Room for the status of a pool with many thousands of tables and volumes.
+const MAX_REPLY_BYTES: usize = 64 << 20;
+const REPLY_TIME: Duration = Duration::from_secs(30);
+
+/// On the wire, `{"command":"status"}`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub enum Request {
+    Status,
+}
+
+/// On the wire, `{"ok":...}` or `{"error":"..."}`.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Reply<T> {
+    Ok(T),
+    Error(String),
+}
+
+/// Puts one request to the server at `path`.
+pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
+    let exchange = || {
+        let mut stream = socket::connect(path)?;
+        stream.write_all(&line(request))?;
+        socket::read_line(&stream, MAX_REPLY_BYTES, REPLY_TIME)
+    };
+    let name = path.display();
+    let reply = exchange().map_err(|cause: io::Error| {
+        Error::Setup(match cause.kind() {
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+                format!("no server is running on {name}; start one with `wearless serve`")
+            }
+            ErrorKind::PermissionDenied => format!("{name} is another user's; ask as the user who runs the server"),
+            _ => format!("the server on {name} gave no answer: {cause}; look at its log"),
+        })
+    })?;
+    match serde_json::from_slice(&reply) {
+        Ok(Reply::Ok(answer)) => Ok(answer),
+        Ok(Reply::Error(message)) => Err(Error::Setup(message)),
+        Err(cause) => Err(Error::Setup(format!(
+            "cannot read the answer of the server on {name}: {cause}; ask with the version of wearless that it runs"
+        ))),
+    }
+}
+
+fn line(message: &impl Serialize) -> Vec<u8> {
+    let mut line = serde_json::to_vec(message).expect("messages are plain data");
+    line.push(b'\n');
+    line
+}
