@@ -26,8 +26,14 @@
 //!
 //! With `default-features = false` the library needs nothing of SPDK, and runs file pools on plain threads.
 
+#[cfg(feature = "spdk")]
+mod admin;
+#[cfg(feature = "spdk")]
+mod bench;
 mod btree;
 mod cache;
+#[cfg(feature = "spdk")]
+mod cli;
 mod config;
 mod device;
 mod error;
@@ -47,6 +53,9 @@ mod spdk;
 mod store;
 mod volume;
 
+#[cfg(feature = "spdk")]
+#[doc(hidden)]
+pub use cli::run_command_line;
 pub use config::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Polling, Role};
 pub use config::{TableConfig, VolumeConfig, parse_size, show_size};
 pub use error::{Error, Result};

@@ -1,1 +1,5 @@
-fn main() {}
+//! The `wearless` command.
+
+fn main() -> std::process::ExitCode {
+    wearless::run_command_line()
+}

@@ -180,3 +180,12 @@ fn sizes_are_read_and_shown() {
     }
     assert_eq!([0, 100, 1536, 10 << 30, u64::MAX].map(show_size), ["0B", "100B", "1.5KiB", "10GiB", "16EiB"]);
 }
+
+#[test]
+fn the_shipped_configs_are_sound() {
+    let shipped = |name| Config::load(Path::new(env!("CARGO_MANIFEST_DIR")).join("configs").join(name)).unwrap();
+    let (laptop, bare_metal) = (shipped("laptop.toml"), shipped("bare-metal.toml"));
+    assert!(laptop.naps() && laptop.cores.len() == 1 && laptop.volumes.len() == 1);
+    assert!(bare_metal.uses_pcie() && !bare_metal.naps());
+    assert!(laptop.export.listen.ip().is_loopback() && bare_metal.export.listen.ip().is_loopback());
+}

@@ -139,6 +139,19 @@ pub struct ObjectStatus {
 }
 
 impl WriteStatus {
+    /// Each cause's name and bytes.
+    pub fn by_cause(&self) -> [(&'static str, u64); 6] {
+        let Self { user, cleaning, compensation, log, metadata, padding, total: _ } = *self;
+        [
+            ("user", user),
+            ("cleaning", cleaning),
+            ("compensation", compensation),
+            ("log", log),
+            ("metadata", metadata),
+            ("padding", padding),
+        ]
+    }
+
     fn of<'a>(spaces: impl Iterator<Item = &'a Space> + Clone) -> Self {
         let causes = [Cause::User, Cause::Cleaning, Cause::Compensation, Cause::Log, Cause::Metadata, Cause::Padding];
         let bytes = causes.map(|cause| spaces.clone().map(|space| space.written(cause)).sum());

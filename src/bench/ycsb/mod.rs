@@ -1,0 +1,129 @@
+//! YCSB's core workloads on one table.
+//!
+//! A run sizes a scratch pool for the table, loads it, and ages it with updates until cleaning is at its steady rate.
+//! Then the workload runs: first unmeasured, to settle the cache, and then measured.
+
+mod calibrate;
+mod clients;
+mod history;
+mod options;
+mod records;
+mod report;
+mod scratch;
+mod workload;
+
+use std::time::{Duration, Instant};
+
+use clients::Job;
+use futures_lite::future::block_on;
+pub use options::Options;
+use options::{DEFAULT_RECORDS, Drive, Log};
+use report::{Memory, Report, Setting};
+use scratch::{Scratch, Sizes};
+use workload::Workload;
+
+use super::progress::Progress;
+use super::resident;
+use crate::config::{DeviceKind, show_size};
+use crate::error::{Error, Result};
+use crate::format::SLOT_BYTES;
+use crate::pool::{Needs, Pool, flash_options};
+
+/// At the default size, ageing gets this long for each time that the drive is to be written.
+const TIME_PER_DRIVE_WRITE: Duration = Duration::from_secs(6);
+/// A workload that inserts stops once the table has grown by this share, so that fill and cache stay near what was
+/// asked for. A fifth of that is for settling.
+const MOST_GROWTH: f64 = 0.1;
+
+pub fn run(options: Options) -> Result<Report> {
+    let mut options = Options { cores: Some(options.core_count()), shards: Some(options.shard_count()), ..options };
+    let forecast = calibrate::forecast(&options)?;
+    let share = |share: f64| (forecast.page_bytes as f64 * share) as u64;
+    let mut sizes = Sizes {
+        drive: share(1.0 / options.fill).next_multiple_of(1 << 20),
+        memory: share(options.cache).next_multiple_of(4096).max(1 << 20),
+    };
+    if let Some(drive) = options.drive.model() {
+        let unit = flash_options(drive, sizes.drive, DeviceKind::DEFAULT_SPARE, options.unit).unit * SLOT_BYTES as u64;
+        sizes.drive = (sizes.drive + unit / 2) / unit * unit;
+        options.unit = Some(unit);
+        options.cleaning_unit = options.cleaning_unit.or((options.drive == Drive::Conventional).then_some(unit));
+    }
+    resident::forget_peak();
+    let drive = show_size(sizes.drive);
+    let scratch = Scratch::new(&options, sizes, forecast.noise, Needs { spdk: true, ..Needs::default() });
+    let scratch = scratch.map_err(|error| {
+        Error::Setup(format!("cannot make a pool of {drive}, as --records and --fill ask for: {error}"))
+    })?;
+    let report = measure(&scratch, options, sizes).map_err(|error| match error {
+        Error::Full => Error::Invalid(format!("the table does not fit a pool of {drive}; lower --fill")),
+        other => other,
+    })?;
+    scratch.pool.close()?;
+    Ok(report)
+}
+
+fn measure(scratch: &Scratch, options: Options, sizes: Sizes) -> Result<Report> {
+    let loading = Progress::new("loading");
+    let table = scratch.load(options.records, |loaded| loading.set(loaded as f64 / options.records as f64))?;
+    drop(loading);
+    let (drive_writes, is_aged) = age(scratch, &options, sizes.drive)?;
+    if matches!(options.workload, Workload::C | Workload::D | Workload::E) {
+        // These update nothing, and should not pay for writing what ageing has left dirty.
+        block_on(scratch.pool.checkpoint())?;
+    }
+
+    let run = |name, share: f64, growth: f64| {
+        let (progress, began) = (Progress::new(name), Instant::now());
+        let most_records = options.records + (options.records as f64 * MOST_GROWTH * growth) as u64;
+        scratch.clients.run(Job::Mix(options.workload), most_records, || {
+            let done = began.elapsed().as_secs_f64() / (options.seconds * share);
+            progress.set(done);
+            done >= 1.0
+        })
+    };
+    run("settling", 0.25, 0.2)?;
+    let before = scratch.status()?;
+    let tally = run("measuring", 1.0, 1.0)?;
+    let after = scratch.status()?;
+
+    let is_model = options.drive != Drive::File;
+    let drives = if options.log == Log::Separate { 2 } else { 1 };
+    let host = scratch.pool.runtime().spdk().expect("SPDK's reactors were asked for");
+    let memory = Memory {
+        memory_bytes: sizes.memory,
+        fixed_memory_bytes: host.options().fixed_memory() + u64::from(options.shard_count()) * Pool::SHARD_BYTES,
+        model_memory_bytes: if is_model { drives * sizes.drive } else { 0 },
+        peak_resident_bytes: resident::peak_bytes(),
+    };
+    let setting = Setting {
+        device: if is_model { "flash model" } else { "file" },
+        drive_bytes: sizes.drive,
+        layout: scratch.layout.clone(),
+        value_noise: scratch.clients.records.noise,
+        table_bytes: table.logical,
+        measured_fill: table.logical as f64 / sizes.drive as f64,
+        leaf_compression: table.stored as f64 / table.logical as f64,
+        warm_up_drive_writes: drive_writes,
+        steady_state: is_aged,
+    };
+    Ok(Report::new(options, setting, memory, &tally, &before, &after))
+}
+
+/// Updates records until the drive has been written as often as asked, or time is up. Returns how often that was, and
+/// whether it was enough: at least once, as only then must zones have been cleaned.
+fn age(scratch: &Scratch, options: &Options, drive_bytes: u64) -> Result<(f64, bool)> {
+    let scale = (options.records as f64 / DEFAULT_RECORDS as f64 / options.fill).max(1.0);
+    // Only a run of about the default size has to end in a given time. A larger one takes what it needs.
+    let deadline = (scale < 1.5).then(|| Instant::now() + TIME_PER_DRIVE_WRITE.mul_f64(options.warm_up));
+    let written = || block_on(scratch.pool.status()).devices[0].written;
+    let (start, progress) = (written(), Progress::new("ageing"));
+    let drive_writes = || (written().total - start.total) as f64 / drive_bytes as f64;
+    scratch.clients.run(Job::Updates, options.records, || {
+        let times = drive_writes();
+        progress.set(times / options.warm_up);
+        times >= options.warm_up || deadline.is_some_and(|deadline| Instant::now() > deadline)
+    })?;
+    let times = drive_writes();
+    Ok((times, times >= options.warm_up.max(1.0)))
+}

@@ -1,0 +1,100 @@
+//! A pool with one table and its clients, of which nothing remains once it is dropped.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use futures_lite::future::block_on;
+
+use super::clients::{Clients, Job};
+use super::history::History;
+use super::options::{Commits, Log, Options};
+use super::records::Records;
+use crate::bench::Switch;
+use crate::bench::zipf::Zipf;
+use crate::config::{Config, DeviceConfig, DeviceKind, Role, TableConfig, allowed_cores};
+use crate::error::{Error, Result};
+use crate::pool::{Durability, FormatOptions, Layout, Needs, ObjectStatus, Pool, Runtime, Status};
+
+const TABLE: &str = "usertable";
+
+#[derive(Clone, Copy, Debug)]
+pub struct Sizes {
+    /// Of the data drive, and of the log's if it has one.
+    pub drive: u64,
+    pub memory: u64,
+}
+
+pub struct Scratch {
+    pub pool: Pool,
+    pub layout: Layout,
+    pub clients: Arc<Clients>,
+}
+
+impl Scratch {
+    pub fn new(options: &Options, sizes: Sizes, noise: f64, needs: Needs) -> Result<Self> {
+        let config = config(options, sizes)?;
+        let runtime = Runtime::start(&config, Needs { create: true, ..needs });
+        // Files without a name are gone however the process ends.
+        for device in &config.devices {
+            if let DeviceKind::File { path, .. } = &device.kind {
+                let _ = std::fs::remove_file(path);
+            }
+        }
+        let runtime = runtime?;
+        let layout = Pool::format_on(&runtime, &config, FormatOptions::default())?;
+        let pool = Pool::open_on(runtime, &config)?;
+        let durability = if options.durability == Commits::Durable { Durability::Durable } else { Durability::Relaxed };
+        let clients = Clients {
+            cores: pool.runtime().cores().to_vec(),
+            count: options.clients.into(),
+            table: block_on(pool.create_table(&TableConfig::new(TABLE)))?.with_durability(durability),
+            records: Records { keys: options.keys, noise, seed: options.seed },
+            zipf: Zipf::new(options.records, options.zipf),
+            history: History::new(options.records, options.clients.into()),
+            started: 0.into(),
+        };
+        Ok(Self { pool, layout, clients: Arc::new(clients) })
+    }
+
+    /// Inserts the records in the order of their numbers, and returns the table as it then is on the drive.
+    pub fn load(&self, records: u64, mut progress: impl FnMut(u64)) -> Result<ObjectStatus> {
+        self.clients.run(Job::Inserts, records, || {
+            progress(self.clients.history.present());
+            false
+        })?;
+        block_on(self.pool.checkpoint())?;
+        Ok(self.status()?.objects.swap_remove(0))
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        let status = block_on(self.pool.status());
+        self.pool.failure().map_or(Ok(status), Err)
+    }
+}
+
+fn config(options: &Options, sizes: Sizes) -> Result<Config> {
+    let kind = || match options.drive.model() {
+        Some(drive) => {
+            DeviceKind::Model { drive, size: sizes.drive, spare: DeviceKind::DEFAULT_SPARE, unit: options.unit }
+        }
+        None => {
+            let path = Path::new(&options.dir).join(format!("wearless-{}.img", uuid::Uuid::new_v4().simple()));
+            DeviceKind::File { path, size: Some(sizes.drive) }
+        }
+    };
+    let data = DeviceConfig { cleaning_unit: options.cleaning_unit, ..DeviceConfig::new(kind()) };
+    let log = (options.log == Log::Separate).then(|| DeviceConfig { role: Role::Log, ..DeviceConfig::new(kind()) });
+    let allowed = allowed_cores();
+    let cores = allowed
+        .get(..options.core_count().into())
+        .ok_or_else(|| Error::Invalid(format!("this process may use only {} core(s); lower --cores", allowed.len())))?;
+    Ok(Config {
+        cores: cores.to_vec(),
+        shards: Some(options.shard_count()),
+        memory: sizes.memory,
+        compression: options.compression,
+        log_size: options.log_size,
+        nowa: options.nowa == Switch::On,
+        ..Config::new([data].into_iter().chain(log).collect())
+    })
+}

@@ -1,0 +1,90 @@
+//! The verbs of the `wearless` command.
+//!
+//! Standard output carries only a verb's result, which with `--json` is one object. Progress and logs go to standard
+//! error. A verb fails by returning an error, which is printed here, once.
+
+mod check;
+mod format;
+mod output;
+mod probe;
+mod serve;
+mod status;
+mod stop;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use output::Output;
+
+use crate::bench;
+use crate::config::Config;
+use crate::error::Result;
+
+#[derive(Parser)]
+#[command(name = "wearless", version, about)]
+struct CommandLine {
+    #[command(subcommand)]
+    verb: Verb,
+    /// Log details too
+    #[arg(long, short, global = true, display_order = 100)]
+    verbose: bool,
+}
+
+#[derive(Subcommand)]
+enum Verb {
+    /// Make an empty pool on the config's devices
+    Format(format::Arguments),
+    /// Open the pool and export its volumes over NVMe/TCP, until SIGTERM or Ctrl-C
+    Serve(ConfigFile),
+    /// Show the running server's space, writes and wear
+    Status(status::Arguments),
+    /// Verify a pool that is not being served
+    Check(check::Arguments),
+    /// Measure a conventional drive's cleaning unit, destroying all data on it
+    Probe(probe::Arguments),
+    /// Measure a workload on a scratch pool
+    #[command(subcommand)]
+    Bench(Benchmark),
+}
+
+#[derive(Subcommand)]
+enum Benchmark {
+    /// YCSB's core workloads on one table
+    Ycsb {
+        #[command(flatten)]
+        options: bench::ycsb::Options,
+        #[command(flatten)]
+        output: Output,
+    },
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The pool's TOML file
+    #[arg(long = "config", short = 'c', value_name = "FILE")]
+    path: PathBuf,
+}
+
+impl ConfigFile {
+    fn load(&self) -> Result<Config> {
+        Config::load(&self.path)
+    }
+}
+
+/// Runs the verb that the process's arguments name.
+pub fn run_command_line() -> ExitCode {
+    let CommandLine { verb, verbose } = CommandLine::parse();
+    output::start_log(verbose);
+    let result = match verb {
+        Verb::Format(arguments) => format::run(&arguments),
+        Verb::Serve(file) => file.load().and_then(|config| serve::run(&config)),
+        Verb::Status(arguments) => status::run(&arguments),
+        Verb::Check(arguments) => check::run(&arguments),
+        Verb::Probe(arguments) => probe::run(&arguments),
+        Verb::Bench(Benchmark::Ycsb { options, output }) => {
+            bench::ycsb::run(options).and_then(|report| output.report(&report))
+        }
+    };
+    result.map_or_else(output::fail, |()| ExitCode::SUCCESS)
+}
