@@ -194,8 +194,11 @@ impl Queue for NvmeQueue {
     }
 
     fn poll(&mut self, done: &mut Vec<Completion>) {
+        // The control thread is about to take the lock, and holds it until the recovery is over.
+        if self.drive.controller.is_lost() && self.drive.failure.get().is_none() {
+            return;
+        }
         let unflushed = self.unflushed.clone();
-        // The control thread holds it during a recovery.
         let Ok(mut unflushed) = unflushed.try_lock() else { return };
         self.start_waiting(done);
         let mut ended = std::mem::take(&mut self.ended);
