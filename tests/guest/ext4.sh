@@ -18,7 +18,7 @@ rm /mnt/deleted.tar
 sync
 /usr/local/bin/fstrim /mnt
 # Some of the file's blocks were zeros, which took no space.
-[ $((before - $(used_blocks))) -gt $(($(stat -c %s /toolchain.tar) / 4096 * 3 / 4)) ]
+[ $((before - $(used_blocks))) -gt $(($(stat -c %s /toolchain.tar) * 3 / 4 / 4096)) ]
 umount /mnt
 
 crash
