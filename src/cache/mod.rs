@@ -27,6 +27,8 @@ pub struct Cache<T> {
     dirty: RefCell<BTreeSet<(Lsn, PageId)>>,
     weight: Cell<usize>,
     dirty_weight: Cell<usize>,
+    /// Whether anyone writes dirty frames. In recovery and in a check nobody does, and they may exceed the capacity.
+    pub has_writer: Cell<bool>,
     hits: Cell<u64>,
     misses: Cell<u64>,
     /// Notified when frames have been written or dropped.
@@ -46,6 +48,7 @@ impl<T: Weigh> Cache<T> {
             dirty: RefCell::default(),
             weight: Cell::new(0),
             dirty_weight: Cell::new(0),
+            has_writer: Cell::new(false),
             hits: Cell::new(0),
             misses: Cell::new(0),
             relieved: Signal::default(),
@@ -158,7 +161,7 @@ impl<T: Weigh> Cache<T> {
         if self.weight.get() > self.capacity() {
             self.evict();
         }
-        self.weight.get() <= self.capacity() || self.eviction.borrow().has_nothing_to_write()
+        self.weight.get() <= self.capacity() || !self.has_writer.get() || self.eviction.borrow().has_nothing_to_write()
     }
 
     pub fn capacity(&self) -> usize {

@@ -18,9 +18,11 @@ use crate::reactor::Signal;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
     Log,
-    /// Pages of the map and summaries.
+    /// New pages of the map and summaries. They wait while zones are short.
     Metadata,
-    /// New versions of pages. Only these wait for cleaning.
+    /// Such pages that cleaning moves.
+    MovedMetadata,
+    /// New versions of the users' pages. They are paced by cleaning.
     User,
     /// Pages that cleaning moves.
     Survivor,
@@ -29,12 +31,21 @@ pub enum Class {
 impl Class {
     fn stream(self, streams: u8) -> u8 {
         let folded = match streams {
-            1 => [0, 0, 0, 0],
-            2 => [0, 0, 1, 1],
-            3 => [0, 0, 1, 2],
-            _ => [0, 1, 2, 3],
+            1 => [0, 0, 0, 0, 0],
+            2 => [0, 0, 0, 1, 1],
+            3 => [0, 0, 0, 1, 2],
+            _ => [0, 1, 1, 2, 3],
         };
         folded[self as usize]
+    }
+
+    /// Whether the class need not wait for cleaning just now.
+    pub fn may_write(self, space: &Space) -> bool {
+        match self {
+            Self::User => space.users_may_write(),
+            Self::Metadata => !space.is_short(),
+            Self::Log | Self::MovedMetadata | Self::Survivor => true,
+        }
     }
 }
 
@@ -170,7 +181,7 @@ impl Allocator {
     /// Claims between one and `slots` slots, or nothing if the class must wait for cleaning.
     pub fn claim(&self, class: Class, slots: u32) -> Option<Claim> {
         let (space, layout) = (&self.space, &self.space.layout);
-        if class == Class::User && !space.users_may_write() {
+        if !class.may_write(space) {
             return None;
         }
         let number = class.stream(layout.streams);

@@ -64,16 +64,16 @@ impl Budget {
         budget
     }
 
-    /// Free zones that users may never take: cleaning needs one each for survivors, metadata and log.
+    /// Free zones that only cleaning and the log may take: two for survivors, one for metadata and one for the log.
     pub fn untouchable(&self) -> u32 {
-        3 * self.shards
+        4 * self.shards
     }
 
     /// The room, in zones, at which users wait. Room counts open zones and cleaning in progress too, so it stands
     /// that much above the free zones that are needed.
     pub fn users_wait(&self, grouped: bool) -> u32 {
         let in_progress = (self.shards * self.round_zones).max(if grouped { self.group_zones } else { 0 });
-        self.untouchable() + self.shards * u32::from(self.layout.streams) + in_progress
+        self.untouchable() + 1 + self.shards * u32::from(self.layout.streams) + in_progress
     }
 
     /// The room, in zones, below which cleaning runs.

@@ -60,7 +60,7 @@ impl Groups {
 
         if !space.needs_cleaning() {
             suspended = false;
-        } else if space.free_zones() < space.budget.untouchable() {
+        } else if space.is_short() {
             suspended = true;
         } else if self.victim.is_none() && !suspended {
             self.victim = self.emptiest();

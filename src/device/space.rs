@@ -202,14 +202,17 @@ impl Space {
         u64::from(zones) * u64::from(self.layout.zone_slots)
     }
 
+    /// Whether only the zones are left that cleaning needs to go on.
+    pub fn is_short(&self) -> bool {
+        self.free_zones() <= self.budget.untouchable()
+    }
+
     pub fn users_may_write(&self) -> bool {
-        self.free_zones() >= self.budget.untouchable()
-            && self.room() > self.slots_in(self.budget.users_wait(self.is_grouped()))
+        !self.is_short() && self.room() > self.slots_in(self.budget.users_wait(self.is_grouped()))
     }
 
     pub fn needs_cleaning(&self) -> bool {
-        self.free_zones() <= self.budget.untouchable()
-            || self.room() <= self.slots_in(self.budget.cleaning_starts(self.is_grouped()))
+        self.is_short() || self.room() <= self.slots_in(self.budget.cleaning_starts(self.is_grouped()))
     }
 
     /// Tells the other shards what this one could gain, and returns the most that any could.

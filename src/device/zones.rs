@@ -81,10 +81,7 @@ impl Zones {
             let Some(claim) = self.allocator.claim(payload.class, slots.len() as u32) else {
                 drop(lease);
                 let space = self.space();
-                self.wait_until(|| {
-                    if payload.class == Class::User { space.users_may_write() } else { space.free_zones() > 0 }
-                })
-                .await?;
+                self.wait_until(|| payload.class.may_write(space) && space.free_zones() > 0).await?;
                 continue;
             };
             // Half a pair is written to keep the zone in step, and then written again with its other half.

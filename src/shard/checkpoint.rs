@@ -26,6 +26,7 @@ impl Shard {
     /// Returns only if the pool stops.
     pub(super) async fn evict_nodes(&self) -> Result<()> {
         let nodes = &self.trees.cache;
+        nodes.has_writer.set(true);
         loop {
             let due = nodes.wants_writing();
             let frames = match due {
@@ -63,7 +64,7 @@ impl Shard {
     /// Writes every page that has been dirty since before `target`, and cuts the log.
     async fn checkpoint(&self, target: Lsn) -> Result<()> {
         let (store, nodes) = (&self.store, &self.trees.cache);
-        let has_reserve = || store.zones.space().free_zones() > store.zones.space().budget.untouchable();
+        let has_reserve = || !store.zones.space().is_short();
         let class = || if store.log.is_beyond(OVERGROWN) && has_reserve() { Class::Survivor } else { Class::User };
         self.write_older(nodes, target, class, Cause::User).await?;
         self.write_older(&store.map, target, || Class::Metadata, Cause::Metadata).await?;
@@ -85,7 +86,7 @@ impl Shard {
         while cache.dirty_since().is_some_and(|since| since < target) {
             self.store.wait_for_memory().await;
             let space = self.store.zones.space();
-            self.store.zones.wait_until(|| class() != Class::User || space.users_may_write()).await?;
+            self.store.zones.wait_until(|| class().may_write(space)).await?;
             let frames = cache.take_oldest(target, BATCH_PAGES);
             if frames.is_empty() {
                 // Another writer has them.

@@ -4,6 +4,7 @@
 //! wrote; after each crash, everything is read back and held against what may have survived. `docs/durability.md`
 //! gives the fault mix. `SEED=n` replays one seed, and `make soak` runs as many as asked.
 
+mod cases;
 mod client;
 mod damage;
 mod data;

@@ -40,7 +40,7 @@ impl Rig {
             devices.push(device);
         }
         let mut config = Config::new(devices);
-        config.shards = Some(scenario.shards);
+        (config.shards, config.log_size) = (Some(scenario.shards), scenario.log_size);
 
         let mut world = World::new(scenario.cores, seed);
         let (core, members) = (world.cores[0].clone(), members(&drives, &scenario)?);

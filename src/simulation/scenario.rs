@@ -14,6 +14,7 @@ pub struct Scenario {
     pub shards: u16,
     pub cores: usize,
     pub memory: u64,
+    pub log_size: Option<u64>,
     pub compression: Compression,
     pub nowa: Nowa,
 }
@@ -53,6 +54,7 @@ impl Scenario {
             shards,
             cores: 2,
             memory: u64::from(shards) << 20,
+            log_size: None,
             compression: Compression::Lz4,
             nowa: Nowa::Groups,
         }
@@ -73,6 +75,7 @@ impl Scenario {
             shards,
             cores: rng.usize(1..=3),
             memory: u64::from(shards) << rng.u32(18..=21),
+            log_size: None,
             compression: [Compression::Lz4, Compression::Lz4, Compression::Zstd, Compression::None][rng.usize(..4)],
             nowa: if rng.u8(..4) == 0 { Nowa::Off } else { Nowa::Groups },
         }

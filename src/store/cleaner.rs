@@ -5,6 +5,8 @@
 
 use std::time::Duration;
 
+use rustc_hash::FxHashSet;
+
 use super::{Adopted, Candidate, Page, Placed, Sealed, Store, choose_victims};
 use crate::cache::{Cache, Taken};
 use crate::device::{Cause, Class};
@@ -30,6 +32,8 @@ struct Round<'a, N> {
     cause: Cause,
     /// Pages in hand, each with the entry that it must still have when it is published.
     survivors: Vec<(Sealed, Entry)>,
+    /// Their ids. A page that was written to a zone twice stands in its summary twice, and must be moved once.
+    in_hand: FxHashSet<PageId>,
     /// Survivors that are dirty in the cache. Writing the new version saves moving the old.
     dirty: Vec<Taken<N>>,
 }
@@ -48,15 +52,7 @@ impl Store {
             }
             let resting = victims.is_empty();
             if !resting {
-                let round = Round {
-                    store: self,
-                    nodes,
-                    victims,
-                    cause: Cause::Cleaning,
-                    survivors: Vec::new(),
-                    dirty: Vec::new(),
-                };
-                round.run().await?;
+                Round::new(self, nodes, victims).run().await?;
             }
             if !resting || self.reactor.now() - last_sweep >= SWEEP_INTERVAL {
                 self.release_empty().await?;
@@ -106,20 +102,18 @@ impl Store {
 
     /// Writes these pages anew, from whichever copy is intact.
     pub async fn rewrite<N: Page>(&self, nodes: &Cache<N>, ids: Vec<PageId>) -> Result<()> {
-        let mut round = Round {
-            store: self,
-            nodes,
-            victims: Vec::new(),
-            cause: Cause::Cleaning,
-            survivors: Vec::new(),
-            dirty: Vec::new(),
-        };
+        let mut round = Round::new(self, nodes, Vec::new());
         round.gather(ids, |_| true).await?;
         round.write().await
     }
 }
 
-impl<N: Page> Round<'_, N> {
+impl<'a, N: Page> Round<'a, N> {
+    fn new(store: &'a Store, nodes: &'a Cache<N>, victims: Vec<Candidate>) -> Self {
+        let (survivors, in_hand, dirty) = Default::default();
+        Self { store, nodes, victims, cause: Cause::Cleaning, survivors, in_hand, dirty }
+    }
+
     async fn run(mut self) -> Result<()> {
         let store = self.store;
         let space = store.zones.space();
@@ -161,18 +155,28 @@ impl<N: Page> Round<'_, N> {
     /// when moving pages has pushed much of the map out of memory.
     fn has_a_better_choice(&self) -> bool {
         let space = self.store.zones.space();
-        if space.free_zones() >= 2 * space.budget.shards {
+        if !space.is_short() {
             return false;
         }
         let left: u32 = self.victims.iter().map(|victim| self.store.live_slots(victim.label.id)).sum();
-        self.store.candidates().iter().any(|zone| !zone.holds_log && 2 * zone.live_slots < left)
+        !space.cleans_groups()
+            && self.store.candidates().iter().any(|zone| !zone.holds_log && 2 * zone.live_slots < left)
+    }
+
+    /// While zones are short, map pages are not written, and so may exceed their memory until one has been freed.
+    async fn wait_for_memory(&self) {
+        let store = self.store;
+        while !store.map.has_room() && !store.zones.space().is_short() {
+            store.reactor.timeout(ALERT_TICK, store.map.relieved.wait()).await;
+        }
+        store.log.progress.until(|| store.log.has_buffer_room()).await;
     }
 
     async fn gather_from(&mut self, zone: ZoneId, ids: Vec<PageId>) -> Result<()> {
         let layout = *self.store.layout();
         self.gather(ids, |entry| layout.locate(entry.location.slot()).0 == zone).await?;
         if self.survivors.iter().map(|(page, _)| page.bytes.len()).sum::<usize>() + self.dirty.len() * SLOT_BYTES
-            >= BATCH_BYTES
+            >= BATCH_BYTES.min(layout.zone_bytes() as usize)
         {
             self.write().await?;
         }
@@ -183,9 +187,7 @@ impl<N: Page> Round<'_, N> {
     /// Takes in hand those of `ids` whose entries are `wanted`.
     async fn gather(&mut self, mut ids: Vec<PageId>, wanted: impl Fn(&Entry) -> bool) -> Result<()> {
         let store = self.store;
-        store.wait_for_memory().await;
-        ids.sort_unstable();
-        ids.dedup();
+        self.wait_for_memory().await;
         let mut pins = Vec::new();
         match store.pin(ids.iter().copied()).await {
             Err(error) if error.is_media_error() => {
@@ -202,6 +204,9 @@ impl<N: Page> Round<'_, N> {
 
         let (mut to_read, mut bytes) = (Vec::new(), Vec::new());
         for (id, entry) in ids.into_iter().filter_map(|id| Some((id, store.entry(id).filter(&wanted)?))) {
+            if !self.in_hand.insert(id) {
+                continue;
+            }
             match self.nodes.peek(id) {
                 Some(frame) if !frame.is_dirty() => {
                     bytes.clear();
@@ -229,6 +234,15 @@ impl<N: Page> Round<'_, N> {
             to_read = failures.iter().map(|(page, _)| *page).collect();
             for ((id, entry), error) in failures.into_iter().filter(|_| last_try) {
                 tracing::warn!("{error}");
+                if id.kind() == PageKind::Summary {
+                    // Cleaning can do without it.
+                    store.publish(
+                        &Placed::default(),
+                        None,
+                        [(id, None)].into_iter().filter(|_| store.entry(id) == Some(entry)),
+                    );
+                    continue;
+                }
                 let slot = store.zones.drive.read(entry.location.slot(), 1).await;
                 let stored = &slot.as_deref().unwrap_or(&[0; SLOT_BYTES])[entry.location.within()];
                 self.survivors.push((Sealed::moved(id, entry, stored), entry));
@@ -242,15 +256,16 @@ impl<N: Page> Round<'_, N> {
         if !self.dirty.is_empty() {
             store.write_back(self.nodes, std::mem::take(&mut self.dirty), Class::Survivor, self.cause).await?;
         }
+        self.in_hand.clear();
         let is_ours = |(page, _): &(Sealed, Entry)| matches!(page.id.kind(), PageKind::Map | PageKind::Summary);
         let (ours, users): (Vec<_>, Vec<_>) = self.survivors.drain(..).partition(is_ours);
-        for (class, survivors) in [(Class::Metadata, ours), (Class::Survivor, users)] {
+        for (class, survivors) in [(Class::MovedMetadata, ours), (Class::Survivor, users)] {
             let (pages, old): (Vec<_>, Vec<_>) = survivors.into_iter().unzip();
             let placed = store.place(class, self.cause, &pages).await?;
             // A few at a time, as each may need a map page of its own.
             let moves: Vec<_> = pages.iter().map(|page| page.id).zip(old).zip(&placed.entries).collect();
             for moves in moves.chunks(256) {
-                store.wait_for_memory().await;
+                self.wait_for_memory().await;
                 let _pins = store.pin(moves.iter().map(|((id, _), _)| *id)).await?;
                 let current = moves.iter().filter(|((id, old), _)| store.entry(*id) == Some(*old));
                 store.publish(&placed, None, current.map(|((id, _), new)| (*id, Some(**new))));

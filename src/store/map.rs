@@ -187,6 +187,7 @@ impl Store {
 
     /// Writes the map pages that are due to leave memory. Returns only if the pool stops.
     pub async fn evict_map(&self) -> Result<()> {
+        self.map.has_writer.set(true);
         loop {
             self.map.burdened.until(|| self.map.wants_writing()).await;
             self.write_back(&self.map, self.map.take_leaving(BATCH_PAGES), Class::Metadata, Cause::Metadata).await?;

@@ -19,7 +19,7 @@ pub fn choose_victims(allocator: &Allocator, candidates: impl Iterator<Item = Ca
     let space = &allocator.space;
     let zone_slots = space.layout.zone_slots;
     // With few zones left to clean into, each victim must be freed before the next is begun.
-    let round = if space.free_zones() < space.budget.untouchable() { 1 } else { space.budget.round_zones as usize };
+    let round = if space.is_short() { 1 } else { space.budget.round_zones as usize };
     let by_groups = space.cleans_groups();
     let eligible = |zone: &Candidate| {
         if by_groups { space.is_victim(&zone.label) } else { !zone.holds_log && zone.live_slots < zone_slots }

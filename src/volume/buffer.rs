@@ -3,6 +3,7 @@
 //! Batches are written side by side, but mapped strictly in order. A block is read from here until then.
 
 use std::cell::{Cell, RefCell};
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use crate::device::{Cause, Class};
 use crate::error::Result;
-use crate::format::{PageId, PageRange};
+use crate::format::PageId;
 use crate::reactor::{Signal, Time};
 use crate::store::{Sealed, Store};
 
@@ -75,8 +76,8 @@ impl Buffer {
         self.blocks.borrow().get(&id).map(|(_, page)| page.clone())
     }
 
-    pub(super) fn has_any(&self, range: PageRange) -> bool {
-        self.blocks.borrow().keys().any(|id| (range.first..range.end()).contains(id))
+    pub(super) fn has_any(&self, range: Range<PageId>) -> bool {
+        self.blocks.borrow().keys().any(|id| range.contains(id))
     }
 
     /// What the blocks in here will add to the pool's charge.

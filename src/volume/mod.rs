@@ -15,7 +15,7 @@ use order::{Order, Turn};
 pub use stripes::{Piece, Stripes};
 
 use crate::error::Result;
-use crate::format::{ObjectId, PageId, PageKind, PageRange, SLOT_BYTES};
+use crate::format::{ObjectId, PageId, PageKind, PageRange, SLOT_BYTES, Shape};
 use crate::store::{Copies, Sealed, Store};
 
 pub struct Blocks {
@@ -104,7 +104,10 @@ impl Blocks {
     pub async fn trim(&self, volume: ObjectId, offset: u64, len: u64) -> Result<()> {
         let range = blocks_of(volume, offset, len);
         let _turn = self.order.wait_for(range).await;
-        if self.buffer.has_any(range) {
+        // A crash must not keep the trim and lose an earlier write to the same aligned 64 KiB.
+        let atomic = u64::from(Shape::ATOMIC_BLOCKS);
+        if self.buffer.has_any(PageId(range.first.0 / atomic * atomic)..PageId(range.end().0.next_multiple_of(atomic)))
+        {
             self.buffer.drain().await;
         }
         self.store.unmap(range).await

@@ -1,0 +1,111 @@
+//! Named situations in which other storage systems have failed their users, each played once on the simulation.
+
+mod bounds;
+mod damaged_media;
+mod full_pools;
+
+use std::rc::Rc;
+
+use fastrand::Rng;
+
+use super::data;
+use super::rig::Rig;
+use super::scenario::{Drive, Scenario};
+use crate::config::{TableConfig, VolumeConfig};
+use crate::error::{Error, Result};
+use crate::pool::{Durability, Pool, Status, Table, Volume};
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+const CHUNK: u64 = 64 * KIB;
+
+/// An open pool with a table, whose writes are relaxed, and a volume of 2 TiB.
+#[derive(Clone)]
+struct Open {
+    pool: Rc<Pool>,
+    table: Table,
+    volume: Volume,
+}
+
+struct Case {
+    rig: Rig,
+    open: Open,
+}
+
+impl Case {
+    fn new(scenario: Scenario) -> Self {
+        let mut rig = Rig::new(scenario, 1);
+        let pool = rig.open().unwrap();
+        let create = async move {
+            let table = pool.create_table(&TableConfig::new("t")).await?.with_durability(Durability::Relaxed);
+            let volume =
+                pool.create_volume(&VolumeConfig { block_size: 512, ..VolumeConfig::new("v", 2 << 40) }).await?;
+            Ok::<_, Error>(Open { pool, table, volume })
+        };
+        Self { open: rig.world.run(create).unwrap(), rig }
+    }
+
+    fn on(drive: Drive) -> Self {
+        Self::new(Scenario::plain(drive, 2))
+    }
+
+    fn run<T: 'static>(&mut self, work: impl AsyncFnOnce(Open) -> Result<T> + 'static) -> T {
+        self.try_run(work).unwrap()
+    }
+
+    fn try_run<T: 'static>(&mut self, work: impl AsyncFnOnce(Open) -> Result<T> + 'static) -> Result<T> {
+        let open = self.open.clone();
+        self.rig.world.run(async move { work(open).await })
+    }
+
+    fn status(&mut self) -> Status {
+        self.run(async |open| Ok(open.pool.status().await))
+    }
+
+    fn capacity(&self) -> u64 {
+        self.rig.layout.capacity
+    }
+
+    fn close(&mut self) {
+        self.rig.close(self.open.pool.clone());
+    }
+
+    fn reopen(&mut self) -> Result<()> {
+        let pool = self.rig.open()?;
+        let find = async move {
+            let table = pool.table("t").await?.with_durability(Durability::Relaxed);
+            Ok::<_, Error>(Open { table, volume: pool.volume("v").await?, pool })
+        };
+        self.open = self.rig.world.run(find)?;
+        Ok(())
+    }
+
+    fn crash_and_reopen(&mut self) {
+        self.rig.crash(true);
+        self.reopen().unwrap();
+    }
+}
+
+/// What version `version` of the chunk at `offset` holds. A `share` of each block is noise.
+fn chunk(offset: u64, version: u64, share: f64) -> Vec<u8> {
+    data::compressible(&mut Rng::with_seed(offset ^ version << 48), CHUNK as usize, share)
+}
+
+/// Writes chunks from the start of the volume until the pool is full, and returns how many bytes that took.
+async fn fill(volume: &Volume, version: u64, share: f64) -> Result<u64> {
+    for offset in (0..).step_by(CHUNK as usize) {
+        match volume.write(offset, chunk(offset, version, share)).await {
+            Err(Error::Full) => return Ok(offset),
+            result => result?,
+        }
+    }
+    unreachable!()
+}
+
+fn key(number: u64) -> Vec<u8> {
+    number.to_be_bytes().to_vec()
+}
+
+fn value(number: u64, len: usize) -> Vec<u8> {
+    data::noise(&mut Rng::with_seed(number), len)
+}
