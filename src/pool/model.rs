@@ -14,7 +14,12 @@ const HANDLES: u16 = 8;
 pub fn flash_options(drive: ModelDrive, size: u64, spare: f64, unit: Option<u64>) -> FlashOptions {
     let slots = size / SLOT_BYTES as u64;
     let units = if drive == ModelDrive::Zns { 1024 } else { 128 };
-    let smallest = if drive == ModelDrive::Zns { 64 } else { 1024 };
+    let smallest = match drive {
+        ModelDrive::Conventional => 1024,
+        ModelDrive::Zns => 64,
+        // Its spare flash must hold an open unit for each handle.
+        ModelDrive::Fdp => (slots / 64).clamp(256, 1024),
+    };
     let unit =
         unit.map_or_else(|| 1 << (slots / units).max(smallest).ilog2(), |bytes| (bytes / SLOT_BYTES as u64).max(1));
     let kind = match drive {

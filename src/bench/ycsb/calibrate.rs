@@ -15,6 +15,8 @@ const TOLERANCE: f64 = 0.003;
 const MOST_TRIALS: usize = 6;
 /// For each shard, so that the last leaf and the root hardly count.
 const TRIAL_RECORDS: u64 = 16_000;
+const FEWEST_RECORDS: u64 = 100;
+const MOST_SHARDS: u16 = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Forecast {
@@ -44,15 +46,16 @@ pub fn forecast(options: &Options) -> Result<Forecast> {
 
 fn trial(options: &Options, noise: f64) -> Result<Forecast> {
     // Under random inserts leaves fill and split in waves, one for each doubling. Halving stays in step with them.
-    let shards = options.shard_count();
-    let mut records = options.records / u64::from(shards);
+    let mut records = (options.records / u64::from(options.shard_count())).max(FEWEST_RECORDS);
     while records > 2 * TRIAL_RECORDS {
         records /= 2;
     }
+    // Clients on several cores insert slightly out of order, which leaves some leaves half full.
+    let shards = options.shard_count().min(MOST_SHARDS);
     let small = Options {
-        records: records.max(options.records.min(1000)),
-        shards: Some(1),
-        cores: Some(1),
+        records: records * u64::from(shards),
+        shards: Some(shards),
+        cores: Some(options.core_count().min(shards)),
         drive: Drive::Zns,
         unit: None,
         cleaning_unit: None,

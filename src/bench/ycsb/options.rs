@@ -82,7 +82,7 @@ pub struct Options {
     pub dir: String,
 }
 
-pub const DEFAULT_RECORDS: u64 = 500_000;
+pub const DEFAULT_RECORDS: u64 = 800_000;
 
 impl Options {
     pub fn core_count(&self) -> u16 {

@@ -151,6 +151,8 @@ impl Display for Report {
             _ => "the flash model: wear is simulated, and speed is not a drive's",
         };
         writeln!(out, "device      {} on {source}", show_size(setting.drive_bytes))?;
+        let [capacity, log] = [setting.layout.capacity, setting.layout.log_size].map(show_size);
+        writeln!(out, "pool        holds {capacity} after compression, with {log} of log for each shard")?;
         let (table, leaf_fill) = (show_size(setting.table_bytes), known(self.leaf_fill, 2));
         let Setting { measured_fill, leaf_compression, warm_up_drive_writes, .. } = setting;
         writeln!(

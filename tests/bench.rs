@@ -1,0 +1,73 @@
+//! `wearless bench ycsb` at a small size: that its reports add up. Nothing here depends on speed.
+
+#![cfg(feature = "spdk")]
+
+use std::process::{Command, Output};
+
+use serde_json::Value;
+
+fn bench(flags: &str) -> Output {
+    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_wearless"));
+    command.args("bench ycsb --json --cores 1 --seconds 0.3".split(' ')).args(flags.split(' '));
+    let output = command.arg("--dir").arg(folder.path()).output().unwrap();
+    assert_eq!(folder.path().read_dir().unwrap().count(), 0, "a scratch file is left");
+    output
+}
+
+fn report(flags: &str) -> Value {
+    let Output { status, stdout, stderr } = bench(flags);
+    assert!(status.success(), "{flags}: {}", String::from_utf8_lossy(&stderr));
+    serde_json::from_slice(&stdout).unwrap()
+}
+
+fn number(report: &Value, key: &str) -> f64 {
+    report[key].as_f64().unwrap_or_else(|| panic!("no {key} in {report}"))
+}
+
+#[test]
+fn leaves_are_calibrated_and_memory_is_bounded() {
+    let report = report("--records 100000 --warm-up 1 --fill 0.5 --seed 7");
+    let number = |key| number(&report, key);
+    assert!((number("leaf_compression") - 0.41).abs() < 0.015, "{report}");
+    assert!((number("measured_fill") - 0.5).abs() < 0.03, "{report}");
+    assert!((number("table_bytes") / number("memory_bytes") - 10.0).abs() < 0.5, "{report}");
+    assert!(number("peak_resident_bytes") <= number("memory_bytes") + number("fixed_memory_bytes"), "{report}");
+    assert!(report["device"] == "file" && report["seed"] == 7 && report["workload"] == "a");
+    assert!(["ssd_waf", "total_waf", "flash_bytes_per_op"].iter().all(|key| report[key].is_null()), "{report}");
+}
+
+#[test]
+fn every_workload_runs_on_the_model() {
+    for (workload, drive, more) in [
+        ("a", "conventional", "--log separate"),
+        ("b", "zns", "--durability durable"),
+        ("c", "fdp", "--compression zstd"),
+        ("d", "zns", "--keys clustered"),
+        ("e", "zns", "--shards 3"),
+        ("f", "conventional", "--nowa off"),
+    ] {
+        let small = "--records 20000 --fill 0.04 --compress-to 0.5 --warm-up 0";
+        let report = report(&format!("--workload {workload} --drive {drive} {more} {small}"));
+        let number = |key| number(&report, key);
+        assert!(report["device"] == "flash model" && report["steady_state"] == false, "{report}");
+        assert!(number("values_verified") > 0.0 && number("p99_us") > 0.0, "{report}");
+        assert_eq!(report["write_p99_us"].is_null(), workload == "c", "{report}");
+        // The drive is mostly empty, so it moves nothing.
+        assert!(report["flash_bytes_per_op"].is_number() && report["ssd_waf"].as_f64().is_none_or(|waf| waf == 1.0));
+    }
+}
+
+#[test]
+fn a_run_that_cannot_work_names_the_flag_to_change() {
+    for (flags, code, remedy) in [
+        ("--engine other", 2, "btree"),
+        ("--fill 0", 2, "--fill"),
+        ("--records 1000", 1, "--records"),
+        ("--records 200000 --keys clustered --compress-to 1 --fill 1", 1, "lower --fill"),
+    ] {
+        let Output { status, stdout, stderr } = bench(flags);
+        let message = String::from_utf8(stderr).unwrap();
+        assert!(status.code() == Some(code) && stdout.is_empty() && message.contains(remedy), "{flags}: {message}");
+    }
+}
