@@ -32,11 +32,13 @@ pub struct Clients {
     pub history: History,
     /// How many clients have been started, so that each has a random sequence of its own.
     pub started: AtomicU64,
+    /// How many steps of the load have been taken.
+    pub load_steps: AtomicU64,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub enum Job {
-    Inserts,
+    Load,
     Updates,
     Mix(Workload),
 }
@@ -107,7 +109,7 @@ impl Client {
     async fn run(mut self, job: Job, stop: &AtomicBool) -> Result<Tally> {
         while !stop.load(Relaxed) {
             let operation = match job {
-                Job::Inserts => Operation::Insert,
+                Job::Load => return self.load().await.map(|()| self.tally),
                 Job::Updates => Operation::Update,
                 Job::Mix(workload) => workload.draw(&mut self.random),
             };
@@ -122,7 +124,10 @@ impl Client {
                     self.update(rank).await?;
                 }
                 Operation::Insert => match self.all.history.begin_insert(self.index, self.most_records) {
-                    Some(record) => self.insert(record).await?,
+                    Some(record) => {
+                        self.insert(record).await?;
+                        self.all.history.end_insert(self.index);
+                    }
                     None => break,
                 },
                 Operation::Scan { length } => self.scan(rank, length).await?,
@@ -136,12 +141,20 @@ impl Client {
         Ok(self.tally)
     }
 
-    async fn insert(&self, record: u64) -> Result<()> {
-        let Clients { table, records, history, .. } = &*self.all;
-        let key = records.key(record);
-        table.put(key, records.value(key, 0)).await?;
-        history.end_insert(self.index);
+    async fn load(&self) -> Result<()> {
+        while let Some(step) = self.all.records.load_step(self.most_records, self.all.load_steps.fetch_add(1, Relaxed))
+        {
+            for record in step {
+                self.insert(record).await?;
+                yield_now().await;
+            }
+        }
         Ok(())
+    }
+
+    async fn insert(&self, record: u64) -> Result<()> {
+        let key = self.all.records.key(record);
+        self.all.table.put(key, self.all.records.value(key, 0)).await
     }
 
     async fn update(&mut self, record: u64) -> Result<()> {

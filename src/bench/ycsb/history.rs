@@ -35,15 +35,15 @@ pub struct Update<'a> {
 }
 
 impl History {
-    /// Versions are tracked among the first `records`. None exists yet.
+    /// Of a table that has been loaded with `records`, all of version 0.
     pub fn new(records: u64, clients: usize) -> Self {
         let stride = records.div_ceil(MOST_TRACKED);
         Self {
             stride,
             tracked: (0..records.div_ceil(stride)).map(|_| Versions::default()).collect(),
-            next_record: AtomicU64::new(0),
+            next_record: AtomicU64::new(records),
             inserting: (0..clients).map(|_| AtomicU64::new(IDLE)).collect(),
-            present: AtomicU64::new(0),
+            present: AtomicU64::new(records),
         }
     }
 
@@ -118,10 +118,10 @@ mod tests {
     #[test]
     fn a_record_is_present_once_all_before_it_are() {
         let history = History::new(10, 2);
-        assert_eq!((history.begin_insert(0, 2), history.begin_insert(1, 2)), (Some(0), Some(1)));
+        assert_eq!((history.begin_insert(0, 12), history.begin_insert(1, 12)), (Some(10), Some(11)));
         history.end_insert(1);
-        assert_eq!((history.begin_insert(1, 2), history.present()), (None, 0));
+        assert_eq!((history.begin_insert(1, 12), history.present()), (None, 10));
         history.end_insert(0);
-        assert_eq!(history.present(), 2);
+        assert_eq!(history.present(), 12);
     }
 }

@@ -113,7 +113,7 @@ fn measure(scratch: &Scratch, options: Options, sizes: Sizes) -> Result<Report> 
 /// Updates records until the drive has been written as often as asked, or time is up. Returns how often that was, and
 /// whether it was enough: at least once, as only then must zones have been cleaned.
 fn age(scratch: &Scratch, options: &Options, drive_bytes: u64) -> Result<(f64, bool)> {
-    let scale = (options.records as f64 / DEFAULT_RECORDS as f64 / options.fill).max(1.0);
+    let scale = options.records as f64 / DEFAULT_RECORDS as f64 / options.fill;
     // Only a run of about the default size has to end in a given time. A larger one takes what it needs.
     let deadline = (scale < 1.5).then(|| Instant::now() + TIME_PER_DRIVE_WRITE.mul_f64(options.warm_up));
     let written = || block_on(scratch.pool.status()).devices[0].written;

@@ -37,6 +37,18 @@ impl Records {
         }
     }
 
+    /// The records of `0..count` that make up one step of a load. There are about `count` steps.
+    ///
+    /// Each leaf gets its records in the order of their numbers, as in YCSB, and so splits as it would there. But
+    /// scrambled keys are taken one slice of the key space after another, so that the load stays in the cache.
+    pub fn load_step(self, count: u64, step: u64) -> Option<impl Iterator<Item = u64>> {
+        let slices = if self.keys == Keys::Scrambled { 64 } else { 1 };
+        let steps_per_slice = count.div_ceil(slices);
+        let (slice, first) = (step / steps_per_slice, step % steps_per_slice * slices);
+        let is_in_slice = move |&record: &u64| u64::from(self.key(record)[0]) * slices / 256 == slice;
+        (slice < slices).then(|| (first..count.min(first + slices)).filter(is_in_slice))
+    }
+
     pub fn value(&self, key: [u8; KEY_BYTES], version: u32) -> [u8; VALUE_BYTES] {
         let salt = self.salt(key);
         let mut random = fastrand::Rng::with_seed(mix(salt ^ u64::from(version)));
@@ -88,6 +100,16 @@ mod tests {
                 wrong[index] ^= 1;
                 assert_eq!(records.version(key, &wrong), None);
             }
+        }
+    }
+
+    #[test]
+    fn a_load_has_each_record_once() {
+        for keys in [Keys::Scrambled, Keys::Clustered] {
+            let records = Records { keys, noise: 0.5, seed: 1 };
+            let mut loaded: Vec<_> = (0..).map_while(|step| records.load_step(1001, step)).flatten().collect();
+            loaded.sort_unstable();
+            assert!(loaded.into_iter().eq(0..1001));
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures_lite::future::block_on;
 
@@ -52,14 +53,15 @@ impl Scratch {
             zipf: Zipf::new(options.records, options.zipf),
             history: History::new(options.records, options.clients.into()),
             started: 0.into(),
+            load_steps: 0.into(),
         };
         Ok(Self { pool, layout, clients: Arc::new(clients) })
     }
 
-    /// Inserts the records in the order of their numbers, and returns the table as it then is on the drive.
+    /// Inserts the records, and returns the table as it then is on the drive.
     pub fn load(&self, records: u64, mut progress: impl FnMut(u64)) -> Result<ObjectStatus> {
-        self.clients.run(Job::Inserts, records, || {
-            progress(self.clients.history.present());
+        self.clients.run(Job::Load, records, || {
+            progress(self.clients.load_steps.load(Ordering::Relaxed));
             false
         })?;
         block_on(self.pool.checkpoint())?;
