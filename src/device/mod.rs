@@ -14,6 +14,7 @@ pub mod model;
 #[cfg(feature = "spdk")]
 pub mod nvme;
 mod plan;
+#[cfg(any(feature = "spdk", test))]
 pub mod probe;
 pub mod signature;
 mod space;

@@ -91,6 +91,7 @@ impl Pool {
     }
 
     /// Its reactors and devices.
+    #[cfg(feature = "spdk")]
     pub(crate) fn runtime(&self) -> &Runtime {
         self.runtime.as_ref().expect("only the simulation goes without")
     }
