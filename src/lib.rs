@@ -56,7 +56,7 @@ mod volume;
 #[cfg(feature = "spdk")]
 #[doc(hidden)]
 pub use cli::run_command_line;
-pub use config::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Polling, Role};
+pub use config::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
 pub use config::{TableConfig, VolumeConfig, parse_size, show_size};
 pub use error::{Error, Result};
 pub use pool::{Batch, Durability, Pool, Scan, Table, Volume};

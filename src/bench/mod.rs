@@ -3,8 +3,10 @@
 //! A benchmark runs the product's own code on a scratch pool. It counts no bytes itself: they come from the engine's
 //! counters and the drive's. A report repeats every parameter, and says when its figures are from the flash model.
 
+pub mod pages;
 pub mod progress;
 mod resident;
+mod smoothness;
 pub mod ycsb;
 mod zipf;
 
@@ -12,11 +14,49 @@ use std::ops::RangeInclusive;
 
 use serde::Serialize;
 
+use crate::config::Nowa;
+
+/// What `--nowa` takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub enum Switch {
+pub enum Shaping {
+    /// As a pool does by default
     On,
     Off,
+    /// Zones that were written together are cleaned together
+    Groups,
+    /// The same, with users and cleaning taking turns at filling a group
+    Bursts,
+}
+
+impl From<Shaping> for Nowa {
+    fn from(shaping: Shaping) -> Self {
+        match shaping {
+            Shaping::On => Self::default(),
+            Shaping::Off => Self::Off,
+            Shaping::Groups => Self::Groups,
+            Shaping::Bursts => Self::Bursts,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Log {
+    /// On the data drive
+    Shared,
+    /// On a second drive of the same kind
+    Separate,
+}
+
+/// The flags that repeat a run with these options.
+fn flags(options: &impl Serialize) -> String {
+    let options = serde_json::to_value(options).expect("options are plain data");
+    let given = options.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+    let flag = |(name, value): (&String, &serde_json::Value)| {
+        format!("--{} {}", name.replace('_', "-"), value.as_str().map_or_else(|| value.to_string(), str::to_owned))
+    };
+    given.map(flag).collect::<Vec<_>>().join(" ")
 }
 
 /// A parser for a flag whose value must lie in `range`.

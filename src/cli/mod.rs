@@ -50,6 +50,13 @@ enum Verb {
 
 #[derive(Subcommand)]
 enum Benchmark {
+    /// Page ids only, through the pool's placement and cleaning onto the flash model
+    Pages {
+        #[command(flatten)]
+        options: bench::pages::Options,
+        #[command(flatten)]
+        output: Output,
+    },
     /// YCSB's core workloads on one table
     Ycsb {
         #[command(flatten)]
@@ -82,6 +89,9 @@ pub fn run_command_line() -> ExitCode {
         Verb::Status(arguments) => status::run(&arguments),
         Verb::Check(arguments) => check::run(&arguments),
         Verb::Probe(arguments) => probe::run(&arguments),
+        Verb::Bench(Benchmark::Pages { options, output }) => {
+            bench::pages::run(options).and_then(|report| output.report(&report))
+        }
         Verb::Bench(Benchmark::Ycsb { options, output }) => {
             bench::ycsb::run(options).and_then(|report| output.report(&report))
         }

@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::thread::{CpuSet, sched_getaffinity};
 
+pub use crate::device::Nowa;
 use crate::error::{Error, Result};
 pub use crate::format::Compression;
 pub(crate) use rules::{check_name, check_volume};
@@ -39,8 +40,8 @@ pub struct Config {
     pub polling: Polling,
     /// The bytes of log that `format` gives each shard.
     pub log_size: Option<u64>,
-    /// Whether writes are shaped so that a conventional drive never has to move data itself.
-    pub nowa: bool,
+    /// How writes are shaped so that a conventional drive never has to move data itself.
+    pub nowa: Nowa,
     /// One or more data devices, and at most one for the log.
     pub devices: Vec<DeviceConfig>,
     /// Where hosts connect.
@@ -185,7 +186,7 @@ impl Config {
             compression: Compression::default(),
             polling: Polling::default(),
             log_size: None,
-            nowa: true,
+            nowa: Nowa::default(),
             devices,
             export: ExportConfig::default(),
             volumes: Vec::new(),

@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use super::section::{Convert, Place, Problem, Section, boolean, choice, fraction, integer, integers, nearest};
+use super::section::{Convert, Place, Problem, Section, choice, fraction, integer, integers, nearest};
 use super::section::{size, string};
 use super::text::{line_at, normalize};
-use super::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Polling, Role};
+use super::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
 use super::{TableConfig, VolumeConfig, rules};
 use crate::error::{Error, Result};
 
@@ -77,6 +77,14 @@ fn refuse_unknown(section: &Section, known: &[&[&str]]) -> Result<(), Problem> {
     Err(section.place.problem(key, format!("unknown key; {remedy}")))
 }
 
+/// A way by its name, or `true` for the default and `false` for none.
+fn nowa(value: &DeValue) -> Result<Nowa, String> {
+    match value.as_bool() {
+        Some(on) => Ok(if on { Nowa::default() } else { Nowa::Off }),
+        None => choice(&[("groups", Nowa::Groups), ("bursts", Nowa::Bursts), ("off", Nowa::Off)])(value),
+    }
+}
+
 fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
     refuse_unknown(top, &[SETTINGS, SECTIONS])?;
     let codecs = [("lz4", Compression::Lz4), ("zstd", Compression::Zstd), ("none", Compression::None)];
@@ -90,7 +98,7 @@ fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
         compression: top.optional("compression", choice(&codecs))?.unwrap_or(default.compression),
         polling: top.optional("polling", choice(&pollings))?.unwrap_or(default.polling),
         log_size: top.optional("log_size", size)?,
-        nowa: top.optional("nowa", boolean)?.unwrap_or(default.nowa),
+        nowa: top.optional("nowa", nowa)?.unwrap_or(default.nowa),
         devices: top.items("device", |section| device(&section, folder))?,
         export: top.table("export")?.map(export).transpose()?.unwrap_or(default.export),
         volumes: top.items("volume", volume)?,

@@ -77,7 +77,7 @@ fn every_key_reaches_its_field() {
         compression: Compression::Zstd,
         polling: Polling::Always,
         log_size: Some(16 << 20),
-        nowa: false,
+        nowa: Nowa::Off,
         devices: vec![drive, DeviceConfig { role: Role::Log, ..log }],
         export: ExportConfig {
             listen: "[::1]:4421".parse().unwrap(),

@@ -9,9 +9,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Space;
 use super::space::Event;
-use crate::format::{Media, ZoneLabel};
+use super::{Command, Space};
+use crate::format::{Layout, Media, Slot, ZoneLabel};
 use crate::reactor::Signal;
 
 /// What is being written. Classes that die at different rates get streams of their own, as far as there are any.
@@ -46,6 +46,10 @@ impl Class {
             Self::Metadata => !space.is_short(),
             Self::Log | Self::MovedMetadata | Self::Survivor => true,
         }
+    }
+
+    pub(super) fn handle(self, layout: &Layout) -> u8 {
+        layout.handle_of(self.stream(layout.streams))
     }
 }
 
@@ -117,6 +121,18 @@ pub struct Claim {
     pub zone: Rc<Zone>,
     pub offset: u32,
     pub slots: u32,
+}
+
+impl Claim {
+    /// The command that writes it, and where its slots land unless the drive says otherwise.
+    pub fn command(&self, layout: &Layout) -> (Command, Slot) {
+        let (label, slots) = (self.zone.label, self.slots);
+        let (zone, at) = (layout.start(label.id), layout.start(label.id).plus(self.offset));
+        match layout.media {
+            Media::Zns => (Command::Append { zone, slots }, at),
+            Media::Plain | Media::Fdp => (Command::Write { at, slots, handle: label.handle.into() }, at),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -205,6 +221,7 @@ impl Allocator {
                 (zone, slots)
             }
         };
+        space.gate.count(class, slots);
         let offset = zone.claimed.replace(zone.claimed.get() + slots);
         stream.claimed.set(stream.claimed.get() + u64::from(slots));
         self.close_where(|open| open.id == zone.label.id && offset + slots == layout.zone_slots);

@@ -8,8 +8,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Space;
+use super::bursts::Bursts;
 use super::space::Event;
+use super::{Nowa, Space};
 use crate::format::{Group, ZoneId};
 
 /// A group that is fuller than this gains too little to pay for its own cleaning.
@@ -36,11 +37,13 @@ pub struct Groups {
     space: Arc<Space>,
     groups: BTreeMap<(u8, Group), Members>,
     victim: Option<Victim>,
+    bursts: Option<Bursts>,
 }
 
 impl Groups {
     pub fn new(space: Arc<Space>) -> Self {
-        Self { space, groups: BTreeMap::new(), victim: None }
+        let bursts = (space.nowa == Nowa::Bursts).then(Bursts::default);
+        Self { space, groups: BTreeMap::new(), victim: None, bursts }
     }
 
     /// Frees the groups that have died, and chooses the next to be cleaned. To be called often.
@@ -58,15 +61,22 @@ impl Groups {
         self.victim.take_if(|victim| suspended || !self.groups.contains_key(&victim.key));
         self.publish();
 
-        if !space.needs_cleaning() {
+        if let Some(bursts) = &mut self.bursts {
+            bursts.step(&space);
+        }
+        if !space.is_low_on_room() {
             suspended = false;
+            if space.needs_cleaning() && self.victim.is_none() {
+                self.victim = self.emptiest();
+                self.bursts.iter().filter(|_| self.victim.is_none()).for_each(|bursts| bursts.call_off(&space));
+            }
         } else if space.is_short() {
             suspended = true;
         } else if self.victim.is_none() && !suspended {
             self.victim = self.emptiest();
             suspended = self.victim.is_none();
-            self.publish();
         }
+        self.publish();
         space.groups_suspended.store(suspended, Relaxed);
     }
 
@@ -110,7 +120,9 @@ impl Groups {
             (self.space.slots_in(zones) as f64 * done as f64 / victim.live_at_first.max(1) as f64) as u64
         });
         self.space.victim_credit.store(credit, Relaxed);
-        self.space.set_victim(self.victim.as_ref().map(|victim| victim.key));
+        // Between bursts, a victim that has been begun waits.
+        let is_due = self.bursts.is_none() || self.space.needs_cleaning();
+        self.space.set_victim(self.victim.as_ref().filter(|_| is_due).map(|victim| victim.key));
     }
 }
 

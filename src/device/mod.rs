@@ -6,6 +6,7 @@
 mod allocator;
 mod anchors;
 mod budget;
+mod bursts;
 mod drive;
 mod driver;
 mod file;
@@ -20,7 +21,7 @@ pub mod signature;
 mod space;
 mod zones;
 
-pub use allocator::{Allocator, Class, Zone};
+pub use allocator::{Allocator, Claim, Class, Zone};
 pub use anchors::{AnchorWriter, Anchors};
 pub use budget::Budget;
 pub use drive::{Drive, Health};

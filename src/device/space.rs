@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64};
 
 use crossbeam_queue::ArrayQueue;
 
-use super::Budget;
+use super::bursts::Gate;
+use super::{Budget, Class};
 use crate::format::{AppendPosition, Group, Layout, SLOT_BYTES, ZoneId, ZoneLabel};
 
 /// Why bytes were sent to a device.
@@ -23,13 +24,23 @@ pub enum Cause {
     Padding,
 }
 
+impl Cause {
+    pub const ALL: [Self; 6] =
+        [Self::User, Self::Cleaning, Self::Compensation, Self::Log, Self::Metadata, Self::Padding];
+}
+
 /// How a drive that cleans by itself is kept from having to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Nowa {
     /// Zones are cleaned one by one, whatever that makes the drive do.
     Off,
     /// Zones that were written together are cleaned together.
+    #[default]
     Groups,
+    /// The same, and users and cleaning take turns at filling a group. With skewed writes that costs less flash, and
+    /// users get a tenth of the drive's speed while it is cleaning's turn.
+    Bursts,
 }
 
 /// Where a drive puts the next write that it gets through one handle, as far as we can tell.
@@ -74,6 +85,7 @@ pub struct Space {
     pub(super) victim_credit: AtomicU64,
     /// Set while cleaning by groups cannot make room, and zones are cleaned singly instead.
     pub(super) groups_suspended: AtomicBool,
+    pub(super) gate: Gate,
     /// The charge of all mapped pages, and what pages in memory may add to it.
     stored: AtomicI64,
     promised: AtomicI64,
@@ -85,7 +97,11 @@ impl Space {
     /// A space with no free zones yet.
     pub fn new(layout: Layout, budget: Budget, nowa: Nowa) -> Self {
         let zones = layout.zones as usize;
-        let nowa = if layout.unit_slots == 0 { Nowa::Off } else { nowa };
+        let nowa = match nowa {
+            _ if layout.unit_slots == 0 => Nowa::Off,
+            Nowa::Bursts if Class::User.handle(&layout) != Class::Survivor.handle(&layout) => Nowa::Groups,
+            nowa => nowa,
+        };
         Self {
             layout,
             budget,
@@ -98,6 +114,7 @@ impl Space {
             victim: AtomicU64::new(0),
             victim_credit: AtomicU64::new(0),
             groups_suspended: AtomicBool::new(false),
+            gate: Gate::default(),
             stored: AtomicI64::new(0),
             promised: AtomicI64::new(0),
             retired_zones: AtomicU32::new(0),
@@ -193,7 +210,7 @@ impl Space {
 
     /// The slots that could be written once the cleaning done so far has been cashed in. It rises and falls slot by
     /// slot, where the count of free zones jumps, so writers that wait for it are slowed down smoothly.
-    fn room(&self) -> u64 {
+    pub(super) fn room(&self) -> u64 {
         let slack: u64 = self.gauges.iter().map(|gauge| gauge.slack.load(Relaxed)).sum();
         self.slots_in(self.free_zones()) + slack + self.victim_credit.load(Relaxed)
     }
@@ -208,10 +225,16 @@ impl Space {
     }
 
     pub fn users_may_write(&self) -> bool {
-        !self.is_short() && self.room() > self.slots_in(self.budget.users_wait(self.is_grouped()))
+        !self.is_short()
+            && self.room() > self.slots_in(self.budget.users_wait(self.is_grouped()))
+            && self.gate.lets_users_through()
     }
 
     pub fn needs_cleaning(&self) -> bool {
+        self.gate.is_bursting() || self.is_low_on_room()
+    }
+
+    pub(super) fn is_low_on_room(&self) -> bool {
         self.is_short() || self.room() <= self.slots_in(self.budget.cleaning_starts(self.is_grouped()))
     }
 

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::allocator::Claim;
 use super::{Allocator, Cause, Class, Command, Drive, Fault, Space, Zone};
 use crate::error::{Error, Result};
 use crate::format::{Media, SLOT_BYTES, Slot, ZoneLabel};
@@ -98,7 +97,7 @@ impl Zones {
             self.space().count(payload.cause, used as u64);
             self.space().count(Cause::Padding, (len - used) as u64);
 
-            let (command, expected) = self.command_for(&claim);
+            let (command, expected) = claim.command(&self.space().layout);
             match self.drive.try_run(command, Some(&mut lease)).await? {
                 Ok(landed) => {
                     extents.push(Extent { zone: claim.zone.clone(), at: landed.unwrap_or(expected), slots: kept });
@@ -115,15 +114,6 @@ impl Zones {
         }
         extents.retain(|extent| extent.slots > 0);
         Ok(extents)
-    }
-
-    fn command_for(&self, claim: &Claim) -> (Command, Slot) {
-        let (layout, label, slots) = (&self.space().layout, claim.zone.label, claim.slots);
-        let (zone, at) = (layout.start(label.id), layout.start(label.id).plus(claim.offset));
-        match layout.media {
-            Media::Zns => (Command::Append { zone, slots }, at),
-            Media::Plain | Media::Fdp => (Command::Write { at, slots, handle: label.handle.into() }, at),
-        }
     }
 
     /// Stops appending to a zone that refused a write.

@@ -26,7 +26,6 @@ pub use table::{Batch, Durability, Table};
 pub use volume::Volume;
 
 use crate::config::Config;
-use crate::device::Nowa;
 use crate::error::Result;
 use crate::reactor::Core;
 use crate::shard::{self, Members, Options, Shard, Shards};
@@ -153,7 +152,7 @@ fn options_of(config: &Config) -> Options {
     Options {
         memory: config.memory,
         compression: config.compression,
-        nowa: if config.nowa { Nowa::Groups } else { Nowa::Off },
+        nowa: config.nowa,
         read_only: false,
         cut_damaged_log: false,
     }

@@ -152,9 +152,17 @@ impl WriteStatus {
         ]
     }
 
-    fn of<'a>(spaces: impl Iterator<Item = &'a Space> + Clone) -> Self {
-        let causes = [Cause::User, Cause::Cleaning, Cause::Compensation, Cause::Log, Cause::Metadata, Cause::Padding];
-        let bytes = causes.map(|cause| spaces.clone().map(|space| space.written(cause)).sum());
+    /// What has been written since an `earlier` reading.
+    pub fn since(&self, earlier: &Self) -> Self {
+        let (now, then) = (self.by_cause(), earlier.by_cause());
+        Self::from_causes(std::array::from_fn(|cause| now[cause].1 - then[cause].1))
+    }
+
+    pub(crate) fn of<'a>(spaces: impl Iterator<Item = &'a Space> + Clone) -> Self {
+        Self::from_causes(Cause::ALL.map(|cause| spaces.clone().map(|space| space.written(cause)).sum()))
+    }
+
+    fn from_causes(bytes: [u64; 6]) -> Self {
         let [user, cleaning, compensation, log, metadata, padding] = bytes;
         Self { user, cleaning, compensation, log, metadata, padding, total: bytes.iter().sum() }
     }

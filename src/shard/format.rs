@@ -105,7 +105,8 @@ async fn write(reactor: &Reactor, member: Member, superblock: Superblock) -> Res
     site.anchors.write(&drive, &site.space).await
 }
 
-fn plan(members: &Members, request: &FormatRequest) -> Result<Vec<DevicePlan>> {
+/// What [`format`] would choose.
+pub fn plan(members: &Members, request: &FormatRequest) -> Result<Vec<DevicePlan>> {
     let (shards, data_devices, has_log_device) = (request.shards, members.data.len(), members.log.is_some());
     if data_devices > usize::from(shards).min(u8::MAX.into()) {
         return Err(Error::Setup(format!(

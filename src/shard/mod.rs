@@ -16,7 +16,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use admission::Admission;
-pub use format::{DevicePlan, FormatRequest, format, holds_pool};
+pub use format::{DevicePlan, FormatRequest, format, holds_pool, plan};
 use futures_channel::oneshot;
 pub use inspect::{Findings, ShardStatus};
 pub use site::{Member, Members, Site};

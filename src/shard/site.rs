@@ -121,9 +121,9 @@ fn check_device(member: &Member, superblock: &Superblock, named_as_log: bool) ->
 #[derive(Default)]
 pub struct Chores {
     /// Nobody's zones. They may hold what was written and never mapped.
-    free: Vec<ZoneId>,
+    pub free: Vec<ZoneId>,
     /// Zones that a ZNS drive counts as active, and that no stream will go on with.
-    finish: Vec<ZoneId>,
+    pub finish: Vec<ZoneId>,
 }
 
 impl Site {
@@ -143,7 +143,7 @@ impl Site {
     /// Takes each shard's zones with the slots that it needs of them, and finds where the drive's append points stand.
     /// Returns where each stream goes on: a pool that keeps crashing must not use up a zone every time.
     #[expect(clippy::type_complexity)]
-    pub(super) fn take_stock(
+    pub fn take_stock(
         &self,
         owned: impl Iterator<Item = (usize, (ZoneLabel, u32))>,
     ) -> Result<(Vec<(usize, (ZoneId, u32))>, Chores)> {

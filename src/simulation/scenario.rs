@@ -77,7 +77,7 @@ impl Scenario {
             memory: u64::from(shards) << rng.u32(18..=21),
             log_size: None,
             compression: [Compression::Lz4, Compression::Lz4, Compression::Zstd, Compression::None][rng.usize(..4)],
-            nowa: if rng.u8(..4) == 0 { Nowa::Off } else { Nowa::Groups },
+            nowa: [Nowa::Off, Nowa::Groups, Nowa::Groups, Nowa::Bursts][usize::from(rng.u8(..4))],
         }
     }
 }

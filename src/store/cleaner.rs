@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rustc_hash::FxHashSet;
 
-use super::{Adopted, Candidate, Page, Placed, Sealed, Store, choose_victims};
+use super::{Adopted, Candidate, Page, Placed, Sealed, Store, choose_victims, credit_progress};
 use crate::cache::{Cache, Taken};
 use crate::device::{Cause, Class};
 use crate::error::Result;
@@ -121,11 +121,7 @@ impl<'a, N: Page> Round<'a, N> {
         // The second pass finds the pages of writes that were still under way when the first began.
         for _ in 0..2 {
             for victim in victims.iter().filter(|victim| store.live_slots(victim.label.id) > 0) {
-                let fuller_than_average =
-                    u64::from(victim.live_slots) * u64::from(space.layout.zones) * SLOT_BYTES as u64
-                        > space.stored().unsigned_abs() * u64::from(space.layout.zone_slots);
-                let cause =
-                    if space.cleans_groups() && fuller_than_average { Cause::Compensation } else { Cause::Cleaning };
+                let cause = victim.cause(space);
                 if cause != self.cause {
                     self.write().await?;
                     self.cause = cause;
@@ -272,14 +268,7 @@ impl<'a, N: Page> Round<'a, N> {
             }
         }
 
-        if !store.zones.space().cleans_groups() {
-            let zone_slots = u64::from(store.layout().zone_slots);
-            let won = |victim: &Candidate| {
-                let left = store.live_slots(victim.label.id).min(victim.live_slots);
-                zone_slots - zone_slots * u64::from(left) / u64::from(victim.live_slots.max(1))
-            };
-            store.zones.allocator.set_credit(self.victims.iter().map(won).sum());
-        }
+        credit_progress(&store.zones.allocator, &self.victims, |zone| store.live_slots(zone));
         Ok(())
     }
 }

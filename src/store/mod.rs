@@ -25,7 +25,7 @@ pub use map::{BATCH_PAGES, MapPage};
 pub use reaper::Kept;
 pub use recovery::Analysis;
 use rustc_hash::FxHashMap;
-pub use victims::{Candidate, choose_victims};
+pub use victims::{Candidate, choose_victims, credit_progress};
 pub use write::{Copies, Page, Placed, SIZE_CLASSES};
 
 use crate::cache::Cache;

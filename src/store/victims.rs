@@ -1,7 +1,7 @@
 //! Which zones a shard cleans next. It does no I/O.
 
-use crate::device::Allocator;
-use crate::format::ZoneLabel;
+use crate::device::{Allocator, Cause, Space};
+use crate::format::{SLOT_BYTES, ZoneId, ZoneLabel};
 
 /// A zone that no stream appends to.
 #[derive(Clone, Copy, Debug)]
@@ -11,6 +11,27 @@ pub struct Candidate {
     pub live_slots: u32,
     /// Whether the log needs it too, so that cleaning alone will not free it.
     pub holds_log: bool,
+}
+
+impl Candidate {
+    /// What moving its pages counts as.
+    pub fn cause(&self, space: &Space) -> Cause {
+        let fuller_than_average = u64::from(self.live_slots) * u64::from(space.layout.zones) * SLOT_BYTES as u64
+            > space.stored().unsigned_abs();
+        if space.cleans_groups() && fuller_than_average { Cause::Compensation } else { Cause::Cleaning }
+    }
+}
+
+/// Lets writers have the room of single `victims` in step with the work done on them. Groups keep their own account.
+pub fn credit_progress(allocator: &Allocator, victims: &[Candidate], live_slots: impl Fn(ZoneId) -> u32) {
+    if !allocator.space.cleans_groups() {
+        let zone_slots = u64::from(allocator.space.layout.zone_slots);
+        let won = |victim: &Candidate| {
+            let left = live_slots(victim.label.id).min(victim.live_slots);
+            zone_slots - zone_slots * u64::from(left) / u64::from(victim.live_slots.max(1))
+        };
+        allocator.set_credit(victims.iter().map(won).sum());
+    }
 }
 
 /// One round's victims, emptiest first. Where groups are cleaned, they are the shard's zones in the chosen group.

@@ -2,9 +2,10 @@
 //!
 //! How full leaves are is up to the tree, and how well they compress is up to the codec, so both are measured.
 
-use super::options::{Commits, Drive, Log, Options};
+use super::options::{Commits, Drive, Options};
 use super::records::LEAST_NOISE;
 use super::scratch::{Scratch, Sizes};
+use crate::bench::Log;
 use crate::config::Compression;
 use crate::error::Result;
 use crate::pool::Needs;

@@ -17,13 +17,13 @@ use std::time::{Duration, Instant};
 use clients::Job;
 use futures_lite::future::block_on;
 pub use options::Options;
-use options::{DEFAULT_RECORDS, Drive, Log};
+use options::{DEFAULT_RECORDS, Drive};
 use report::{Memory, Report, Setting};
 use scratch::{Scratch, Sizes};
 use workload::Workload;
 
 use super::progress::Progress;
-use super::resident;
+use super::{Log, resident};
 use crate::config::{DeviceKind, show_size};
 use crate::error::{Error, Result};
 use crate::format::SLOT_BYTES;

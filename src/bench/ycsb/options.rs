@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::records::{Keys, LEAST_NOISE};
 use super::workload::Workload;
-use crate::bench::{Switch, within};
+use crate::bench::{Log, Shaping, within};
 use crate::config::{Compression, ModelDrive, allowed_cores, parse_size};
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
@@ -62,9 +62,9 @@ pub struct Options {
     /// When a write returns
     #[arg(long, default_value = "relaxed")]
     pub durability: Commits,
-    /// Whether writes are shaped so that the drive need not move data
+    /// How writes are shaped so that the drive need not move data
     #[arg(long, default_value = "on")]
-    pub nowa: Switch,
+    pub nowa: Shaping,
     /// The pool's codec
     #[arg(long, default_value = "lz4", value_parser = codec())]
     pub compression: Compression,
@@ -118,15 +118,6 @@ impl Drive {
             Self::Fdp => Some(ModelDrive::Fdp),
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum Log {
-    /// On the data drive
-    Shared,
-    /// On a second drive of the same kind
-    Separate,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::clients::Tally;
 use super::options::{Drive, Options};
-use crate::bench::ratio;
+use crate::bench::{flags, ratio};
 use crate::config::show_size;
 use crate::pool::{DeviceStatus, Layout, Status, WriteStatus};
 
@@ -76,15 +76,7 @@ impl Report {
         let told = |device: usize, figure: fn(&DeviceStatus) -> Option<u64>| {
             Some(figure(&now.devices[device])? - figure(&then.devices[device])?)
         };
-        let written = WriteStatus {
-            user: gain(|status| status.written.user),
-            cleaning: gain(|status| status.written.cleaning),
-            compensation: gain(|status| status.written.compensation),
-            log: gain(|status| status.written.log),
-            metadata: gain(|status| status.written.metadata),
-            padding: gain(|status| status.written.padding),
-            total: gain(|status| status.written.total),
-        };
+        let written = now.written.since(&then.written);
         let flash: Option<u64> = (0..now.devices.len()).map(|index| told(index, |device| device.flash_bytes)).sum();
         let db_waf = ratio(written.total - written.log, gain(|status| status.page_bytes));
         let on_data_drive = told(0, |device| device.flash_bytes).zip(told(0, |device| device.host_bytes));
@@ -119,16 +111,6 @@ impl Report {
         }
     }
 
-    /// The flags that repeat the run.
-    fn flags(&self) -> String {
-        let options = serde_json::to_value(&self.options).expect("options are plain data");
-        let given = options.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
-        let flag = |(name, value): (&String, &serde_json::Value)| {
-            format!("--{} {}", name.replace('_', "-"), value.as_str().map_or_else(|| value.to_string(), str::to_owned))
-        };
-        given.map(flag).collect::<Vec<_>>().join(" ")
-    }
-
     fn spread(&self) -> String {
         let (pages, steps) = (self.page_sizes.iter().sum(), self.page_sizes.len());
         let shares = (1..).zip(&self.page_sizes).filter_map(|(step, &count)| Some((step, ratio(count, pages)?)));
@@ -145,7 +127,7 @@ fn known(figure: Option<f64>, decimals: usize) -> String {
 impl Display for Report {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         let Self { setting, memory, written, operations, .. } = self;
-        writeln!(out, "run         bench ycsb {}", self.flags())?;
+        writeln!(out, "run         bench ycsb {}", flags(&self.options))?;
         let source = match self.options.drive {
             Drive::File => "a file, which does not tell what its flash does",
             _ => "the flash model: wear is simulated, and speed is not a drive's",

@@ -8,9 +8,9 @@ use futures_lite::future::block_on;
 
 use super::clients::{Clients, Job};
 use super::history::History;
-use super::options::{Commits, Log, Options};
+use super::options::{Commits, Options};
 use super::records::Records;
-use crate::bench::Switch;
+use crate::bench::Log;
 use crate::bench::zipf::Zipf;
 use crate::config::{Config, DeviceConfig, DeviceKind, Role, TableConfig, allowed_cores};
 use crate::error::{Error, Result};
@@ -96,7 +96,7 @@ fn config(options: &Options, sizes: Sizes) -> Result<Config> {
         memory: sizes.memory,
         compression: options.compression,
         log_size: options.log_size,
-        nowa: options.nowa == Switch::On,
+        nowa: options.nowa.into(),
         ..Config::new([data].into_iter().chain(log).collect())
     })
 }

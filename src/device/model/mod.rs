@@ -72,6 +72,11 @@ impl Model {
         Ok(Self { options: Arc::new(options), state: Arc::new(Mutex::new(state)) })
     }
 
+    /// Lets a benchmark that has no data and no reactor send its commands straight to the translation layer.
+    pub fn with_flash<T>(&self, work: impl FnOnce(&mut Flash) -> T) -> T {
+        work(&mut self.lock().drive.flash)
+    }
+
     fn lock(&self) -> MutexGuard<'_, State> {
         // Queues lock as they drop, and a second panic while unwinding would hide the first.
         self.state.lock().unwrap_or_else(PoisonError::into_inner)

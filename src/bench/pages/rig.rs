@@ -1,0 +1,246 @@
+//! Shards on one model drive. They take turns in a seeded order, and their commands finish in any order that the
+//! allocator allows, as they would on reactors.
+//!
+//! The drive is laid out by `format`'s own plan, and after a crash the pool's own start-up finds its place again.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::options::{Drive, Options, Placement};
+use super::shard::Shard;
+use crate::bench::Log;
+use crate::device::model::{FlashOptions, Model, ModelOptions};
+use crate::device::{Allocator, Anchors, Budget, Cause, Class, Command, Groups, Space, Wear};
+use crate::error::{Error, Result};
+use crate::format::{Anchor, AppendPosition, Epoch, Layout, Media, SLOT_BYTES, Slot, Superblock, ZoneId};
+use crate::pool::WriteStatus;
+use crate::shard::{self, FormatRequest, Member, Members, Site};
+
+const SLOT: u64 = SLOT_BYTES as u64;
+/// For each shard, the steps without a user's write after which there will never be one.
+const STALL: u64 = 1 << 20;
+
+pub struct Rig {
+    pub space: Arc<Space>,
+    model: Model,
+    /// As last written.
+    anchor: Anchor,
+    groups: Groups,
+    shards: Vec<Shard>,
+    /// For each shard, the pages that have yet to be written for the first time, and the slots that its log is owed.
+    backlog: Vec<(u32, f64)>,
+    draw: Box<dyn Fn(&mut Rng) -> u32>,
+    pages_per_shard: u32,
+    log_rate: f64,
+    random: Rng,
+    /// False just before a crash, when writes still reach the drive and their mappings no longer reach the log.
+    maps: bool,
+    stalled_steps: u64,
+}
+
+fn plan(options: &Options, flash: FlashOptions, model: &Model) -> Result<Superblock> {
+    let data = Member::survey(Arc::new(model.clone()))?;
+    let log = (options.log == Log::Separate).then(|| data.clone());
+    let unit = (options.drive == Drive::Conventional).then_some((flash.unit as f64 * options.unit_guess) as u64 * SLOT);
+    let sizes = vec![(None, unit), (None, None)];
+    let request =
+        FormatRequest { pool: [0; 16], secret: 0, shards: options.shards, log_size: None, sizes, force: true };
+    let mut superblock = shard::plan(&Members { data: vec![data], log }, &request)?[0].superblock;
+    if options.placement == Placement::Single {
+        (superblock.layout.streams, superblock.layout.handles) = (1, 1);
+    }
+    Ok(superblock)
+}
+
+impl Rig {
+    pub fn new(options: &Options, flash: FlashOptions) -> Result<Self> {
+        let model = Model::new(ModelOptions { keeps_data: false, ..ModelOptions::new("the flash model", flash) })?;
+        let superblock = plan(options, flash, &model)?;
+        let pages_per_shard = (flash.slots as f64 * options.fill / f64::from(options.shards)) as u32;
+        if pages_per_shard < 100 {
+            return Err(Error::Invalid("a shard would have fewer than 100 pages; raise --fill or --size".into()));
+        }
+        let space = Arc::new(Space::new(superblock.layout, Budget::of(&superblock), options.nowa.into()));
+        let shard = |number| Shard::new(Allocator::new(space.clone(), number), pages_per_shard);
+        let mut rig = Self {
+            model,
+            anchor: Anchor {
+                sequence: 0,
+                superblock,
+                epoch: Epoch(0),
+                position: AppendPosition::default(),
+                logs: Vec::new(),
+            },
+            groups: Groups::new(space.clone()),
+            shards: (0..options.shards.into()).map(shard).collect(),
+            backlog: vec![(pages_per_shard, 0.0); options.shards.into()],
+            draw: options.skew.over(pages_per_shard),
+            pages_per_shard,
+            log_rate: if options.log == Log::Shared { options.log_rate } else { 0.0 },
+            random: Rng::with_seed(options.seed),
+            maps: true,
+            stalled_steps: 0,
+            space,
+        };
+        rig.restart()?;
+        Ok(rig)
+    }
+
+    pub fn pages(&self) -> u64 {
+        u64::from(self.pages_per_shard) * self.shards.len() as u64
+    }
+
+    pub fn is_loaded(&self) -> bool {
+        self.backlog.iter().all(|&(unwritten, _)| unwritten == 0)
+    }
+
+    pub fn written(&self) -> WriteStatus {
+        WriteStatus::of([&*self.space].into_iter())
+    }
+
+    pub fn wear(&self) -> Wear {
+        self.model.with_flash(|flash| flash.wear())
+    }
+
+    fn send(&self, command: Command) -> Option<Slot> {
+        let result = self.model.with_flash(|flash| flash.apply(command));
+        result.unwrap_or_else(|fault| panic!("the drive refuses {command:?}: {fault:?}"))
+    }
+
+    /// Gives one task of one shard its turn.
+    pub fn step(&mut self) -> Result<()> {
+        let number = self.random.usize(..self.shards.len());
+        match self.random.u8(..8) {
+            0 => self.write_pages(number),
+            1 | 2 => self.shards[number].clean(),
+            3 => self.tend(number),
+            _ => self.finish_write(number),
+        }
+        self.stalled_steps += 1;
+        if self.stalled_steps > STALL * self.shards.len() as u64 {
+            return Err(Error::Invalid("cleaning cannot make room on a drive this full; lower --fill".into()));
+        }
+        Ok(())
+    }
+
+    fn write_pages(&mut self, number: usize) {
+        let (shard, (unwritten, owed)) = (&mut self.shards[number], &mut self.backlog[number]);
+        *owed -= f64::from(shard.write_log(*owed as u32));
+        // Users wait for the log, as they do when its buffer is full.
+        let most = if *owed > 256.0 {
+            0
+        } else if *unwritten > 0 {
+            *unwritten
+        } else {
+            u32::MAX
+        };
+        let next = || match unwritten.checked_sub(1) {
+            Some(page) => std::mem::replace(unwritten, page) - 1,
+            None => (self.draw)(&mut self.random),
+        };
+        let written = shard.write_pages(most, next);
+        *owed += self.log_rate * f64::from(written);
+        if written > 0 {
+            self.stalled_steps = 0;
+        }
+    }
+
+    fn finish_write(&mut self, number: usize) {
+        let shard = &mut self.shards[number];
+        let chosen = self.random.choice(0..shard.flights.len());
+        let Some(chosen) = chosen.filter(|&chosen| shard.allocator.may_start(&shard.flights[chosen].claim)) else {
+            return;
+        };
+        let mut flight = shard.flights.swap_remove(chosen);
+        let (command, expected) = flight.claim.command(&self.space.layout);
+        self.space.count(flight.cause, u64::from(flight.claim.slots) * SLOT);
+        flight.claim.offset = self.space.layout.locate(self.send(command).unwrap_or(expected)).1;
+
+        let shard = &mut self.shards[number];
+        shard.allocator.complete(&flight.claim);
+        if self.maps && flight.class != Class::Log {
+            shard.publish(flight);
+        } else if self.maps && shard.extend_log(flight.claim) {
+            self.write_anchor();
+        }
+    }
+
+    /// The tasks that run on timers: checkpoints, resets, and on the first shard the groups.
+    fn tend(&mut self, number: usize) {
+        if self.shards[number].cut_log() {
+            self.write_anchor();
+        }
+        for zone in self.shards[number].allocator.take_dead() {
+            self.erase(zone.id);
+            self.shards[number].allocator.recycle(zone, true);
+        }
+        if number == 0 && self.space.is_grouped() {
+            self.groups.step();
+        }
+    }
+
+    fn erase(&self, zone: ZoneId) {
+        let (layout, at) = (&self.space.layout, self.space.layout.start(zone));
+        self.send(match layout.media {
+            Media::Zns => Command::Reset { zone: at },
+            Media::Plain | Media::Fdp => Command::Discard { at, slots: layout.zone_stride.into() },
+        });
+    }
+
+    /// One slot to each anchor zone, outside the groups' zones and inside their count.
+    fn write_anchor(&mut self) {
+        let layout = self.space.layout;
+        let is_zoned = layout.media == Media::Zns;
+        let offset = (self.anchor.sequence % u64::from(layout.zone_slots)) as u32;
+        self.space.pass(Layout::ANCHOR_ZONES);
+        (self.anchor.sequence, self.anchor.position) = (self.anchor.sequence + 1, self.space.position(0));
+        for zone in (0..Layout::ANCHOR_ZONES).map(ZoneId) {
+            if offset == 0 || !is_zoned {
+                self.erase(zone);
+            }
+            self.space.count(Cause::Metadata, SLOT);
+            self.send(Command::Write { at: layout.start(zone).plus(offset), slots: 1, handle: 0 });
+        }
+    }
+
+    /// Writes up to `most_lost` bytes that a recovery will know nothing of, and then starts again.
+    pub fn crash(&mut self, most_lost: u64) -> Result<()> {
+        let until = self.wear().host_bytes + self.random.u64(..=most_lost);
+        self.maps = false;
+        for _ in 0..most_lost / SLOT * self.shards.len() as u64 {
+            if self.wear().host_bytes < until {
+                self.step()?;
+            }
+        }
+        self.maps = true;
+        self.restart()
+    }
+
+    fn restart(&mut self) -> Result<()> {
+        let old = self.space.clone();
+        self.space = Arc::new(Space::new(old.layout, old.budget, old.nowa));
+        self.space.add_usage(old.stored(), 0);
+        Cause::ALL.into_iter().for_each(|cause| self.space.count(cause, old.written(cause)));
+        self.groups = Groups::new(self.space.clone());
+
+        let member = Member::survey(Arc::new(self.model.clone()))?;
+        let site = Site { member, space: self.space.clone(), anchors: Anchors::fresh(self.anchor.clone()) };
+        let shards = self.shards.iter().enumerate();
+        let owned = shards.flat_map(|(number, shard)| shard.owned().into_values().map(move |zone| (number, zone)));
+        let (resumed, chores) = site.take_stock(owned)?;
+        for (number, shard) in self.shards.iter_mut().enumerate() {
+            let own = resumed.iter().filter(|(owner, _)| *owner == number);
+            shard.restart(self.space.clone(), own.map(|(_, zone)| *zone));
+        }
+        for zone in chores.finish {
+            self.send(Command::Finish { zone: old.layout.start(zone) });
+        }
+        for zone in chores.free {
+            self.erase(zone);
+            self.space.add_free(zone);
+        }
+        self.write_anchor();
+        Ok(())
+    }
+}

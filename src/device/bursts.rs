@@ -1,0 +1,81 @@
+//! Separates hot pages from cold in time, where the drive has one append point for both.
+//!
+//! A group is either the users', and cleaning rests, or a burst of survivors, in which users get a small share. Bursts
+//! start while there is still a group's worth of room to spare. If room runs short all the same, the ordinary pacing
+//! of [`Space`] takes over, so bursts change what cleaning costs and never whether it keeps up. It does no I/O.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64};
+
+use super::{Cause, Class, Space};
+use crate::format::Group;
+
+/// The survivors that a burst writes for each slot of the users'.
+const SURVIVORS_PER_USER: i64 = 9;
+/// A burst ends early once it has won this many groups, as room that lies idle makes the other groups fuller.
+const MOST_GAIN: u32 = 4;
+/// After this many steps without a survivor, users stop waiting: cleaning may itself be waiting for a checkpoint.
+const PATIENCE: u32 = 8;
+
+/// What the shards see of bursts.
+#[derive(Default)]
+pub(super) struct Gate {
+    bursting: AtomicBool,
+    paced: AtomicBool,
+    /// Survivors that users have not yet used up their share of.
+    earned: AtomicI64,
+}
+
+impl Gate {
+    pub fn is_bursting(&self) -> bool {
+        self.bursting.load(Relaxed)
+    }
+
+    pub fn lets_users_through(&self) -> bool {
+        !self.paced.load(Relaxed) || self.earned.load(Relaxed) > 0
+    }
+
+    pub fn count(&self, class: Class, slots: u32) {
+        let rate = match class {
+            Class::User if self.paced.load(Relaxed) => -SURVIVORS_PER_USER,
+            Class::Survivor if self.is_bursting() => 1,
+            _ => return,
+        };
+        self.earned.fetch_add(rate * i64::from(slots), Relaxed);
+    }
+}
+
+/// Decides what each group is for.
+#[derive(Default)]
+pub(super) struct Bursts {
+    group: Option<Group>,
+    moved: u64,
+    idle_steps: u32,
+}
+
+impl Bursts {
+    pub fn step(&mut self, space: &Space) {
+        let (gate, budget) = (&space.gate, &space.budget);
+        let room_for =
+            |groups| space.room() > space.slots_in(budget.cleaning_starts(true) + groups * budget.group_zones);
+        let group = space.position(Class::Survivor.handle(&space.layout)).group;
+        if self.group.replace(group) != Some(group) {
+            gate.bursting.store(!room_for(1), Relaxed);
+            gate.earned.fetch_min(0, Relaxed);
+            self.idle_steps = 0;
+        } else if room_for(1 + MOST_GAIN) {
+            gate.bursting.store(false, Relaxed);
+        }
+
+        let moved = space.written(Cause::Cleaning) + space.written(Cause::Compensation);
+        let is_idle = std::mem::replace(&mut self.moved, moved) == moved;
+        self.idle_steps = if is_idle { self.idle_steps.saturating_add(1) } else { 0 };
+        gate.paced.store(gate.is_bursting() && self.idle_steps < PATIENCE, Relaxed);
+    }
+
+    /// Gives the rest of the group to the users, as nothing is worth cleaning.
+    pub fn call_off(&self, space: &Space) {
+        space.gate.bursting.store(false, Relaxed);
+        space.gate.paced.store(false, Relaxed);
+    }
+}
