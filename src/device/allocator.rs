@@ -200,7 +200,7 @@ impl Allocator {
         if !class.may_write(space) {
             return None;
         }
-        let number = class.stream(layout.streams);
+        let number = class.stream(if space.cleans_groups() { space.budget.group_streams } else { layout.streams });
         let handle = layout.handle_of(number);
         let stream = &self.streams[usize::from(number)];
 

@@ -22,6 +22,9 @@ pub struct Budget {
     pub round_zones: u32,
     /// The most zones in a group. 0 without groups.
     pub group_zones: u32,
+    /// How many streams a shard uses while groups are cleaned whole. Pages that share an append point then die together
+    /// whichever zones they are in, so more streams would only leave more zones partly written.
+    pub group_streams: u8,
     /// The zones that one shard's log may hold before its writers must wait.
     pub log_zones: u32,
     /// The most that mapped pages may be charged, in bytes.
@@ -46,11 +49,15 @@ impl Budget {
         let zone_slots = layout.zone_slots;
         let round_zones = (ROUND_SLOTS / zone_slots).min(layout.zones / (64 * shards)).max(1);
         // A group ends with each of its streams' zones partly written.
-        let ragged = shards * u32::from(layout.streams.div_ceil(layout.handles));
+        let group_streams = match layout.handles {
+            1 => layout.streams.min(if log_slots == 0 { 1 } else { 2 }),
+            _ => layout.streams,
+        };
+        let ragged = shards * u32::from(group_streams.div_ceil(layout.handles));
         let whole = layout.unit_slots.div_ceil(zone_slots.into()).min(layout.zones.into()) as u32;
         let group_zones = if whole == 0 { 0 } else { whole + ragged };
         let log_zones = if log_slots == 0 { 0 } else { log_slots.div_ceil(zone_slots) + 3 };
-        let mut budget = Self { shards, round_zones, group_zones, log_zones, capacity: 0, layout };
+        let mut budget = Self { shards, round_zones, group_zones, group_streams, log_zones, capacity: 0, layout };
 
         let grouped = group_zones > 0;
         let open_groups = u64::from(layout.handles) * u64::from(group_zones);
