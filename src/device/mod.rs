@@ -21,7 +21,9 @@ pub mod signature;
 mod space;
 mod zones;
 
-pub use allocator::{Allocator, Claim, Class, Zone};
+#[cfg(feature = "spdk")]
+pub use allocator::Claim;
+pub use allocator::{Allocator, Class, Zone};
 pub use anchors::{AnchorWriter, Anchors};
 pub use budget::Budget;
 pub use drive::{Drive, Health};

@@ -37,7 +37,7 @@ use crate::shard::{self, Members, Options, Shard, Shards};
 ///
 /// Dropping the pool closes it. Its [`Table`]s and [`Volume`]s then fail with [`Error::Closed`](crate::Error::Closed).
 pub struct Pool {
-    shards: Arc<Shards>,
+    pub(crate) shards: Arc<Shards>,
     /// Absent where someone else polls the reactors.
     runtime: Option<Runtime>,
 }

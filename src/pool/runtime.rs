@@ -100,6 +100,12 @@ impl Runtime {
         self.data.iter().chain(&self.log)
     }
 
+    /// Leaves a pool only this device, so that a benchmark can use the others, or the rest of it, for its baseline.
+    #[cfg(feature = "spdk")]
+    pub fn confine_to(&mut self, device: Arc<dyn Device>) {
+        (self.data, self.log) = (vec![device], None);
+    }
+
     pub(super) fn survey(&self) -> Result<Members> {
         let data = self.data.iter().cloned().map(Member::survey).collect::<Result<_>>()?;
         Ok(Members { data, log: self.log.clone().map(Member::survey).transpose()? })

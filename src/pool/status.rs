@@ -155,7 +155,10 @@ impl WriteStatus {
     /// What has been written since an `earlier` reading.
     pub fn since(&self, earlier: &Self) -> Self {
         let (now, then) = (self.by_cause(), earlier.by_cause());
-        Self::from_causes(std::array::from_fn(|cause| now[cause].1 - then[cause].1))
+        Self {
+            total: self.total - earlier.total,
+            ..Self::from_causes(std::array::from_fn(|cause| now[cause].1 - then[cause].1))
+        }
     }
 
     pub(crate) fn of<'a>(spaces: impl Iterator<Item = &'a Space> + Clone) -> Self {

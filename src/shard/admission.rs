@@ -26,7 +26,7 @@ pub struct Admission {
     /// Writers queue here while they must wait, so that only the first keeps looking.
     turnstile: Semaphore,
     /// The most that dirty nodes may weigh.
-    dirty_limit: usize,
+    dirty_limit: Cell<usize>,
     /// What admitted writers have not yet put into a cache or buffer.
     promised: Cell<u64>,
     /// What the first writer at the turnstile is waiting to be promised.
@@ -54,7 +54,7 @@ impl Admission {
             writers: Semaphore::new(WEIGHT),
             closed: Cell::new(false),
             turnstile: Semaphore::new(1),
-            dirty_limit: by_pool.min(by_log) as usize,
+            dirty_limit: Cell::new(by_pool.min(by_log) as usize),
             promised: Cell::new(0),
             wanted: Cell::new(0),
             published: Cell::new((0, 0)),
@@ -88,9 +88,17 @@ impl Shard {
         Ok(Promise(&self.admission, growth))
     }
 
+    /// For a benchmark's baseline. Dirty nodes then take none of the pool's room, and only memory and log bound them.
+    #[cfg(feature = "spdk")]
+    pub fn keep_nodes_in(&self, homes: std::rc::Rc<dyn crate::store::Homes>) {
+        self.store.keep_nodes_in(homes);
+        self.admission.dirty_limit.set(usize::MAX);
+        self.store.zones.space().add_usage(0, -2 * self.memory as i64);
+    }
+
     fn is_ready(&self) -> bool {
         self.store.log.has_room()
-            && self.trees.cache.dirty_weight() <= self.admission.dirty_limit
+            && self.trees.cache.dirty_weight() <= self.admission.dirty_limit.get()
             && self.trees.cache.has_room()
             && self.store.map.has_room()
             && self.store.zones.space().users_may_write()
@@ -104,7 +112,7 @@ impl Shard {
             while !self.is_ready() {
                 nodes.burdened.notify();
                 store.log.progress.until(|| store.log.has_room()).await;
-                nodes.relieved.until(|| nodes.dirty_weight() <= admission.dirty_limit && nodes.has_room()).await;
+                nodes.relieved.until(|| nodes.dirty_weight() <= admission.dirty_limit.get() && nodes.has_room()).await;
                 store.wait_for_memory().await;
                 store.zones.wait_until(|| store.zones.space().users_may_write()).await?;
             }
@@ -158,6 +166,6 @@ impl Shard {
     /// Whether dirty nodes should be written though neither memory nor the log asks for it.
     pub(super) fn is_too_dirty(&self) -> bool {
         let dirty = self.trees.cache.dirty_weight();
-        dirty > self.admission.dirty_limit / 8 * 7 || (dirty > 0 && !self.fits(self.admission.wanted.get()))
+        dirty > self.admission.dirty_limit.get() / 8 * 7 || (dirty > 0 && !self.fits(self.admission.wanted.get()))
     }
 }

@@ -140,10 +140,9 @@ pub fn plan(members: &Members, request: &FormatRequest) -> Result<Vec<DevicePlan
     let shortest = SHORTEST_LOG.max(most_zones / 8);
     let share = |plan: &DevicePlan| {
         let (layout, shards) = (plan.superblock.layout, Budget::of(&plan.superblock).shards);
-        u64::from(layout.zones) * u64::from(layout.zone_slots) / u64::from(shards) / if has_log_device { 4 } else { 16 }
+        default_log_slots(u64::from(layout.zones) * u64::from(layout.zone_slots), shards, has_log_device)
     };
-    let default =
-        plans[if has_log_device { data_devices } else { 0 }..].iter().map(share).fold(LONGEST_DEFAULT_LOG, u64::min);
+    let default = plans[if has_log_device { data_devices } else { 0 }..].iter().map(share).fold(u64::MAX, u64::min);
     let mut log_slots = slots(request.log_size).unwrap_or(default.max(shortest));
     if !(shortest..=(1 << 24)).contains(&log_slots) {
         return Err(Error::Setup(format!(
@@ -159,6 +158,11 @@ pub fn plan(members: &Members, request: &FormatRequest) -> Result<Vec<DevicePlan
             Some((index, why)) => return Err(refuse(index, why.into())),
         }
     }
+}
+
+/// Each shard's log on a device of `slots`, which is the logs' own or holds the data too.
+pub fn default_log_slots(slots: u64, shards: u32, is_own: bool) -> u64 {
+    (slots / u64::from(shards) / if is_own { 4 } else { 16 }).clamp(SHORTEST_LOG, LONGEST_DEFAULT_LOG)
 }
 
 /// What keeps one device from playing its part.

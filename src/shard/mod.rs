@@ -16,7 +16,9 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use admission::Admission;
-pub use format::{DevicePlan, FormatRequest, format, holds_pool, plan};
+pub use format::{DevicePlan, FormatRequest, format, holds_pool};
+#[cfg(feature = "spdk")]
+pub use format::{default_log_slots, plan};
 use futures_channel::oneshot;
 pub use inspect::{Findings, ShardStatus};
 pub use site::{Member, Members, Site};
@@ -40,7 +42,7 @@ pub struct Shard {
     pub blocks: Blocks,
     /// Held while the catalog is changed.
     pub catalog_turn: Semaphore,
-    reactor: Rc<Reactor>,
+    pub reactor: Rc<Reactor>,
     /// For caches, in bytes.
     memory: usize,
     admission: Admission,

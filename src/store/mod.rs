@@ -7,6 +7,7 @@
 
 mod cleaner;
 mod codec;
+mod homes;
 mod map;
 mod pack;
 mod read;
@@ -16,11 +17,12 @@ mod summaries;
 mod victims;
 mod write;
 
-use std::cell::{Cell, Ref, RefCell};
+use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::rc::Rc;
 
 use codec::Codec;
 pub use codec::Sealed;
+pub use homes::Homes;
 pub use map::{BATCH_PAGES, MapPage};
 pub use reaper::Kept;
 pub use recovery::Analysis;
@@ -70,6 +72,7 @@ pub struct Store {
     unsummarized: Cell<usize>,
     /// Users' pages written, by their size after compression.
     sizes: [Cell<u64>; SIZE_CLASSES],
+    homes: OnceCell<Rc<dyn Homes>>,
     wake_cleaner: Signal,
     wake_reaper: Signal,
     wake_summarizer: Signal,
@@ -92,6 +95,7 @@ impl Store {
             unsummarized: Cell::new(ledger.zones.values().map(|account| account.unsummarized.len()).sum()),
             ledger: RefCell::new(ledger),
             sizes: Default::default(),
+            homes: OnceCell::new(),
             wake_cleaner: Signal::default(),
             wake_reaper: Signal::default(),
             wake_summarizer: Signal::default(),

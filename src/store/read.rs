@@ -17,6 +17,9 @@ impl Store {
 
     /// A page's bytes, if it is mapped.
     pub async fn read(&self, id: PageId) -> Result<Option<Vec<u8>>> {
+        if let Some(homes) = self.homes_of(id) {
+            return homes.read(id).await;
+        }
         let _pins = self.pin([id]).await?;
         match self.entry(id) {
             Some(entry) => self.read_entry(id, entry).await.map(Some),

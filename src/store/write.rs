@@ -123,6 +123,9 @@ impl Store {
         class: Class,
         cause: Cause,
     ) -> Result<()> {
+        if let Some(homes) = frames.first().and_then(|Taken(frame)| self.homes_of(frame.id)) {
+            return self.write_home(&**homes, cache, frames).await;
+        }
         let as_of = self.log.head();
         let (mut pages, mut empty, mut bytes) = (Vec::new(), Vec::new(), Vec::with_capacity(SLOT_BYTES));
         for Taken(frame) in &frames {

@@ -13,7 +13,7 @@ pub struct Options {
     #[arg(long, default_value = "conventional")]
     pub drive: Drive,
     /// The drive's size
-    #[arg(long, default_value = "4GiB", value_parser = parse_size)]
+    #[arg(long, default_value = "2GiB", value_parser = parse_size)]
     pub size: u64,
     /// Its superblock, zone or reclaim unit [default: from its size]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
@@ -55,10 +55,10 @@ pub struct Options {
     #[arg(long, default_value_t = 0, value_parser = value_parser!(u32).range(..=10_000))]
     pub crashes: u32,
     /// How many times the drive's size is written before measuring
-    #[arg(long, default_value_t = 12.0, value_name = "TIMES", value_parser = within(0.0..=1000.0))]
+    #[arg(long, default_value_t = 8.0, value_name = "TIMES", value_parser = within(0.0..=1000.0))]
     pub warm_up: f64,
     /// And how many times while measuring
-    #[arg(long, default_value_t = 8.0, value_name = "TIMES", value_parser = within(0.1..=1000.0))]
+    #[arg(long, default_value_t = 4.0, value_name = "TIMES", value_parser = within(0.1..=1000.0))]
     pub measure: f64,
     /// Decides the pages written, and how shards and commands interleave
     #[arg(long, default_value_t = 1)]
@@ -86,7 +86,7 @@ impl From<Drive> for ModelDrive {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Placement {
-    /// As a pool does: log, users' pages and survivors apart, as far as the drive has streams
+    /// As a pool does: log, users' pages and survivors apart, where the drive gains by that
     Auto,
     /// One stream for each shard
     Single,

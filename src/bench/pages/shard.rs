@@ -13,7 +13,7 @@ use crate::store::{Candidate, choose_victims, credit_progress};
 
 const UNMAPPED: Home = Home { zone: ZoneId(u32::MAX), offset: 0 };
 /// How many of its turns a cleaner that has found no victim lets pass.
-const REST: u32 = 2;
+const REST: u32 = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Home {

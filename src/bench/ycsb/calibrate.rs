@@ -2,7 +2,7 @@
 //!
 //! How full leaves are is up to the tree, and how well they compress is up to the codec, so both are measured.
 
-use super::options::{Commits, Drive, Options};
+use super::options::{Commits, Drive, Engine, Options};
 use super::records::LEAST_NOISE;
 use super::scratch::{Scratch, Sizes};
 use crate::bench::Log;
@@ -54,6 +54,7 @@ fn trial(options: &Options, noise: f64) -> Result<Forecast> {
     // Clients on several cores insert slightly out of order, which leaves some leaves half full.
     let shards = options.shard_count().min(MOST_SHARDS);
     let small = Options {
+        engine: Engine::Btree,
         records: records * u64::from(shards),
         shards: Some(shards),
         cores: Some(options.core_count().min(shards)),

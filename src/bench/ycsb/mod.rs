@@ -17,11 +17,12 @@ use std::time::{Duration, Instant};
 use clients::Job;
 use futures_lite::future::block_on;
 pub use options::Options;
-use options::{DEFAULT_RECORDS, Drive};
+use options::{DEFAULT_RECORDS, Drive, Engine};
 use report::{Memory, Report, Setting};
 use scratch::{Scratch, Sizes};
 use workload::Workload;
 
+use super::in_place::InPlace;
 use super::progress::Progress;
 use super::{Log, resident};
 use crate::config::{DeviceKind, show_size};
@@ -37,12 +38,20 @@ const MOST_GROWTH: f64 = 0.1;
 
 pub fn run(options: Options) -> Result<Report> {
     let mut options = Options { cores: Some(options.core_count()), shards: Some(options.shard_count()), ..options };
+    if options.engine == Engine::InPlace && options.drive == Drive::Zns {
+        return Err(Error::Invalid("a ZNS drive cannot be overwritten in place; choose another --drive".into()));
+    }
     let forecast = calibrate::forecast(&options)?;
     let share = |share: f64| (forecast.page_bytes as f64 * share) as u64;
     let mut sizes = Sizes {
         drive: share(1.0 / options.fill).next_multiple_of(1 << 20),
         memory: share(options.cache).next_multiple_of(4096).max(1 << 20),
     };
+    if options.engine == Engine::InPlace {
+        let (shards, is_separate) = (options.shard_count(), options.log == Log::Separate);
+        let log_size = *options.log_size.get_or_insert(InPlace::log_size(sizes.drive, shards, is_separate));
+        sizes.drive += if is_separate { 0 } else { InPlace::log_region(log_size, shards) };
+    }
     if let Some(drive) = options.drive.model() {
         let unit = flash_options(drive, sizes.drive, DeviceKind::DEFAULT_SPARE, options.unit).unit * SLOT_BYTES as u64;
         sizes.drive = (sizes.drive + unit / 2) / unit * unit;
@@ -83,9 +92,9 @@ fn measure(scratch: &Scratch, options: Options, sizes: Sizes) -> Result<Report> 
         })
     };
     run("settling", 0.25, 0.2)?;
-    let before = scratch.status()?;
+    let before = scratch.read()?;
     let tally = run("measuring", 1.0, 1.0)?;
-    let after = scratch.status()?;
+    let after = scratch.read()?;
 
     let is_model = options.drive != Drive::File;
     let drives = if options.log == Log::Separate { 2 } else { 1 };
@@ -116,9 +125,9 @@ fn age(scratch: &Scratch, options: &Options, drive_bytes: u64) -> Result<(f64, b
     let scale = options.records as f64 / DEFAULT_RECORDS as f64 / options.fill;
     // Only a run of about the default size has to end in a given time. A larger one takes what it needs.
     let deadline = (scale < 1.5).then(|| Instant::now() + TIME_PER_DRIVE_WRITE.mul_f64(options.warm_up));
-    let written = || block_on(scratch.pool.status()).devices[0].written;
+    let written = || scratch.read().map_or(0, |reading| reading.status.devices[0].written.total);
     let (start, progress) = (written(), Progress::new("ageing"));
-    let drive_writes = || (written().total - start.total) as f64 / drive_bytes as f64;
+    let drive_writes = || written().saturating_sub(start) as f64 / drive_bytes as f64;
     scratch.clients.run(Job::Updates, options.records, || {
         let times = drive_writes();
         progress.set(times / options.warm_up);

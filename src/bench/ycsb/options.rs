@@ -97,7 +97,10 @@ impl Options {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Engine {
+    /// The pool's B-tree
     Btree,
+    /// The same tree on a baseline that overwrites pages in place, through a doublewrite buffer
+    InPlace,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]

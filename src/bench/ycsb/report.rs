@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::clients::Tally;
 use super::options::{Drive, Options};
+use super::scratch::Reading;
 use crate::bench::{flags, ratio};
 use crate::config::show_size;
 use crate::pool::{DeviceStatus, Layout, Status, WriteStatus};
@@ -33,6 +34,8 @@ pub struct Report {
 
     /// To all drives, the log's included.
     written: WriteStatus,
+    /// The part of that total that the baseline sent to its doublewrite buffer.
+    doublewrite_bytes: u64,
     host_bytes_per_op: Option<f64>,
     flash_bytes_per_op: Option<f64>,
     db_waf: Option<f64>,
@@ -71,7 +74,16 @@ pub struct Memory {
 }
 
 impl Report {
-    pub fn new(options: Options, setting: Setting, memory: Memory, tally: &Tally, then: &Status, now: &Status) -> Self {
+    pub fn new(
+        options: Options,
+        setting: Setting,
+        memory: Memory,
+        tally: &Tally,
+        then: &Reading,
+        now: &Reading,
+    ) -> Self {
+        let doublewrite_bytes = now.doublewrite_bytes - then.doublewrite_bytes;
+        let (then, now) = (&then.status, &now.status);
         let gain = |figure: fn(&Status) -> u64| figure(now) - figure(then);
         let told = |device: usize, figure: fn(&DeviceStatus) -> Option<u64>| {
             Some(figure(&now.devices[device])? - figure(&then.devices[device])?)
@@ -100,6 +112,7 @@ impl Report {
             read_p99_us: micros(&tally.reads, 0.99),
             write_p99_us: micros(&tally.writes, 0.99),
             written,
+            doublewrite_bytes,
             host_bytes_per_op: ratio(written.total, all.len()),
             flash_bytes_per_op: flash.and_then(|flash| ratio(flash, all.len())),
             db_waf,
@@ -154,8 +167,10 @@ impl Display for Report {
         writeln!(out, "latency     p50 {p50}, p99 {p99}, p99.9 {p999}, max {max} microseconds")?;
         let [host, flash] = [self.host_bytes_per_op, self.flash_bytes_per_op].map(|bytes| known(bytes, 0));
         writeln!(out, "bytes/op    host {host}, flash {flash}")?;
-        let causes =
-            written.by_cause().map(|(cause, bytes)| format!("{cause} {}", known(ratio(bytes, *operations), 0)));
+        let doublewrite = Some(("doublewrite", self.doublewrite_bytes)).filter(|(_, bytes)| *bytes > 0);
+        let causes = written.by_cause().into_iter().chain(doublewrite);
+        let causes: Vec<_> =
+            causes.map(|(cause, bytes)| format!("{cause} {}", known(ratio(bytes, *operations), 0))).collect();
         writeln!(out, "by cause    {}", causes.join(", "))?;
         let [db, ssd, total] = [self.db_waf, self.ssd_waf, self.total_waf].map(|waf| known(waf, 3));
         writeln!(out, "WAF         DB {db}, SSD {ssd}, total {total}")?;

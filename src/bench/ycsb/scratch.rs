@@ -8,9 +8,10 @@ use futures_lite::future::block_on;
 
 use super::clients::{Clients, Job};
 use super::history::History;
-use super::options::{Commits, Options};
+use super::options::{Commits, Engine, Options};
 use super::records::Records;
 use crate::bench::Log;
+use crate::bench::in_place::InPlace;
 use crate::bench::zipf::Zipf;
 use crate::config::{Config, DeviceConfig, DeviceKind, Role, TableConfig, allowed_cores};
 use crate::error::{Error, Result};
@@ -25,15 +26,22 @@ pub struct Sizes {
     pub memory: u64,
 }
 
+/// The pool's status, with what the baseline has stored and written counted in.
+pub struct Reading {
+    pub status: Status,
+    pub doublewrite_bytes: u64,
+}
+
 pub struct Scratch {
     pub pool: Pool,
     pub layout: Layout,
     pub clients: Arc<Clients>,
+    pub baseline: Option<Arc<InPlace>>,
 }
 
 impl Scratch {
     pub fn new(options: &Options, sizes: Sizes, noise: f64, needs: Needs) -> Result<Self> {
-        let config = config(options, sizes)?;
+        let mut config = config(options, sizes)?;
         let runtime = Runtime::start(&config, Needs { create: true, ..needs });
         // Files without a name are gone however the process ends.
         for device in &config.devices {
@@ -41,9 +49,11 @@ impl Scratch {
                 let _ = std::fs::remove_file(path);
             }
         }
-        let runtime = runtime?;
+        let mut runtime = runtime?;
+        let baseline = (options.engine == Engine::InPlace).then(|| InPlace::take_over(&mut runtime, &mut config));
         let layout = Pool::format_on(&runtime, &config, FormatOptions::default())?;
         let pool = Pool::open_on(runtime, &config)?;
+        baseline.iter().try_for_each(|baseline| baseline.attach(&pool))?;
         let durability = if options.durability == Commits::Durable { Durability::Durable } else { Durability::Relaxed };
         let clients = Clients {
             cores: pool.runtime().cores().to_vec(),
@@ -55,7 +65,7 @@ impl Scratch {
             started: 0.into(),
             load_steps: 0.into(),
         };
-        Ok(Self { pool, layout, clients: Arc::new(clients) })
+        Ok(Self { pool, layout, clients: Arc::new(clients), baseline })
     }
 
     /// Inserts the records, and returns the table as it then is on the drive.
@@ -65,12 +75,14 @@ impl Scratch {
             false
         })?;
         block_on(self.pool.checkpoint())?;
-        Ok(self.status()?.objects.swap_remove(0))
+        Ok(self.read()?.status.objects.swap_remove(0))
     }
 
-    pub fn status(&self) -> Result<Status> {
-        let status = block_on(self.pool.status());
-        self.pool.failure().map_or(Ok(status), Err)
+    pub fn read(&self) -> Result<Reading> {
+        let mut status = block_on(self.pool.status());
+        self.pool.failure().map_or(Ok(()), Err)?;
+        let doublewrite_bytes = self.baseline.as_ref().map_or(0, |baseline| baseline.add_to(&mut status));
+        Ok(Reading { status, doublewrite_bytes })
     }
 }
 

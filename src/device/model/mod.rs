@@ -73,6 +73,7 @@ impl Model {
     }
 
     /// Lets a benchmark that has no data and no reactor send its commands straight to the translation layer.
+    #[cfg(feature = "spdk")]
     pub fn with_flash<T>(&self, work: impl FnOnce(&mut Flash) -> T) -> T {
         work(&mut self.lock().drive.flash)
     }
