@@ -19,7 +19,7 @@ run: build
 lint:
 	@$(SETUP)
 	install_packages shellcheck
-	find .ci scripts spdk tests -type f \( -name '*.sh' -o -path .ci/run \) -exec shellcheck -x {} +
+	find .ci perf scripts spdk tests -type f \( -name '*.sh' -o -path .ci/run \) -exec shellcheck -x {} +
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --all-targets --no-default-features -- -D warnings

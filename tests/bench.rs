@@ -46,6 +46,8 @@ fn every_workload_runs_on_the_model() {
         ("d", "zns", "--keys clustered"),
         ("e", "zns", "--shards 3"),
         ("f", "conventional", "--nowa off"),
+        ("a", "conventional", "--nowa bursts"),
+        ("d", "conventional", "--engine in-place"),
     ] {
         let small = "--records 20000 --fill 0.04 --compress-to 0.5 --warm-up 0";
         let report = report(&format!("--workload {workload} --drive {drive} {more} {small}"));
@@ -59,9 +61,22 @@ fn every_workload_runs_on_the_model() {
 }
 
 #[test]
+fn the_baseline_writes_every_page_twice_and_the_drive_then_moves_them() {
+    // Large enough that ageing has no deadline.
+    let flags = "--drive conventional --keys clustered --log separate --shards 2 --records 1100000 --warm-up 2";
+    let run = |engine| report(&format!("--engine {engine} {flags}"));
+    let (ours, baseline) = (run("btree"), run("in-place"));
+    assert!((number(&baseline, "db_waf") - 2.0).abs() < 0.1 && number(&baseline, "ssd_waf") > 1.5, "{baseline}");
+    assert!(number(&baseline, "doublewrite_bytes") > 0.0 && number(&baseline, "values_verified") > 0.0, "{baseline}");
+    assert!(number(&ours, "ssd_waf") <= 1.02 && number(&ours, "total_waf") < 1.0, "{ours}");
+    assert!(number(&baseline, "total_waf") > 4.0 * number(&ours, "total_waf"), "{ours}\n{baseline}");
+}
+
+#[test]
 fn a_run_that_cannot_work_names_the_flag_to_change() {
     for (flags, code, remedy) in [
         ("--engine other", 2, "btree"),
+        ("--engine in-place --drive zns", 1, "another --drive"),
         ("--fill 0", 2, "--fill"),
         ("--records 1000", 1, "--records"),
         ("--records 200000 --keys clustered --compress-to 1 --fill 1", 1, "lower --fill"),

@@ -10,7 +10,7 @@ admin_socket = "admin.sock"
 compression = "zstd"
 polling = "always"
 log_size = "16M"
-nowa = false
+nowa = "bursts"
 
 [[device]]
 kind = "nvme"
@@ -77,7 +77,7 @@ fn every_key_reaches_its_field() {
         compression: Compression::Zstd,
         polling: Polling::Always,
         log_size: Some(16 << 20),
-        nowa: Nowa::Off,
+        nowa: Nowa::Bursts,
         devices: vec![drive, DeviceConfig { role: Role::Log, ..log }],
         export: ExportConfig {
             listen: "[::1]:4421".parse().unwrap(),

@@ -52,9 +52,13 @@ impl Plan {
                     streams = (spare / wishes.shards).min(streams.into()) as u8;
                     if streams < wishes.fewest_streams {
                         let (each, most) = (wishes.fewest_streams, spare / u32::from(wishes.fewest_streams));
+                        let remedy = if most == 0 {
+                            "use another drive".into()
+                        } else {
+                            format!("give it at most {most} shards")
+                        };
                         return Err(format!(
-                            "it allows {active} active zones, and {} shards need {each} each and 2 for the anchor; \
-                             give it at most {most} shards",
+                            "it allows {active} active zones, and {} shards need {each} each and 2 for the anchor; {remedy}",
                             wishes.shards,
                         ));
                     }

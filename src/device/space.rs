@@ -38,8 +38,8 @@ pub enum Nowa {
     /// Zones that were written together are cleaned together.
     #[default]
     Groups,
-    /// The same, and users and cleaning take turns at filling a group. With skewed writes that costs less flash, and
-    /// users get a tenth of the drive's speed while it is cleaning's turn.
+    /// The same, and users and cleaning take turns at filling a group. That keeps survivors apart from new pages,
+    /// and leaves users a tenth of the drive's speed while it is cleaning's turn.
     Bursts,
 }
 

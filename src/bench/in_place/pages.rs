@@ -72,7 +72,7 @@ impl Pages {
         let to_home = async |page: &[(PageId, Vec<u8>)]| {
             self.write_run(self.home_for(page[0].0, page[0].1.len())?, page, &self.all.home_bytes).await
         };
-        join_all(pages.chunks(1).map(|page| to_home(page))).await.into_iter().collect::<Result<()>>()?;
+        join_all(pages.chunks(1).map(to_home)).await.into_iter().collect::<Result<()>>()?;
         self.drive.flush().await
     }
 }

@@ -3,6 +3,8 @@
 mod bounds;
 mod damaged_media;
 mod full_pools;
+mod layouts;
+mod wear;
 
 use std::rc::Rc;
 
