@@ -3,17 +3,13 @@
 
 use super::cells::{self, Cell};
 use super::descent::{Loaded, Stop};
-use super::{Node, NodeRef, Trees, node_id};
+use super::{NodeRef, Trees, node_id};
 use crate::error::Result;
-use crate::format::node::{Change, HEADER_BYTES, Value};
+use crate::format::node::{Change, Value};
 use crate::format::{ObjectId, SLOT_BYTES};
 
 /// A merged node leaves some room, so that the next put does not split it again.
 const MERGED_BYTES: usize = SLOT_BYTES * 7 / 8;
-
-pub fn is_underfull(node: &Node) -> bool {
-    node.size() - HEADER_BYTES < SLOT_BYTES / 4
-}
 
 impl Trees {
     /// Merges what can be merged on the way to `key`.
@@ -30,7 +26,7 @@ impl Trees {
 
     fn merge_one(&self, table: ObjectId, key: &[u8], loaded: &Loaded) -> Result<bool, Stop> {
         let path = self.path(table, key, loaded)?;
-        for pair in path.windows(2).rev().filter(|pair| is_underfull(&pair[1].page())) {
+        for pair in path.windows(2).rev().filter(|pair| pair[1].page().is_underfull()) {
             let parent = &pair[0];
             let own = parent.page().search(key).map_or_else(|index| index, |index| index + 1);
             let separators = parent.page().len();

@@ -112,6 +112,12 @@ impl Node {
         cells::node_size(self.len(), self.total, ends)
     }
 
+    /// Whether its cells take less than a quarter of the room that its prefix leaves them.
+    pub fn is_underfull(&self) -> bool {
+        let fixed = HEADER_BYTES + self.prefix_len;
+        4 * self.size().saturating_sub(fixed) < SLOT_BYTES - fixed
+    }
+
     pub fn has_room_for(&self, key: &[u8], value: Value) -> bool {
         let new = Cell::new(key, value);
         if key.starts_with(self.prefix()) && self.heap.len() + new.size() - self.prefix_len <= SLOT_BYTES {

@@ -42,12 +42,15 @@ impl Trees {
         if let Change::Image(_) = first {
             return Ok(self.cache.peek(id).unwrap_or_else(|| self.cache.insert(id, Node::empty())));
         }
-        // Giving up loses the node for good, so it gets a second try.
-        if let Ok(frame) = self.load(id).await {
-            return Ok(frame);
+        match self.load(id).await {
+            Err(error) if error.is_media_error() => {}
+            result => return result,
         }
+        // Giving up loses the node for good, so it is read once more, while the drive is seen to work.
+        self.store.zones.drive.expect_readable().await?;
         match self.load(id).await {
             Err(error) if error.is_media_error() => {
+                self.store.zones.drive.expect_readable().await?;
                 tracing::warn!("{error}; its keys are lost");
                 Ok(self.cache.insert(id, Node::lost()))
             }

@@ -78,8 +78,7 @@ impl Trees {
                 }
                 None => 0,
             };
-            if old.is_some_and(|(_, len)| new_len < len || value.is_none()) && super::merge::is_underfull(&leaf.page())
-            {
+            if old.is_some_and(|(_, len)| new_len < len || value.is_none()) && leaf.page().is_underfull() {
                 shrunk.push((leaf.id, key));
             }
         }

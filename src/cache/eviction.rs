@@ -68,6 +68,7 @@ impl<T: Weigh> Cache<T> {
 
     /// Drops clean frames, and marks dirty ones for writing, until the reserve is whole.
     pub(super) fn evict(&self) {
+        let was_over = self.weight.get() > self.capacity();
         let mut queues = self.eviction.borrow_mut();
         for _ in 0..STEPS {
             if self.weight.get() <= self.goal() + queues.leaving_weight {
@@ -98,6 +99,9 @@ impl<T: Weigh> Cache<T> {
             queues.leaving_weight += frame.weight.get();
         }
         drop(queues);
+        if was_over && self.weight.get() <= self.capacity() {
+            self.relieved.notify();
+        }
         if self.wants_writing() {
             self.burdened.notify();
         }

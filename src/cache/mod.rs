@@ -171,6 +171,7 @@ impl<T: Weigh> Cache<T> {
     pub fn set_capacity(&self, capacity: usize) {
         self.capacity.set(capacity);
         self.evict();
+        self.relieved.notify();
     }
 
     pub fn weight(&self) -> usize {

@@ -67,6 +67,7 @@ pub struct Zone {
     claimed: Cell<u32>,
     open: Cell<bool>,
     bad: Cell<bool>,
+    left_group: Cell<bool>,
     /// What the store and the log have live here, in slots.
     live: Cell<(u32, u32)>,
     /// How many slots its stream had claimed before it.
@@ -87,6 +88,17 @@ impl Zone {
     /// Notes that a write to it failed. Returns whether one had before.
     pub(super) fn mark_bad(&self) -> bool {
         self.bad.replace(true)
+    }
+
+    /// Lets its group die without it.
+    pub fn leave_group(&self) {
+        if self.space.is_grouped() && !self.left_group.replace(true) {
+            self.space.report(Event::Left(self.label));
+        }
+    }
+
+    pub fn page_slots(&self) -> u32 {
+        self.live.get().0
     }
 
     pub fn set_page_slots(&self, slots: u32) {
@@ -167,6 +179,7 @@ impl Allocator {
             claimed: Cell::new(0),
             open: Cell::new(false),
             bad: Cell::new(false),
+            left_group: Cell::new(false),
             live: Cell::new((0, 0)),
             stream_start: Cell::new(0),
             space: self.space.clone(),
@@ -263,7 +276,7 @@ impl Allocator {
     pub fn recycle(&self, zone: ZoneLabel, usable: bool) {
         match (self.space.is_grouped(), usable) {
             (true, true) => self.space.report(Event::Died(zone)),
-            (true, false) => self.space.report(Event::Retired(zone)),
+            (true, false) => self.space.report(Event::Left(zone)),
             (false, true) => self.space.add_free(zone.id),
             (false, false) => {}
         }

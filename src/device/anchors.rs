@@ -78,7 +78,7 @@ impl Anchors {
         let newest = |found: &Found| found.anchors.iter().max_by_key(|(anchor, ..)| anchor.sequence).cloned();
         let newest = found.each_ref().map(newest);
         let Some((anchor, ..)) = newest.iter().flatten().max_by_key(|(anchor, ..)| anchor.sequence).cloned() else {
-            let damaged = Error::damaged(format!("the anchor of {}", drive.name()), "neither copy is intact");
+            let damaged = Error::damaged(format!("the anchor of {}", drive.name()), "no copy can be read intact");
             return if found.iter().any(|found| found.damaged) { Err(damaged) } else { Ok(None) };
         };
         let copies = [0, 1].map(|zone| {
@@ -187,8 +187,9 @@ async fn find_layout(drive: &Drive, notes: &mut Found) -> Result<Option<Layout>>
 async fn search(drive: &Drive, start: Slot, from: u32, to: u32, found: &mut Found) -> Result<()> {
     let slots: Vec<_> =
         (from..to).map(|offset| start.plus(offset)).filter(|slot| slot.0 < drive.geometry.slots).collect();
-    let mut bytes = vec![0; slots.len() * SLOT_BYTES];
-    drive.read_each(&slots, |index, slot| bytes[index * SLOT_BYTES..][..SLOT_BYTES].copy_from_slice(slot)).await?;
+    let (bytes, all_read) = drive.read_all(&slots).await?;
+    // What cannot be read may be an anchor, so the device must not pass for blank.
+    found.damaged |= !all_read;
     for index in 0..slots.len() {
         let candidate = &bytes[index * SLOT_BYTES..];
         match Anchor::decode(candidate) {

@@ -227,6 +227,31 @@ impl Drive {
         Ok(lease)
     }
 
+    /// Reads the given slots into one buffer. Those that are bad read as zeros, and make the second result false.
+    pub async fn read_all(&self, slots: &[Slot]) -> Result<(Vec<u8>, bool)> {
+        let (mut bytes, mut read) = (vec![0; slots.len() * SLOT_BYTES], 0);
+        let keep = |index: usize, slot: &[u8]| {
+            bytes[index * SLOT_BYTES..][..SLOT_BYTES].copy_from_slice(slot);
+            read += 1;
+        };
+        self.read_each(slots, keep).await?;
+        Ok((bytes, read == slots.len()))
+    }
+
+    /// Stops the pool if the drive reads nothing at all, so that an outage is not taken for damage.
+    pub async fn expect_readable(&self) -> Result<()> {
+        let stride =
+            if let Kind::Zns { zone_stride, .. } = self.geometry.kind { zone_stride } else { self.geometry.slots / 4 };
+        let mut cause = String::new();
+        for at in (0..4).map(|nth| Slot(nth * stride)) {
+            match self.read(at, 1).await {
+                Err(Error::Unreadable { cause: why, .. }) => cause = why,
+                result => return result.map(drop),
+            }
+        }
+        Err(self.fail(Command::Read { at: Slot(0), slots: 1 }, Fault::Media(cause)))
+    }
+
     /// Reads the given slots, neighbours in one command, and shows each to `visit` with its place in the list, in no
     /// particular order. A slot that is bad is left out and takes no other with it.
     pub async fn read_each(&self, slots: &[Slot], visit: impl FnMut(usize, &[u8])) -> Result<()> {
@@ -252,6 +277,8 @@ impl Drive {
             result => unless_bad(result),
         };
 
+        // A ZNS drive need not allow a read to cross the edge of a zone.
+        let zone_stride = if let Kind::Zns { zone_stride, .. } = self.geometry.kind { zone_stride } else { u64::MAX };
         let mut runs = Vec::new();
         let mut first = 0;
         for next in 1..=slots.len() {
@@ -259,6 +286,7 @@ impl Drive {
             let joins = slots.get(next).is_some_and(|slot| {
                 (slots[next - 1].0..=slots[next - 1].0 + 3).contains(&slot.0)
                     && slot.0 - slots[first].0 < Self::MAX_TRANSFER.into()
+                    && slot.0 / zone_stride == slots[first].0 / zone_stride
             });
             if !joins {
                 runs.push(read_or_split(first, next - first));

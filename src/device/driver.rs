@@ -65,6 +65,7 @@ pub enum ZoneReport {
     Active(u64),
     Full,
     /// Read-only or offline: it can never be written again.
+    #[cfg_attr(not(any(test, feature = "spdk")), expect(dead_code, reason = "only real drives and faults wear out"))]
     Worn,
 }
 

@@ -82,11 +82,11 @@ impl Groups {
 
     fn take_events(&mut self) {
         while let Some(event) = self.space.events.pop() {
-            let (Event::Opened(zone) | Event::Died(zone) | Event::Retired(zone)) = event;
+            let (Event::Opened(zone) | Event::Died(zone) | Event::Left(zone)) = event;
             let members = self.groups.entry((zone.handle, zone.group)).or_default();
             match event {
                 Event::Opened(_) => members.alive.push(zone.id),
-                Event::Died(_) | Event::Retired(_) => members.alive.retain(|&alive| alive != zone.id),
+                Event::Died(_) | Event::Left(_) => members.alive.retain(|&alive| alive != zone.id),
             }
             if let Event::Died(_) = event {
                 members.dead.push(zone.id);

@@ -65,8 +65,8 @@ struct Gauge {
 pub(super) enum Event {
     Opened(ZoneLabel),
     Died(ZoneLabel),
-    /// The zone is worn out, and is gone for good.
-    Retired(ZoneLabel),
+    /// The zone is worn out, or cannot be emptied for now, and its group is not to wait for it.
+    Left(ZoneLabel),
 }
 
 pub struct Space {
@@ -78,7 +78,7 @@ pub struct Space {
     gauges: Box<[Gauge]>,
     /// For each zone, the slots that cleaning it would have to deal with.
     pub(super) live_slots: Box<[AtomicU32]>,
-    /// From the shards to [`super::Groups`]. A zone has at most two events here at once.
+    /// From the shards to [`super::Groups`]. A zone has at most three events here at once.
     pub(super) events: ArrayQueue<Event>,
     /// The group that is being cleaned, as its handle and number plus one, or 0.
     victim: AtomicU64,
@@ -110,7 +110,7 @@ impl Space {
             points: (0..layout.handles).map(|_| AppendPoint::default()).collect(),
             gauges: (0..budget.shards).map(|_| Gauge::default()).collect(),
             live_slots: (0..zones).map(|_| AtomicU32::new(0)).collect(),
-            events: ArrayQueue::new(if nowa == Nowa::Off { 1 } else { 2 * zones }),
+            events: ArrayQueue::new(if nowa == Nowa::Off { 1 } else { 3 * zones }),
             victim: AtomicU64::new(0),
             victim_credit: AtomicU64::new(0),
             groups_suspended: AtomicBool::new(false),

@@ -98,13 +98,17 @@ impl Zones {
             self.space().count(Cause::Padding, (len - used) as u64);
 
             let (command, expected) = claim.command(&self.space().layout);
+            let is_append = matches!(command, Command::Append { .. });
             match self.drive.try_run(command, Some(&mut lease)).await? {
                 Ok(landed) => {
                     extents.push(Extent { zone: claim.zone.clone(), at: landed.unwrap_or(expected), slots: kept });
                     slots.start += kept as usize;
                 }
                 // Other appends to a bad zone may see it full, once it has been given up.
-                Err(fault) if bad_zones < BAD_ZONES && (matches!(fault, Fault::Media(_)) || claim.zone.is_bad()) => {
+                Err(fault)
+                    if bad_zones < BAD_ZONES
+                        && (matches!(fault, Fault::Media(_)) || (is_append && claim.zone.is_bad())) =>
+                {
                     bad_zones += 1;
                     self.give_up(&claim.zone).await?;
                 }

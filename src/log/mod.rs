@@ -52,6 +52,7 @@ pub struct Log {
     protected: Cell<Lsn>,
     want_durable: Cell<Lsn>,
     want_protected: Cell<Lsn>,
+    want_start: Cell<Lsn>,
     /// A redo position and checkpoint that are to go into the anchor.
     want_cut: Cell<Option<(Lsn, Lsn)>>,
     tail: RefCell<Tail>,
@@ -74,6 +75,7 @@ impl Log {
             protected: Cell::new(head.flushed),
             want_durable: Cell::default(),
             want_protected: Cell::default(),
+            want_start: Cell::default(),
             want_cut: Cell::new(None),
             is_full: Cell::new(tail.is_beyond(1.0)),
             tail: RefCell::new(tail),
@@ -152,9 +154,30 @@ impl Log {
         self.tail.borrow().start_for(share)
     }
 
-    /// Where recovery would have to start for the log to need no zone of the group that is being cleaned.
-    pub fn start_past_victims(&self) -> Option<Lsn> {
-        self.tail.borrow().start_past(|zone| self.setting.zones.space().is_victim(zone))
+    /// Asks for a checkpoint that frees the log's zones in the group that is being cleaned. It cannot be written while
+    /// users must wait for that very group, so then the group does not wait for those zones.
+    pub fn vacate_victim(&self) {
+        let space = self.setting.zones.space();
+        let tail = self.tail.borrow();
+        for (zone, until) in tail.zones().filter(|(zone, _)| space.is_victim(&zone.label)) {
+            self.ask_for_checkpoint(until);
+            if !space.users_may_write() && zone.page_slots() == 0 {
+                zone.leave_group();
+            }
+        }
+    }
+
+    /// Asks that recovery start at `start` or later.
+    pub fn ask_for_checkpoint(&self, start: Lsn) {
+        if start > self.want_start.get() {
+            self.want_start.set(start);
+            self.progress.notify();
+        }
+    }
+
+    /// Where recovery has been asked to start, if it does not yet.
+    pub fn wanted_start(&self) -> Option<Lsn> {
+        Some(self.want_start.get()).filter(|&start| start > self.redo())
     }
 
     /// The slots that recovery would read.

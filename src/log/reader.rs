@@ -67,6 +67,7 @@ impl<'a> Replay<'a> {
             for zone in zones {
                 replay.search(zone.id, written(zone.id)).await?;
             }
+            drive.expect_readable().await?;
             replay.rebuild().await?;
             replay.chain(head.flushed);
             if replay.found.len() == known && replay.damage.is_none() {

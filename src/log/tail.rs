@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use crate::device::Zone;
-use crate::format::{LogHead, Lsn, SLOT_BYTES, ZoneLabel};
+use crate::format::{LogHead, Lsn, SLOT_BYTES};
 
 /// How many times its size the log may hold before compression.
 const MOST_COMPRESSION: f64 = 4.0;
@@ -106,7 +106,8 @@ impl Tail {
         by_slots.max(by_zones).map_or(by_bytes, |start| start.max(by_bytes))
     }
 
-    pub fn start_past(&self, unwanted: impl Fn(&ZoneLabel) -> bool) -> Option<Lsn> {
-        self.zones.iter().filter(|held| unwanted(&held.zone.label)).map(|held| held.until).max()
+    /// Each zone, with the position that recovery must start at for the zone to be let go.
+    pub fn zones(&self) -> impl Iterator<Item = (&Zone, Lsn)> {
+        self.zones.iter().map(|held| (&*held.zone, held.until))
     }
 }

@@ -58,7 +58,8 @@ async fn store(shard: &Shard, name: &str, entry: CatalogEntry) -> Result<Catalog
 }
 
 impl Pool {
-    /// Creates an empty table. A pool has at most 65,535 tables and volumes together.
+    /// Creates an empty table. A pool has at most 65,535 tables and volumes together, and at most one for each KiB of
+    /// a shard's log.
     pub async fn create_table(&self, table: &TableConfig) -> Result<Table> {
         let shard_prefix = table.shard_prefix.unwrap_or(0);
         check_limit("the shard prefix's length", shard_prefix.into(), Table::MAX_KEY_BYTES as u64)?;
@@ -126,13 +127,15 @@ impl Pool {
     async fn create(&self, name: &str, shape: Shape) -> Result<CatalogEntry> {
         check_name(name)?;
         let (name, kind, pool) = (name.to_owned(), Kind::of(shape), self.uuid());
+        // Every checkpoint has an account of each, and must stay a small part of the log.
+        let most = (u64::from(self.shards.superblock.log_slots) * 4).min(u16::MAX.into());
         let create = async move |shard: Rc<Shard>| {
             let _turn = shard.catalog_turn.acquire(1).await;
             if shard.trees.get(ObjectId::CATALOG, &kind.key(&name)).await?.is_some() {
                 return Err(Error::Exists { kind: kind.name(), name });
             }
             let id = read_all(&shard).await?.last().map_or(1, |(_, last)| u64::from(last.id.0) + 1);
-            check_limit("the number of tables and volumes", id, u16::MAX.into())?;
+            check_limit("the number of tables and volumes (at most one for each KiB of `log_size`)", id, most)?;
             // No two objects of a pool are created at one position of the log.
             let unique =
                 u128::from(shard.store.log.head().0 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835);

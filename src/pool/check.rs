@@ -69,7 +69,7 @@ pub struct Damage {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Lost {
-    /// Bytes of a volume. Overwriting them heals it.
+    /// Bytes of a volume. Overwriting them heals it, unless both copies of a page of the map are the cause.
     Bytes {
         /// The first.
         start: u64,

@@ -123,6 +123,17 @@ impl Pool {
         self.shards.call_all(checkpoint).await.map(drop)
     }
 
+    /// How many ranges of pages wait to be unmapped.
+    #[cfg(test)]
+    pub(crate) async fn doomed_ranges(&self) -> Result<usize> {
+        Ok(self
+            .shards
+            .call_all(async |shard: Rc<Shard>| Ok(shard.store.ledger().doomed.len()))
+            .await?
+            .into_iter()
+            .sum())
+    }
+
     /// Makes everything durable, and releases the devices. Unlike dropping the pool, it says if that failed.
     pub fn close(self) -> Result<()> {
         block_on(self.shut_down())

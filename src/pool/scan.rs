@@ -76,8 +76,7 @@ impl Scan {
                 (source.rows, source.rest, source.ask) = (found.rows.into(), found.rest, MOST_ROWS.min(2 * source.ask));
                 Ok(())
             };
-            let refills: Vec<_> =
-                self.sources.iter_mut().filter(|source| is_dry(source)).map(|source| refill(source)).collect();
+            let refills: Vec<_> = self.sources.iter_mut().filter(|source| is_dry(source)).map(refill).collect();
             join_all(refills).await.into_iter().collect::<Result<()>>()?;
         }
         let heads =

@@ -145,8 +145,8 @@ impl Volume {
         W: FnOnce(Rc<Shard>) -> F + Send + 'static,
         F: Future<Output = Result<u64>> + 'static,
     {
-        let call = |(shard, work)| async move {
-            self.0.mapped[shard as usize].store(self.0.shards.call(shard, work).await?, Relaxed);
+        let call = |(shard, work): (usize, W)| async move {
+            self.0.mapped[shard].store(self.0.shards.call(shard, work).await?, Relaxed);
             Ok(())
         };
         let calls = join_all(calls.map(call));

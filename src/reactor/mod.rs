@@ -49,9 +49,9 @@ pub trait Host: Send + Sync {
 pub enum Activity {
     /// Nothing happened and nothing is on its way.
     Idle,
-    /// Nothing happened, but a device has commands in flight.
+    /// Nothing came in, but a device has commands in flight, or tasks have run by their own timers.
     Waiting,
-    /// Work was done.
+    /// A call or a completion came in.
     Busy,
 }
 
@@ -160,7 +160,7 @@ impl Reactor {
         for _ in 0..self.ready.len().min(TASKS_PER_POLL) {
             let Some(runnable) = self.ready.pop() else { break };
             runnable.run();
-            activity = Activity::Busy;
+            activity = Activity::Waiting;
         }
 
         self.pollers.borrow_mut().retain(|poller| poller.strong_count() > 0);

@@ -101,6 +101,7 @@ impl Shard {
             && self.trees.cache.dirty_weight() <= self.admission.dirty_limit.get()
             && self.trees.cache.has_room()
             && self.store.map.has_room()
+            && self.store.may_doom()
             && self.store.zones.space().users_may_write()
     }
 
@@ -114,6 +115,7 @@ impl Shard {
                 store.log.progress.until(|| store.log.has_room()).await;
                 nodes.relieved.until(|| nodes.dirty_weight() <= admission.dirty_limit.get() && nodes.has_room()).await;
                 store.wait_for_memory().await;
+                store.reaped.until(|| store.may_doom()).await;
                 store.zones.wait_until(|| store.zones.space().users_may_write()).await?;
             }
             if growth == 0 || self.fits(growth) {

@@ -48,7 +48,7 @@ impl Shard {
         }
         // What recovery had to redo rests on a log that may have no parity, so it is written out first.
         if self.trees.cache.dirty_since().or(self.store.map.dirty_since()).is_some() {
-            self.want_checkpoint.set(self.store.log.head());
+            self.store.log.ask_for_checkpoint(self.store.log.head());
         }
         self.store.record(&Record::Opened);
         self.started.set(true);

@@ -47,15 +47,10 @@ impl Shard {
     /// Returns only if the pool stops.
     pub(super) async fn checkpoint_continuously(&self) -> Result<()> {
         let log = &self.store.log;
-        let mut done = Lsn(0);
         loop {
             let by_length = log.is_beyond(START_AT).then(|| log.start_for(CUT_TO));
-            let asked = Some(self.want_checkpoint.get()).filter(|&wanted| wanted > done);
-            match by_length.max(log.start_past_victims()).max(asked) {
-                Some(target) => {
-                    self.checkpoint(target).await?;
-                    done = done.max(target);
-                }
+            match by_length.max(log.wanted_start()) {
+                Some(target) => self.checkpoint(target).await?,
                 None => _ = self.reactor.timeout(TICK, log.progress.wait()).await,
             }
         }
@@ -102,8 +97,7 @@ impl Shard {
     pub async fn checkpoint_all(&self) {
         self.blocks.buffer.drain().await;
         let (log, target) = (&self.store.log, self.store.log.head());
-        self.want_checkpoint.set(target);
-        log.progress.notify();
+        log.ask_for_checkpoint(target);
         log.progress.until(|| log.redo() >= target).await;
     }
 

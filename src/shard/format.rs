@@ -2,7 +2,6 @@
 //!
 //! An empty pool is its anchors and nothing else.
 
-use std::rc::Rc;
 use std::sync::Arc;
 
 use super::site::{Member, Members, Site};
@@ -56,34 +55,35 @@ pub async fn format(core: &Core, members: Members, request: FormatRequest) -> Re
     Ok(plans)
 }
 
-/// Whether the device holds a pool, even one that this release cannot open.
+/// Whether the device holds a pool, or may: one that is damaged or of a later release counts.
 pub async fn holds_pool(core: &Core, member: Member) -> Result<bool> {
     core.call(async move |reactor| {
-        has_anchor(&Drive::new(&reactor, &*member.device, Health::default())?, &member).await
+        Ok(pool_on(&*Drive::new(&reactor, &*member.device, Health::default())?, &member).await?.is_some())
     })
     .await
 }
 
-async fn has_anchor(drive: &Rc<Drive>, member: &Member) -> Result<bool> {
+async fn pool_on(drive: &Drive, member: &Member) -> Result<Option<&'static str>> {
     match Anchors::find(drive, &member.reports).await {
-        Err(Error::Damaged { .. } | Error::Setup(_)) => Ok(true),
-        found => Ok(found?.is_some()),
+        Ok(None) => Ok(None),
+        Ok(Some(_)) | Err(Error::Setup(_)) => Ok(Some("a Wearless pool")),
+        Err(Error::Damaged { .. }) => Ok(Some("blocks that are damaged or cannot be read, and may be a pool")),
+        Err(error) => Err(error),
     }
 }
 
 async fn contents(reactor: &Reactor, member: &Member) -> Result<Option<&'static str>> {
     let drive = Drive::new(reactor, &*member.device, Health::default())?;
-    if has_anchor(&drive, member).await? {
-        return Ok(Some("a Wearless pool"));
+    if let Some(pool) = pool_on(&drive, member).await? {
+        return Ok(Some(pool));
     }
     if !member.reports.is_empty() {
         let used = member.reports.iter().any(|report| matches!(report, ZoneReport::Active(_) | ZoneReport::Full));
         return Ok(used.then_some("data in its zones"));
     }
-    let mut head = vec![0; HEAD_BYTES];
     let slots: Vec<_> = (0..drive.geometry.slots.min((HEAD_BYTES / SLOT_BYTES) as u64)).map(Slot).collect();
-    drive.read_each(&slots, |index, slot| head[index * SLOT_BYTES..][..SLOT_BYTES].copy_from_slice(slot)).await?;
-    Ok(foreign_contents(&head))
+    let (head, all_read) = drive.read_all(&slots).await?;
+    Ok(foreign_contents(&head).or((!all_read).then_some("blocks that cannot be read")))
 }
 
 async fn write(reactor: &Reactor, member: Member, superblock: Superblock) -> Result<()> {

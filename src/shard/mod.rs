@@ -27,7 +27,7 @@ pub use start::{Options, Shards};
 use crate::btree::{Trees, Update};
 use crate::device::{AnchorWriter, Drive, Zone, Zones};
 use crate::error::Result;
-use crate::format::{Lsn, ObjectId, ZoneId};
+use crate::format::{ObjectId, ZoneId};
 use crate::reactor::{Inbox, Reactor, Semaphore, Signal};
 use crate::store::Store;
 use crate::volume::Blocks;
@@ -51,14 +51,14 @@ pub struct Shard {
     /// Holds on the recovered zones, of data and log device, until the shard starts.
     recovered: RefCell<[Vec<Rc<Zone>>; 2]>,
     /// On the first shard of each data device.
-    anchor: RefCell<Option<(Rc<AnchorWriter>, Rc<Inbox<AnchorWriter>>)>>,
-    /// Every change before this is to be checkpointed.
-    want_checkpoint: Cell<Lsn>,
+    anchor: RefCell<Option<AnchorService>>,
     started: Cell<bool>,
     wake_keeper: Signal,
     /// Last, so that it tells whoever waits for the shard's end only once its queues are gone.
     _gone: oneshot::Sender<()>,
 }
+
+type AnchorService = (Rc<AnchorWriter>, Rc<Inbox<AnchorWriter>>);
 
 /// The zones that a shard appends to again after a restart, each from an offset on, on its data and its log device.
 type Resumed = [Vec<(ZoneId, u32)>; 2];

@@ -151,7 +151,6 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         log_zones: own_log_zones,
         recovered: RefCell::new(held.map(|held| held.into_values().collect())),
         anchor: RefCell::default(),
-        want_checkpoint: Cell::default(),
         started: Cell::new(false),
         wake_keeper: Signal::default(),
         _gone: birth.gone,

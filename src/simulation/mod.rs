@@ -8,6 +8,7 @@ mod cases;
 mod client;
 mod damage;
 mod data;
+mod fuzz;
 mod history;
 mod life;
 mod rig;

@@ -64,7 +64,14 @@ impl Scenario {
         let (devices, each) =
             *rng.choice(&[(1, 1), (1, 2), (1, 2), (1, 2), (1, 3), (2, 1), (2, 2)]).expect("it is not empty");
         let drive = |rng: &mut Rng| {
-            let flash = Drive::ALL[rng.usize(..3)].sized_for(each, rng.u32(2..=4));
+            let mut flash = Drive::ALL[rng.usize(..3)].sized_for(each, rng.u32(2..=4));
+            // Zones with no gap between them tempt reads to cross their edges.
+            if let Kind::Zns { zone_stride, zone_capacity, .. } = &mut flash.kind
+                && rng.bool()
+            {
+                flash.slots = flash.slots / *zone_stride * *zone_capacity;
+                *zone_stride = *zone_capacity;
+            }
             FlashOptions { out_of_step: if rng.bool() { rng.u64(..flash.unit) } else { 0 }, ..flash }
         };
         let shards = (devices * each) as u16;

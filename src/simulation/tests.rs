@@ -7,7 +7,7 @@ use super::life::{Life, Tally};
 const QUICK_SEEDS: u64 = 40;
 const CRASHES_PER_SEED: u64 = 50;
 
-fn setting(name: &str) -> Option<u64> {
+pub fn setting(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok().filter(|text| !text.is_empty())?;
     Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a number, and is {text:?}")))
 }

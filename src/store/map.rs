@@ -114,6 +114,25 @@ impl Store {
         Ok(pins)
     }
 
+    /// Like [`Self::pin`], but leaves out the pages whose map pages are lost, and returns the others.
+    pub(super) async fn pin_reachable(&self, ids: Vec<PageId>) -> Result<(Vec<PageId>, Pins)> {
+        match self.pin(ids.iter().copied()).await {
+            Err(error) if error.is_media_error() => {}
+            pins => return Ok((ids, pins?)),
+        }
+        let (mut reachable, mut pins) = (Vec::new(), Vec::new());
+        for id in ids {
+            match self.pin([id]).await {
+                Err(error) if error.is_media_error() => self.zones.drive.expect_readable().await?,
+                pin => {
+                    pins.extend(pin?);
+                    reachable.push(id);
+                }
+            }
+        }
+        Ok((reachable, pins))
+    }
+
     fn holder(&self, id: PageId) -> Option<(Rc<Frame<MapPage>>, u8)> {
         id.parent().map(|(parent, place)| (self.map.peek(parent).expect("its map page is pinned"), place))
     }

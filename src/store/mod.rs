@@ -9,6 +9,7 @@ mod cleaner;
 mod codec;
 mod homes;
 mod map;
+mod mover;
 mod pack;
 mod read;
 mod reaper;
@@ -20,8 +21,7 @@ mod write;
 use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::rc::Rc;
 
-use codec::Codec;
-pub use codec::Sealed;
+pub use codec::{Codec, Sealed};
 pub use homes::Homes;
 pub use map::{BATCH_PAGES, MapPage};
 pub use reaper::Kept;
@@ -34,7 +34,7 @@ use crate::cache::Cache;
 use crate::device::{Zone, Zones};
 use crate::format::{Compression, Layout, Ledger, Lsn, ObjectId, PageId, PageKind, Record, ShardId, ZoneId};
 use crate::log::Log;
-use crate::reactor::{Reactor, Signal};
+use crate::reactor::{Reactor, Signal, Time};
 
 /// What a store is made of.
 pub struct Setting {
@@ -53,8 +53,8 @@ struct Adopted {
     zone: Rc<Zone>,
     /// The position of the record that adopted it, which tells one adoption from the next.
     since: Lsn,
-    /// Whether cleaning has given up on it, because the map pages for some of its pages are lost.
-    stuck: bool,
+    /// Set once cleaning has failed to empty it: when to try again.
+    set_aside_until: Option<Time>,
 }
 
 pub struct Store {
@@ -73,6 +73,8 @@ pub struct Store {
     /// Users' pages written, by their size after compression.
     sizes: [Cell<u64>; SIZE_CLASSES],
     homes: OnceCell<Rc<dyn Homes>>,
+    /// Notified when doomed ranges have been unmapped or spared.
+    pub reaped: Signal,
     wake_cleaner: Signal,
     wake_reaper: Signal,
     wake_summarizer: Signal,
@@ -88,7 +90,7 @@ impl Store {
             reactor: setting.reactor,
             codec: Codec::new(setting.secret, setting.shard, setting.compression),
             adopted: RefCell::new(
-                zones.map(|zone| (zone.label.id, Adopted { zone, since: Lsn(0), stuck: false })).collect(),
+                zones.map(|zone| (zone.label.id, Adopted { zone, since: Lsn(0), set_aside_until: None })).collect(),
             ),
             next_stamp: Cell::new(ledger.next_stamp),
             kept: RefCell::default(),
@@ -96,6 +98,7 @@ impl Store {
             ledger: RefCell::new(ledger),
             sizes: Default::default(),
             homes: OnceCell::new(),
+            reaped: Signal::default(),
             wake_cleaner: Signal::default(),
             wake_reaper: Signal::default(),
             wake_summarizer: Signal::default(),

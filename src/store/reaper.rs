@@ -8,6 +8,12 @@ use crate::error::Result;
 use crate::format::{PageId, PageRange, Record};
 use crate::reactor::yield_now;
 
+/// Writers wait while this many ranges are doomed, as every checkpoint holds them all.
+const MOST_DOOMED: usize = 4096;
+/// Ranges of up to this many pages are unmapped several at a time, and up to this many of them.
+const SHORT_RANGE: u64 = 16;
+const SHORT_RANGES: usize = 64;
+
 /// Keeps a range mapped, doomed or not, for as long as it exists.
 pub struct Kept<'a> {
     store: &'a Store,
@@ -43,16 +49,19 @@ impl Store {
     /// Takes back the doom of a range that has been kept since.
     pub fn spare(&self, kept: &Kept) {
         self.record(&Record::Settled(kept.range.first));
+        self.reaped.notify();
     }
 
-    /// A doomed range that nobody keeps.
-    pub fn next_doomed(&self) -> Option<PageRange> {
+    /// Whether the reaper is keeping up.
+    pub fn may_doom(&self) -> bool {
+        self.ledger().doomed.len() < MOST_DOOMED
+    }
+
+    /// Up to `count` doomed ranges that nobody keeps.
+    fn next_doomed(&self, count: usize) -> Vec<PageRange> {
         let (ledger, kept) = (self.ledger(), self.kept.borrow());
-        ledger
-            .doomed
-            .iter()
-            .find(|(first, _)| !kept.contains_key(first))
-            .map(|(&first, &count)| PageRange { first, count })
+        let free = ledger.doomed.iter().filter(|(first, _)| !kept.contains_key(first));
+        free.map(|(&first, &count)| PageRange { first, count }).take(count).collect()
     }
 
     /// Unmaps a range. The pages of one map page go together, but a crash may leave the range partly mapped.
@@ -72,13 +81,28 @@ impl Store {
     /// Returns only if the pool stops.
     pub async fn reap(&self) -> Result<()> {
         loop {
-            self.wake_reaper.until(|| self.next_doomed().is_some()).await;
-            let range = self.next_doomed().expect("it was waited for");
-            match self.unmap(range).await {
-                Err(error) if error.is_media_error() => tracing::warn!("some dead pages keep their room: {error}"),
-                result => result?,
+            self.wake_reaper.until(|| !self.next_doomed(1).is_empty()).await;
+            self.log.progress.until(|| self.log.has_room()).await;
+            self.wait_for_memory().await;
+            let (short, long): (Vec<_>, Vec<_>) =
+                self.next_doomed(SHORT_RANGES).into_iter().partition(|range| range.count <= SHORT_RANGE);
+
+            let (ids, pins) = self.pin_reachable(short.iter().flat_map(|range| range.ids()).collect()).await?;
+            self.publish(&Placed::default(), None, ids.into_iter().map(|id| (id, None)));
+            short.iter().for_each(|range| _ = self.record(&Record::Settled(range.first)));
+            drop(pins);
+            for range in long {
+                match self.unmap(range).await {
+                    Err(error) if error.is_media_error() => {
+                        self.zones.drive.expect_readable().await?;
+                        tracing::warn!("some dead pages keep their room: {error}");
+                    }
+                    result => result?,
+                }
+                self.record(&Record::Settled(range.first));
             }
-            self.record(&Record::Settled(range.first));
+            self.reaped.notify();
+            yield_now().await;
         }
     }
 }

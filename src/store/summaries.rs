@@ -43,14 +43,14 @@ impl Store {
                 }
             }
             let placed = self.place(Class::Metadata, Cause::Metadata, &pages).await?;
-            let _pins = self.pin(pages.iter().map(|page| page.id)).await?;
+            let (reachable, _pins) = self.pin_reachable(pages.iter().map(|page| page.id).collect()).await?;
 
             let mut changes = Vec::new();
             for ((page, entry), (zone, since, count)) in pages.iter().zip(&placed.entries).zip(sources) {
                 // The zone may have been cleaned and released meanwhile.
                 if self.adopted.borrow().get(&zone).is_some_and(|adopted| adopted.since == since) {
                     self.record(&Record::Summarized { zone, count });
-                    changes.push((page.id, Some(*entry)));
+                    changes.extend(reachable.contains(&page.id).then_some((page.id, Some(*entry))));
                 }
             }
             self.publish(&placed, None, changes);

@@ -16,8 +16,8 @@ pub struct Candidate {
 impl Candidate {
     /// What moving its pages counts as.
     pub fn cause(&self, space: &Space) -> Cause {
-        let fuller_than_average = u64::from(self.live_slots) * u64::from(space.layout.zones) * SLOT_BYTES as u64
-            > space.stored().unsigned_abs();
+        let fuller_than_average = u64::from(self.live_slots) * SLOT_BYTES as u64
+            > space.stored().unsigned_abs() / u64::from(space.layout.zones);
         if space.cleans_groups() && fuller_than_average { Cause::Compensation } else { Cause::Cleaning }
     }
 }

@@ -93,7 +93,9 @@ impl Store {
         for zone in placed.extents.iter().map(|extent| &extent.zone) {
             if !self.ledger().zones.contains_key(&zone.label.id) {
                 let since = self.record(&Record::Adopted(zone.label));
-                self.adopted.borrow_mut().insert(zone.label.id, Adopted { zone: Rc::clone(zone), since, stuck: false });
+                self.adopted
+                    .borrow_mut()
+                    .insert(zone.label.id, Adopted { zone: Rc::clone(zone), since, set_aside_until: None });
             }
         }
         let at = self.log.head();

@@ -66,6 +66,36 @@ fn a_bulk_load_finishes_with_the_least_memory_and_log() {
 }
 
 #[test]
+fn deletes_wait_for_long_values_to_be_unmapped() {
+    let mut case = Case::new(Scenario { memory: 8 * MIB, ..roomy(20 * MIB) });
+    let most_doomed = case.run(async |Open { table, pool, .. }| {
+        let batches = |value: Option<Vec<u8>>| {
+            let batch = move |first: u64| {
+                let mut batch = crate::pool::Batch::new();
+                for key in (first..first + 1000).map(key) {
+                    if let Some(value) = &value {
+                        batch.put(key, &value[..])
+                    } else {
+                        batch.delete(key)
+                    };
+                }
+                batch
+            };
+            (0..20_000).step_by(1000).map(batch)
+        };
+        for batch in batches(Some(vec![1; 2500])) {
+            table.write(batch).await?;
+        }
+        let delete = async |batch| table.write(batch).await.and(pool.doomed_ranges().await);
+        futures_util::future::join_all(batches(None).map(delete))
+            .await
+            .into_iter()
+            .try_fold(0, |most, doomed| Ok(doomed?.max(most)))
+    });
+    assert!((1000..7000).contains(&most_doomed), "{most_doomed}");
+}
+
+#[test]
 fn a_table_is_copied_through_a_cache_of_one_percent() {
     Case::new(roomy(60 * MIB)).run(async |Open { table, pool, .. }| {
         let rows = 26 * MIB / 400;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::device::model::Model;
+use crate::device::model::{Faults, Model};
 use crate::format::{Anchor, LogSlot, ShardId, Slot};
 use crate::pool::{CheckReport, Lost};
 use crate::shard::Options;
@@ -168,6 +168,53 @@ fn slot_of(case: &Case, bytes: &[u8]) -> Slot {
     drive.written_slots().into_iter().find(|&slot| drive.peek(slot) == bytes).unwrap()
 }
 
+/// Overwrites blocks of its own, nearly all that the pool holds, until every zone is worth cleaning.
+fn churn(case: &mut Case) -> Result<()> {
+    let blocks = (case.capacity() * 97 / 100 - 512 * KIB) / 4096;
+    case.try_run(async move |Open { volume, .. }| {
+        let mut rng = Rng::with_seed(1);
+        for version in 0..4 * blocks {
+            volume.write((1 << 30) + rng.u64(..blocks) * 4096, value(1 << 20 | version, 4096)).await?;
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn a_drive_that_reads_nothing_for_a_while_costs_no_data() {
+    for drive in Drive::ALL {
+        let mut case = populated(drive);
+        churn(&mut case).unwrap();
+        case.rig.set_faults(1, Faults { read_error: 1.0, ..Faults::default() });
+        let failure = (0..5).find_map(|_| churn(&mut case).err()).expect("cleaning cannot go on without reading");
+        assert!(failure.to_string().contains("a read failed"), "{failure}");
+        case.rig.crash(false);
+        assert!(case.reopen().is_err_and(|error| error.to_string().contains("no copy can be read")));
+
+        case.rig.set_faults(1, Faults::default());
+        assert!(case.rig.check().unwrap().is_sound());
+        case.reopen().unwrap();
+        assert_eq!(losses(&mut case), (vec![], vec![]));
+    }
+}
+
+#[test]
+fn a_scrub_saves_a_map_page_whose_only_good_copy_is_in_memory() {
+    let mut case = populated(Drive::Conventional);
+    case.close();
+    case.reopen().unwrap();
+    assert_eq!(losses(&mut case), (vec![], vec![]));
+    let drive = case.rig.drives[0].clone();
+    let slots = drive.written_slots();
+    let pairs = slots.windows(2).filter(|pair| drive.peek(pair[0]) == drive.peek(pair[1]));
+    pairs.flatten().copied().collect::<Vec<_>>().into_iter().for_each(|slot| drive.make_unreadable(slot));
+
+    let report = case.run(async |open| open.pool.scrub(None).await);
+    assert!(report.is_sound() && report.degraded_pages > 10, "{report}");
+    case.close();
+    assert!(case.rig.check().is_ok_and(|report| report.is_sound() && report.degraded_pages == 0));
+}
+
 #[test]
 fn cleaning_goes_past_a_bad_block_and_an_overwrite_heals_it() {
     for drive in Drive::ALL {
@@ -181,14 +228,10 @@ fn cleaning_goes_past_a_bad_block_and_an_overwrite_heals_it() {
         let scrubbed = case.run(async |open| open.pool.scrub(Some(MIB)).await);
         assert_named(&scrubbed, &(vec![], vec![flipped, unreadable]));
 
-        let blocks = (case.capacity() * 97 / 100 - 512 * KIB) / 4096;
-        case.run(async move |Open { volume, .. }| {
-            let mut rng = Rng::with_seed(1);
-            for version in 0..5 * blocks {
-                volume.write((1 << 30) + rng.u64(..blocks) * 4096, value(1 << 20 | version, 4096)).await?;
-            }
-            Ok(())
-        });
+        for _ in 0..2 {
+            churn(&mut case).unwrap();
+            case.rig.world.pass(Duration::from_secs(20));
+        }
         assert!(case.rig.drives[0].peek(slots[0])[1..] != first[1..], "its zone was never cleaned");
         assert_eq!(losses(&mut case), (vec![], vec![flipped, unreadable]));
 

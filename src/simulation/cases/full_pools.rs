@@ -116,6 +116,27 @@ fn overwrites_at_ninety_percent_never_fail() {
     Drive::ALL.into_iter().for_each(|drive| overwrite(Case::on(drive), 0.9, 10));
 }
 
+/// The group that is being cleaned then often has log zones, which only a checkpoint can free.
+#[test]
+fn updates_go_on_when_a_long_log_shares_groups_with_the_data() {
+    for drive in [Drive::Conventional, Drive::Fdp] {
+        let mut scenario = Scenario { memory: 4 * MIB, log_size: Some(4 * MIB), ..Scenario::plain(drive, 2) };
+        scenario.data[0].slots *= 2;
+        let mut case = Case::new(scenario);
+        let (rows, size) = (case.capacity() / 2 / 1000, case.rig.scenario.data[0].slots * 4096);
+        case.run(async move |Open { table, pool, .. }| {
+            let (mut rng, mut version) = (Rng::with_seed(1), 0);
+            while pool.written().total < 6 * size {
+                let row = if version < rows { version } else { rng.u64(..rows) >> rng.u32(..6) };
+                table.put(key(row), value(version, 900)).await?;
+                version += 1;
+            }
+            assert_eq!(table.scan_prefix([]).collect().await?.len() as u64, rows);
+            Ok(())
+        });
+    }
+}
+
 #[test]
 fn all_capacity_is_reached_with_fourteen_active_zones_and_with_the_fewest() {
     for (shards, max_active) in [(2, 14), (4, 14), (6, 14), (1, 4), (2, 6)] {

@@ -1,0 +1,258 @@
+//! Fuzz targets for every decoder of on-media bytes, and a seeded mutator that drives them.
+//!
+//! Inputs start from sound encodings, and checksums are made right again after mutation, so that the damage reaches
+//! the code behind them. No input may cause a panic, or more than a bounded allocation. `FUZZ_RUNS` sets the length.
+
+use std::borrow::Cow;
+
+use fastrand::Rng;
+
+use super::data;
+use crate::btree::Node;
+use crate::format::node::{Change, Overflow, Value};
+use crate::format::*;
+use crate::store::{Analysis, Codec, Copies, Page};
+
+const QUICK_RUNS: u64 = 20_000;
+/// What a decoder may allocate beyond a fixed amount, for each byte of input. LZ4 expands by up to 255.
+const GROWTH: u64 = 256;
+const FIXED_BYTES: u64 = 256 << 10;
+
+const LAYOUT: Layout =
+    Layout { media: Media::Plain, zones: 64, zone_stride: 32, zone_slots: 32, unit_slots: 256, streams: 4, handles: 1 };
+const LABEL: ZoneLabel = ZoneLabel { id: ZoneId(2), stream: 1, handle: 0, group: Group(3) };
+
+fn mutate(rng: &mut Rng, bytes: &mut Vec<u8>, others: &[Vec<u8>]) {
+    // Headers come first, and deserve most of the attention.
+    let reach = if rng.bool() { bytes.len() } else { bytes.len().min(128) };
+    let at = rng.usize(..=reach);
+    let end = bytes.len().min(at + (1 << rng.u32(..4)));
+    match rng.u8(..8) {
+        0 | 1 if at < end => bytes[at] ^= 1 << rng.u8(..8),
+        2 if at < end => bytes[at] = bytes[at].wrapping_add(rng.u8(..5)).wrapping_sub(2),
+        3 => bytes[at..end].fill([0, 0x7f, 0x80, 0xff][rng.usize(..4)]),
+        4 => rng.fill(&mut bytes[at..end]),
+        5 => bytes.truncate(at),
+        6 => drop(bytes.drain(at..end)),
+        _ => {
+            let other = &others[rng.usize(..others.len())];
+            let piece = &other[rng.usize(..=other.len())..];
+            bytes.splice(at..at, piece.iter().copied().take(rng.usize(..200)));
+        }
+    }
+}
+
+/// `target` says whether it accepted its input. It must accept the samples, and is shown to refuse something.
+fn fuzz(samples: &[Vec<u8>], target: impl Fn(&[u8]) -> bool) {
+    assert!(samples.iter().all(|sample| target(sample)), "a sound sample is refused");
+    let mut refused = 0;
+    for run in 0..super::tests::setting("FUZZ_RUNS").unwrap_or(QUICK_RUNS) {
+        let mut rng = Rng::with_seed(run);
+        let mut input = samples[rng.usize(..samples.len())].clone();
+        (0..rng.u8(1..5)).for_each(|_| mutate(&mut rng, &mut input, samples));
+        let allocated = allocation_counter::measure(|| refused += u64::from(!target(&input))).bytes_max;
+        assert!(allocated <= FIXED_BYTES + GROWTH * input.len() as u64, "run {run} allocates {allocated} bytes");
+    }
+    assert!(refused > 0);
+}
+
+fn encoded(encode: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    encode(&mut bytes);
+    bytes
+}
+
+fn entry(slot: u64) -> Entry {
+    let location = Location::new(Slot(64 + slot), 8..1000, Compression::Lz4, slot.is_multiple_of(2));
+    Entry { location, seal: Seal { stamp: slot as u32, checksum: 7 } }
+}
+
+fn page(kind: PageKind, index: u64) -> PageId {
+    PageId::new(kind, ObjectId(1), index)
+}
+
+#[test]
+fn anchor() {
+    let superblock = Superblock {
+        pool: [1; 16],
+        secret: 2,
+        shards: 2,
+        data_devices: 1,
+        has_log_device: false,
+        log_slots: 256,
+        role: Role::Data(0),
+        layout: LAYOUT,
+    };
+    let logs = vec![LogHead { redo: Lsn(5), checkpoint: Lsn(9), flushed: Lsn(99), zones: vec![LABEL; 3] }; 2];
+    let mut sample =
+        Anchor { sequence: 3, superblock, epoch: Epoch(4), position: AppendPosition::default(), logs }.encode();
+    sample.truncate(u32::from_le_bytes(sample[12..16].try_into().unwrap()) as usize);
+    fuzz(&[sample], |bytes| {
+        let mut sealed = bytes.to_vec();
+        if sealed.len() >= 16 {
+            sealed[12..16].copy_from_slice(&(bytes.len() as u32).to_le_bytes());
+            let checksum = crc32fast::hash(&sealed[12..]);
+            sealed[8..12].copy_from_slice(&checksum.to_le_bytes());
+        }
+        drop(Anchor::decode(bytes));
+        Anchor::decode(&sealed).map(|(anchor, _)| crate::device::Budget::of(&anchor.superblock)).is_ok()
+    });
+}
+
+#[test]
+fn log_slot() {
+    let slot = |records: Vec<u8>| {
+        let (raw_len, stored) = (records.len() as u32, BatchPart::compress(records));
+        let part = BatchPart { start: Lsn(9), flushed: Lsn(9), raw_len, stored_len: stored.len() as u32, index: 0 };
+        let id = LogSlotId { epoch: Epoch(1), number: 40 };
+        encoded(|out| LogSlot { id, covers: 0, body: &part.encode(&stored) }.encode(1, ShardId(0), out))
+    };
+    fuzz(&[slot(vec![1; 100]), slot(data::compressible(&mut Rng::with_seed(1), 20_000, 0.05))], |bytes| {
+        let mut sealed = bytes.to_vec();
+        sealed.resize(SLOT_BYTES, 0);
+        let checksum = crc32fast::hash(&sealed[4..]);
+        sealed[..4].copy_from_slice(&checksum.to_le_bytes());
+        LogSlot::decode(bytes, 1, ShardId(0));
+        let part = LogSlot::decode(&sealed, 1, ShardId(0)).and_then(|slot| BatchPart::decode(slot.body).ok());
+        // A batch is decompressed only once all its parts are there.
+        part.is_some_and(|(part, payload)| {
+            part.end() > part.start && (part.parts() > 1 || part.decompress(payload.to_vec()).is_ok())
+        })
+    });
+}
+
+/// With the ledger, and recovery's analysis.
+#[test]
+fn records() {
+    let mapping = |id, new, old: Option<Entry>| Mapping { id, new, old: old.map(|entry| entry.location) };
+    let first =
+        [mapping(page(PageKind::Block, 7), Some(entry(1)), None), mapping(PageId::MAP_ROOT, Some(entry(2)), None)];
+    let history = [
+        Record::Opened,
+        Record::Adopted(LABEL),
+        Record::Changed { id: page(PageKind::Node, 3), change: b"\x02key" },
+        Record::Mapped { as_of: Some(Lsn(2)), mappings: Cow::Borrowed(&first) },
+        Record::Summarized { zone: LABEL.id, count: 1 },
+        Record::Doomed(PageRange { first: page(PageKind::Overflow, 4), count: 9 }),
+    ];
+    let mut ledger = Ledger::default();
+    history.iter().for_each(|record| ledger.apply(record, &LAYOUT).unwrap());
+    let undone = first.map(|Mapping { id, new, .. }| mapping(id, None, new));
+    let rest = [
+        Record::Checkpoint { redo: Lsn(1), ledger: Cow::Owned(ledger) },
+        Record::Mapped { as_of: None, mappings: Cow::Borrowed(&undone) },
+        Record::Settled(page(PageKind::Overflow, 4)),
+        Record::Released(LABEL.id),
+    ];
+    let encode = |records: &[Record]| encoded(|out| records.iter().for_each(|record| record.encode(out)));
+    fuzz(&[[encode(&history), encode(&rest)].concat(), encode(&rest)], |mut bytes| {
+        let checkpoint = Lsn(u64::from(bytes.first() == Some(&9)));
+        let mut analysis = Analysis::new(LAYOUT, &LogHead { checkpoint, ..LogHead::default() });
+        for at in 1.. {
+            if bytes.is_empty() {
+                break;
+            }
+            if Record::decode(&mut bytes).and_then(|record| analysis.note(Lsn(at), &record)).is_err() {
+                return false;
+            }
+        }
+        analysis.ledger().is_ok()
+    });
+}
+
+#[test]
+fn map_page() {
+    let sample =
+        |step| encoded(|out| map_page::encode((0..=255).step_by(step).map(|place| (place, entry(place.into()))), out));
+    fuzz(&[sample(1), sample(40)], |bytes| {
+        map_page::decode(bytes, |_, entry| {
+            assert!(entry.location.within().end <= SLOT_BYTES && entry.location.charge() > 0)
+        })
+        .is_ok()
+    });
+}
+
+#[test]
+fn summary() {
+    let contents = [(page(PageKind::Block, 9), 4), (PageId::MAP_ROOT, 5), (PageId::summary(ZoneId(3), 1), 6)];
+    fuzz(&[encoded(|out| summary::encode(&contents, out))], |bytes| {
+        let follow = |(id, _): &summary::ContentId| {
+            drop((id.to_string(), id.span(), std::iter::successors(Some(*id), |id| Some(id.parent()?.0)).count()))
+        };
+        summary::decode(bytes).map(|contents| contents.iter().for_each(follow)).is_ok()
+    });
+}
+
+#[test]
+fn catalog() {
+    let shapes =
+        [Shape::Tree { shard_prefix: 4 }, Shape::Volume { blocks: 1 << 20, sector_bytes: 512, stripe_blocks: 64 }];
+    fuzz(&shapes.map(|shape| CatalogEntry { id: ObjectId(1), uuid: [3; 16], shape }.encode()), |bytes| {
+        CatalogEntry::decode(bytes).is_ok()
+    });
+}
+
+/// A full leaf, a nearly empty one and an inner node.
+fn nodes() -> [Vec<u8>; 3] {
+    let long = Overflow { first: 5, len: 9000 }.encode();
+    let node = |level, cells: u8, value: Value| {
+        encoded(|out| {
+            node::encode_header(node::Header { level, first_child: level.into() }, b"pre", cells.into(), out);
+            (0..cells).for_each(|key| node::encode_cell([&[key], b"x"], value, out));
+        })
+    };
+    let plain = |bytes| Value { bytes, overflows: false };
+    [
+        node(0, 37, plain(&[9; 100])),
+        node(0, 2, Value { bytes: &long, overflows: true }),
+        node(1, 9, plain(&[2, 0, 0, 0, 0, 0, 0, 0])),
+    ]
+}
+
+/// Does all with a node that the tree does.
+fn exercise(node: &Node) {
+    for index in 0..node.len() {
+        node.overflow(index);
+        (!node.is_leaf()).then(|| node.child(index + 1));
+    }
+    for key in [&b""[..], b"pre\x01x", b"\xff"] {
+        assert!(node.search(key).unwrap_or_else(|index| index) <= node.len());
+        node.has_room_for(key, Value { bytes: &[0; 300], overflows: false });
+    }
+    let image = encoded(|out| _ = node.encode(page(PageKind::Node, 1), out));
+    assert_eq!(Node::decode(image).map(|again| again.size()), Ok(node.size()));
+}
+
+#[test]
+fn node() {
+    fuzz(&nodes(), |bytes| Node::decode(bytes.to_vec()).map(|node| exercise(&node)).is_ok());
+}
+
+#[test]
+fn change() {
+    let images = nodes();
+    let put = Change::Put(b"pre\x05x", Value { bytes: &[3, 0, 0, 0, 0, 0, 0, 0], overflows: false });
+    let changes = [put, Change::Remove(b"pre\x01x"), Change::Truncate(b"pre\x01"), Change::Image(&images[1])];
+    fuzz(&changes.map(|change| encoded(|out| change.encode(out))), |bytes| {
+        let apply = |image: &Vec<u8>| {
+            let mut node = Node::decode(image.clone()).unwrap();
+            let applied = Change::decode(bytes).and_then(|change| node.apply(change)).is_ok();
+            exercise(&node);
+            applied
+        };
+        images.iter().map(apply).fold(false, |any, applied| any | applied)
+    });
+}
+
+#[test]
+fn compressed_page() {
+    for compression in [Compression::Lz4, Compression::Zstd] {
+        let (codec, id) = (Codec::new(1, ShardId(0), compression), page(PageKind::Block, 0));
+        let seal =
+            |share| codec.seal(id, 0, &data::compressible(&mut Rng::with_seed(1), SLOT_BYTES, share), Copies::One);
+        let expand = |stored: &[u8], compression| codec.expand(id, compression, stored, &mut [0; SLOT_BYTES]).is_ok();
+        fuzz(&[0.01, 0.4].map(|share| seal(share).bytes.into_vec()), |bytes| {
+            expand(bytes, Compression::None) & expand(bytes, compression)
+        });
+    }
+}

@@ -1,0 +1,152 @@
+//! Moves live pages to new places, reading only those that are not in memory.
+//!
+//! A moved page is published only if its entry is still the one that it was read under.
+
+use std::time::Duration;
+
+use rustc_hash::FxHashSet;
+
+use super::{MapPage, Page, Placed, Sealed, Store};
+use crate::cache::{Cache, Taken};
+use crate::device::{Cause, Class};
+use crate::error::{Error, Result};
+use crate::format::{Entry, PageId, PageKind, SLOT_BYTES};
+
+/// How many pages are published at once, as each may need a map page of its own.
+const PUBLISH_PAGES: usize = 256;
+const RECHECK: Duration = Duration::from_millis(1);
+
+/// A page that has no intact copy, with its entry at the time and what is wrong.
+pub type Unreadable = (PageId, Entry, Error);
+
+pub struct Mover<'a, N> {
+    store: &'a Store,
+    nodes: &'a Cache<N>,
+    /// Pages in hand, each with its old entry.
+    pages: Vec<(Sealed, Entry)>,
+    /// Those that are dirty in a cache. Writing the new version saves moving the old.
+    dirty_nodes: Vec<Taken<N>>,
+    dirty_map: Vec<Taken<MapPage>>,
+    /// The ids of them all. A page that was written to a zone twice stands in its summary twice, and moves once.
+    in_hand: FxHashSet<PageId>,
+}
+
+impl Store {
+    /// Writes these pages anew, from memory or from whichever copy is intact.
+    pub async fn rewrite<N: Page>(&self, nodes: &Cache<N>, ids: Vec<PageId>) -> Result<()> {
+        let mut mover = Mover::new(self, nodes);
+        mover.gather(ids, |_| true).await?;
+        mover.write(Cause::Cleaning).await
+    }
+
+    /// Takes a page from its cache, if it is there: a clean one into `pages`, a dirty one into `dirty`.
+    fn take_cached<T: Page>(
+        &self,
+        cache: &Cache<T>,
+        id: PageId,
+        entry: Entry,
+        pages: &mut Vec<(Sealed, Entry)>,
+        dirty: &mut Vec<Taken<T>>,
+    ) -> bool {
+        let Some(frame) = cache.peek(id) else { return false };
+        if frame.is_dirty() {
+            return Taken::new(&frame).map(|taken| dirty.push(taken)).is_some();
+        }
+        let mut bytes = Vec::with_capacity(SLOT_BYTES);
+        let copies = frame.page().encode(id, &mut bytes);
+        pages.push((self.codec.seal(id, entry.seal.stamp, &bytes, copies), entry));
+        true
+    }
+}
+
+impl<'a, N: Page> Mover<'a, N> {
+    pub fn new(store: &'a Store, nodes: &'a Cache<N>) -> Self {
+        let (pages, dirty_nodes, dirty_map, in_hand) = Default::default();
+        Self { store, nodes, pages, dirty_nodes, dirty_map, in_hand }
+    }
+
+    /// The most that the pages in hand will take.
+    pub fn bytes(&self) -> usize {
+        let sealed: usize = self.pages.iter().map(|(page, _)| page.bytes.len() << usize::from(page.mirrored)).sum();
+        sealed + (self.dirty_nodes.len() + 2 * self.dirty_map.len()) * SLOT_BYTES
+    }
+
+    /// Takes in hand those of `ids` whose entries are `wanted`, and returns the ones that it cannot read.
+    pub async fn gather(&mut self, ids: Vec<PageId>, wanted: impl Fn(&Entry) -> bool) -> Result<Vec<Unreadable>> {
+        let store = self.store;
+        self.wait_for_memory().await;
+        let (ids, _pins) = store.pin_reachable(ids).await?;
+        let mut to_read = Vec::new();
+        for (id, entry) in ids.into_iter().filter_map(|id| Some((id, store.entry(id).filter(&wanted)?))) {
+            let in_hand = !self.in_hand.insert(id)
+                || store.take_cached(self.nodes, id, entry, &mut self.pages, &mut self.dirty_nodes)
+                || store.take_cached(&store.map, id, entry, &mut self.pages, &mut self.dirty_map);
+            if !in_hand {
+                to_read.push((id, entry));
+            }
+        }
+        let keep = |index: usize, stored: &[u8]| {
+            let (id, entry) = to_read[index];
+            self.pages.push((Sealed::moved(id, entry, stored), entry));
+        };
+        let failures = store.fetch(&to_read, keep).await?;
+
+        let failures = failures.into_iter().map(|(index, error)| (to_read[index].0, to_read[index].1, error));
+        let current = failures.filter(|(id, entry, _)| store.entry(*id) == Some(*entry));
+        // Cleaning can do without a summary.
+        let (summaries, others): (Vec<_>, Vec<_>) = current.partition(|(id, ..)| id.kind() == PageKind::Summary);
+        store.publish(&Placed::default(), None, summaries.into_iter().map(|(id, ..)| (id, None)));
+        Ok(others)
+    }
+
+    /// Takes pages in hand as they are, so that reads of them go on failing. That is for good, so each is read once
+    /// more, while the drive is seen to work.
+    pub async fn give_up(&mut self, pages: Vec<Unreadable>) -> Result<()> {
+        let drive = &self.store.zones.drive;
+        for (id, entry, error) in pages {
+            tracing::warn!("{error}");
+            drive.expect_readable().await?;
+            let slot = drive.read(entry.location.slot(), 1).await;
+            let page = Sealed::moved(id, entry, &slot.as_deref().unwrap_or(&[0; SLOT_BYTES])[entry.location.within()]);
+            drop(slot);
+            drive.expect_readable().await?;
+            self.pages.push((page, entry));
+        }
+        Ok(())
+    }
+
+    pub async fn write(&mut self, cause: Cause) -> Result<()> {
+        let store = self.store;
+        if !self.dirty_nodes.is_empty() {
+            store.write_back(self.nodes, std::mem::take(&mut self.dirty_nodes), Class::Survivor, cause).await?;
+        }
+        if !self.dirty_map.is_empty() {
+            store.write_back(&store.map, std::mem::take(&mut self.dirty_map), Class::MovedMetadata, cause).await?;
+        }
+        self.in_hand.clear();
+        let is_ours = |(page, _): &(Sealed, Entry)| matches!(page.id.kind(), PageKind::Map | PageKind::Summary);
+        let (ours, users): (Vec<_>, Vec<_>) = self.pages.drain(..).partition(is_ours);
+        for (class, pages) in [(Class::MovedMetadata, ours), (Class::Survivor, users)] {
+            let (pages, old): (Vec<_>, Vec<_>) = pages.into_iter().unzip();
+            let placed = store.place(class, cause, &pages).await?;
+            let moves: Vec<_> = pages.iter().map(|page| page.id).zip(old).zip(&placed.entries).collect();
+            for moves in moves.chunks(PUBLISH_PAGES) {
+                self.wait_for_memory().await;
+                let _pins = store.pin(moves.iter().map(|((id, _), _)| *id)).await?;
+                let current = moves.iter().filter(|((id, old), _)| store.entry(*id) == Some(*old));
+                store.publish(&placed, None, current.map(|((id, _), new)| (*id, Some(**new))));
+            }
+        }
+        Ok(())
+    }
+
+    /// While zones are short, map pages are not written, and so may exceed their memory until one has been freed.
+    /// Nor is there any use in waiting for map pages that are in hand here.
+    async fn wait_for_memory(&self) {
+        let store = self.store;
+        while !store.map.has_room() && !store.zones.space().is_short() && self.dirty_map.is_empty() {
+            store.reactor.timeout(RECHECK, store.map.relieved.wait()).await;
+        }
+        store.log.progress.until(|| store.log.has_buffer_room()).await;
+    }
+}
