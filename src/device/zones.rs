@@ -163,6 +163,8 @@ impl Zones {
     }
 
     async fn reset(&self, zone: ZoneLabel) -> Result<()> {
+        #[cfg(test)]
+        crate::simulation::Mark::Reset.hit();
         let layout = &self.space().layout;
         let usable = self.drive.erase(layout, zone.id, 1).await?;
         self.allocator.recycle(zone, usable);

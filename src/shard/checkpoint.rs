@@ -58,6 +58,8 @@ impl Shard {
 
     /// Writes every page that has been dirty since before `target`, and cuts the log.
     async fn checkpoint(&self, target: Lsn) -> Result<()> {
+        #[cfg(test)]
+        crate::simulation::Mark::Checkpoint.hit();
         let (store, nodes) = (&self.store, &self.trees.cache);
         let has_reserve = || !store.zones.space().is_short();
         let class = || if store.log.is_beyond(OVERGROWN) && has_reserve() { Class::Survivor } else { Class::User };

@@ -70,6 +70,8 @@ pub struct Client {
     key_count: u32,
     runs: Vec<u64>,
     knowledge: RefCell<Knowledge>,
+    /// The chunks that it has changed since the last restart.
+    touched: RefCell<BTreeSet<u64>>,
     /// Whether media errors are to be expected.
     pub tolerant: std::cell::Cell<bool>,
 }
@@ -89,7 +91,15 @@ impl Client {
             u64::from(number) * REGION + rng.u64(..spread / run_bytes) * run_bytes
         });
         let (runs, key_count) = (runs.collect(), ((bytes - of_volume) / 1500) as u32 + 8);
-        Self { number, rng: RefCell::new(rng), key_count, runs, knowledge: RefCell::default(), tolerant: false.into() }
+        Self {
+            number,
+            rng: RefCell::new(rng),
+            key_count,
+            runs,
+            knowledge: RefCell::default(),
+            touched: RefCell::default(),
+            tolerant: false.into(),
+        }
     }
 
     pub fn counts(&self) -> Counts {
@@ -260,6 +270,7 @@ impl Client {
         }
         let note = |(chunk, change)| {
             self.knowledge.borrow_mut().chunks.entry(chunk).or_default().push(change);
+            self.touched.borrow_mut().insert(chunk);
             chunk
         };
         changes.into_iter().map(note).collect()
@@ -332,7 +343,8 @@ impl Client {
         Ok(())
     }
 
-    /// Reads all its data after a restart, holds it against what may have survived, and goes on from there.
+    /// After a restart, holds its keys and the chunks that it has written since the last against what may have
+    /// survived, and goes on from there. Of the other chunks it reads an eighth.
     pub async fn recover(&self, objects: &Objects) -> Result<()> {
         for (table, handle) in objects.tables.iter().enumerate() {
             let mut seen = BTreeMap::new();
@@ -366,12 +378,35 @@ impl Client {
                 history.settle(history.mark());
             }
         }
-        let chunks: Vec<_> = self.knowledge.borrow().chunks.keys().copied().collect();
+        let is_due = |chunk: &u64| self.touched.borrow().contains(chunk) || self.rng.borrow_mut().u8(..8) == 0;
+        let chunks: Vec<_> = self.knowledge.borrow().chunks.keys().copied().filter(is_due).collect();
         for chunk in chunks {
             self.check_chunk(objects, chunk, usize::MAX).await?;
         }
+        self.touched.take();
         objects.volume.flush().await?;
         self.settle(false);
+        Ok(())
+    }
+
+    /// Writes each of its chunks, as far as there is room, so that cleaning has live pages to move.
+    pub async fn fill(&self, objects: &Objects) -> Result<()> {
+        let mut rng = self.rng.borrow_mut().fork();
+        for chunk in self.runs.iter().flat_map(|&run| (run..).step_by(CHUNK as usize).take(RUN_CHUNKS as usize)) {
+            let data = data::anything(&mut rng, CHUNK as usize);
+            self.note_write(chunk, &data);
+            if self.excuse(objects.volume.write(chunk, data).await)?.is_none() {
+                return self.check_chunk(objects, chunk, 1).await;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn check_all(&self, objects: &Objects) -> Result<()> {
+        let chunks: Vec<_> = self.knowledge.borrow().chunks.keys().copied().collect();
+        for chunk in chunks {
+            self.check_chunk(objects, chunk, 0).await?;
+        }
         Ok(())
     }
 

@@ -20,7 +20,7 @@ pub fn strike(life: &mut Life, objects: Objects) {
         wear_out(life, &drive, zone_stride);
         let work = life.workload(&objects, 30);
         life.rig.world.run(work).expect("the pool works round a worn zone");
-        return life.crash("crashes under load");
+        return life.crash("crashes at any other moment under load");
     }
 
     // By then the log has its parity.

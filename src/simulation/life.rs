@@ -8,12 +8,52 @@ use fastrand::Rng;
 use futures_util::future::join_all;
 
 use super::client::{CLIENTS, Client, Objects};
-use super::damage;
 use super::rig::Rig;
 use super::scenario::Scenario;
+use super::{Mark, damage};
 use crate::device::model::Faults;
 use crate::error::{Error, Result};
 use crate::pool::Pool;
+
+/// How a stretch of work ends.
+#[derive(Clone, Copy)]
+enum Ending {
+    AnyTime,
+    /// A few commands after the engine has begun this.
+    During(Mark, &'static str),
+    FailedWrite,
+    Hang,
+    Vanish,
+    AtRest,
+    Closing,
+}
+
+const CLEANING: Ending = Ending::During(Mark::Cleaning, "crashes aimed at cleaning");
+const CHECKPOINT: Ending = Ending::During(Mark::Checkpoint, "crashes aimed at a checkpoint");
+const RESET: Ending = Ending::During(Mark::Reset, "crashes aimed at a zone reset");
+const ENDINGS: [Ending; 16] = {
+    use Ending::*;
+    [
+        AnyTime,
+        AnyTime,
+        AnyTime,
+        AnyTime,
+        CLEANING,
+        CLEANING,
+        CLEANING,
+        CHECKPOINT,
+        CHECKPOINT,
+        RESET,
+        RESET,
+        FailedWrite,
+        Hang,
+        Vanish,
+        AtRest,
+        Closing,
+    ]
+};
+/// How many commands a crash waits for what it is aimed at.
+const LONGEST_WAIT: u64 = 1000;
 
 /// How often each kind of thing has happened.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -61,6 +101,12 @@ impl Life {
         let (scenario, fill) = (Scenario::random(&mut rng), [0.2, 0.8, 1.5, 3.0][rng.usize(..4)]);
         let with_damage = rng.u8(..4) == 0;
         let mut life = Self::new(scenario, rng, fill);
+        if life.rng.u8(..4) != 0 {
+            let (objects, clients) = (life.restart(), life.clients.clone());
+            let filling = async move { join_all(clients.iter().map(|client| client.fill(&objects))).await };
+            life.rig.world.run(filling).into_iter().collect::<Result<()>>().expect("the pool works");
+            life.crash("crashes at any other moment under load");
+        }
         while life.tally.get("crashes") < crashes {
             let objects = life.restart();
             if with_damage && life.rng.u8(..10) == 0 {
@@ -149,58 +195,64 @@ impl Life {
     }
 
     fn work_and_crash(&mut self, objects: Objects) {
+        let ending = ENDINGS[self.rng.usize(..ENDINGS.len())];
         let mut faults = self.mild_faults();
-        self.clients
-            .iter()
-            .for_each(|client| client.tolerant.set(self.damaged || faults.read_error + faults.read_flip > 0.0));
-        let commands = self.rig.command_counter();
-        let last_command = commands() + self.rng.u64(..1 << self.rng.clone().u32(4..=12));
-        let drive = self.rig.drives[self.rng.usize(..self.rig.drives.len())].clone();
-        let ending = self.rng.u8(..20);
-        if ending == 0 {
+        let misreads = faults.read_error + faults.read_flip > 0.0;
+        self.clients.iter().for_each(|client| client.tolerant.set(self.damaged || misreads));
+        if let Ending::FailedWrite = ending {
             faults = Faults { write_error: 0.01, flush_error: 0.01, ..faults };
         }
         self.rig.set_faults(self.rng.u64(..), faults);
 
-        let steps = if matches!(ending, 3 | 4) { self.rng.u64(..60) } else { u64::MAX };
+        let commands = self.rig.command_counter();
+        let drive = self.rig.drives[self.rng.usize(..self.rig.drives.len())].clone();
+        let (most, soon) = (1 << self.rng.u32(4..=11), 1 << self.rng.u32(..7));
+        let (mut last_command, soon) = (commands() + self.rng.u64(..most), self.rng.u64(..soon));
+        let mut awaited = None;
+        if let Ending::During(mark, _) = ending {
+            (last_command, awaited) = (commands() + LONGEST_WAIT, Some((mark, mark.hits())));
+        }
+        let steps = if let Ending::AtRest | Ending::Closing = ending { self.rng.u64(..40) } else { u64::MAX };
         let mut struck = false;
         let outcome = self.rig.world.run_until(self.workload(&objects, steps), |_| {
+            if awaited.take_if(|(mark, hits)| mark.hits() > *hits).is_some() {
+                last_command = commands() + soon;
+            }
             let due = commands() >= last_command;
             match ending {
-                1 if due && !std::mem::replace(&mut struck, true) => drive.hang(),
-                2 if due && !std::mem::replace(&mut struck, true) => drive.vanish(),
-                0 | 5.. => return due,
+                Ending::Hang if due && !std::mem::replace(&mut struck, true) => drive.hang(),
+                Ending::Vanish if due && !std::mem::replace(&mut struck, true) => drive.vanish(),
+                Ending::AnyTime | Ending::During(..) | Ending::FailedWrite => return due,
                 _ => {}
             }
             false
         });
         self.count_writes(&objects.pool);
-        match outcome {
-            None => self.crash("crashes under load"),
-            Some(Err(error)) => {
-                assert!(
-                    ending < 3 && matches!(&error, Error::Device { operation, .. } if *operation != "cleaning"),
-                    "{error}"
-                );
+
+        match (outcome, ending) {
+            (None, Ending::During(_, when)) if awaited.is_none() => self.crash(when),
+            (None, _) => self.crash("crashes at any other moment under load"),
+            (Some(Err(error)), _) => {
+                let by_a_drive = matches!(&error, Error::Device { operation, .. } if *operation != "cleaning");
+                assert!(by_a_drive, "{error}");
                 assert_eq!(objects.pool.failure(), Some(error), "the pool does not say what failed");
-                self.crash(
-                    ["crashes after a failed write", "crashes after a drive hung", "crashes after a drive vanished"]
-                        [usize::from(ending)],
-                );
+                self.crash(match ending {
+                    Ending::FailedWrite => "crashes after a failed write or flush",
+                    Ending::Hang => "crashes after a drive hung",
+                    Ending::Vanish => "crashes after a drive vanished",
+                    _ => panic!("the pool has stopped: {:?}", objects.pool.failure()),
+                });
             }
-            Some(Ok(())) if ending == 3 => {
+            (Some(Ok(())), Ending::AtRest) => {
                 // Relaxed writes become durable by themselves.
-                self.rig.world.pass(Duration::from_millis(2000));
+                self.rig.world.pass(Duration::from_secs(2));
                 self.settle();
                 self.crash("crashes at rest");
             }
-            Some(Ok(())) => {
-                let last_command = commands() + self.rng.u64(..300);
-                let closed = self
-                    .rig
-                    .world
-                    .run_until(async move { objects.pool.shut_down().await }, |_| commands() >= last_command);
-                if let Some(closed) = closed {
+            (Some(Ok(())), _) => {
+                let (last_command, closing) =
+                    (commands() + self.rng.u64(..300), async move { objects.pool.shut_down().await });
+                if let Some(closed) = self.rig.world.run_until(closing, |_| commands() >= last_command) {
                     closed.expect("the pool closes");
                     self.settle();
                 }
@@ -227,6 +279,10 @@ impl Life {
         let (clients, work, pool) = (self.clients.clone(), self.workload(&objects, 20), objects.pool.clone());
         let clear = async move {
             work.await?;
+            join_all(clients.iter().map(|client| client.check_all(&objects)))
+                .await
+                .into_iter()
+                .collect::<Result<()>>()?;
             join_all(clients.iter().map(|client| client.clear(&objects))).await.into_iter().collect::<Result<()>>()
         };
         self.rig.world.run(clear).expect("the pool works");

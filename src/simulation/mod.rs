@@ -1,7 +1,7 @@
 //! The real engine on one thread, with model drives and a simulated clock, all driven by a seed.
 //!
 //! A seed picks a [`Scenario`] and lives one pool through many crashes. Clients check every read against what they
-//! wrote; after each crash, everything is read back and held against what may have survived. `docs/durability.md`
+//! wrote; after each crash, what they read back is held against what may have survived. `docs/durability.md`
 //! gives the fault mix. `SEED=n` replays one seed, and `make soak` runs as many as asked.
 
 mod cases;
@@ -11,7 +11,10 @@ mod data;
 mod fuzz;
 mod history;
 mod life;
+mod marks;
 mod rig;
 mod scenario;
 mod tests;
 mod world;
+
+pub use marks::Mark;

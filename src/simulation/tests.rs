@@ -32,7 +32,10 @@ fn seeds() {
     // A simulation that never reaches the hard parts proves nothing.
     let hard_parts = [
         "crashes during recovery",
-        "crashes after a failed write",
+        "crashes aimed at cleaning",
+        "crashes aimed at a checkpoint",
+        "crashes aimed at a zone reset",
+        "crashes after a failed write or flush",
         "crashes after a drive hung",
         "crashes after a drive vanished",
         "KiB moved by cleaning",

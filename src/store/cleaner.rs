@@ -118,6 +118,8 @@ impl Store {
 
 impl<N: Page> Round<'_, N> {
     async fn run(mut self) -> Result<()> {
+        #[cfg(test)]
+        crate::simulation::Mark::Cleaning.hit();
         let store = self.store;
         let space = store.zones.space();
         let victims = self.victims.clone();

@@ -1,0 +1,24 @@
+//! Lets the engine say that it has begun something rare, so that a crash can be aimed at it.
+
+use std::cell::Cell;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Mark {
+    Cleaning,
+    Checkpoint,
+    Reset,
+}
+
+thread_local! {
+    static HITS: [Cell<u64>; 3] = const { [const { Cell::new(0) }; 3] };
+}
+
+impl Mark {
+    pub fn hit(self) {
+        HITS.with(|hits| hits[self as usize].set(self.hits() + 1));
+    }
+
+    pub fn hits(self) -> u64 {
+        HITS.with(|hits| hits[self as usize].get())
+    }
+}
