@@ -4,6 +4,7 @@
 
 mod common;
 
+use std::os::unix::fs::FileExt;
 use std::process::Command;
 use std::{fs, io};
 
@@ -137,5 +138,33 @@ fn a_pool_on_a_remote_drive_outlasts_a_restart_of_either_end() -> io::Result<()>
     assert!(appliance.connect().1.read(VOLUME, 0, data.len())? == data);
     server.signal(Signal::TERM);
     server.finish();
+    Ok(())
+}
+
+#[test]
+fn a_live_check_names_a_damaged_block_and_the_server_goes_on() -> io::Result<()> {
+    let appliance = Appliance::new();
+    let _server = appliance.serve();
+    let (_controller, mut queue) = appliance.connect();
+    let data = noise(7, 2 * 4096);
+    queue.succeed(VOLUME.write(MIB as u64, &data).with_fua())?;
+    assert!(appliance.succeed(&["check", "--live"]).contains("0 damaged"));
+
+    // Noise is stored as it is.
+    let path = appliance.folder().join("pool.img");
+    let slot = fs::read(&path)?.chunks(4096).position(|slot| slot == &data[..4096]).unwrap();
+    let file = fs::OpenOptions::new().write(true).open(path)?;
+    file.write_all_at(b"rot", slot as u64 * 4096 + 100).and_then(|()| file.sync_data())?;
+
+    let config = appliance.folder().join("wearless.toml");
+    let check = Command::new(env!("CARGO_BIN_EXE_wearless"))
+        .args(["check", "--live", "--json", "--config"])
+        .arg(config)
+        .output()?;
+    let report: serde_json::Value = serde_json::from_slice(&check.stdout)?;
+    assert!(!check.status.success());
+    assert_eq!(report["damage"][0]["lost"], json!({"bytes": {"start": MIB, "end": MIB + 4096}}));
+    assert_eq!(appliance.status()["last_scrub"]["damaged_pages"], 1);
+    assert!(queue.read(VOLUME, MIB as u64 + 4096, 4096)? == data[4096..]);
     Ok(())
 }

@@ -27,6 +27,8 @@ const REPLY_TIME: Duration = Duration::from_secs(30);
 #[serde(tag = "command", rename_all = "snake_case")]
 pub enum Request {
     Status,
+    /// Starts a scrub, after the one that may be running.
+    Scrub,
 }
 
 /// On the wire, `{"ok":...}` or `{"error":"..."}`.

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::*;
 
 fn start(path: &Path) -> Result<Server> {
-    Server::start(path, |Request::Status| Ok(json!("well")))
+    Server::start(path, |_| Ok(json!("well")))
 }
 
 fn status(path: &Path) -> Result<String> {

@@ -1,15 +1,22 @@
 //! `wearless check`.
 
+use std::path::Path;
+use std::time::Duration;
+
 use serde::Serialize;
 
 use super::{ConfigFile, Output};
+use crate::admin::{self, Request};
 use crate::error::{Error, Result};
-use crate::pool::{CheckOptions, CheckReport, Pool};
+use crate::pool::{CheckOptions, CheckReport, Pool, Status};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
     config: ConfigFile,
+    /// Have the running server scrub the pool, and wait for its report
+    #[arg(long, conflicts_with = "cut_log")]
+    live: bool,
     /// Make a pool with a damaged log usable again, losing every commit that follows the damage
     #[arg(long)]
     cut_log: bool,
@@ -25,8 +32,27 @@ struct Outcome<'a> {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let report = Pool::check(&arguments.config.load()?, CheckOptions::default().cut_log(arguments.cut_log))?;
+    let report = match arguments.live {
+        true => scrub(&super::status::socket(&arguments.config)?)?,
+        false => Pool::check(&arguments.config.load()?, CheckOptions::default().cut_log(arguments.cut_log))?,
+    };
     let sound = report.is_sound();
     arguments.output.either(&Outcome { sound, report: &report }, &report)?;
     if sound { Ok(()) } else { Err(Error::damaged("the pool", "restore what the report names from a backup")) }
+}
+
+/// The report of the next scrub that the server finishes.
+fn scrub(socket: &Path) -> Result<CheckReport> {
+    let before = admin::ask::<Status>(socket, &Request::Status)?.scrubs;
+    admin::ask::<()>(socket, &Request::Scrub)?;
+    loop {
+        let status: Status = admin::ask(socket, &Request::Status)?;
+        if let Some(why) = status.failure {
+            return Err(Error::Setup(format!("the pool has stopped: {why}; mend that, and restart the server")));
+        }
+        if status.scrubs > before {
+            return status.last_scrub.ok_or_else(|| Error::Setup("the scrub failed; the server's log says why".into()));
+        }
+        std::thread::sleep(Duration::from_millis(200));
+    }
 }

@@ -7,6 +7,7 @@ mod check;
 mod format;
 mod output;
 mod probe;
+mod scrubber;
 mod serve;
 mod status;
 mod stop;

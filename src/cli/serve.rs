@@ -9,6 +9,7 @@ use std::sync::Arc;
 use futures_lite::future::block_on;
 
 use super::output::print;
+use super::scrubber::Scrubber;
 use super::stop::StopSignal;
 use crate::admin::{self, Request};
 use crate::config::{Config, show_size};
@@ -21,19 +22,25 @@ pub fn run(config: &Config) -> Result<()> {
     let runtime = Runtime::start(config, Needs { export: true, ..Needs::default() })?;
     let pool = Arc::new(Pool::open_on(runtime, config)?);
     if !stopping.has_come() {
-        let _admin = config.admin_socket.as_ref().map(|path| admin::Server::start(path, answer(&pool))).transpose()?;
+        let scrubber = Scrubber::start(pool.clone(), config.scrub_rate);
+        let admin = |path| admin::Server::start(path, answer(&pool, &scrubber));
+        let _admin = config.admin_socket.as_deref().map(admin).transpose()?;
         let export = export(&pool, config)?;
         stopping.wait();
         tracing::info!("shutting down; a second signal stops at once, as a crash would");
         export.stop();
     }
-    Arc::into_inner(pool).expect("the admin server has ended").close()
+    Arc::into_inner(pool).expect("the admin server and the scrubber have ended").close()
 }
 
-fn answer(pool: &Arc<Pool>) -> impl Fn(Request) -> Result<serde_json::Value> + use<> {
-    let pool = pool.clone();
+fn answer(pool: &Arc<Pool>, scrubber: &Scrubber) -> impl Fn(Request) -> Result<serde_json::Value> + use<> {
+    let (pool, scrubs) = (pool.clone(), scrubber.requests.clone());
     move |request| match request {
         Request::Status => Ok(serde_json::to_value(block_on(pool.status())).expect("a status is plain data")),
+        Request::Scrub => {
+            scrubs.ask_for_a_pass();
+            Ok(serde_json::Value::Null)
+        }
     }
 }
 

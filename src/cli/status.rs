@@ -1,6 +1,7 @@
 //! `wearless status`.
 
 use std::fmt::{self, Display, Formatter};
+use std::path::PathBuf;
 
 use super::{ConfigFile, Output};
 use crate::admin::{self, Request};
@@ -17,17 +18,21 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let Some(socket) = arguments.config.load()?.admin_socket else {
-        return Err(Error::Config(format!(
-            "{}: `admin_socket` is not set, so the server cannot be asked; add admin_socket = \"admin.sock\" at the \
-             top, and restart it",
-            arguments.config.path.display()
-        )));
-    };
-    let status: Status = admin::ask(&socket, &Request::Status)?;
+    let status: Status = admin::ask(&socket(&arguments.config)?, &Request::Status)?;
     arguments.output.either(&status, Text(&status))?;
     let stopped = |why| Err(Error::Setup(format!("the pool has stopped: {why}; mend that, and restart the server")));
     status.failure.map_or(Ok(()), stopped)
+}
+
+/// Where the server of this config listens.
+pub(super) fn socket(config: &ConfigFile) -> Result<PathBuf> {
+    config.load()?.admin_socket.ok_or_else(|| {
+        Error::Config(format!(
+            "{}: `admin_socket` is not set, so the server cannot be asked; add admin_socket = \"admin.sock\" at the \
+             top, and restart it",
+            config.path.display()
+        ))
+    })
 }
 
 struct Text<'a>(&'a Status);
@@ -57,6 +62,11 @@ impl Display for Text<'_> {
             write!(out, "; {} hits", percent(cache.hits, cache.hits + cache.misses))?;
         }
         writeln!(out, "\nlog      {} for a recovery to read", show_size(self.0.log_bytes))?;
+        match &self.0.last_scrub {
+            Some(report) if report.is_sound() => writeln!(out, "scrub    {report}")?,
+            Some(report) => writeln!(out, "scrub    DAMAGE FOUND\n{report}")?,
+            None => {}
+        }
         self.0.devices.iter().try_for_each(|status| device(out, status))?;
         self.0.objects.iter().try_for_each(|status| object(out, status))
     }

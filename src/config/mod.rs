@@ -42,6 +42,8 @@ pub struct Config {
     pub log_size: Option<u64>,
     /// How writes are shaped so that a conventional drive never has to move data itself.
     pub nowa: Nowa,
+    /// The bytes a second at which the server scrubs the pool, once a week. With 0 it does so only when asked.
+    pub scrub_rate: u64,
     /// One or more data devices, and at most one for the log.
     pub devices: Vec<DeviceConfig>,
     /// Where hosts connect.
@@ -187,6 +189,7 @@ impl Config {
             polling: Polling::default(),
             log_size: None,
             nowa: Nowa::default(),
+            scrub_rate: 16 << 20,
             devices,
             export: ExportConfig::default(),
             volumes: Vec::new(),

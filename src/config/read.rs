@@ -12,7 +12,8 @@ use super::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDr
 use super::{TableConfig, VolumeConfig, rules};
 use crate::error::{Error, Result};
 
-const SETTINGS: &[&str] = &["cores", "shards", "memory", "admin_socket", "compression", "polling", "log_size", "nowa"];
+const SETTINGS: &[&str] =
+    &["cores", "shards", "memory", "admin_socket", "compression", "polling", "log_size", "nowa", "scrub_rate"];
 const SECTIONS: &[&str] = &["device", "export", "volume", "table"];
 const DEVICE: &[&str] = &["kind", "role", "zone_size", "cleaning_unit"];
 const FILE: &[&str] = &["path", "size"];
@@ -99,6 +100,7 @@ fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
         polling: top.optional("polling", choice(&pollings))?.unwrap_or(default.polling),
         log_size: top.optional("log_size", size)?,
         nowa: top.optional("nowa", nowa)?.unwrap_or(default.nowa),
+        scrub_rate: top.optional("scrub_rate", size)?.unwrap_or(default.scrub_rate),
         devices: top.items("device", |section| device(&section, folder))?,
         export: top.table("export")?.map(export).transpose()?.unwrap_or(default.export),
         volumes: top.items("volume", volume)?,

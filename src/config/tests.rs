@@ -9,6 +9,7 @@ memory = "128MiB"
 admin_socket = "admin.sock"
 compression = "zstd"
 polling = "always"
+scrub_rate = "2M"
 log_size = "16M"
 nowa = "bursts"
 
@@ -76,6 +77,7 @@ fn every_key_reaches_its_field() {
         admin_socket: Some("/etc/admin.sock".into()),
         compression: Compression::Zstd,
         polling: Polling::Always,
+        scrub_rate: 2 << 20,
         log_size: Some(16 << 20),
         nowa: Nowa::Bursts,
         devices: vec![drive, DeviceConfig { role: Role::Log, ..log }],

@@ -126,8 +126,14 @@ impl Pool {
     /// writes anew those that are damaged in one place and whole in another.
     pub async fn scrub(&self, bytes_per_second: Option<u64>) -> Result<CheckReport> {
         let rate = bytes_per_second.map(|rate| (rate / self.shards.len() as u64).max(1));
-        let findings = self.shards.call_all(async move |shard: Rc<Shard>| shard.scrub(rate).await).await?;
-        Ok(self.name_damage(&findings, &self.objects().await?, |_| true))
+        let scrub = async {
+            let findings = self.shards.call_all(async move |shard: Rc<Shard>| shard.scrub(rate).await).await?;
+            Ok(self.name_damage(&findings, &self.objects().await?, |_| true))
+        };
+        let report = scrub.await;
+        let mut scrubs = self.scrubs.lock().expect("nothing panics under it");
+        *scrubs = (scrubs.0 + 1, report.clone().ok());
+        report
     }
 
     /// Checks a pool that was opened read-only, and stops it.

@@ -11,7 +11,7 @@ mod table;
 mod volume;
 
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 pub use check::{CheckOptions, CheckReport, Damage, Lost};
 use futures_lite::future::block_on;
@@ -40,6 +40,8 @@ pub struct Pool {
     pub(crate) shards: Arc<Shards>,
     /// Absent where someone else polls the reactors.
     runtime: Option<Runtime>,
+    /// How many scrubs have ended, and the last one's report unless it failed. Never locked on a reactor of a server.
+    scrubs: Mutex<(u64, Option<CheckReport>)>,
 }
 
 impl Pool {
@@ -86,7 +88,11 @@ impl Pool {
 
     /// Opens a pool on reactors that the caller polls.
     pub(crate) async fn start(cores: &[Core], members: Members, options: Options) -> Result<Self> {
-        Ok(Self { shards: Arc::new(Shards::open(cores, members, options).await?), runtime: None })
+        Ok(Self {
+            shards: Arc::new(Shards::open(cores, members, options).await?),
+            runtime: None,
+            scrubs: Mutex::default(),
+        })
     }
 
     /// Its reactors and devices.

@@ -4,9 +4,9 @@ use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Pool;
 use super::catalog::Kind;
 use super::layout::drive_name;
+use super::{CheckReport, Pool};
 use crate::device::{Cause, Space};
 use crate::format::{CatalogEntry, PageId, PageKind, Role, SLOT_BYTES, Shape, Usage};
 use crate::shard::{Shard, ShardStatus, Site};
@@ -36,6 +36,10 @@ pub struct Status {
     pub ssd_waf: Option<f64>,
     /// What a recovery would read now.
     pub log_bytes: u64,
+    /// How many scrubs have ended since it was opened.
+    pub scrubs: u64,
+    /// What the last of them found, unless it failed.
+    pub last_scrub: Option<CheckReport>,
     /// Its memory.
     pub cache: CacheStatus,
     /// The data devices, then the log device.
@@ -236,7 +240,10 @@ impl Pool {
                 stored: own(|usage| usage.bytes),
             }
         };
+        let (scrubs, last_scrub) = self.scrubs.lock().expect("nothing panics under it").clone();
         Status {
+            scrubs,
+            last_scrub,
             pool: uuid::Uuid::from_bytes(self.uuid()).to_string(),
             shards: self.shards.superblock.shards,
             failure: self.failure().map(|error| error.to_string()),
