@@ -6,7 +6,7 @@ SHELL := bash
 CONFIG ?= configs/laptop.toml
 SETUP = . scripts/rust.sh; SPDK_DIR=$$(spdk/provide.sh); export SPDK_DIR
 
-.PHONY: build run test lint
+.PHONY: build run test lint soak fuzz bench
 
 build:
 	@$(SETUP)
@@ -28,3 +28,18 @@ test: lint
 	@$(SETUP)
 	tests/guest/provide.sh >/dev/null
 	cargo test --locked
+
+# SEEDS simulated pools from seed SEED on, each through 50 crashes. SEED alone replays that one.
+soak:
+	@. scripts/rust.sh
+	SEEDS=$(or $(SEEDS),$(if $(SEED),1,2000)) cargo test --locked --release --no-default-features --lib \
+		simulation::tests::seeds -- --nocapture
+
+# RUNS mutated inputs for each decoder of on-media bytes.
+fuzz:
+	@. scripts/rust.sh
+	FUZZ_RUNS=$(or $(RUNS),5000000) cargo test --locked --release --no-default-features --lib simulation::fuzz
+
+bench:
+	@$(SETUP)
+	cargo bench --locked --bench field
