@@ -29,10 +29,10 @@ test: lint
 	tests/guest/provide.sh >/dev/null
 	cargo test --locked
 
-# SEEDS simulated pools from seed SEED on, each through 50 crashes. SEED alone replays that one.
+# SEEDS simulated pools from seed SEED on, each through 100 crashes. SEED alone replays that one.
 soak:
 	@. scripts/rust.sh
-	SEEDS=$(or $(SEEDS),$(if $(SEED),1,2000)) cargo test --locked --release --no-default-features --lib \
+	SEEDS=$(or $(SEEDS),$(if $(SEED),1,1000)) cargo test --locked --release --no-default-features --lib \
 		simulation::tests::seeds -- --nocapture
 
 # RUNS mutated inputs for each decoder of on-media bytes.

@@ -17,6 +17,8 @@ const SECTOR: usize = 512;
 /// Each client has this much of the volume, and uses short runs of chunks scattered over it.
 const REGION: u64 = 1 << 40;
 const RUN_CHUNKS: u64 = 5;
+/// In each table. All are read after every crash.
+const MOST_KEYS: u64 = 300;
 pub const CLIENTS: u8 = 4;
 
 /// Handles to what the clients use.
@@ -84,13 +86,13 @@ impl Client {
     /// It keeps about `bytes` stored, before compression.
     pub fn new(number: u8, seed: u64, bytes: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let of_volume = rng.u64(1..=3) * bytes / 4;
+        let of_volume = (rng.u64(1..=3) * bytes / 4).max(bytes.saturating_sub(1500 * MOST_KEYS));
         let run_bytes = RUN_CHUNKS * CHUNK;
         let runs = (0..of_volume.div_ceil(run_bytes)).map(|_| {
             let spread = REGION >> rng.u32(0..18);
             u64::from(number) * REGION + rng.u64(..spread / run_bytes) * run_bytes
         });
-        let (runs, key_count) = (runs.collect(), ((bytes - of_volume) / 1500) as u32 + 8);
+        let (runs, key_count) = (runs.collect(), ((bytes - of_volume) / 1500).clamp(8, MOST_KEYS) as u32);
         Self {
             number,
             rng: RefCell::new(rng),

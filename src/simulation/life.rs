@@ -53,7 +53,7 @@ const ENDINGS: [Ending; 16] = {
     ]
 };
 /// How many commands a crash waits for what it is aimed at.
-const LONGEST_WAIT: u64 = 1000;
+const LONGEST_WAIT: u64 = 500;
 
 /// How often each kind of thing has happened.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -206,7 +206,7 @@ impl Life {
 
         let commands = self.rig.command_counter();
         let drive = self.rig.drives[self.rng.usize(..self.rig.drives.len())].clone();
-        let (most, soon) = (1 << self.rng.u32(4..=11), 1 << self.rng.u32(..7));
+        let (most, soon) = (1 << self.rng.u32(4..=10), 1 << self.rng.u32(..7));
         let (mut last_command, soon) = (commands() + self.rng.u64(..most), self.rng.u64(..soon));
         let mut awaited = None;
         if let Ending::During(mark, _) = ending {

@@ -4,8 +4,8 @@ use std::panic::catch_unwind;
 
 use super::life::{Life, Tally};
 
-const QUICK_SEEDS: u64 = 40;
-const CRASHES_PER_SEED: u64 = 50;
+const QUICK_SEEDS: u64 = 30;
+const CRASHES_PER_SEED: u64 = 100;
 
 pub fn setting(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok().filter(|text| !text.is_empty())?;
@@ -23,7 +23,7 @@ fn seeds() {
         let tally = tally.unwrap_or_else(|_| panic!("seed {seed} fails; replay it with `make soak SEED={seed}`"));
         tally.0.into_iter().for_each(|(what, count)| total.add(what, count));
         total.add("seeds", 1);
-        if total.get("seeds") % 100 == 0 {
+        if total.get("seeds") % 50 == 0 {
             eprintln!("{} of {count} seeds, {} crashes", total.get("seeds"), total.get("crashes"));
         }
     }
