@@ -147,6 +147,7 @@ impl Client {
                 self.settle(false);
                 Ok(())
             }
+            98 if rng.u8(..8) == 0 => objects.pool.checkpoint().await.map(|()| self.settle(true)),
             _ => objects.pool.sync().await.map(|()| self.settle(true)),
         }
     }

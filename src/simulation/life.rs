@@ -52,8 +52,9 @@ const ENDINGS: [Ending; 16] = {
         Closing,
     ]
 };
-/// How many commands a crash waits for what it is aimed at.
+/// How many commands a crash waits for what it is aimed at. A log takes longer to fill.
 const LONGEST_WAIT: u64 = 500;
+const LONGEST_WAIT_FOR_THE_LOG: u64 = 4000;
 
 /// How often each kind of thing has happened.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -206,11 +207,12 @@ impl Life {
 
         let commands = self.rig.command_counter();
         let drive = self.rig.drives[self.rng.usize(..self.rig.drives.len())].clone();
-        let (most, soon) = (1 << self.rng.u32(4..=10), 1 << self.rng.u32(..7));
+        let (most, soon) = (1 << self.rng.u32(4..=10), 1 << self.rng.u32(..9));
         let (mut last_command, soon) = (commands() + self.rng.u64(..most), self.rng.u64(..soon));
         let mut awaited = None;
         if let Ending::During(mark, _) = ending {
-            (last_command, awaited) = (commands() + LONGEST_WAIT, Some((mark, mark.hits())));
+            let wait = if let Mark::Checkpoint = mark { LONGEST_WAIT_FOR_THE_LOG } else { LONGEST_WAIT };
+            (last_command, awaited) = (commands() + wait, Some((mark, mark.hits())));
         }
         let steps = if let Ending::AtRest | Ending::Closing = ending { self.rng.u64(..40) } else { u64::MAX };
         let mut struck = false;

@@ -82,7 +82,7 @@ impl Scenario {
             shards,
             cores: rng.usize(1..=3),
             memory: u64::from(shards) << rng.u32(18..=21),
-            log_size: None,
+            log_size: rng.bool().then_some(1 << 20),
             compression: [Compression::Lz4, Compression::Lz4, Compression::Zstd, Compression::None][rng.usize(..4)],
             nowa: [Nowa::Off, Nowa::Groups, Nowa::Groups, Nowa::Bursts][usize::from(rng.u8(..4))],
         }
