@@ -43,6 +43,7 @@ mod format;
 #[cfg(feature = "spdk")]
 mod host;
 mod log;
+mod memory;
 mod pool;
 mod reactor;
 mod shard;

@@ -132,7 +132,7 @@ fn a_server_that_cannot_start_says_why() {
     folder.json("format");
     for (settings, parts) in [
         ("memory = '1MiB'", ["`memory`", "at least 2MiB"]),
-        ("memory = '1PiB'", ["`memory`", "lower it"]),
+        ("memory = '1PiB'", ["MiB for its shards and reactors", "1PiB for `memory`; lower it"]),
         ("cores = [1000]", ["core 1000", "`cores`"]),
     ] {
         folder.configure(settings, FILE);

@@ -8,6 +8,7 @@ use rustix::process::{Resource, geteuid, getrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity};
 
 use crate::error::{Error, Result};
+use crate::memory::meminfo;
 
 /// The most cores that SPDK is built for by default.
 const MOST_CORES: usize = 128;
@@ -25,30 +26,6 @@ pub fn check_cores(cores: &[usize]) -> Result<()> {
     match cores.iter().find(|core| !allowed.contains(core)) {
         Some(core) => refuse(format!("there is no core {core} for this process; choose `cores` from {allowed:?}")),
         None => Ok(()),
-    }
-}
-
-/// A figure of `/proc/meminfo`: a count, or KiB.
-fn meminfo(key: &str) -> Option<u64> {
-    let text = fs::read_to_string("/proc/meminfo").ok()?;
-    text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':')?.split_whitespace().next()?.parse().ok())
-}
-
-/// The lowest limit of this process's control group and those above it.
-fn group_limit() -> Option<u64> {
-    let groups = fs::read_to_string("/proc/self/cgroup").ok()?;
-    let group = Path::new("/sys/fs/cgroup").join(groups.lines().find_map(|line| line.strip_prefix("0::/"))?);
-    group.ancestors().filter_map(|group| fs::read_to_string(group.join("memory.max")).ok()?.trim().parse().ok()).min()
-}
-
-pub fn check_memory(needed: u64) -> Result<()> {
-    match meminfo("MemAvailable").map(|kib| kib << 10).into_iter().chain(group_limit()).min() {
-        Some(available) if available < needed => refuse(format!(
-            "SPDK needs {} MiB of memory and {} MiB are available; free some, raise the limit, or use fewer cores",
-            needed >> 20,
-            available >> 20
-        )),
-        _ => Ok(()),
     }
 }
 

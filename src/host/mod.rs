@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
 
+use crate::device::Drive;
 use crate::error::{Error, Result};
 use crate::reactor::{Activity, Clock, Core, Host, Idler, Reactor};
 use crate::spdk::{App, AppOptions, Environment, Work, target};
@@ -23,6 +24,8 @@ const CORE_BYTES: usize = 2 * MIB;
 const CONNECTION_BYTES: usize = 5 * MIB / 4;
 /// The connections that SPDK's heap has room for, at least.
 const MOST_CONNECTIONS: usize = 256;
+/// One shard's buffers for a PCIe drive, with the page that SPDK's heap puts before each, and its queue pair.
+const PCI_QUEUE_BYTES: usize = Drive::BUFFER_BYTES + 2 * MIB;
 
 /// How SPDK is to run.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -33,6 +36,8 @@ pub struct HostOptions {
     pub nap: bool,
     /// The PCIe drives that will be opened. With none, SPDK needs no hugepages, VFIO or root.
     pub pci_addresses: Vec<String>,
+    /// The queues that shards will have to those drives, in all.
+    pub pci_queues: usize,
     /// Whether volumes will be exported.
     pub export: bool,
 }
@@ -48,8 +53,11 @@ impl HostOptions {
     /// Hugepages are resident from the start and more are taken as needed. A heap without them cannot grow, but costs
     /// only what is used.
     fn heap_mib(&self) -> usize {
-        let connections = if self.pci_addresses.is_empty() { MOST_CONNECTIONS * CONNECTION_BYTES } else { 0 };
-        (self.fixed_memory() as usize + connections).div_ceil(2 * MIB) * 2
+        let room = match self.pci_addresses.is_empty() {
+            true => MOST_CONNECTIONS * CONNECTION_BYTES,
+            false => self.pci_queues * PCI_QUEUE_BYTES,
+        };
+        (self.fixed_memory() as usize + room).div_ceil(2 * MIB) * 2
     }
 }
 
@@ -64,7 +72,6 @@ impl SpdkHost {
     /// Starts the reactors on threads of their own. It installs no signal handler.
     pub fn start(options: &HostOptions) -> Result<Self> {
         machine::check_cores(&options.cores)?;
-        machine::check_memory(options.fixed_memory())?;
         let heap_mib = options.heap_mib();
         if !options.pci_addresses.is_empty() {
             options.pci_addresses.iter().try_for_each(|address| machine::check_vfio(address))?;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_lite::future::block_on;
 
-use super::flash_options;
+use super::{Pool, flash_options};
 use crate::config::{Config, DeviceKind, Role, show_size};
 use crate::device::model::{Model, ModelOptions};
 #[cfg(feature = "spdk")]
@@ -46,7 +46,9 @@ impl Runtime {
     pub fn start(config: &Config, needs: Needs) -> Result<Self> {
         config.validate()?;
         config.check_cores()?;
-        check_memory(config.memory)?;
+        let has_nvme = config.devices.iter().any(|device| matches!(device.kind, DeviceKind::Nvme { .. }));
+        let on_spdk = needs.spdk || needs.export || has_nvme;
+        check_memory(config, if on_spdk { Reactors::spdk_memory(config, needs)? } else { 0 })?;
         // Files first: a pool that is in use should be reported before SPDK has taken anything.
         let mut devices = Vec::new();
         for device in &config.devices {
@@ -64,7 +66,10 @@ impl Runtime {
                 DeviceKind::Nvme { .. } => None,
             });
         }
-        let reactors = Reactors::start(config, needs, devices.iter().any(Option::is_none))?;
+        let reactors = match on_spdk {
+            true => Reactors::start_spdk(config, needs)?,
+            false => Reactors::Threads(Threads::start(&config.cores, config.naps())?),
+        };
         let simulated = config.devices.iter().all(|device| matches!(device.kind, DeviceKind::Model { .. }));
         let mut runtime = Self { data: Vec::new(), log: None, simulated, reactors };
         for (opened, device) in devices.into_iter().zip(&config.devices) {
@@ -121,22 +126,35 @@ impl Runtime {
 
 #[cfg(feature = "spdk")]
 impl Reactors {
-    fn start(config: &Config, needs: Needs, has_nvme: bool) -> Result<Self> {
-        if !(needs.spdk || needs.export || has_nvme) {
-            return Threads::start(&config.cores, config.naps()).map(Self::Threads);
-        }
-        let mut pci_addresses = Vec::new();
+    fn host_options(config: &Config, needs: Needs) -> Result<HostOptions> {
+        let shards = usize::from(config.shard_count());
+        let data_devices = config.devices.iter().filter(|device| device.role == Role::Data).count();
+        let (mut pci_addresses, mut pci_queues) = (Vec::new(), 0);
         for device in &config.devices {
             if let DeviceKind::Nvme { address, .. } = &device.kind
                 && let NvmeAddress::Pcie(address) = parse_nvme_address(address)?
-                && !pci_addresses.contains(&address)
             {
-                pci_addresses.push(address);
+                pci_queues += if device.role == Role::Log { shards } else { shards.div_ceil(data_devices) };
+                if !pci_addresses.contains(&address) {
+                    pci_addresses.push(address);
+                }
             }
         }
-        let options =
-            HostOptions { cores: config.cores.clone(), nap: config.naps(), pci_addresses, export: needs.export };
-        SpdkHost::start(&options).map(Self::Spdk)
+        Ok(HostOptions {
+            cores: config.cores.clone(),
+            nap: config.naps(),
+            pci_addresses,
+            pci_queues,
+            export: needs.export,
+        })
+    }
+
+    fn spdk_memory(config: &Config, needs: Needs) -> Result<u64> {
+        Ok(Self::host_options(config, needs)?.fixed_memory())
+    }
+
+    fn start_spdk(config: &Config, needs: Needs) -> Result<Self> {
+        SpdkHost::start(&Self::host_options(config, needs)?).map(Self::Spdk)
     }
 
     fn open_nvme(&self, kind: &DeviceKind) -> Result<Arc<dyn Device>> {
@@ -147,11 +165,12 @@ impl Reactors {
 
 #[cfg(not(feature = "spdk"))]
 impl Reactors {
-    fn start(config: &Config, needs: Needs, has_nvme: bool) -> Result<Self> {
-        if needs.spdk || needs.export || has_nvme {
-            return Err(Error::Setup("`nvme` devices need SPDK; build with the feature `spdk`".into()));
-        }
-        Threads::start(&config.cores, config.naps()).map(Self::Threads)
+    fn spdk_memory(_: &Config, _: Needs) -> Result<u64> {
+        Ok(0)
+    }
+
+    fn start_spdk(_: &Config, _: Needs) -> Result<Self> {
+        Err(Error::Setup("`nvme` devices need SPDK; build with the feature `spdk`".into()))
     }
 
     fn open_nvme(&self, _: &DeviceKind) -> Result<Arc<dyn Device>> {
@@ -159,14 +178,16 @@ impl Reactors {
     }
 }
 
-/// Refuses caches that the machine could never hold, which would otherwise end in the kernel killing the process.
-fn check_memory(memory: u64) -> Result<()> {
-    let machine = rustix::system::sysinfo();
-    let group = std::fs::read_to_string("/sys/fs/cgroup/memory.max").ok().and_then(|text| text.trim().parse().ok());
-    let most = (machine.totalram * u64::from(machine.mem_unit)).min(group.unwrap_or(u64::MAX));
-    if memory >= most {
-        let (memory, most) = (show_size(memory), show_size(most));
-        return Err(Error::Setup(format!("`memory` asks for {memory}, and this machine has {most} in all; lower it")));
-    }
-    Ok(())
+/// Refuses a pool that the machine cannot hold, which would otherwise end in the kernel killing the process.
+fn check_memory(config: &Config, spdk: u64) -> Result<()> {
+    let fixed = u64::from(config.shard_count()) * Pool::SHARD_BYTES + spdk;
+    let needed = config.memory.saturating_add(fixed);
+    let Some(available) = crate::memory::available().filter(|&available| available < needed) else { return Ok(()) };
+    let [needed, fixed] = [needed, fixed].map(|bytes| bytes.div_ceil(1 << 20));
+    Err(Error::Setup(format!(
+        "the pool needs {needed} MiB of memory and {} MiB are available: {fixed} MiB for its shards and reactors, and \
+         {} for `memory`; lower it, use fewer shards or cores, or free some",
+        available >> 20,
+        show_size(config.memory),
+    )))
 }

@@ -1,0 +1,22 @@
+//! How much memory the machine has to give.
+
+use std::fs;
+use std::path::Path;
+
+/// A figure of `/proc/meminfo`: a count, or KiB.
+pub fn meminfo(key: &str) -> Option<u64> {
+    let text = fs::read_to_string("/proc/meminfo").ok()?;
+    text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':')?.split_whitespace().next()?.parse().ok())
+}
+
+/// The lowest limit of this process's control group and those above it.
+fn group_limit() -> Option<u64> {
+    let groups = fs::read_to_string("/proc/self/cgroup").ok()?;
+    let group = Path::new("/sys/fs/cgroup").join(groups.lines().find_map(|line| line.strip_prefix("0::/"))?);
+    group.ancestors().filter_map(|group| fs::read_to_string(group.join("memory.max")).ok()?.trim().parse().ok()).min()
+}
+
+/// The bytes that this process could take, if the kernel tells.
+pub fn available() -> Option<u64> {
+    meminfo("MemAvailable").map(|kib| kib << 10).into_iter().chain(group_limit()).min()
+}
