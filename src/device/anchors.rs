@@ -53,10 +53,11 @@ impl Anchors {
                 let start = Slot(zone as u64 * zone_stride);
                 let end = match *report {
                     ZoneReport::Empty => 0,
-                    ZoneReport::Active(written) => written,
+                    ZoneReport::Active(written) | ZoneReport::Torn(written) => written,
                     ZoneReport::Full | ZoneReport::Worn => zone_capacity,
                 } as u32;
-                pointers[zone] = Some(end);
+                // Counting a torn zone as full has it emptied before the next anchor.
+                pointers[zone] = Some(if matches!(report, ZoneReport::Torn(_)) { zone_capacity as u32 } else { end });
                 // A zone that was finished or wore out early has its last anchor somewhere before its end.
                 let mut before = end;
                 while before > 0 && found[zone].anchors.is_empty() {

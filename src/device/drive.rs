@@ -13,15 +13,13 @@ use std::task::{Poll, Waker};
 use futures_util::future::join_all;
 use slab::Slab;
 
-use super::{Buffer, Command, Completion, Device, Fault, Geometry, Kind, QUEUE_DEPTH, Queue, Request};
+use super::{BARE_COMMANDS, Buffer, Command, Completion, Device, Fault, Geometry, Kind, QUEUE_DEPTH, Queue, Request};
 use crate::error::{Error, Result};
 use crate::format::{Layout, SLOT_BYTES, Slot, ZoneId};
 use crate::reactor::{Activity, Permit, Poller, Reactor, Semaphore};
 
 /// The slots in a buffer, and how many such buffers there may be.
 const BUFFERS: [(u32, usize); 3] = [(1, 128), (8, 32), (Drive::MAX_TRANSFER, 16)];
-/// Commands without a buffer that may be in flight.
-const BARE_COMMANDS: usize = 32;
 const _: () = assert!(BUFFERS[0].1 + BUFFERS[1].1 + BUFFERS[2].1 + BARE_COMMANDS <= QUEUE_DEPTH);
 
 const READ_ATTEMPTS: usize = 3;
@@ -117,6 +115,12 @@ impl Drive {
             }),
             bare: Semaphore::new(BARE_COMMANDS),
         });
+        if drive.queue.borrow().allocation_blocks() {
+            for (shelf, (slots, count)) in drive.shelves.iter().zip(BUFFERS) {
+                let buffers = (0..count).map(|_| drive.queue.borrow_mut().allocate(slots));
+                shelf.spare.replace(buffers.collect::<Result<_>>()?);
+            }
+        }
         reactor.add_poller(Rc::<Self>::downgrade(&drive));
         Ok(drive)
     }

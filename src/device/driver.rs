@@ -7,6 +7,8 @@ use crate::format::Slot;
 
 /// The most commands that a [`Queue`] is given at once.
 pub const QUEUE_DEPTH: usize = 256;
+/// The most of those that have no buffer.
+pub const BARE_COMMANDS: usize = 32;
 
 /// Memory that the device can transfer to and from, aligned to a slot. It does not move while it exists.
 pub type Buffer = Box<dyn DerefMut<Target = [u8]>>;
@@ -63,6 +65,10 @@ pub enum ZoneReport {
     Empty,
     /// Open or closed, with this many slots written. It counts against the limit on active zones.
     Active(u64),
+    /// Active too, but a power loss has left its write pointer inside the slot that follows this many. It can be read,
+    /// finished and reset, and not appended to.
+    #[cfg_attr(not(feature = "spdk"), allow(dead_code, reason = "only NVMe drives have blocks smaller than a slot"))]
+    Torn(u64),
     Full,
     /// Read-only or offline: it can never be written again.
     #[cfg_attr(not(any(test, feature = "spdk")), expect(dead_code, reason = "only real drives and faults wear out"))]
@@ -140,6 +146,11 @@ pub enum Fault {
 /// that hangs must time out. Dropping a queue waits for the transfers in flight, or leaks their buffers.
 pub trait Queue {
     fn allocate(&mut self, slots: u32) -> Result<Buffer>;
+
+    /// Whether [`Queue::allocate`] may block after all, so that it is for start-up only.
+    fn allocation_blocks(&self) -> bool {
+        false
+    }
 
     /// The command may be held back until the next [`Queue::poll`], to be submitted with others.
     fn submit(&mut self, request: Request);

@@ -78,7 +78,7 @@ async fn contents(reactor: &Reactor, member: &Member) -> Result<Option<&'static 
         return Ok(Some(pool));
     }
     if !member.reports.is_empty() {
-        let used = member.reports.iter().any(|report| matches!(report, ZoneReport::Active(_) | ZoneReport::Full));
+        let used = member.reports.iter().any(|report| !matches!(report, ZoneReport::Empty | ZoneReport::Worn));
         return Ok(used.then_some("data in its zones"));
     }
     let slots: Vec<_> = (0..drive.geometry.slots.min((HEAD_BYTES / SLOT_BYTES) as u64)).map(Slot).collect();

@@ -135,7 +135,9 @@ impl Site {
     pub(super) fn written(&self, zone: ZoneId) -> u32 {
         match self.report(zone) {
             Some(ZoneReport::Empty) => 0,
-            Some(ZoneReport::Active(slots)) => slots.min(self.space.layout.zone_slots.into()) as u32,
+            Some(ZoneReport::Active(slots) | ZoneReport::Torn(slots)) => {
+                slots.min(self.space.layout.zone_slots.into()) as u32
+            }
             _ => self.space.layout.zone_slots,
         }
     }
@@ -191,7 +193,7 @@ impl Site {
             }
         }
         let is_left_active = |zone: &ZoneId| {
-            matches!(self.report(*zone), Some(ZoneReport::Active(_)))
+            matches!(self.report(*zone), Some(ZoneReport::Active(_) | ZoneReport::Torn(_)))
                 && !resume.values().any(|(resumed, _)| resumed == zone)
         };
         let finish = owners.keys().copied().filter(is_left_active).collect();

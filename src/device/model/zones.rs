@@ -106,6 +106,7 @@ impl Zones {
             ZoneReport::Empty => Ok(0),
             ZoneReport::Active(written) => Ok(written),
             ZoneReport::Full => Ok(self.capacity),
+            ZoneReport::Torn(_) => unreachable!("the model's blocks are whole slots"),
             ZoneReport::Worn => Err(Fault::Media(format!("the zone at slot {start} is read-only"))),
         }
     }

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::device::ZoneReport;
+use crate::format::Slot;
 
 /// Answers from tables. It starts as a drive of 4096 slots with 512-byte blocks and every optional field 0.
 struct Fake {
@@ -15,6 +16,8 @@ struct Fake {
     fdp_group: Option<u16>,
     /// The state and capacity of each zone of 32 slots.
     zones: Vec<(u8, u64)>,
+    /// The blocks before each zone's write pointer.
+    written: u64,
 }
 
 fn page(fields: &[(usize, &[u8])]) -> Vec<u8> {
@@ -26,7 +29,15 @@ fn page(fields: &[(usize, &[u8])]) -> Vec<u8> {
 impl Fake {
     fn new() -> Self {
         let namespace = page(&[(0, &32768u64.to_le_bytes()), (130, &[9])]);
-        Self { controller: page(&[]), namespace, identify: vec![], logs: vec![], fdp_group: None, zones: vec![] }
+        Self {
+            controller: page(&[]),
+            namespace,
+            identify: vec![],
+            logs: vec![],
+            fdp_group: None,
+            zones: vec![],
+            written: 16,
+        }
     }
 
     fn zoned() -> Self {
@@ -73,7 +84,7 @@ impl Admin for Fake {
         for (descriptor, ((state, capacity), index)) in report.chunks_mut(64).skip(1).zip(zones) {
             descriptor[1] = state << 4;
             descriptor[8..32]
-                .copy_from_slice(&[*capacity, index * 256, index * 256 + 16].map(u64::to_le_bytes).concat());
+                .copy_from_slice(&[*capacity, index * 256, index * 256 + self.written].map(u64::to_le_bytes).concat());
             count += 1;
         }
         report[0] = count;
@@ -127,6 +138,28 @@ fn senseless_zones_are_refused_by_name() {
     assert!(drive.refusal().contains("70 of its 128 zones"));
     drive.identify[1].1.fill(0);
     assert!(drive.refusal().contains("zone size is 0"));
+    drive.identify[1].1[0] = 1 << 1;
+    assert!(drive.refusal().contains("Zone Active Excursions"));
+}
+
+#[test]
+fn a_write_pointer_inside_a_slot_marks_its_zone_as_torn() {
+    let mut drive = Fake { written: 19, ..Fake::zoned() };
+    drive.zones[0].0 = 0x4;
+    assert_eq!(Namespace::identify(&drive, 1).unwrap().report_zones(&drive).unwrap()[0], ZoneReport::Torn(2));
+}
+
+#[test]
+fn an_append_lands_on_a_slot_of_its_zone() {
+    let namespace = Namespace::identify(&Fake::zoned(), 1).unwrap();
+    assert_eq!(namespace.landing(Slot(32), 2, 256 + 176), Ok(Slot(54)));
+    for block in [0, 248, 257, 256 + 184, (1 << 32) + 256, u64::MAX - 7] {
+        assert!(namespace.landing(Slot(32), 2, block).is_err(), "block {block}");
+    }
+    let far = Slot((3 << 29) + 32);
+    for block in [(3 << 32) + 264, 264] {
+        assert_eq!(namespace.landing(far, 2, block), Ok(far.plus(1)));
+    }
 }
 
 #[test]

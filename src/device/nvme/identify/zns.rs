@@ -2,7 +2,7 @@
 
 use super::{Admin, Namespace, Result, ZONED_COMMAND_SET, field, identify, required, subject};
 use crate::device::{Kind, ZoneReport};
-use crate::format::SLOT_BYTES;
+use crate::format::{SLOT_BYTES, Slot};
 use crate::spdk::Command;
 
 const ZONE_RECEIVE: u8 = 0x7a;
@@ -10,6 +10,10 @@ const ZONE_RECEIVE: u8 = 0x7a;
 const PARTIAL_REPORT: u32 = 1 << 16;
 /// The size of the report's header too.
 const DESCRIPTOR_BYTES: usize = 64;
+
+/// Zone Operation Characteristics.
+const VARIABLE_CAPACITY: u8 = 1 << 0;
+const ACTIVE_EXCURSIONS: u8 = 1 << 1;
 
 struct Zone {
     report: ZoneReport,
@@ -20,7 +24,10 @@ impl Namespace {
     pub(super) fn identify_zones(&mut self, drive: &dyn Admin, format: usize, append_bytes: u32) -> Result<()> {
         let data = identify(drive, subject::NAMESPACE_OF_SET, self.nsid, ZONED_COMMAND_SET)?;
         let data = required(data, "its zone geometry")?;
-        if data[0] & 1 != 0 {
+        if data[0] & ACTIVE_EXCURSIONS != 0 {
+            return Err("the drive may finish a zone by itself (Zone Active Excursions), which is not supported".into());
+        }
+        if data[0] & VARIABLE_CAPACITY != 0 {
             return Err("the capacity of the drive's zones may change, which is not supported".into());
         }
         let zone_stride = self.whole_slots(field(&data, 2816 + 16 * format, 8), "zone size")?;
@@ -52,6 +59,22 @@ impl Namespace {
         Ok(blocks / self.blocks_per_slot)
     }
 
+    /// Where an append of `slots` to `zone` has landed, given the block that the drive names.
+    pub fn landing(&self, zone: Slot, slots: u32, block: u64) -> Result<Slot> {
+        let Kind::Zns { zone_capacity, .. } = self.geometry.kind else { unreachable!("only zoned drives append") };
+        let (start, capacity) = (zone.0 * self.blocks_per_slot, zone_capacity * self.blocks_per_slot);
+        let offset = match u32::try_from(block) {
+            // SPDK's target passes on only the low half, which fits one block of a zone that is no longer than this.
+            Ok(low) if capacity <= 1 << 32 => low.wrapping_sub(start as u32).into(),
+            _ => block.wrapping_sub(start),
+        };
+        let slot = offset / self.blocks_per_slot;
+        if !offset.is_multiple_of(self.blocks_per_slot) || slot.saturating_add(slots.into()) > zone_capacity {
+            return Err(format!("the drive puts an append to the zone at block {start} at block {block}"));
+        }
+        Ok(Slot(zone.0 + slot))
+    }
+
     pub fn report_zones(&self, drive: &dyn Admin) -> Result<Vec<ZoneReport>> {
         let Kind::Zns { zone_stride, .. } = self.geometry.kind else { unreachable!("only zoned drives are asked") };
         Ok(self.zones(drive, zone_stride)?.into_iter().map(|zone| zone.report).collect())
@@ -74,10 +97,12 @@ impl Namespace {
                 if start != zones.len() as u64 * stride_blocks {
                     return Err(format!("the drive reports that zone {} starts at block {start}", zones.len()));
                 }
-                let written = field(descriptor, 24, 8).saturating_sub(start).div_ceil(self.blocks_per_slot);
+                let written = field(descriptor, 24, 8).saturating_sub(start);
+                let slots = written / self.blocks_per_slot;
                 let report = match descriptor[1] >> 4 {
                     0x1 => ZoneReport::Empty,
-                    0x2..=0x4 => ZoneReport::Active(written),
+                    0x2..=0x4 if written.is_multiple_of(self.blocks_per_slot) => ZoneReport::Active(slots),
+                    0x2..=0x4 => ZoneReport::Torn(slots),
                     0xe => ZoneReport::Full,
                     0xd | 0xf => ZoneReport::Worn,
                     state => {
