@@ -16,6 +16,8 @@ pub struct RemoteDrive {
     pub process: Option<Process>,
     pub block_bytes: u32,
     pub serial: &'static str,
+    /// How many flushes fail after each start.
+    pub failing_flushes: u32,
     socket: SocketAddr,
     folder: TempDir,
 }
@@ -23,7 +25,8 @@ pub struct RemoteDrive {
 impl RemoteDrive {
     pub fn start(bytes: u64, block_bytes: u32) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let mut drive = Self { process: None, block_bytes, serial: "first", socket: free_address(), folder };
+        let mut drive =
+            Self { process: None, block_bytes, serial: "first", failing_flushes: 0, socket: free_address(), folder };
         File::create(drive.image()).unwrap().set_len(bytes).unwrap();
         drive.restart();
         drive
@@ -46,11 +49,17 @@ impl RemoteDrive {
         let call = |method: &str, params| json!({ "method": method, "params": params });
         let (ip, port) = (self.socket.ip().to_string(), self.socket.port().to_string());
         let listener = json!({ "trtype": "TCP", "adrfam": "IPv4", "traddr": ip, "trsvcid": port });
-        let namespace = json!({ "bdev_name": "drive", "nguid": "5f0c2a527d0b4c0e9d536f2b8f1f0a11" });
+        let namespace = json!({ "bdev_name": "EE_drive", "nguid": "5f0c2a527d0b4c0e9d536f2b8f1f0a11" });
+        let file = json!({ "name": "drive", "filename": self.image(), "block_size": self.block_bytes });
+        let mut layers =
+            vec![call("bdev_aio_create", file), call("bdev_error_create", json!({ "base_name": "drive" }))];
+        if self.failing_flushes > 0 {
+            let fault =
+                json!({ "name": "EE_drive", "io_type": "flush", "error_type": "failure", "num": self.failing_flushes });
+            layers.push(call("bdev_error_inject_error", fault));
+        }
         let config = json!({ "subsystems": [
-            { "subsystem": "bdev", "config": [
-                call("bdev_aio_create", json!({ "name": "drive", "filename": self.image(), "block_size": self.block_bytes })),
-            ] },
+            { "subsystem": "bdev", "config": layers },
             { "subsystem": "nvmf", "config": [
                 call("nvmf_create_transport", json!({ "trtype": "TCP" })),
                 call("nvmf_create_subsystem", json!({ "nqn": NQN, "allow_any_host": true, "serial_number": self.serial })),

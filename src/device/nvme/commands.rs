@@ -37,6 +37,10 @@ pub fn length(command: Command) -> u64 {
     }
 }
 
+pub fn is_change(command: Command) -> bool {
+    !matches!(command, Command::Read { .. } | Command::Flush)
+}
+
 impl Namespace {
     /// The step that follows the first `done` slots. A discard writes its range into `buffer`.
     pub fn step(&self, command: Command, done: u64, buffer: &mut [u8]) -> Step {

@@ -7,10 +7,10 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
-use super::commands::length;
+use super::commands::{is_change, length};
 use super::recovery::Drive;
 use super::unflushed::{FLUSH_AT_BYTES, Unflushed};
-use crate::device::{Buffer, Command, Completion, Fault, Kind, Queue, Request};
+use crate::device::{BARE_COMMANDS, Buffer, Command, Completion, Fault, Kind, Queue, Request};
 use crate::error::Result;
 use crate::format::{SLOT_BYTES, Slot};
 use crate::spdk::Status;
@@ -49,7 +49,7 @@ impl NvmeQueue {
     pub fn new(drive: Arc<Drive>) -> Result<Self> {
         let pair = drive.controller.queue_pair().map_err(|failure| drive.error("making a queue", failure))?;
         let unflushed = drive.add_queue();
-        Ok(Self {
+        let mut queue = Self {
             pair,
             drive,
             unflushed,
@@ -57,10 +57,14 @@ impl NvmeQueue {
             ended: Vec::new(),
             relieving: 0,
             spare: Vec::new(),
-        })
+        };
+        if queue.allocation_blocks() && queue.drive.namespace.max_discard > 0 {
+            queue.spare = (0..BARE_COMMANDS).map(|_| queue.allocate(1)).collect::<Result<_>>()?;
+        }
+        Ok(queue)
     }
 
-    fn start_waiting(&mut self, done: &mut Vec<Completion>) {
+    fn start_waiting(&mut self, unflushed: &mut Unflushed, done: &mut Vec<Completion>) {
         while let Some((mut job, mut buffer)) = self.waiting.pop_front() {
             if let Some(why) = self.drive.failure.get().cloned() {
                 self.complete(job, buffer, Err(Fault::Other(why)), done);
@@ -91,10 +95,12 @@ impl NvmeQueue {
             if job.command == Command::Flush {
                 job.covers = self.drive.changed.load(Ordering::Acquire);
             }
+            let changes = is_change(job.command);
             if let Err(refused) = self.pair.submit(step.command, job, buffer, step.bytes) {
                 self.waiting.push_front(refused);
                 return;
             }
+            unflushed.in_flight += usize::from(changes);
         }
     }
 
@@ -107,12 +113,20 @@ impl NvmeQueue {
         unflushed: &mut Unflushed,
     ) -> Option<Result<Option<Slot>, Fault>> {
         let is_append = matches!(job.command, Command::Append { .. });
+        unflushed.in_flight -= usize::from(is_change(job.command));
+        if let (Command::Flush, Some(why)) = (job.command, self.drive.failed_flush.get()) {
+            return Some(Err(Fault::Other(format!("an earlier flush failed: {why}"))));
+        }
         let (fault, may_retry) = match outcome {
             Outcome::Replied(reply) if reply.status() == Status::SUCCESS => {
                 job.done = job.done_after_step;
                 let finished = job.done == length(job.command) && self.record(job, buffer, unflushed);
-                return finished
-                    .then(|| Ok(is_append.then(|| Slot(reply.value() / self.drive.namespace.blocks_per_slot))));
+                return finished.then(|| match job.command {
+                    Command::Append { zone, slots } => {
+                        self.drive.namespace.landing(zone, slots, reply.value()).map(Some).map_err(Fault::Other)
+                    }
+                    _ => Ok(None),
+                });
             }
             Outcome::Replied(reply) => (fault(reply.status()), reply.may_retry()),
             Outcome::Lost => {
@@ -163,9 +177,12 @@ impl NvmeQueue {
             self.spare.extend(buffer.take());
         }
         self.relieving -= usize::from(job.relieves);
-        // A failed flush says nothing of which blocks are bad.
         let result = match result {
-            Err(Fault::Media(why)) if job.command == Command::Flush => Err(Fault::Other(why)),
+            // A failed flush says nothing of which blocks are bad.
+            Err(Fault::Media(why) | Fault::Other(why)) if job.command == Command::Flush => {
+                self.drive.failed_flush.get_or_init(|| why.clone());
+                Err(Fault::Other(why))
+            }
             result => result,
         };
         done.push(Completion { tag: job.tag, buffer, result });
@@ -189,6 +206,10 @@ impl Queue for NvmeQueue {
         Ok(Box::new(memory.map_err(|failure| self.drive.error("allocating", failure))?))
     }
 
+    fn allocation_blocks(&self) -> bool {
+        self.drive.controller.pins_memory()
+    }
+
     fn submit(&mut self, request: Request) {
         self.waiting.push_back((Job::new(request.tag, request.command), request.buffer));
     }
@@ -200,7 +221,7 @@ impl Queue for NvmeQueue {
         }
         let unflushed = self.unflushed.clone();
         let Ok(mut unflushed) = unflushed.try_lock() else { return };
-        self.start_waiting(done);
+        self.start_waiting(&mut unflushed, done);
         let mut ended = std::mem::take(&mut self.ended);
         self.pair.poll(|job, buffer, outcome| ended.push((job, buffer, outcome)));
         for (mut job, buffer, outcome) in ended.drain(..) {

@@ -2,7 +2,8 @@
 //!
 //! To the queues a recovery is only a pause. Before they go on, the namespace has been identified as the same one, and
 //! every write that the drive's cache may have dropped has been made again and flushed. If any of that cannot be done
-//! in time, the drive has failed, and so does every command from then on.
+//! in time, the drive has failed, and so does every command from then on. So it has if a change that was in flight may
+//! still run in a remote target, where it could land on top of newer data.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
@@ -14,11 +15,14 @@ use super::identify::Namespace;
 use super::unflushed::Unflushed;
 use crate::device::Command;
 use crate::error::Error;
-use crate::spdk::Status;
 use crate::spdk::nvme::Controller;
+use crate::spdk::{Failure, Status};
 
 const TEND_EVERY: Duration = Duration::from_millis(20);
 const RETRY_EVERY: Duration = Duration::from_millis(200);
+
+const STRAY_CHANGE: &str = "the target stopped answering with a change in flight, which may yet land on newer data; \
+    restart the target, then open the pool again";
 
 /// What the queues and the control thread share.
 pub struct Drive {
@@ -29,6 +33,8 @@ pub struct Drive {
     pub changed: AtomicU64,
     /// The number of the last change that a flush has covered.
     pub flushed: AtomicU64,
+    /// Why a flush has failed. The drive may have dropped any queue's writes, so no later flush succeeds.
+    pub failed_flush: OnceLock<String>,
     /// Why the drive is of no further use. Set only once it has been cut off.
     pub failure: OnceLock<String>,
     /// One for each queue. A queue works only while it holds its own, so holding all of them pauses the drive.
@@ -47,8 +53,8 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Drive {
     pub fn new(name: &str, controller: Controller, namespace: Namespace, patience: Duration) -> Self {
-        let (changed, flushed, failure, queues) = Default::default();
-        Self { name: name.into(), controller, namespace, changed, flushed, failure, queues, patience }
+        let (changed, flushed, failed_flush, failure, queues) = Default::default();
+        Self { name: name.into(), controller, namespace, changed, flushed, failed_flush, failure, queues, patience }
     }
 
     pub fn error(&self, operation: &'static str, cause: impl ToString) -> Error {
@@ -88,7 +94,11 @@ impl Drive {
         let started = Instant::now();
         let queues = lock(&self.queues);
         let mut paused: Vec<_> = queues.iter().map(|queue| lock(queue)).collect();
+        let has_strays = paused.iter().any(|queue| queue.in_flight > 0) && self.controller.may_still_be_working();
         let why = loop {
+            if has_strays {
+                break STRAY_CHANGE.into();
+            }
             match self.restore(&mut paused) {
                 Ok(()) => {
                     tracing::warn!("{}: the controller is back after {:.1?}", self.name, started.elapsed());
@@ -114,6 +124,9 @@ impl Drive {
                 "the controller was lost with appends in its volatile cache; open the pool again to recover".into(),
             ));
         }
+        if self.controller.is_given_up() {
+            return Err(Setback::Final("the drive hung while making a queue; open the pool again to reset it".into()));
+        }
         self.controller.reconnect().map_err(|failure| Setback::Passing(failure.to_string()))?;
         // A target that is starting may accept connections before it has its namespaces.
         if Namespace::identify(&self.controller, self.namespace.nsid).map_err(Setback::Passing)? != self.namespace {
@@ -124,22 +137,26 @@ impl Drive {
         writes.sort_by_key(|(number, ..)| *number);
         if let Some(&(last, ..)) = writes.last() {
             let commands = writes.iter().map(|&(_, command, data)| (command, data));
-            self.repeat(commands.chain([(Command::Flush, &[][..])])).map_err(Setback::Passing)?;
+            self.repeat(commands.chain([(Command::Flush, &[][..])]))?;
             self.flushed.fetch_max(last, Ordering::AcqRel);
         }
         Ok(())
     }
 
-    fn repeat<'a>(&self, commands: impl Iterator<Item = (Command, &'a [u8])>) -> Result<(), String> {
-        let mut pair = self.controller.queue_pair().map_err(|failure| failure.to_string())?;
+    fn repeat<'a>(&self, commands: impl Iterator<Item = (Command, &'a [u8])>) -> Result<(), Setback> {
+        let mut pair = self.controller.queue_pair().map_err(|failure| Setback::Passing(failure.to_string()))?;
+        let unanswered = |failure: Failure| match self.controller.may_still_be_working() {
+            true => Setback::Final(STRAY_CHANGE.into()),
+            false => Setback::Passing(failure.to_string()),
+        };
         for (command, data) in commands {
             let mut done = 0;
             loop {
                 let step = self.namespace.step(command, done, &mut []);
                 let reply = self.controller.run(&mut pair, step.command, &mut data[step.bytes].to_vec());
-                let status = reply.map_err(|failure| failure.to_string())?.status();
+                let status = reply.map_err(unanswered)?.status();
                 if status != Status::SUCCESS {
-                    return Err(format!("it refuses the writes that its cache held: {status}"));
+                    return Err(Setback::Passing(format!("it refuses the writes that its cache held: {status}")));
                 }
                 done = step.done;
                 if done == length(command) {

@@ -15,6 +15,8 @@ pub const FLUSH_AT_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 pub struct Unflushed {
+    /// The changes that have been sent and not answered.
+    pub in_flight: usize,
     /// Each with its number and its length in `bytes`, oldest first.
     writes: VecDeque<(u64, Command, usize)>,
     bytes: VecDeque<u8>,

@@ -5,7 +5,7 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::pair::Socket;
 use super::{Address, Outcome, QueuePair, Reply, collecting, completed};
@@ -17,14 +17,27 @@ const ENXIO: i32 = 6;
 
 /// Between looks at an admin command or a reset.
 const PAUSE: Duration = Duration::from_micros(100);
+/// The connections of a target that has ended all close within this time.
+const HANG_UP: Duration = Duration::from_secs(1);
 
 pub struct Controller {
     environment: Environment,
     is_pcie: bool,
     queue_depth: u32,
     state: Mutex<State>,
+    alarms: Arc<Alarms>,
+}
+
+/// What the time-out callback can reach.
+#[derive(Default)]
+struct Alarms {
     /// Set by whoever notices, and cleared by a reset.
     lost: Arc<AtomicBool>,
+    /// Set with `lost` if a time-out is the cause.
+    timed_out: AtomicBool,
+    /// The driver is waiting, without a limit of its own, for a PCIe drive to make a queue.
+    making_queue: AtomicBool,
+    given_up: AtomicBool,
 }
 
 struct State {
@@ -61,17 +74,45 @@ impl Controller {
             sys::spdk_nvme_connect(&id, &options, size_of_val(&options))
         };
         let raw = NonNull::new(raw).ok_or_else(|| Failure::new("no NVMe controller answers"))?;
-        let lost = Arc::new(AtomicBool::new(false));
-        let (micros, flag) = (timeout.as_micros() as u64, Arc::as_ptr(&lost).cast_mut().cast());
-        // SAFETY: the flag lives until the controller has been detached.
-        unsafe { sys::spdk_nvme_ctrlr_register_timeout_callback(raw.as_ptr(), micros, micros, Some(timed_out), flag) };
+        let alarms = Arc::<Alarms>::default();
+        let (micros, flags) = (timeout.as_micros() as u64, Arc::as_ptr(&alarms).cast_mut().cast());
+        // SAFETY: the alarms live until the controller has been detached.
+        unsafe { sys::spdk_nvme_ctrlr_register_timeout_callback(raw.as_ptr(), micros, micros, Some(timed_out), flags) };
         let state = Mutex::new(State { raw, sockets: Vec::new(), last_key: 0 });
-        Ok(Self { environment, is_pcie: matches!(address, Address::Pcie(_)), queue_depth, state, lost })
+        Ok(Self { environment, is_pcie: matches!(address, Address::Pcie(_)), queue_depth, state, alarms })
     }
 
     /// Whether a command has timed out or a connection has broken since the last reset. Does not block.
     pub fn is_lost(&self) -> bool {
-        self.lost.load(Ordering::Relaxed)
+        self.alarms.lost.load(Ordering::Acquire)
+    }
+
+    /// Whether it cannot be reset any more. The driver has freed a queue that was never made, and a reset would call
+    /// back into it.
+    pub fn is_given_up(&self) -> bool {
+        self.alarms.given_up.load(Ordering::Relaxed)
+    }
+
+    /// Whether a lost controller may yet carry out its commands after it has been cut off. A reset ends those of a PCIe
+    /// drive. Nothing that a host does ends those of a target, so it must have closed its admin connection in time.
+    pub fn may_still_be_working(&self) -> bool {
+        if self.is_pcie {
+            return false;
+        }
+        let (state, started) = (lock(&self.state), Instant::now());
+        while !self.alarms.timed_out.load(Ordering::Relaxed) && started.elapsed() < HANG_UP {
+            // SAFETY: the controller is attached.
+            if unsafe { sys::spdk_nvme_ctrlr_process_admin_completions(state.raw.as_ptr()) } < 0 {
+                return false;
+            }
+            thread::sleep(PAUSE);
+        }
+        true
+    }
+
+    /// Whether its memory comes from hugepages, which takes a lock and may take a system call.
+    pub fn pins_memory(&self) -> bool {
+        self.is_pcie
     }
 
     /// Memory that this controller can transfer to and from.
@@ -117,7 +158,7 @@ impl Controller {
             }
         }
         std::mem::forget(memory);
-        self.lost.store(true, Ordering::Relaxed);
+        self.alarms.lost.store(true, Ordering::Relaxed);
         Err(Failure("the controller stopped answering".into()))
     }
 
@@ -144,7 +185,7 @@ impl Controller {
         let mut state = lock(&self.state);
         // SAFETY: the controller is attached.
         if unsafe { sys::spdk_nvme_ctrlr_process_admin_completions(state.raw.as_ptr()) } < 0 {
-            self.lost.store(true, Ordering::Relaxed);
+            self.alarms.lost.store(true, Ordering::Relaxed);
         }
         if !self.is_lost() {
             state.free_dropped_pairs();
@@ -160,13 +201,14 @@ impl Controller {
         let socket = Arc::<Mutex<Socket>>::default();
         self.fill(&state, &socket)?;
         state.sockets.push(socket.clone());
-        Ok(QueuePair::new(socket, self.lost.clone()))
+        Ok(QueuePair::new(socket, self.alarms.lost.clone()))
     }
 
     fn fill(&self, state: &State, socket: &Mutex<Socket>) -> Result<()> {
         log::take_cause();
         let raw = state.raw.as_ptr();
         let mut options = sys::spdk_nvme_io_qpair_opts::default();
+        self.alarms.making_queue.store(self.is_pcie, Ordering::Relaxed);
         // SAFETY: the controller is attached, and the size is that of the struct.
         let pair = unsafe {
             sys::spdk_nvme_ctrlr_get_default_io_qpair_opts(raw, &mut options, size_of_val(&options));
@@ -175,6 +217,10 @@ impl Controller {
             options.__bindgen_anon_1.delay_cmd_submit = true;
             sys::spdk_nvme_ctrlr_alloc_io_qpair(raw, &options, size_of_val(&options))
         };
+        self.alarms.making_queue.store(false, Ordering::Relaxed);
+        if self.is_given_up() {
+            return Err(Failure("the controller stopped answering".into()));
+        }
         let pair = NonNull::new(pair).ok_or_else(|| Failure::new("the controller grants no further I/O queue"))?;
         lock(socket).pair = Some((state.raw, pair));
         Ok(())
@@ -182,7 +228,7 @@ impl Controller {
 
     /// The first half of a reset. Afterwards the drive touches no buffer, and every command in flight is lost.
     pub fn cut_off(&self) {
-        self.lost.store(true, Ordering::Relaxed);
+        self.alarms.lost.store(true, Ordering::Relaxed);
         let state = lock(&self.state);
         // The driver is about to change what the pairs read of the controller.
         let mut sockets: Vec<_> = state.sockets.iter().map(|socket| lock(socket)).collect();
@@ -202,6 +248,7 @@ impl Controller {
 
     /// Resets the controller, or connects to it anew, and gives each [`QueuePair`] a queue again.
     pub fn reconnect(&self) -> Result<()> {
+        assert!(!self.is_given_up(), "a reset would reach freed memory");
         self.cut_off();
         let mut state = lock(&self.state);
         state.free_dropped_pairs();
@@ -223,7 +270,8 @@ impl Controller {
         };
         check(code, "the controller does not come back")?;
         state.sockets.iter().try_for_each(|socket| self.fill(&state, socket))?;
-        self.lost.store(false, Ordering::Relaxed);
+        self.alarms.timed_out.store(false, Ordering::Relaxed);
+        self.alarms.lost.store(false, Ordering::Relaxed);
         Ok(())
     }
 }
@@ -275,7 +323,19 @@ impl Drop for Controller {
     }
 }
 
-unsafe extern "C" fn timed_out(lost: *mut c_void, _: *mut sys::spdk_nvme_ctrlr, _: *mut sys::spdk_nvme_qpair, _: u16) {
-    // SAFETY: `attach` registered the flag, which outlives the controller.
-    unsafe { &*lost.cast::<AtomicBool>() }.store(true, Ordering::Relaxed);
+unsafe extern "C" fn timed_out(
+    alarms: *mut c_void,
+    controller: *mut sys::spdk_nvme_ctrlr,
+    io_pair: *mut sys::spdk_nvme_qpair,
+    _: u16,
+) {
+    // SAFETY: `attach` registered the alarms, which outlive the controller.
+    let alarms = unsafe { &*alarms.cast::<Alarms>() };
+    if io_pair.is_null() && alarms.making_queue.load(Ordering::Relaxed) {
+        alarms.given_up.store(true, Ordering::Relaxed);
+        // SAFETY: the driver passed the controller, and its lock, which this thread holds, is recursive.
+        unsafe { sys::spdk_nvme_ctrlr_fail(controller) };
+    }
+    alarms.timed_out.store(true, Ordering::Relaxed);
+    alarms.lost.store(true, Ordering::Release);
 }

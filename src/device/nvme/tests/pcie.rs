@@ -1,6 +1,7 @@
 //! Each kind of drive over PCIe. The test boots a guest, and runs itself in there.
 
 use std::env;
+use std::os::unix::fs::FileExt;
 
 use super::guest::{Drive, Guest};
 use super::*;
@@ -14,7 +15,8 @@ fn conventional_zns_and_fdp_drives_work_through_a_reset() {
         return in_guest(addresses.split(',').map(String::from).collect());
     }
     let mut guest = Guest::new();
-    let drives = [Drive::Conventional { block_bytes: 512 }, Drive::Zns, Drive::Fdp];
+    let drives =
+        [Drive::Conventional { block_bytes: 512 }, Drive::Zns { zone_kib: 4096 }, Drive::Fdp { unit_kib: 4096 }];
     let addresses = drives.map(|drive| guest.add_drive(drive, 64 << 20)).join(",");
     guest.install(env::current_exe().unwrap(), "tests");
     let console = guest.run(&format!("{DRIVES}={addresses} tests --nocapture nvme::tests::pcie"));
@@ -31,6 +33,8 @@ fn in_guest(addresses: Vec<String>) {
     set("/proc/sys/vm/nr_hugepages", "2");
     assert!(refusal().contains("of hugepages and 4 MiB are free"), "{}", refusal());
     set("/proc/sys/vm/nr_hugepages", "64");
+    let crowded = SpdkHost::start(&HostOptions { pci_queues: 32, ..options.clone() }).err().unwrap().to_string();
+    assert!(crowded.contains("of hugepages and 128 MiB are free"), "{crowded}");
 
     let host = SpdkHost::start(&options).unwrap();
     host.stop();
@@ -40,6 +44,21 @@ fn in_guest(addresses: Vec<String>) {
     fdp(&open(2));
     let mut orphan = open(0).queue().unwrap();
     assert!(fault_text(read(&mut *orphan, 1000, 1)).contains("has been closed"));
+    drop(orphan);
+
+    let brief = NvmeTimeouts { command: Duration::from_secs(5), ..Default::default() };
+    hung(&NvmeDevice::open(&host, &addresses[0], 1, brief).unwrap(), &addresses[0]);
+}
+
+/// A drive that may not fetch commands answers none.
+fn hung(device: &NvmeDevice, address: &str) {
+    const COMMAND_REGISTER: u64 = 4;
+    const MEMORY_WITHOUT_BUS_MASTER: u8 = 1 << 1;
+    let mut queue = device.queue().unwrap();
+    let config = std::fs::File::options().write(true).open(format!("/sys/bus/pci/devices/{address}/config")).unwrap();
+    config.write_all_at(&[MEMORY_WITHOUT_BUS_MASTER], COMMAND_REGISTER).unwrap();
+    assert!(device.queue().is_err());
+    assert!(fault_text(read(&mut *queue, 0, 1)).contains("hung while making a queue"));
 }
 
 fn conventional(device: &NvmeDevice) {

@@ -68,6 +68,39 @@ fn a_frozen_target_times_out_and_then_fails_every_command() {
 }
 
 #[test]
+fn a_write_that_times_out_is_not_sent_again() {
+    let drive = RemoteDrive::start(16 << 20, 4096);
+    let device = open(&drive, NvmeTimeouts { command: Duration::from_secs(3), ..Default::default() });
+    let mut queue = device.queue().unwrap();
+    let target = drive.process.as_ref().unwrap();
+    target.signal(Signal::STOP);
+    submit_write(&mut *queue, 0, 1);
+    let mut done = Vec::new();
+    while !device.drive.controller.is_lost() {
+        queue.poll(&mut done);
+        thread::sleep(Duration::from_millis(1));
+    }
+    target.signal(Signal::CONT);
+    done.extend(collect(&mut *queue, 1 - done.len()));
+    assert!(fault_text(done.remove(0).result).contains("a change in flight"));
+}
+
+#[test]
+fn no_flush_succeeds_after_one_has_failed() {
+    let mut drive = RemoteDrive::start(16 << 20, 4096);
+    drive.failing_flushes = 1;
+    drive.restart();
+    let device = open(&drive, NvmeTimeouts::default());
+    let (mut first, mut second) = (device.queue().unwrap(), device.queue().unwrap());
+    // Long enough for the queue to flush by itself.
+    submit_write(&mut *first, 0, (FLUSH_AT_BYTES / SLOT_BYTES) as u32);
+    fault_text(collect(&mut *first, 1).remove(0).result);
+    for queue in [&mut second, &mut first] {
+        assert!(fault_text(run(&mut **queue, Command::Flush)).contains("an earlier flush failed"));
+    }
+}
+
+#[test]
 fn another_drive_at_the_same_address_is_not_written_to() {
     let mut drive = RemoteDrive::start(16 << 20, 4096);
     let missing = NvmeDevice::open(&HOST, &drive.address(), 2, NvmeTimeouts::default()).err().unwrap();
