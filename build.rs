@@ -114,7 +114,7 @@ mod spdk {
             .allowlist_function("spdk_(accel|app|bdev|cpuset|dma|iobuf|log|nvme|nvmf|pci|poller|sock|thread)_.*")
             .allowlist_function("spdk_(framework_.*|for_each_thread|get_thread|get_io_channel|io_device_.*)")
             .allowlist_function("rte_.*|fopencookie|vsnprintf|calloc")
-            .allowlist_type("spdk_bdev_io_type|spdk_log_level")
+            .allowlist_type("spdk_bdev_io_type|spdk_log_level|spdk_nvmf_request_exec_status")
             .opaque_type(OPAQUE)
             // Rust cannot put the opaque form of this set of flags in the packed struct that holds it.
             .blocklist_type("spdk_nvme_cdata_oncs")

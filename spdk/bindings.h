@@ -10,6 +10,7 @@
 #include <spdk/nvme.h>
 #include <spdk/nvme_zns.h>
 #include <spdk/nvmf.h>
+#include <spdk/nvmf_cmd.h>
 #include <spdk/nvmf_transport.h>
 #include <spdk/sock.h>
 #include <spdk/thread.h>

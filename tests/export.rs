@@ -7,7 +7,7 @@ mod common;
 use std::io;
 use std::process::Command as Program;
 
-use common::appliance::{Appliance, NQN, SMALL_BLOCKS, VOLUME, VOLUME_BYTES};
+use common::appliance::{Appliance, FILE_DEVICE, NQN, SMALL_BLOCKS, VOLUME, VOLUME_BYTES, config, cores};
 use common::initiator::{Command, Controller, DEPTH, DISCOVERY_NQN, MAX_TRANSFER, field, status};
 use common::process::{Process, spdk_tool};
 use common::{MIB, noise};
@@ -16,6 +16,7 @@ use rustix::process::Signal;
 const IDENTIFY_NAMESPACE: u32 = 0;
 const IDENTIFY_CONTROLLER: u32 = 1;
 const IDENTIFY_IDS: u32 = 3;
+const IDENTIFY_ANY_NAMESPACE: u32 = 8;
 
 fn text(field: &[u8]) -> &str {
     str::from_utf8(field).unwrap().trim_end_matches([' ', '\0'])
@@ -127,7 +128,7 @@ fn wrong_commands_fail_and_no_reply_carries_old_bytes() -> io::Result<()> {
 #[test]
 fn each_way_of_making_a_write_durable_survives_sigkill() -> io::Result<()> {
     let appliance = Appliance::new();
-    let ways = ["FUA", "Flush", "write cache off", "shutdown"];
+    let ways = ["FUA", "Flush", "write cache off", "write cache off afterwards", "shutdown"];
     let place = |index: usize| (index * MIB) as u64;
     let data = |index: usize| noise(index as u64, MAX_TRANSFER);
     for (index, way) in ways.into_iter().enumerate() {
@@ -140,9 +141,11 @@ fn each_way_of_making_a_write_durable_survives_sigkill() -> io::Result<()> {
         queue.succeed(if way == "FUA" { write.with_fua() } else { write })?;
         match way {
             "Flush" => _ = queue.succeed(VOLUME.flush())?,
-            "shutdown" => controller.shut_down()?,
+            "write cache off afterwards" => controller.disable_write_cache()?,
+            "shutdown" => assert!(controller.shut_down()?),
             _ => {}
         }
+        assert_eq!(controller.has_write_cache_on()?, !way.contains("cache off"));
         // While the connection is still open, as closing it would flush.
         drop(server);
     }
@@ -151,6 +154,48 @@ fn each_way_of_making_a_write_durable_survives_sigkill() -> io::Result<()> {
     for (index, way) in ways.into_iter().enumerate() {
         assert!(queue.read(VOLUME, place(index), MAX_TRANSFER)? == data(index), "{way}");
     }
+    Ok(())
+}
+
+#[test]
+fn a_volume_without_a_write_cache_says_so_and_keeps_every_change() -> io::Result<()> {
+    let appliance = Appliance::new();
+    let serve_without_cache = |names: &[&str]| {
+        let text = names.iter().fold(config(&cores(), FILE_DEVICE, appliance.address), |text, name| {
+            text.replace(&format!("{name:?}"), &format!("{name:?}\nwrite_cache = false"))
+        });
+        appliance.configure(&text);
+        appliance.serve()
+    };
+    // What the controller says it has, whether that is on, and what each namespace says.
+    let caches = |controller: &mut Controller| -> io::Result<[bool; 4]> {
+        let mut of_namespace =
+            |nsid| controller.identify(IDENTIFY_ANY_NAMESPACE, nsid).map(|data| data[0] & 1 << 5 == 0);
+        let (first, second) = (of_namespace(1)?, of_namespace(2)?);
+        Ok([
+            controller.identify(IDENTIFY_CONTROLLER, 0)?[525] & 1 != 0,
+            controller.has_write_cache_on()?,
+            first,
+            second,
+        ])
+    };
+    let mut expected = noise(4, MAX_TRANSFER);
+
+    let server = serve_without_cache(&["vol0"]);
+    let (mut controller, mut queue) = appliance.connect();
+    assert_eq!(caches(&mut controller)?, [true, true, false, true]);
+    queue.succeed(VOLUME.write(0, &expected))?;
+    drop(server);
+
+    let server = serve_without_cache(&["vol0", "small-blocks"]);
+    let (mut controller, mut queue) = appliance.connect();
+    assert_eq!(caches(&mut controller)?, [false; 4]);
+    queue.succeed(VOLUME.deallocate(&[(0, 8192)]))?;
+    expected[..8192].fill(0);
+    drop(server);
+
+    let _server = appliance.serve();
+    assert!(appliance.connect().1.read(VOLUME, 0, MAX_TRANSFER)? == expected);
     Ok(())
 }
 

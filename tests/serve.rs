@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use std::process::Command;
 use std::{fs, io};
 
-use common::appliance::{Appliance, FILE_DEVICE, NQN, VOLUME, config, cores, nvme_device};
+use common::appliance::{Appliance, FILE_DEVICE, NQN, VOLUME, VOLUME_BYTES, config, cores, nvme_device};
 use common::initiator::{DEPTH, status};
 use common::process::{Process, free_address, spdk_tool};
 use common::remote_drive::RemoteDrive;
@@ -167,4 +167,21 @@ fn a_live_check_names_a_damaged_block_and_the_server_goes_on() -> io::Result<()>
     assert_eq!(appliance.status()["last_scrub"]["damaged_pages"], 1);
     assert!(queue.read(VOLUME, MIB as u64 + 4096, 4096)? == data[4096..]);
     Ok(())
+}
+
+#[test]
+fn a_shutdown_that_a_write_holds_up_fails_and_the_server_stays() -> io::Result<()> {
+    let mut drive = RemoteDrive::start(256 << 20, 4096);
+    let appliance = Appliance::on(&nvme_device(&drive.address()));
+    let _server = appliance.serve();
+    let (mut controller, mut queue) = appliance.connect();
+    drive.kill();
+    queue.submit(VOLUME.write(0, &noise(0, 4096)).with_fua())?;
+    // Its refusal shows that the write has arrived.
+    queue.submit(VOLUME.read(VOLUME_BYTES, 4096))?;
+    assert_eq!(queue.next_reply()?.status, status::OUT_OF_RANGE);
+
+    // SPDK resets the block devices before it gives up.
+    assert!(!controller.shut_down()?);
+    appliance.connect().0.identify(1, 0).map(drop)
 }

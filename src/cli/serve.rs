@@ -47,7 +47,9 @@ fn answer(pool: &Arc<Pool>, scrubber: &Scrubber) -> impl Fn(Request) -> Result<s
 fn export(pool: &Pool, config: &Config) -> Result<Export> {
     let default_nqn = || format!("nqn.2014-08.org.nvmexpress:uuid:{}", uuid::Uuid::from_bytes(pool.uuid()));
     let nqn = config.export.nqn.clone().unwrap_or_else(default_nqn);
-    let options = ExportOptions { listen: config.export.listen, nqn, pool_uuid: pool.uuid() };
+    let uncached = config.volumes.iter().filter(|volume| !volume.write_cache);
+    let without_write_cache = uncached.map(|volume| volume.name.clone()).collect();
+    let options = ExportOptions { listen: config.export.listen, nqn, pool_uuid: pool.uuid(), without_write_cache };
     let host = pool.runtime().spdk().expect("an export runs on SPDK");
     let volumes = block_on(pool.volumes())?;
     let export = Export::start(host, &options, volumes.clone())?;
@@ -67,7 +69,8 @@ fn export(pool: &Pool, config: &Config) -> Result<Export> {
     Ok(export)
 }
 
-/// What to paste into a shell.
+/// What to paste into a shell. A host that reconnected by itself would not learn that a crash has emptied the write
+/// cache, and its next Flush would succeed.
 fn connect_line(address: SocketAddr, nqn: &str) -> String {
     let ip = match address.ip() {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
@@ -76,7 +79,7 @@ fn connect_line(address: SocketAddr, nqn: &str) -> String {
     };
     let is_plain = nqn.chars().all(|c| c.is_ascii_alphanumeric() || ".:-_".contains(c));
     let nqn = if is_plain { nqn.to_owned() } else { format!("'{}'", nqn.replace('\'', r"'\''")) };
-    format!("nvme connect -t tcp -a {ip} -s {} -n {nqn}", address.port())
+    format!("nvme connect -t tcp -a {ip} -s {} -n {nqn} --ctrl-loss-tmo=0", address.port())
 }
 
 #[cfg(test)]
@@ -86,7 +89,13 @@ mod tests {
     #[test]
     fn the_connect_line_can_be_pasted() {
         let line = |address: &str, nqn| connect_line(address.parse().unwrap(), nqn);
-        assert_eq!(line("0.0.0.0:4420", "nqn.a:b"), "nvme connect -t tcp -a 127.0.0.1 -s 4420 -n nqn.a:b");
-        assert_eq!(line("[::1]:1", "nqn.a:bo's"), r"nvme connect -t tcp -a ::1 -s 1 -n 'nqn.a:bo'\''s'");
+        assert_eq!(
+            line("0.0.0.0:4420", "nqn.a:b"),
+            "nvme connect -t tcp -a 127.0.0.1 -s 4420 -n nqn.a:b --ctrl-loss-tmo=0"
+        );
+        assert_eq!(
+            line("[::1]:1", "nqn.a:bo's"),
+            r"nvme connect -t tcp -a ::1 -s 1 -n 'nqn.a:bo'\''s' --ctrl-loss-tmo=0"
+        );
     }
 }

@@ -149,6 +149,8 @@ pub struct VolumeConfig {
     pub size: u64,
     /// The block size that hosts see: 4096 or 512.
     pub block_size: u32,
+    /// Whether an export may answer a write or a deallocation before it is durable. It is not stored in the pool.
+    pub write_cache: bool,
 }
 
 /// A key-value table.
@@ -248,9 +250,9 @@ impl Default for ExportConfig {
 }
 
 impl VolumeConfig {
-    /// A volume with 4 KiB blocks.
+    /// A volume with 4 KiB blocks and a write cache.
     pub fn new(name: impl Into<String>, size: u64) -> Self {
-        Self { name: name.into(), size, block_size: 4096 }
+        Self { name: name.into(), size, block_size: 4096, write_cache: true }
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use super::section::{Convert, Place, Problem, Section, choice, fraction, integer, integers, nearest};
+use super::section::{Convert, Place, Problem, Section, boolean, choice, fraction, integer, integers, nearest};
 use super::section::{size, string};
 use super::text::{line_at, normalize};
 use super::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
@@ -20,7 +20,7 @@ const FILE: &[&str] = &["path", "size"];
 const NVME: &[&str] = &["address", "namespace"];
 const MODEL: &[&str] = &["drive", "size", "spare", "unit"];
 const EXPORT: &[&str] = &["listen", "nqn"];
-const VOLUME: &[&str] = &["name", "size", "block_size"];
+const VOLUME: &[&str] = &["name", "size", "block_size", "write_cache"];
 const TABLE: &[&str] = &["name", "shard_prefix"];
 
 /// `name` stands for the text in messages.
@@ -163,7 +163,8 @@ fn volume(section: Section) -> Result<VolumeConfig, Problem> {
     refuse_unknown(&section, &[VOLUME])?;
     let volume = VolumeConfig::new(section.required("name", "vol0", string)?, section.required("size", "8GiB", size)?);
     let block_size = section.optional("block_size", size)?.map(|bytes| u32::try_from(bytes).unwrap_or(u32::MAX));
-    Ok(VolumeConfig { block_size: block_size.unwrap_or(volume.block_size), ..volume })
+    let write_cache = section.optional("write_cache", boolean)?.unwrap_or(volume.write_cache);
+    Ok(VolumeConfig { block_size: block_size.unwrap_or(volume.block_size), write_cache, ..volume })
 }
 
 fn table(section: Section) -> Result<TableConfig, Problem> {

@@ -129,6 +129,10 @@ pub fn string(value: &DeValue) -> Result<String, String> {
     value.as_str().map(str::to_owned).ok_or_else(|| expected("text in double quotes", value))
 }
 
+pub fn boolean(value: &DeValue) -> Result<bool, String> {
+    value.as_bool().ok_or_else(|| expected("true or false, without quotes", value))
+}
+
 pub fn integer<T: TryFrom<u64>>(value: &DeValue) -> Result<T, String> {
     let number = value.as_integer().ok_or_else(|| expected("a whole number, without quotes", value))?;
     if number.as_str().starts_with('-') {

@@ -33,6 +33,7 @@ nqn = "nqn.2026-12.test.example:pool"
 name = "données"
 size = "64TiB"
 block_size = 512
+write_cache = false
 
 [[table]]
 name = "t"
@@ -85,7 +86,7 @@ fn every_key_reaches_its_field() {
             listen: "[::1]:4421".parse().unwrap(),
             nqn: Some("nqn.2026-12.test.example:pool".into()),
         },
-        volumes: vec![VolumeConfig { name: "données".into(), size: 64 << 40, block_size: 512 }],
+        volumes: vec![VolumeConfig { name: "données".into(), size: 64 << 40, block_size: 512, write_cache: false }],
         tables: vec![TableConfig { name: "t".into(), shard_prefix: Some(4) }],
     };
     assert_eq!(Config::parse(EVERY_KEY, "/etc").unwrap(), expected);

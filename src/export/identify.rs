@@ -24,7 +24,8 @@ pub fn namespace(volume: &Volume) -> Namespace {
     Namespace { block_bytes, blocks, physical_block_bytes: SLOT_BYTES as u32, uuid, eui64 }
 }
 
-pub fn amend_controller(data: &mut [u8]) {
+pub fn amend_controller(data: &mut [u8], has_cache: bool) {
+    const HAS_WRITE_CACHE: u8 = 1 << 0;
     const IO_CONTROLLER: u8 = 1;
     const HAS_DATASET_MANAGEMENT: u8 = 1 << 2;
     const HAS_WRITE_ZEROES: u8 = 1 << 3;
@@ -32,6 +33,15 @@ pub fn amend_controller(data: &mut [u8]) {
     if data[111] == IO_CONTROLLER {
         data[520] |= HAS_DATASET_MANAGEMENT | HAS_WRITE_ZEROES;
     }
+    if !has_cache {
+        data[525] &= !HAS_WRITE_CACHE;
+    }
+}
+
+/// `data` is the part of a namespace's Identify data that all command sets share.
+pub fn deny_write_cache(data: &mut [u8]) {
+    const NO_WRITE_CACHE: u8 = 1 << 5;
+    data[0] |= NO_WRITE_CACHE;
 }
 
 pub fn amend_namespace(data: &mut [u8], volume: &Volume) {

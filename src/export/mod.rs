@@ -1,8 +1,9 @@
 //! Volumes over NVMe/TCP: commands in, statuses out.
 //!
 //! A command runs as a task of the core that its connection belongs to, and the volume takes it to the shards from
-//! there. Writes are volatile until a Flush, except with FUA or while a host has switched the write cache off. A
-//! connection that ends is followed by a flush, and a shutdown is not reported complete before that is.
+//! there. Writes are volatile until a Flush, except with FUA, on a volume without a write cache, or while a host has
+//! switched the cache off. A connection that ends is followed by a flush, and a shutdown is not reported complete
+//! before that is.
 
 mod commands;
 mod identify;
@@ -33,6 +34,8 @@ pub struct ExportOptions {
     pub nqn: String,
     /// The serial number is made from it.
     pub pool_uuid: [u8; 16],
+    /// The names of the volumes on which every change is durable before it is answered.
+    pub without_write_cache: Vec<String>,
 }
 
 thread_local! {
@@ -61,7 +64,9 @@ impl Export {
             namespaces: volumes.iter().map(identify::namespace).collect(),
         };
         let cores = host.cores().to_vec();
-        let shared = Arc::new(Shared::new(volumes, cores.clone()));
+        let cached =
+            volumes.iter().map(|volume| options.without_write_cache.iter().all(|name| name != volume.name())).collect();
+        let shared = Arc::new(Shared::new(volumes, cached, cores.clone()));
         let count = cores.len();
         block_on(cores[0].call(move |_| async move {
             if TARGET.with_borrow(Option::is_some) {

@@ -5,6 +5,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
+use futures_util::future::join_all;
 use rustc_hash::FxHashSet;
 
 use super::commands::{self, Request};
@@ -13,16 +14,17 @@ use super::order::{self, Ticket};
 use crate::Volume;
 use crate::error::Result;
 use crate::reactor::{Core, Reactor};
-use crate::spdk::target::{Connection, Io, Service};
+use crate::spdk::target::{Connection, Io, Pending, Service};
 use crate::spdk::{Command, Status};
 
 const GET_LOG_PAGE: u8 = 0x02;
 const IDENTIFY: u8 = 0x06;
-const SET_FEATURES: u8 = 0x09;
+const GET_FEATURES: u8 = 0x0a;
 const FABRICS: u8 = 0x7f;
 
 const IDENTIFY_NAMESPACE: u8 = 0x00;
 const IDENTIFY_CONTROLLER: u8 = 0x01;
+const IDENTIFY_ANY_NAMESPACE: u8 = 0x08;
 const EFFECTS_LOG: u8 = 0x05;
 const WRITE_CACHE: u8 = 0x06;
 const CONNECT: u8 = 0x01;
@@ -38,6 +40,8 @@ const SHUTDOWN_COMPLETE: u32 = 2 << 2;
 /// What all cores share.
 pub struct Shared {
     volumes: Vec<Volume>,
+    /// For each volume, whether its changes may be volatile.
+    cached: Vec<bool>,
     pub cores: Vec<Core>,
     last_fence: AtomicU64,
     /// The controllers whose write cache is off. While there is one, every host's writes are durable.
@@ -48,9 +52,23 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(volumes: Vec<Volume>, cores: Vec<Core>) -> Self {
+    pub fn new(volumes: Vec<Volume>, cached: Vec<bool>, cores: Vec<Core>) -> Self {
         let (last_fence, uncached, flushing, flush_failed) = Default::default();
-        Self { volumes, cores, last_fence, uncached, flushing, flush_failed }
+        Self { volumes, cached, cores, last_fence, uncached, flushing, flush_failed }
+    }
+
+    fn has_cache(&self) -> bool {
+        self.cached.contains(&true)
+    }
+
+    /// Ends when the changes that had reached any core have finished.
+    fn fence(&self) -> impl Future<Output = Result<()>> + use<> {
+        order::fence(self.last_fence.fetch_add(1, Ordering::AcqRel) + 1, self.cores.clone())
+    }
+
+    /// A volume that fails does not keep the others from being flushed.
+    async fn flush(&self) -> Result<()> {
+        join_all(self.volumes.iter().map(Volume::flush)).await.into_iter().collect()
     }
 }
 
@@ -85,23 +103,19 @@ impl CoreService {
         let shared = self.shared.clone();
         shared.flushing.fetch_add(1, Ordering::AcqRel);
         self.detach(async move {
-            for volume in &shared.volumes {
-                if volume.flush().await.is_err() {
-                    shared.flush_failed.store(true, Ordering::Release);
-                }
+            if shared.flush().await.is_err() {
+                shared.flush_failed.store(true, Ordering::Release);
             }
             shared.flushing.fetch_sub(1, Ordering::AcqRel);
         });
     }
 
-    fn set_write_cache(self: &Rc<Self>, admin: Connection, enabled: bool) {
+    fn note_write_cache(&self, admin: Connection, enabled: bool) {
         let mut uncached = self.uncached.borrow_mut();
         if enabled && uncached.remove(&admin) {
             self.shared.uncached.fetch_sub(1, Ordering::AcqRel);
         } else if !enabled && uncached.insert(admin) {
             self.shared.uncached.fetch_add(1, Ordering::AcqRel);
-            // The host will send no more flushes.
-            self.flush_all();
         }
     }
 
@@ -135,7 +149,8 @@ impl Service for CoreService {
                 this.finish(io, result);
             }),
             Ok(Request::Change { change, durable }) => {
-                let durable = durable || self.shared.uncached.load(Ordering::Acquire) > 0;
+                let cached = self.shared.cached[io.namespace()] && self.shared.uncached.load(Ordering::Acquire) == 0;
+                let durable = durable || !cached;
                 let ticket = Ticket::take();
                 self.detach(async move {
                     let result = ticket.run(change.apply(this.volume(&io), durable)).await;
@@ -149,13 +164,17 @@ impl Service for CoreService {
         let selector = if command.opcode() == FABRICS { command.0[1] } else { command.0[10] } as u8;
         match (command.opcode(), selector) {
             (FABRICS, CONNECT) if !connection.is_admin => {
-                let number = self.shared.last_fence.fetch_add(1, Ordering::AcqRel) + 1;
-                let fence = order::fence(number, self.shared.cores.clone());
+                let fence = self.shared.fence();
                 // It fails only when the reactors are stopping.
                 self.detach(async { drop(fence.await) });
             }
             (FABRICS, PROPERTY_GET) if command.0[11] == STATUS_REGISTER => self.amend_status_register(value),
-            (IDENTIFY, IDENTIFY_CONTROLLER) => identify::amend_controller(data),
+            (IDENTIFY, IDENTIFY_CONTROLLER) => identify::amend_controller(data, self.shared.has_cache()),
+            (IDENTIFY, IDENTIFY_ANY_NAMESPACE) => {
+                if let Some(false) = self.shared.cached.get(command.nsid().wrapping_sub(1) as usize) {
+                    identify::deny_write_cache(data);
+                }
+            }
             (IDENTIFY, IDENTIFY_NAMESPACE) => {
                 if let Some(volume) = self.shared.volumes.get(command.nsid().wrapping_sub(1) as usize) {
                     identify::amend_namespace(data, volume);
@@ -164,12 +183,27 @@ impl Service for CoreService {
             (GET_LOG_PAGE, EFFECTS_LOG) => {
                 identify::amend_effects(data, u64::from(command.0[12]) | u64::from(command.0[13]) << 32);
             }
-            (SET_FEATURES, WRITE_CACHE) => self.set_write_cache(connection, command.0[11] & 1 != 0),
+            (GET_FEATURES, WRITE_CACHE) => {
+                *value = (self.shared.has_cache() && !self.uncached.borrow().contains(&connection)).into();
+            }
             _ => {}
         }
     }
 
+    fn set_write_cache(self: Rc<Self>, admin: Connection, enabled: bool, pending: Pending) {
+        self.note_write_cache(admin, enabled);
+        if enabled {
+            return pending.complete(Status::SUCCESS);
+        }
+        // The host will send no more flushes, and changes that came in just before are still volatile ones.
+        let (fence, shared) = (self.shared.fence(), self.shared.clone());
+        self.detach(async move {
+            let flushed = fence.await.is_ok() && shared.flush().await.is_ok();
+            pending.complete(if flushed { Status::SUCCESS } else { Status::INTERNAL_ERROR });
+        });
+    }
+
     fn closed(self: Rc<Self>, connection: Connection) {
-        if connection.is_admin { self.set_write_cache(connection, true) } else { self.flush_all() }
+        if connection.is_admin { self.note_write_cache(connection, true) } else { self.flush_all() }
     }
 }

@@ -39,7 +39,7 @@ impl Objects {
         let tables = [table("by key", None).await?, table("by prefix", Some(2)).await?];
         let volume = match pool.volume("v").await {
             Err(Error::NotFound { .. }) => {
-                pool.create_volume(&VolumeConfig { name: "v".into(), size: u64::from(CLIENTS) * REGION, block_size })
+                pool.create_volume(&VolumeConfig { block_size, ..VolumeConfig::new("v", u64::from(CLIENTS) * REGION) })
                     .await?
             }
             found => found?,

@@ -69,6 +69,12 @@ impl Status {
     pub(super) fn of(completion: &[u32; 4]) -> Self {
         Self { kind: (completion[3] >> 25 & 7) as u8, code: (completion[3] >> 17) as u8 }
     }
+
+    /// The completion queue entry with this status in place of its own.
+    pub(super) fn put_in(self, mut completion: [u32; 4]) -> [u32; 4] {
+        completion[3] = completion[3] & 0x1_ffff | u32::from(self.kind) << 25 | u32::from(self.code) << 17;
+        completion
+    }
 }
 
 /// In the last dword of a completion queue entry: the same command would fail again.

@@ -318,14 +318,18 @@ impl Controller {
         self.admin.succeed(Command::new(0x09, 0).with(10, 0x06)).map(drop)
     }
 
-    /// Asks for a normal shutdown, and returns when the controller reports it complete.
-    pub fn shut_down(&mut self) -> io::Result<()> {
+    pub fn has_write_cache_on(&mut self) -> io::Result<bool> {
+        Ok(self.admin.succeed(Command::new(0x0a, 0).with(10, 0x06))?.value & 1 != 0)
+    }
+
+    /// Asks for a normal shutdown. Returns true when the controller reports it complete, and false for a fatal error.
+    pub fn shut_down(&mut self) -> io::Result<bool> {
         self.configure(Self::CONFIGURATION | 1 << 14)?;
         loop {
             let status = self.admin.succeed(Command::fabrics(4).with(11, 0x1c))?.value;
-            assert_eq!(status & 2, 0, "the controller reports a fatal error");
-            if status >> 2 & 3 == 2 {
-                return Ok(());
+            let is_fatal = status & 2 != 0;
+            if is_fatal || status >> 2 & 3 == 2 {
+                return Ok(!is_fatal);
             }
         }
     }

@@ -18,10 +18,17 @@ serve() {
     VOLUME=/dev/$(basename "$(dirname "$nsid")")
 }
 
+# Linux must give the controller up by itself, or it would go on as if the write cache had survived.
 crash() {
+    [ "$(cat /sys/class/nvme/nvme*/ctrl_loss_tmo)" = 0 ]
     kill -KILL "$server"
     wait "$server" || true
-    nvme disconnect --nqn "$NQN"
+    for _ in $(seq 60); do
+        [ -n "$(ls /sys/class/nvme)" ] || break
+        sleep 1
+    done
+    [ -z "$(ls /sys/class/nvme)" ]
+    [ ! -e "$VOLUME" ]
 }
 
 stop() {

@@ -74,7 +74,7 @@ impl Io {
                     let command = (&raw const raw.u.nvme_passthru.cmd).cast::<Command>().read_unaligned();
                     Operation::Other(transport::undisguise(command))
                 }
-                other => unreachable!("the module does not offer I/O type {other}"),
+                other => unreachable!("`submit` passes on no I/O of type {other}"),
             }
         }
     }
@@ -233,7 +233,18 @@ extern "C" fn supports(_parts: *mut c_void, kind: sys::spdk_bdev_io_type) -> boo
 
 extern "C" fn submit(_channel: *mut sys::spdk_io_channel, raw: *mut sys::spdk_bdev_io) {
     let io = Io { raw: NonNull::new(raw).expect("SPDK submits a command"), status: Status::NOT_READY };
-    if let Some(service) = service() {
-        service.submit(io);
+    // Not every caller asks first which types are supported.
+    match io.raw().type_.into() {
+        sys::SPDK_BDEV_IO_TYPE_READ
+        | sys::SPDK_BDEV_IO_TYPE_WRITE
+        | sys::SPDK_BDEV_IO_TYPE_FLUSH
+        | sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD => {
+            if let Some(service) = service() {
+                service.submit(io);
+            }
+        }
+        // The target's answer to commands that hold up a shutdown. They cannot be called back, and end by themselves.
+        sys::SPDK_BDEV_IO_TYPE_RESET => io.complete(Status::SUCCESS),
+        _ => io.complete(Status::INVALID_OPCODE),
     }
 }

@@ -6,6 +6,7 @@
 mod bdev;
 mod layers;
 mod transport;
+mod write_cache;
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_int, c_void};
@@ -19,6 +20,7 @@ pub use bdev::{Io, Namespace, Operation};
 use futures_channel::oneshot;
 pub use layers::pool_bytes;
 pub use transport::connections_per_host;
+pub use write_cache::Pending;
 
 use super::{Command, Failure, Result, c_string, check, log, set_text, sys, tcp_transport_id};
 
@@ -40,6 +42,9 @@ pub trait Service {
     /// Sees each admin or fabrics command that SPDK has answered with success, and may change the answer: `value` is
     /// its first dword, and `data` what goes to the host with it.
     fn amend(self: Rc<Self>, connection: Connection, command: &Command, value: &mut u32, data: &mut [u8]);
+
+    /// Set Features for the write cache, of which SPDK keeps no record.
+    fn set_write_cache(self: Rc<Self>, admin: Connection, enabled: bool, pending: Pending);
 
     /// The connection is gone, and all its commands have completed.
     fn closed(self: Rc<Self>, connection: Connection);
@@ -108,6 +113,7 @@ impl Target {
         self.raw = Some(raw);
         create_poll_groups(raw).await?;
         transport::add(raw, cores).await?;
+        write_cache::take_over();
 
         self.add_subsystem(raw, DISCOVERY_NQN, sys::SPDK_NVMF_SUBTYPE_DISCOVERY_CURRENT, 0)?;
         let count = subsystem.namespaces.len() as u32;

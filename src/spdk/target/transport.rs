@@ -86,7 +86,7 @@ fn original() -> &'static sys::spdk_nvmf_transport_ops {
 
 /// # Safety
 /// The queue pair must exist.
-unsafe fn connection(pair: *mut sys::spdk_nvmf_qpair) -> Connection {
+pub unsafe fn connection(pair: *mut sys::spdk_nvmf_qpair) -> Connection {
     // SAFETY: the caller's promise.
     Connection { id: pair.addr(), is_admin: unsafe { (*pair).qid } == 0 }
 }
