@@ -280,7 +280,9 @@ impl Allocator {
             (false, true) => self.space.add_free(zone.id),
             (false, false) => {}
         }
-        if !usable {
+        if usable {
+            self.space.note_recycled(zone.id);
+        } else {
             self.space.count_retired();
         }
         self.dead.count.set(self.dead.count.get() - 1);

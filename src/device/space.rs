@@ -90,6 +90,8 @@ pub struct Space {
     stored: AtomicI64,
     promised: AtomicI64,
     retired_zones: AtomicU32,
+    /// For each zone, whether it has been written and emptied again.
+    recycled: Box<[AtomicBool]>,
     written: [AtomicU64; 6],
 }
 
@@ -118,6 +120,7 @@ impl Space {
             stored: AtomicI64::new(0),
             promised: AtomicI64::new(0),
             retired_zones: AtomicU32::new(0),
+            recycled: (0..zones).map(|_| AtomicBool::new(false)).collect(),
             written: Default::default(),
         }
     }
@@ -147,6 +150,15 @@ impl Space {
 
     pub fn retired_zones(&self) -> u32 {
         self.retired_zones.load(Relaxed)
+    }
+
+    pub(super) fn note_recycled(&self, zone: ZoneId) {
+        self.recycled[zone.0 as usize].store(true, Relaxed);
+    }
+
+    /// How many different zones have been written and emptied again.
+    pub fn recycled_zones(&self) -> u32 {
+        self.recycled.iter().filter(|zone| zone.load(Relaxed)).count() as u32
     }
 
     pub(super) fn report(&self, event: Event) {

@@ -114,6 +114,8 @@ pub struct DeviceStatus {
     pub zones: u32,
     /// How many of them are empty.
     pub free_zones: u32,
+    /// How many of them the pool has freed and reset at least once since it was opened. The anchor's two never count.
+    pub recycled_zones: u32,
     /// How many have worn out.
     pub retired_zones: u32,
     /// What the pool has sent to it since it was opened.
@@ -188,6 +190,7 @@ fn device_status(site: &Site) -> DeviceStatus {
         role: if site.anchors.anchor.superblock.role == Role::Log { "log" } else { "data" }.to_owned(),
         zones: site.space.layout.zones,
         free_zones: site.space.free_zones(),
+        recycled_zones: site.space.recycled_zones(),
         retired_zones: site.space.retired_zones(),
         written: WriteStatus::of([&*site.space].into_iter()),
         host_bytes: wear.map(|(then, now)| now.host_bytes.saturating_sub(then.host_bytes)),

@@ -110,6 +110,11 @@ impl Appliance {
         serde_json::from_str(&self.succeed(&["status", "--json"])).unwrap()
     }
 
+    /// The bytes that the pool can hold. It must be being served.
+    pub fn capacity(&self) -> u64 {
+        self.status()["space"]["capacity"].as_u64().unwrap()
+    }
+
     /// Returns once hosts can connect. Dropping the result sends SIGKILL.
     pub fn serve(&self) -> Process {
         let mut server = Process::spawn(&mut self.command(&["serve"]), &self.folder().join("serve.log"));

@@ -16,10 +16,14 @@ pub enum Drive {
     Conventional {
         block_bytes: u32,
     },
-    /// Zones of 4 MiB that hold 3 MiB, of which 14 may be active.
-    Zns,
-    /// Eight handles, and reclaim units of 4 MiB.
-    Fdp,
+    /// Each zone holds three quarters of its size, and 14 may be active.
+    Zns {
+        zone_kib: u32,
+    },
+    /// With eight handles.
+    Fdp {
+        unit_kib: u32,
+    },
 }
 
 pub struct Guest {
@@ -107,11 +111,14 @@ impl Guest {
         let id = self.drives;
         File::create(self.folder.path().join(format!("drive{id}.img"))).unwrap().set_len(bytes).unwrap();
         let (subsystem, namespace, block_bytes) = match drive {
-            Drive::Conventional { block_bytes } => ("", "", block_bytes),
-            Drive::Zns => {
-                ("", ",zoned=on,zoned.zone_size=4M,zoned.zone_capacity=3M,zoned.max_open=14,zoned.max_active=14", 4096)
+            Drive::Conventional { block_bytes } => (String::new(), String::new(), block_bytes),
+            Drive::Zns { zone_kib } => {
+                let size = format!("zoned.zone_size={zone_kib}K,zoned.zone_capacity={}K", zone_kib / 4 * 3);
+                (String::new(), format!(",zoned=on,{size},zoned.max_open=14,zoned.max_active=14"), 4096)
             }
-            Drive::Fdp => (",fdp=on,fdp.runs=4M,fdp.nrg=1,fdp.nruh=8", ",fdp.ruhs=0-7", 4096),
+            Drive::Fdp { unit_kib } => {
+                (format!(",fdp=on,fdp.runs={unit_kib}K,fdp.nrg=1,fdp.nruh=8"), ",fdp.ruhs=0-7".into(), 4096)
+            }
         };
         let blocks = format!("logical_block_size={block_bytes},physical_block_size={block_bytes}");
         let slot = 0x10 + id;
@@ -134,8 +141,11 @@ impl Guest {
         let boot = self.kernel.join("boot");
         let mut qemu = Command::new("qemu-system-x86_64");
         qemu.current_dir(folder).arg("-kernel").arg(boot.join(only_entry(&boot, "vmlinuz")));
-        qemu.args(["-append", "console=ttyS0 quiet panic=-1 intel_iommu=on hugepages=128 mitigations=off"]);
-        let machine = "-machine q35,kernel-irqchip=split -accel tcg -cpu max -smp 3 -m 1536 -initrd root.cpio \
+        // No HPET: reactors would read it all the time, and QEMU may abort if one CPU reads a device's memory while
+        // another remaps a drive.
+        let options = "console=ttyS0 quiet panic=-1 intel_iommu=on hugepages=128 mitigations=off tsc=reliable";
+        qemu.args(["-append", options]);
+        let machine = "-machine q35,kernel-irqchip=split,hpet=off -accel tcg -cpu max -smp 3 -m 1536 -initrd root.cpio \
             -nodefaults -nic none -display none -serial stdio -no-reboot -device intel-iommu,intremap=on,aw-bits=48";
         qemu.args(machine.split(' ')).args(self.devices.iter().flat_map(|device| device.split(' ')));
         let console = Process::spawn(&mut qemu, &folder.join("console.log")).finish();

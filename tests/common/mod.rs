@@ -6,6 +6,7 @@
 pub mod appliance;
 pub mod guest;
 pub mod initiator;
+pub mod load;
 pub mod process;
 pub mod remote_drive;
 
