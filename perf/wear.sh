@@ -11,7 +11,7 @@ readonly FEWER="--records 2910000 --fill 0.7"
 
 report=
 # Each takes its flags as one string.
-pages() { bench "pages $1"; }
+pages() { bench "pages --size 2GiB $1"; }
 ycsb() { bench "ycsb --keys clustered --cores 1 --shards 2 --records $RECORDS --warm-up 3 --seconds 15 $1"; }
 
 # A later flag replaces an earlier one.
@@ -77,10 +77,11 @@ mishaps() {
 bursts() {
     local flags nowa
     heading Flags "Groups: total WAF" Slowest 5% 95% "Bursts: total WAF" Slowest 5% 95%
-    for flags in "--skew uniform" "--skew 80:20" "--skew 90:10" "--skew zipf:0.99" "--skew uniform --fill 0.45"; do
+    for flags in "--skew uniform" "--skew 80:20" "--skew zipf:0.99" "--skew uniform --fill 0.45"; do
         printf '| %s |' "$flags"
         for nowa in groups bursts; do
-            pages "$flags --nowa $nowa"
+            # On a smaller drive, a window holds too few commands to say how even they are.
+            pages "--size 16GiB --measure 2 $flags --nowa $nowa"
             cells 2 total_waf slowest p5 p95
         done
         echo

@@ -13,7 +13,7 @@ pub struct Options {
     #[arg(long, default_value = "conventional")]
     pub drive: Drive,
     /// The drive's size
-    #[arg(long, default_value = "2GiB", value_parser = parse_size)]
+    #[arg(long, default_value = "8GiB", value_parser = parse_size)]
     pub size: u64,
     /// Its superblock, zone or reclaim unit [default: from its size]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
