@@ -12,7 +12,7 @@ const POOL_BYTES: u64 = 48 * MIB;
 const REWRITES: u64 = 5;
 
 /// Runs `step` until the pool has been written [`REWRITES`] times over, restarting and calling `verify` as it goes.
-fn live<M>(
+fn live<M: ?Sized>(
     seed: u64,
     model: &mut M,
     describe: impl Fn(&mut Config),
@@ -106,7 +106,7 @@ fn tables_match_maps() {
 
 const VOLUME_BYTES: usize = 40 << 20;
 
-async fn change_a_volume(pool: &Pool, model: &mut Box<[u8]>, rng: &mut Rng) -> Result<()> {
+async fn change_a_volume(pool: &Pool, model: &mut [u8], rng: &mut Rng) -> Result<()> {
     let volume = pool.volume("v").await?;
     let block = volume.block_size() as usize;
     for _ in 0..50 {
@@ -134,7 +134,7 @@ async fn change_a_volume(pool: &Pool, model: &mut Box<[u8]>, rng: &mut Rng) -> R
 
 #[test]
 fn volumes_match_arrays() {
-    let verify = async |pool: &Pool, model: &Box<[u8]>| {
+    let verify = async |pool: &Pool, model: &[u8]| {
         let volume = pool.volume("v").await?;
         for (expected, offset) in
             model.chunks(Volume::MAX_TRANSFER_BYTES).zip((0..).step_by(Volume::MAX_TRANSFER_BYTES))
@@ -150,6 +150,6 @@ fn volumes_match_arrays() {
             config.volumes.push(VolumeConfig::new("v", VOLUME_BYTES as u64));
             config.volumes[0].block_size = [4096, 512][seed as usize % 2];
         };
-        live(seed, &mut vec![0; VOLUME_BYTES].into(), describe, change_a_volume, verify);
+        live(seed, &mut vec![0; VOLUME_BYTES][..], describe, change_a_volume, verify);
     }
 }
