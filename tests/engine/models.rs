@@ -104,14 +104,12 @@ fn tables_match_maps() {
     (0..3).for_each(|seed| live(seed, &mut Default::default(), describe, change_a_table, verify));
 }
 
-const VOLUME_BYTES: usize = 40 << 20;
-
 async fn change_a_volume(pool: &Pool, model: &mut [u8], rng: &mut Rng) -> Result<()> {
     let volume = pool.volume("v").await?;
     let block = volume.block_size() as usize;
     for _ in 0..50 {
         let len = block * rng.usize(1..=[1, 8, 16, 100][rng.clone().usize(..4)]);
-        let offset = rng.usize(..=(VOLUME_BYTES - len) / block) * block;
+        let offset = rng.usize(..=(model.len() - len) / block) * block;
         let stretch = &mut model[offset..offset + len];
         match rng.u8(..20) {
             0 => {
@@ -145,11 +143,12 @@ fn volumes_match_arrays() {
         assert_eq!(volume.used_bytes(), 4096 * model.chunks(4096).filter(|block| **block != [0; 4096]).count() as u64);
         Ok(())
     };
-    for seed in 0..3 {
+    // Each about as large as the capacity that its seed's shards leave, so that cleaning has much to move.
+    for (seed, size) in (0..).zip([40 * MIB, 36 * MIB, 32 * MIB]) {
         let describe = |config: &mut Config| {
-            config.volumes.push(VolumeConfig::new("v", VOLUME_BYTES as u64));
+            config.volumes.push(VolumeConfig::new("v", size));
             config.volumes[0].block_size = [4096, 512][seed as usize % 2];
         };
-        live(seed, &mut vec![0; VOLUME_BYTES][..], describe, change_a_volume, verify);
+        live(seed, &mut vec![0; size as usize][..], describe, change_a_volume, verify);
     }
 }
