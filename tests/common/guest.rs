@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -9,6 +10,7 @@ use tempfile::TempDir;
 
 use super::process::Process;
 
+const BOOTS: usize = 5;
 const MODULES: [&str; 5] = ["vfio-pci", "vfio_iommu_type1", "crc32c_generic", "nvme-tcp", "ext4"];
 
 #[derive(Clone, Copy)]
@@ -30,7 +32,8 @@ pub struct Guest {
     folder: TempDir,
     kernel: PathBuf,
     devices: Vec<String>,
-    drives: usize,
+    /// The size of each drive.
+    drives: Vec<u64>,
 }
 
 fn output_of(command: &mut Command) -> String {
@@ -48,8 +51,12 @@ fn only_entry(folder: &Path, prefix: &str) -> String {
 impl Guest {
     pub fn new() -> Self {
         let kernel = output_of(&mut Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/guest/provide.sh")));
-        let guest =
-            Self { folder: tempfile::tempdir().unwrap(), kernel: kernel.trim().into(), devices: vec![], drives: 0 };
+        let guest = Self {
+            folder: tempfile::tempdir().unwrap(),
+            kernel: kernel.trim().into(),
+            devices: vec![],
+            drives: vec![],
+        };
         guest.copy(Path::new("/bin/busybox"), "/bin/busybox");
         std::os::unix::fs::symlink("busybox", guest.place("/bin/sh")).unwrap();
         guest.write("/init", include_str!("../guest/init.sh"));
@@ -107,9 +114,8 @@ impl Guest {
 
     /// Plugs in an empty drive, whose namespace is 1, and returns its PCIe address.
     pub fn add_drive(&mut self, drive: Drive, bytes: u64) -> String {
-        self.drives += 1;
-        let id = self.drives;
-        File::create(self.folder.path().join(format!("drive{id}.img"))).unwrap().set_len(bytes).unwrap();
+        self.drives.push(bytes);
+        let id = self.drives.len();
         let (subsystem, namespace, block_bytes) = match drive {
             Drive::Conventional { block_bytes } => (String::new(), String::new(), block_bytes),
             Drive::Zns { zone_kib } => {
@@ -141,15 +147,26 @@ impl Guest {
         let boot = self.kernel.join("boot");
         let mut qemu = Command::new("qemu-system-x86_64");
         qemu.current_dir(folder).arg("-kernel").arg(boot.join(only_entry(&boot, "vmlinuz")));
-        // No HPET: reactors would read it all the time, and QEMU may abort if one CPU reads a device's memory while
-        // another remaps a drive.
+        // No HPET, which reactors would read all the time.
         let options = "console=ttyS0 quiet panic=-1 intel_iommu=on hugepages=128 mitigations=off tsc=reliable";
         qemu.args(["-append", options]);
         let machine = "-machine q35,kernel-irqchip=split,hpet=off -accel tcg -cpu max -smp 3 -m 1536 -initrd root.cpio \
             -nodefaults -nic none -display none -serial stdio -no-reboot -device intel-iommu,intremap=on,aw-bits=48";
         qemu.args(machine.split(' ')).args(self.devices.iter().flat_map(|device| device.split(' ')));
-        let console = Process::spawn(&mut qemu, &folder.join("console.log")).finish();
-        assert!(console.contains("scenario ended with status 0"), "{console}");
-        console
+        // QEMU itself now and then aborts when one CPU reads a device's memory while another remaps a drive. That says
+        // nothing about the guest, so only then the script is run again, on fresh drives.
+        for _ in 0..BOOTS {
+            for (id, &bytes) in (1..).zip(&self.drives) {
+                File::create(folder.join(format!("drive{id}.img"))).unwrap().set_len(bytes).unwrap();
+            }
+            let mut qemu = Process::spawn(&mut qemu, &folder.join("console.log"));
+            let (status, console) = (qemu.wait(), qemu.output());
+            if status.signal().is_some() && console.contains("iotlb_to_section: Assertion") {
+                continue;
+            }
+            assert!(status.success() && console.contains("scenario ended with status 0"), "{status}:\n{console}");
+            return console;
+        }
+        panic!("QEMU aborted {BOOTS} times")
     }
 }
