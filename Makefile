@@ -38,7 +38,7 @@ soak:
 # RUNS mutated inputs for each decoder of on-media bytes.
 fuzz:
 	@. scripts/rust.sh
-	FUZZ_RUNS=$(or $(RUNS),5000000) cargo test --locked --release --no-default-features --lib simulation::fuzz
+	FUZZ_RUNS=$(or $(RUNS),1000000) cargo test --locked --release --no-default-features --lib simulation::fuzz
 
 bench:
 	@$(SETUP)

@@ -109,6 +109,17 @@ impl<'a> Replay<'a> {
         self.batches.iter().flat_map(|batch| &batch.slots).filter(|&&id| self.zone_of(id).is_none()).count()
     }
 
+    /// Whether any one slot that recovery needs could still be rebuilt.
+    pub fn has_parity(&self) -> bool {
+        let is_covered = |id: &LogSlotId| {
+            let next_parity = self.found.range(id..).find(|(_, found)| found.covers > 0);
+            next_parity.is_some_and(|(parity, found)| {
+                parity.epoch == id.epoch && parity.number - u64::from(found.covers) <= id.number
+            })
+        };
+        self.rebuilt_slots() == 0 && self.batches.iter().flat_map(|batch| &batch.slots).all(is_covered)
+    }
+
     fn damaged(&self, at: Lsn, why: impl ToString) -> Error {
         Error::damaged(format!("the log of shard {} at position {}", self.shard.0, at.0), why)
     }

@@ -46,7 +46,7 @@ impl Shard {
                 zones.allocator.open(held.iter().find(|zone| zone.label.id == id).expect("the shard named it"), offset);
             }
         }
-        // What recovery had to redo rests on a log that may have no parity, so it is written out first.
+        // What recovery had to redo is written out first, so that the next one has less to do.
         if self.trees.cache.dirty_since().or(self.store.map.dirty_since()).is_some() {
             self.store.log.ask_for_checkpoint(self.store.log.head());
         }

@@ -117,6 +117,10 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
     };
     let log =
         Rc::new(Log::new(setting, &head, head.zones.iter().map(|label| held[log_device][&label.id].clone()).collect()));
+    if !replay.has_parity() {
+        // Parity cannot be added to an earlier epoch, so the need for its slots is ended instead.
+        log.ask_for_checkpoint(head.flushed);
+    }
     let memory = (options.memory / u64::from(superblock.shards)) as usize;
     let setting = store::Setting {
         reactor: reactor.clone(),

@@ -115,6 +115,23 @@ fn no_single_slot_of_a_crashed_pool_costs_a_commit() {
     assert!(damage_every_slot(case, |drive, slot, _| drive.revert(slot)) > 20);
 }
 
+/// Such a log holds nothing that is dirty, so no page asks for the checkpoint that would cut it off.
+#[test]
+fn a_log_that_a_crash_left_without_parity_is_not_needed_for_long() {
+    let mut rig = Rig::new(Scenario::plain(Drive::Zns, 1), 1);
+    for rest in [Duration::ZERO, Duration::from_secs(2)] {
+        let _pool = rig.open().unwrap();
+        rig.world.pass(rest);
+        rig.crash(true);
+    }
+    let whole = rig.drives[0].snapshot();
+    for slot in whole.written_slots() {
+        rig.drives[0] = whole.snapshot();
+        rig.drives[0].make_unreadable(slot);
+        assert!(rig.check().unwrap().is_sound());
+    }
+}
+
 /// One shard that has committed keys 0 to 9 one by one and crashed, and the log slots of those commits.
 fn ten_commits() -> (Case, Vec<Slot>) {
     let mut case = Case::new(Scenario::plain(Drive::Conventional, 1));
