@@ -108,11 +108,15 @@ fn log_slot() {
         encoded(|out| LogSlot { id, covers: 0, body: &part.encode(&stored) }.encode(1, ShardId(0), out))
     };
     fuzz(&[slot(vec![1; 100]), slot(data::compressible(&mut Rng::with_seed(1), 20_000, 0.05))], |bytes| {
+        let unsealed = LogSlot::decode(bytes, 1, ShardId(0));
+        // Filling up a much shorter input would give the decoder more bytes than its allocation is measured against.
+        if bytes.len() < SLOT_BYTES - 64 {
+            return unsealed.is_some();
+        }
         let mut sealed = bytes.to_vec();
         sealed.resize(SLOT_BYTES, 0);
         let checksum = crc32fast::hash(&sealed[4..]);
         sealed[..4].copy_from_slice(&checksum.to_le_bytes());
-        LogSlot::decode(bytes, 1, ShardId(0));
         let part = LogSlot::decode(&sealed, 1, ShardId(0)).and_then(|slot| BatchPart::decode(slot.body).ok());
         // A batch is decompressed only once all its parts are there.
         part.is_some_and(|(part, payload)| {
