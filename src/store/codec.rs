@@ -17,13 +17,24 @@ pub struct Sealed {
     pub codec: Compression,
     pub mirrored: bool,
     pub bytes: Box<[u8]>,
+    /// For how many of the shard's page writes its writer expects it to stay live. Set it before the page is placed,
+    /// if that is known better than the page's own history would tell: placement then keeps like lifetimes together.
+    #[allow(dead_code)]
+    pub lifetime: Option<u32>,
 }
 
 impl Sealed {
     /// A stored page that is to be moved as it is.
     pub fn moved(id: PageId, entry: Entry, bytes: &[u8]) -> Self {
         let location = entry.location;
-        Self { id, seal: entry.seal, codec: location.codec(), mirrored: location.mirrored(), bytes: bytes.into() }
+        Self {
+            id,
+            seal: entry.seal,
+            codec: location.codec(),
+            mirrored: location.mirrored(),
+            bytes: bytes.into(),
+            lifetime: None,
+        }
     }
 
     pub fn charge(&self) -> u64 {
@@ -75,7 +86,7 @@ impl Codec {
             _ => (Compression::None, page),
         };
         let seal = Seal::new(self.secret, self.shard, id, stamp, stored);
-        Sealed { id, seal, codec, mirrored: copies == Copies::Two, bytes: stored.into() }
+        Sealed { id, seal, codec, mirrored: copies == Copies::Two, bytes: stored.into(), lifetime: None }
     }
 
     pub fn is_intact(&self, id: PageId, seal: Seal, stored: &[u8]) -> bool {

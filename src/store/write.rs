@@ -41,6 +41,12 @@ impl Store {
         self.codec.seal(id, stamp, page, copies)
     }
 
+    /// The shard's count of page writes, which wraps. Lifetimes are measured by it.
+    #[allow(dead_code)]
+    pub fn clock(&self) -> u32 {
+        self.next_stamp.get()
+    }
+
     pub async fn place(&self, class: Class, cause: Cause, pages: &[impl Borrow<Sealed>]) -> Result<Placed> {
         let mut entries = vec![None; pages.len()];
         let mut extents = Vec::new();
