@@ -48,6 +48,15 @@ pub enum Error {
         name: String,
     },
 
+    /// A transaction has met another's writes, and has not committed. Running it again may succeed.
+    #[error("the transaction conflicts with another over key \"{}\" of table {table:?}; run it again", key.escape_ascii())]
+    Conflict {
+        /// The table's name.
+        table: String,
+        /// A key that has come, gone or changed since it was read, or that an older transaction is about to use.
+        key: Vec<u8>,
+    },
+
     /// The pool has no room for more data. Reads, deletes and trims still work.
     #[error("the pool is full; delete keys or trim volumes to make room")]
     Full,

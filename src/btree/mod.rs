@@ -11,6 +11,7 @@ mod node;
 mod overflow;
 mod redo;
 mod scan;
+mod stage;
 mod update;
 mod verify;
 
@@ -19,8 +20,9 @@ use std::rc::Rc;
 
 use descent::Seek;
 pub use node::Node;
-pub use scan::KeyRange;
-pub use update::Update;
+pub use scan::{KeyRange, Rows};
+pub use stage::{Staged, Update};
+pub use update::Shrunk;
 
 use crate::cache::{Cache, Frame};
 use crate::error::Result;

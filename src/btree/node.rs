@@ -9,9 +9,6 @@ use crate::format::node::{self, CELL_HEADER_BYTES, Change, HEADER_BYTES, Header,
 use crate::format::{Malformed, ObjectId, PageId, SLOT_BYTES};
 use crate::store::{Copies, Page};
 
-/// What is stored for a node whose contents are lost. It is too short to be a node.
-const LOST: &[u8] = &[0xff];
-
 #[derive(Clone, Copy)]
 struct Place {
     /// The first bytes after the prefix, which decide most comparisons.
@@ -42,6 +39,9 @@ impl Node {
     pub fn empty() -> Self {
         Self::decode(cells::build(Header::default(), &[])).expect("it was built just now")
     }
+
+    /// What is stored for a node whose contents are lost. It is too short to be a node.
+    pub const LOST: &[u8] = &[0xff];
 
     /// Stands for a node that had changes in the log when it was found damaged. Its old version must not come back.
     pub fn lost() -> Self {
@@ -147,6 +147,7 @@ impl Node {
 
     pub fn apply(&mut self, change: Change) -> Result<(), Malformed> {
         match change {
+            Change::Image(Self::LOST) => *self = Self::lost(),
             Change::Image(image) => *self = Self::decode(image.to_vec())?,
             _ if self.is_lost() => {}
             Change::Put(key, value) => self.put(key, value)?,
@@ -210,7 +211,7 @@ impl Weigh for Node {
 impl Page for Node {
     fn encode(&self, id: PageId, out: &mut Vec<u8>) -> Copies {
         if self.is_lost() {
-            out.extend_from_slice(LOST);
+            out.extend_from_slice(Self::LOST);
         } else if id.index() != 0 || !self.is_leaf() || self.len() > 0 {
             self.write_image(out);
         }

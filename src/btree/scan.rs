@@ -23,12 +23,16 @@ impl KeyRange {
         [key, &[0]].concat()
     }
 
-    fn is_empty(&self) -> bool {
+    pub fn contains(&self, key: &[u8]) -> bool {
+        *self.start <= *key && self.end.as_deref().is_none_or(|end| key < end)
+    }
+
+    pub fn is_empty(&self) -> bool {
         self.end.as_ref().is_some_and(|end| *end <= self.start)
     }
 
     /// Leaves out `key` and all that a scan meets before it.
-    fn pass(&mut self, key: &[u8], reverse: bool) {
+    pub fn pass(&mut self, key: &[u8], reverse: bool) {
         if reverse { self.end = Some(key.to_vec()) } else { self.start = Self::after(key) }
     }
 }

@@ -1,92 +1,64 @@
 //! Puts and deletes, and the splits that they cause.
 
 use super::cells::{self, Cell};
-use super::descent::{Loaded, Stop};
+use super::descent::Stop;
+use super::stage::{Ready, Staged, Update};
 use super::{NodeRef, Trees};
 use crate::error::Result;
-use crate::format::ObjectId;
-use crate::format::node::{self, CELL_HEADER_BYTES, Change, Header, MAX_CELL_BYTES, Value};
+use crate::format::PageId;
+use crate::format::node::{self, Change, Header, Value};
 
-/// A put, or a delete if it has no value.
-#[derive(Clone, Debug)]
-pub struct Update {
-    pub key: Vec<u8>,
-    pub value: Option<Vec<u8>>,
-}
-
-impl Update {
-    /// The value, if it is too long for a leaf.
-    fn long_value(&self) -> Option<&[u8]> {
-        self.value.as_deref().filter(|value| CELL_HEADER_BYTES + self.key.len() + value.len() > MAX_CELL_BYTES)
-    }
-}
+/// The leaves that updates have left underfull, each with a key of its own.
+#[must_use]
+pub struct Shrunk<'a>(Vec<(PageId, &'a [u8])>);
 
 impl Trees {
-    /// Applies all of `updates`, in order and at one moment, or none. They are durable once the log is.
-    pub async fn update(&self, table: ObjectId, updates: &[Update]) -> Result<()> {
-        let mut long_values = Vec::new();
-        for value in updates.iter().filter_map(Update::long_value) {
-            long_values.push(Box::pin(self.write_long(table, value)).await?);
-        }
-
-        let mut loaded = Loaded::default();
-        let mut first_path = loop {
-            let (mut paths, mut missing) = (Vec::with_capacity(updates.len()), Vec::new());
-            for update in updates {
-                match self.path(table, &update.key, &loaded) {
-                    Ok(path) => paths.push(path),
-                    Err(Stop::Missing(id)) => missing.push(id),
-                    Err(Stop::Failed(error)) => return Err(error),
-                }
-            }
-            if missing.is_empty() && updates.len() == 1 {
-                break paths.pop();
-            }
-            loaded.pin(paths.into_iter().flatten());
-            if missing.is_empty() {
-                break None;
-            }
-            missing.sort_unstable();
-            missing.dedup();
-            Box::pin(self.load_all(&missing, &mut loaded)).await;
-        };
-
-        let mut long_values = long_values.iter();
+    /// Applies all of `staged`, in order and at one moment. They are durable once the log is.
+    pub fn apply<'a>(&self, staged: &[Staged<'a>], Ready { loaded, mut only_path }: Ready) -> Shrunk<'a> {
         let mut shrunk = Vec::new();
-        for update @ Update { key, value } in updates {
-            // Splits add only nodes that are dirty, and so stay in memory.
-            let path = first_path.take().or_else(|| self.path(table, key, &loaded).ok()).expect("its nodes are pinned");
-            let leaf = &path[path.len() - 1];
-            let old = leaf
-                .page()
-                .search(key)
-                .ok()
-                .map(|index| (leaf.page().overflow(index), leaf.page().cell(index).value.bytes.len()));
-            if let Some((Some(overflow), _)) = old {
-                self.store.doom(super::overflow::pages(table, overflow));
-            }
-            let new_len = match value {
-                Some(_) if update.long_value().is_some() => {
-                    let (kept, overflow) = long_values.next().expect("each was written above");
-                    self.store.spare(kept);
-                    self.put(&path, key, Value { bytes: &overflow.encode(), overflows: true })
+        for staged @ &Staged { table, updates, .. } in staged {
+            for (place, Update { key, value }) in updates.iter().enumerate() {
+                // Splits add only nodes that are dirty, and so stay in memory.
+                let path = match only_path.take().map_or_else(|| self.path(table, key, &loaded), Ok) {
+                    Ok(path) => path,
+                    Err(Stop::Missing(id)) => panic!("{id} is not pinned"),
+                    // It has been given up.
+                    Err(Stop::Failed(_)) => continue,
+                };
+                let leaf = &path[path.len() - 1];
+                let old = leaf
+                    .page()
+                    .search(key)
+                    .ok()
+                    .map(|index| (leaf.page().overflow(index), leaf.page().cell(index).value.bytes.len()));
+                if let Some((Some(overflow), _)) = old {
+                    self.store.doom(super::overflow::pages(table, overflow));
                 }
-                Some(bytes) => self.put(&path, key, Value { bytes, overflows: false }),
-                None if old.is_some() => {
-                    self.change(leaf, Change::Remove(key));
-                    0
+                let new_len = match (value, staged.long_value(place)) {
+                    (_, Some((kept, overflow))) => {
+                        self.store.spare(kept);
+                        self.put(&path, key, Value { bytes: &overflow.encode(), overflows: true })
+                    }
+                    (Some(bytes), None) => self.put(&path, key, Value { bytes, overflows: false }),
+                    (None, None) if old.is_some() => {
+                        self.change(leaf, Change::Remove(key));
+                        0
+                    }
+                    (None, None) => 0,
+                };
+                if old.is_some_and(|(_, len)| new_len < len || value.is_none()) && leaf.page().is_underfull() {
+                    shrunk.push((leaf.id, &key[..]));
                 }
-                None => 0,
-            };
-            if old.is_some_and(|(_, len)| new_len < len || value.is_none()) && leaf.page().is_underfull() {
-                shrunk.push((leaf.id, key));
             }
         }
-        drop((first_path, loaded));
-
         shrunk.dedup_by_key(|(leaf, _)| *leaf);
-        for (_, key) in shrunk {
-            Box::pin(self.merge_around(table, key)).await?;
+        Shrunk(shrunk)
+    }
+
+    /// Merges what updates have left underfull. It fails only if the pool has.
+    pub async fn merge(&self, Shrunk(leaves): Shrunk<'_>) -> Result<()> {
+        for (leaf, key) in leaves {
+            Box::pin(self.merge_around(leaf.object(), key)).await?;
         }
         Ok(())
     }

@@ -29,6 +29,7 @@ pub struct Cache<T> {
     dirty_weight: Cell<usize>,
     /// Whether anyone writes dirty frames. In recovery and in a check nobody does, and they may exceed the capacity.
     pub has_writer: Cell<bool>,
+    counts_uses: Cell<bool>,
     hits: Cell<u64>,
     misses: Cell<u64>,
     /// Notified when frames have been written or dropped.
@@ -49,6 +50,7 @@ impl<T: Weigh> Cache<T> {
             weight: Cell::new(0),
             dirty_weight: Cell::new(0),
             has_writer: Cell::new(false),
+            counts_uses: Cell::new(true),
             hits: Cell::new(0),
             misses: Cell::new(0),
             relieved: Signal::default(),
@@ -59,9 +61,23 @@ impl<T: Weigh> Cache<T> {
     /// Looks a page up for a user, which makes it more likely to stay.
     pub fn get(&self, id: PageId) -> Option<Rc<Frame<T>>> {
         let frame = self.peek(id)?;
-        frame.touch();
-        self.hits.set(self.hits.get() + 1);
+        if self.counts_uses.get() {
+            frame.touch();
+            self.hits.set(self.hits.get() + 1);
+        }
         Some(frame)
+    }
+
+    /// Runs `work`, whose lookups do not count as uses.
+    pub async fn without_uses<R>(&self, work: impl Future<Output = R>) -> R {
+        let mut work = std::pin::pin!(work);
+        std::future::poll_fn(|context| {
+            self.counts_uses.set(false);
+            let polled = work.as_mut().poll(context);
+            self.counts_uses.set(true);
+            polled
+        })
+        .await
     }
 
     /// Looks a page up without counting that as a use.
@@ -71,6 +87,10 @@ impl<T: Weigh> Cache<T> {
 
     pub fn contains(&self, id: PageId) -> bool {
         self.frames.borrow().contains_key(&id)
+    }
+
+    pub fn is_loading(&self, id: PageId) -> bool {
+        self.loading.borrow().contains_key(&id)
     }
 
     /// The page's frame. Only one `load` of a page runs at a time, so a slow one cannot bring back an old version.

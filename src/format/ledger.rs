@@ -77,7 +77,7 @@ pub struct Ledger {
 impl Ledger {
     pub fn apply(&mut self, record: &Record, layout: &Layout) -> Decoded<()> {
         match record {
-            Record::Opened => {}
+            Record::Opened | Record::Prepared { .. } | Record::Finished(_) | Record::Decided(_) => {}
             Record::Adopted(label) => {
                 ensure(layout.is_data_zone(label.id), "a zone lies outside the pool")?;
                 let account = ZoneAccount {

@@ -6,6 +6,7 @@
 mod anchor;
 mod bytes;
 mod catalog;
+mod commit;
 mod compression;
 mod entry;
 mod ids;
@@ -19,6 +20,7 @@ pub mod summary;
 pub use anchor::{Anchor, AppendPosition, Layout, LogHead, Media, NoAnchor, Role, Superblock};
 pub use bytes::Malformed;
 pub use catalog::{CatalogEntry, Shape};
+pub use commit::{Intended, Intent, PartId, Vote};
 pub use compression::Compression;
 pub use entry::{Entry, Location, Seal};
 pub use ids::{Epoch, Group, Lsn, ObjectId, PageId, PageKind, PageRange, ShardId, Slot, ZoneId, ZoneLabel};

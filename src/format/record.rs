@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
-use super::{Entry, Ledger, Location, Lsn, PageId, PageKind, PageRange, ZoneId, ZoneLabel};
+use super::{Entry, Intent, Ledger, Location, Lsn, PageId, PageKind, PageRange, PartId, Vote, ZoneId, ZoneLabel};
 
 /// One change to the map. It names the old location so that space can be recounted without reading the map.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +33,12 @@ pub enum Record<'a> {
     Changed { id: PageId, change: &'a [u8] },
     /// The ledger as it stands at this record. Recovery needs no record before `redo`.
     Checkpoint { redo: Lsn, ledger: Cow<'a, Ledger> },
+    /// The shard will apply these updates if another decides on its vote.
+    Prepared { part: PartId, intents: Cow<'a, [Intent]> },
+    /// That part has been applied, by records in this batch, or dropped.
+    Finished(PartId),
+    /// These parts of other shards are committed.
+    Decided(Cow<'a, [Vote]>),
 }
 
 impl<'a> Record<'a> {
@@ -55,6 +61,15 @@ impl<'a> Record<'a> {
                 out.u8(8).u64(id.0).u16(change.len().try_into().expect("a change is at most a page")).bytes(change);
             }
             Self::Checkpoint { redo, ledger } => ledger.encode(out.u8(9).u64(redo.0)),
+            Self::Prepared { part, intents } => {
+                part.encode(out.u8(10)).count(intents.len());
+                intents.iter().for_each(|intent| intent.encode(out));
+            }
+            Self::Finished(part) => _ = part.encode(out.u8(11)),
+            Self::Decided(votes) => {
+                out.u8(12).count(votes.len());
+                votes.iter().for_each(|vote| vote.encode(out));
+            }
         }
     }
 
@@ -80,6 +95,9 @@ impl<'a> Record<'a> {
                 Self::Changed { id, change: from.bytes(len.into())? }
             }
             9 => Self::Checkpoint { redo: Lsn(from.u64()?), ledger: Cow::Owned(Ledger::decode(&mut from)?) },
+            10 => Self::Prepared { part: PartId::decode(&mut from)?, intents: from.list(Intent::decode)? },
+            11 => Self::Finished(PartId::decode(&mut from)?),
+            12 => Self::Decided(from.list(Vote::decode)?),
             _ => return Err(Malformed("a record is of no known kind")),
         };
         *bytes = from.0;

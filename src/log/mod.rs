@@ -89,6 +89,11 @@ impl Log {
         self.head.get()
     }
 
+    /// All records before this are durable.
+    pub fn durable(&self) -> Lsn {
+        self.durable.get()
+    }
+
     /// Where recovery would start.
     pub fn redo(&self) -> Lsn {
         self.tail.borrow().redo

@@ -8,6 +8,7 @@ mod runtime;
 mod scan;
 mod status;
 mod table;
+mod transaction;
 mod volume;
 
 use std::rc::Rc;
@@ -23,6 +24,7 @@ pub use runtime::{Needs, Runtime};
 pub use scan::Scan;
 pub use status::{CacheStatus, DeviceStatus, ObjectStatus, SpaceStatus, Status, WriteStatus};
 pub use table::{Batch, Durability, Table};
+pub use transaction::{Transaction, TransactionScan};
 pub use volume::Volume;
 
 use crate::config::Config;

@@ -8,12 +8,11 @@ use futures_util::future::join_all;
 use super::Table;
 use crate::btree::KeyRange;
 use crate::error::Result;
+use crate::shard::Row;
 
 /// How many rows a shard is first asked for. Each further request asks for twice as many, up to the second number.
 const FIRST_ROWS: usize = 64;
 const MOST_ROWS: usize = 4096;
-
-type Row = (Vec<u8>, Vec<u8>);
 
 struct Source {
     shard: usize,
@@ -27,7 +26,8 @@ struct Source {
 /// A scan is no snapshot. It returns each key at most once, and every key that is there throughout, with a value that
 /// it had during the scan.
 pub struct Scan {
-    table: Table,
+    pub(super) table: Table,
+    pub(super) range: KeyRange,
     sources: Vec<Source>,
     reverse: bool,
     left: usize,
@@ -37,7 +37,12 @@ pub struct Scan {
 impl Scan {
     pub(super) fn new(table: Table, range: KeyRange, shards: Range<usize>) -> Self {
         let source = |shard| Source { shard, rows: VecDeque::new(), rest: Some(range.clone()), ask: FIRST_ROWS };
-        Self { table, sources: shards.map(source).collect(), reverse: false, left: usize::MAX, begun: false }
+        Self { table, sources: shards.map(source).collect(), range, reverse: false, left: usize::MAX, begun: false }
+    }
+
+    /// The shards that it asks.
+    pub(super) fn shards(&self) -> Range<usize> {
+        self.sources[0].shard..self.sources[0].shard + self.sources.len()
     }
 
     /// Goes from the highest key down.
@@ -70,9 +75,8 @@ impl Scan {
             let (Table { shards, id, .. }, reverse, left) = (&self.table, self.reverse, self.left);
             let refill = async |source: &mut Source| {
                 let (id, range, most) = (*id, source.rest.clone().unwrap_or_default(), source.ask.min(left));
-                let found = shards
-                    .call(source.shard, async move |shard| shard.trees.scan(id, range, reverse, most).await)
-                    .await?;
+                let found =
+                    shards.call(source.shard, async move |shard| shard.scan(id, range, reverse, most).await).await?;
                 (source.rows, source.rest, source.ask) = (found.rows.into(), found.rest, MOST_ROWS.min(2 * source.ask));
                 Ok(())
             };

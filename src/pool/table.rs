@@ -73,7 +73,11 @@ impl Batch {
     }
 }
 
-fn check_key(key: &[u8]) -> Result<()> {
+pub(super) fn check_value(value: &[u8]) -> Result<()> {
+    check_limit("the value's length in bytes", value.len() as u64, Table::MAX_VALUE_BYTES as u64)
+}
+
+pub(super) fn check_key(key: &[u8]) -> Result<()> {
     check_limit("the key's length in bytes", key.len() as u64, Table::MAX_KEY_BYTES as u64)
 }
 
@@ -107,7 +111,7 @@ impl Table {
     pub async fn get(&self, key: impl Into<Vec<u8>>) -> Result<Option<Vec<u8>>> {
         let (id, key) = (self.id, key.into());
         check_key(&key)?;
-        self.shards.call(self.shard_of(&key), async move |shard| shard.trees.get(id, &key).await).await
+        self.shards.call(self.shard_of(&key), async move |shard| shard.get(id, &key).await).await
     }
 
     /// Sets the value of `key`. A full pool refuses with [`Error::Full`].
@@ -127,10 +131,10 @@ impl Table {
         let shard = self.shard_of(&first.key);
         let mut bytes = 0;
         for Update { key, value } in &updates {
-            let value_len = value.as_ref().map_or(0, Vec::len);
+            let value = value.as_deref().unwrap_or_default();
             check_key(key)?;
-            check_limit("the value's length in bytes", value_len as u64, Self::MAX_VALUE_BYTES as u64)?;
-            bytes += key.len() + value_len;
+            check_value(value)?;
+            bytes += key.len() + value.len();
         }
         check_limit("the batch's size in bytes", bytes as u64, Batch::MAX_BYTES as u64)?;
         if let Some(other) = updates[1..].iter().map(|update| self.shard_of(&update.key)).find(|&other| other != shard)

@@ -7,6 +7,7 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use super::Shard;
+use crate::btree::Update;
 use crate::device::Space;
 use crate::error::{Error, Result};
 use crate::format::SLOT_BYTES;
@@ -74,6 +75,18 @@ impl Shard {
     pub(super) async fn enter(&self, weight: usize) -> Result<Permit<'_>> {
         let permit = self.admission.writers.acquire(weight.min(WEIGHT)).await;
         if self.admission.closed.get() { Err(Error::Closed) } else { Ok(permit) }
+    }
+
+    /// Lets a writer of tables in, and waits until the shard can take its updates. Deletes alone are never refused.
+    pub(super) async fn admit_updates<'a>(
+        &self,
+        updates: impl Iterator<Item = &'a Update> + Clone,
+    ) -> Result<(Permit<'_>, Promise<'_>)> {
+        let mut puts =
+            updates.clone().filter_map(|update| Some(update.key.len() + update.value.as_ref()?.len())).peekable();
+        let (adds, bytes) = (puts.peek().is_some(), puts.sum::<usize>());
+        let writer = self.enter(updates.count() + bytes.min(256 << 10) / 1024).await?;
+        Ok((writer, self.admit(if adds { bytes as u64 + 1 } else { 0 }).await?))
     }
 
     /// Waits until the shard can take a write that raises the pool's charge by `growth`.

@@ -1,12 +1,13 @@
 //! The task that owns a shard, and those that it runs beside the users' calls.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
 use super::{Resumed, Shard};
 use crate::device::Groups;
 use crate::error::{Error, Result};
-use crate::format::Record;
+use crate::format::{PartId, Record};
 use crate::reactor::{Inbox, Tasks};
 use crate::volume::Buffer;
 
@@ -39,7 +40,12 @@ impl Shard {
     }
 
     /// Starts writing. Every device has been made ready, and its anchor has the new epoch.
-    pub(super) async fn start(&self, resumed: Resumed) {
+    /// `committed` are those of its parts that other shards have decided on.
+    pub(super) async fn start(&self, resumed: Resumed, committed: &BTreeSet<PartId>) -> Result<()> {
+        self.settle_in_doubt(committed, self.open_epoch(resumed)).await
+    }
+
+    async fn open_epoch(&self, resumed: Resumed) {
         let devices = [Some(&self.store.zones), self.log_zones.as_ref()];
         for ((zones, held), resumed) in devices.into_iter().flatten().zip(self.recovered.take()).zip(resumed) {
             for (id, offset) in resumed {

@@ -68,6 +68,7 @@ impl Shard {
 
         let redo =
             [nodes.dirty_since(), store.map.dirty_since()].into_iter().flatten().fold(store.log.head(), Lsn::min);
+        self.carry_commits(redo);
         let at = store.log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
         store.log.cut(redo, at).await;
         Ok(())

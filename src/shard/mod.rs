@@ -6,6 +6,7 @@
 mod admission;
 mod background;
 mod checkpoint;
+mod commit;
 mod format;
 mod inspect;
 mod recover;
@@ -16,6 +17,8 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use admission::Admission;
+use commit::Commits;
+pub use commit::{Part, Refusal, Row};
 pub use format::{DevicePlan, FormatRequest, format, holds_pool};
 #[cfg(feature = "spdk")]
 pub use format::{default_log_slots, plan};
@@ -24,7 +27,7 @@ pub use inspect::{Findings, ShardStatus};
 pub use site::{Member, Members, Site};
 pub use start::{Options, Shards};
 
-use crate::btree::{Trees, Update};
+use crate::btree::Trees;
 use crate::device::{AnchorWriter, Drive, Zone, Zones};
 use crate::error::Result;
 use crate::format::{ObjectId, ZoneId};
@@ -46,6 +49,7 @@ pub struct Shard {
     /// For caches, in bytes.
     memory: usize,
     admission: Admission,
+    commits: Commits,
     /// Where the log has a device of its own.
     log_zones: Option<Rc<Zones>>,
     /// Holds on the recovered zones, of data and log device, until the shard starts.
@@ -64,21 +68,6 @@ type AnchorService = (Rc<AnchorWriter>, Rc<Inbox<AnchorWriter>>);
 type Resumed = [Vec<(ZoneId, u32)>; 2];
 
 impl Shard {
-    /// Applies `updates` atomically. With `durable`, returns once they would survive a crash.
-    pub async fn update(&self, table: ObjectId, updates: &[Update], durable: bool) -> Result<()> {
-        let bytes: usize =
-            updates.iter().filter_map(|update| Some(update.key.len() + update.value.as_ref()?.len())).sum();
-        let adds = updates.iter().any(|update| update.value.is_some());
-        let writer = self.enter(updates.len() + bytes.min(256 << 10) / 1024).await?;
-        let promise = self.admit(if adds { bytes as u64 + 1 } else { 0 }).await?;
-        self.trees.update(table, updates).await?;
-        drop((promise, writer));
-        if durable {
-            self.store.log.sync().await;
-        }
-        Ok(())
-    }
-
     /// Writes bytes of one stripe. Returns how many blocks the volume has mapped in this shard, as do trim and flush.
     pub async fn write(&self, volume: ObjectId, offset: u64, data: Vec<u8>, durable: bool) -> Result<u64> {
         let writer = self.enter(1 + data.len() / 4096).await?;

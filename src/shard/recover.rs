@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use futures_channel::oneshot;
 
+use super::commit::{Commits, Journal};
 use super::site::Site;
 use super::{Admission, Options, Shard};
 use crate::btree::Trees;
 use crate::device::{AnchorWriter, Drive, Health, Zones};
 use crate::error::{Error, Result};
-use crate::format::{Epoch, LogHead, Lsn, Malformed, Record, ShardId, ZoneId, ZoneLabel};
+use crate::format::{Epoch, LogHead, Lsn, Malformed, PartId, Record, ShardId, ZoneId, ZoneLabel};
 use crate::log::{self, Log, Replay};
 use crate::reactor::{Mailbox, Reactor, Semaphore, Signal, Time};
 use crate::store::{self, Analysis};
@@ -39,6 +40,8 @@ pub struct Recovered {
     /// On its data device and on the log device.
     pub owned: [Owned; 2],
     pub head: LogHead,
+    /// The parts of other shards that it has decided to commit.
+    pub committed: Vec<(ShardId, PartId)>,
 }
 
 pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
@@ -80,8 +83,10 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         Progress { shard: *id, head: &head, reactor: &reactor, next_report: reactor.now() + Progress::INTERVAL };
 
     let mut analysis = Analysis::new(superblock.layout, &head);
+    let mut journal = Journal::default();
     let analyse = async |records: &[(Lsn, Record<'_>)]| {
         progress.report("reading", records.first().map(|(at, _)| *at));
+        records.iter().for_each(|(at, record)| journal.note(*at, record));
         records.iter().try_for_each(|(at, record)| analysis.note(*at, record)).map_err(malformed)
     };
     replay.each_batch(head.redo, analyse).await?;
@@ -144,7 +149,9 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
     }
     drop(replay);
 
+    let committed = journal.committed().collect();
     let shard = Rc::new(Shard {
+        commits: Commits::new(*id, birth.epoch, journal),
         admission: Admission::new(&data.space, superblock.log_slots),
         blocks: Blocks::new(store.clone()),
         store,
@@ -162,7 +169,7 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
     shard.publish_usage(true);
     let inbox = birth.mailbox.open(&reactor, &shard);
     reactor.detach(shard.keep(inbox));
-    Ok(Recovered { owned, head })
+    Ok(Recovered { owned, head, committed })
 }
 
 /// Says now and then how far a long recovery has come.

@@ -2,6 +2,7 @@
 //! Nothing is written before the third step, so a pool that cannot be opened is left as it was.
 
 use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use futures_channel::oneshot;
@@ -37,6 +38,7 @@ pub struct Shards {
     pub sites: Vec<Arc<Site>>,
     pub health: Health,
     mailboxes: Vec<Mailbox<Shard>>,
+    transactions: AtomicU64,
     /// Locked only by whoever stops the pool, never on a reactor.
     gone: Mutex<Vec<oneshot::Receiver<()>>>,
 }
@@ -54,7 +56,14 @@ impl Shards {
             )));
         }
         let mailboxes = (0..superblock.shards).map(|_| Mailbox::default()).collect();
-        let shards = Self { superblock, sites, health: Health::default(), mailboxes, gone: Mutex::default() };
+        let shards = Self {
+            superblock,
+            sites,
+            health: Health::default(),
+            mailboxes,
+            transactions: AtomicU64::new(0),
+            gone: Mutex::default(),
+        };
         match shards.bring_up(cores, options).await {
             Ok(()) => Ok(shards),
             Err(error) => {
@@ -67,6 +76,11 @@ impl Shards {
 
     pub fn len(&self) -> usize {
         self.mailboxes.len()
+    }
+
+    /// Numbers the transactions as they begin.
+    pub fn next_seniority(&self) -> u64 {
+        self.transactions.fetch_add(1, Ordering::Relaxed)
     }
 
     /// Runs `work` on a shard's reactor.
@@ -158,12 +172,16 @@ impl Shards {
         }
 
         let starts = resumed.into_iter().enumerate().map(|(shard, resumed)| {
-            self.call(shard, async move |shard| {
-                shard.start(resumed).await;
-                Ok(())
-            })
+            let decided = recovered.iter().flat_map(|decider| &decider.committed);
+            let committed = decided.filter(|(voter, _)| usize::from(voter.0) == shard).map(|(_, part)| *part).collect();
+            self.call(shard, async move |shard| shard.start(resumed, &committed).await)
         });
-        join_all(starts).await.into_iter().collect()
+        join_all(starts).await.into_iter().collect::<Result<()>>()?;
+        let forget = async |shard: Rc<Shard>| {
+            shard.commits.forget_committed();
+            Ok(())
+        };
+        self.call_all(forget).await.map(drop)
     }
 }
 

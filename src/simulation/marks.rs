@@ -7,10 +7,19 @@ pub enum Mark {
     Cleaning,
     Checkpoint,
     Reset,
+    ReadsConfirmed,
+    Prepared,
+    Decided,
+    /// A shard has heard that its prepared part is committed.
+    Finishing,
+    /// A checkpoint has logged a prepared part anew.
+    Carried,
+    InDoubtApplied,
+    InDoubtDropped,
 }
 
 thread_local! {
-    static HITS: [Cell<u64>; 3] = const { [const { Cell::new(0) }; 3] };
+    static HITS: [Cell<u64>; 32] = const { [const { Cell::new(0) }; 32] };
 }
 
 impl Mark {

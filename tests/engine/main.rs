@@ -3,6 +3,7 @@
 mod format_versions;
 mod models;
 mod tables;
+mod transactions;
 mod volumes;
 
 use std::path::Path;

@@ -1,0 +1,86 @@
+//! What the log holds of transactions that write in several shards.
+
+use super::bytes::{Decoded, Reader, Writer, ensure};
+use super::node::{CELL_HEADER_BYTES, MAX_CELL_BYTES, MAX_KEY_BYTES, Overflow};
+use super::{Epoch, ObjectId, ShardId};
+
+/// Names one shard's part of a transaction. A shard never uses one twice, and later ones are greater.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PartId {
+    pub epoch: Epoch,
+    pub number: u64,
+}
+
+impl PartId {
+    pub(super) fn encode(self, out: &mut Vec<u8>) -> &mut Vec<u8> {
+        out.u32(self.epoch.0).u64(self.number)
+    }
+
+    pub(super) fn decode(from: &mut Reader) -> Decoded<Self> {
+        Ok(Self { epoch: Epoch(from.u32()?), number: from.u64()? })
+    }
+}
+
+/// A shard's word that it has prepared its part.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Vote {
+    pub shard: ShardId,
+    pub part: PartId,
+    /// All its parts below this are durably finished, so it will never ask about them.
+    pub settled: PartId,
+}
+
+impl Vote {
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        self.settled.encode(self.part.encode(out.u16(self.shard.0)));
+    }
+
+    pub(super) fn decode(from: &mut Reader) -> Decoded<Self> {
+        Ok(Self { shard: ShardId(from.u16()?), part: PartId::decode(from)?, settled: PartId::decode(from)? })
+    }
+}
+
+/// What a prepared part will do to one key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Intent {
+    pub table: ObjectId,
+    pub key: Vec<u8>,
+    pub value: Intended,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Intended {
+    Absent,
+    Short(Vec<u8>),
+    /// In pages that have been written, and are doomed until the part commits.
+    Long(Overflow),
+}
+
+impl Intent {
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        out.u16(self.table.0).u16(self.key.len() as u16).bytes(&self.key);
+        match &self.value {
+            Intended::Absent => out.u8(0),
+            Intended::Short(bytes) => out.u8(1).u16(bytes.len() as u16).bytes(bytes),
+            Intended::Long(overflow) => out.u8(2).bytes(&overflow.encode()),
+        };
+    }
+
+    pub(super) fn decode(from: &mut Reader) -> Decoded<Self> {
+        let string = |from: &mut Reader, most: usize| {
+            let len = usize::from(from.u16()?);
+            ensure(len <= most, "a prepared key or value is too long")?;
+            from.bytes(len).map(<[u8]>::to_vec)
+        };
+        let (table, key) = (ObjectId(from.u16()?), string(from, MAX_KEY_BYTES)?);
+        let value = match from.u8()? {
+            0 => Intended::Absent,
+            1 => Intended::Short(string(from, MAX_CELL_BYTES - CELL_HEADER_BYTES - key.len())?),
+            kind => {
+                ensure(kind == 2, "a prepared value is of no known kind")?;
+                Intended::Long(Overflow::decode(from.bytes(12)?)?)
+            }
+        };
+        Ok(Self { table, key, value })
+    }
+}

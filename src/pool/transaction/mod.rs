@@ -1,0 +1,272 @@
+//! Transactions as their users see them.
+//!
+//! A transaction is nothing but memory of its user's until it commits: what it has read, with the values, and what it
+//! wants to write. The shards then check that all it has read still stands.
+
+mod retry;
+mod scan;
+
+use std::collections::BTreeMap;
+use std::ops::{Range, RangeBounds};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+pub use scan::TransactionScan;
+
+use super::table::{check_key, check_value};
+use super::{Batch, Durability, Pool, Table};
+use crate::btree::{KeyRange, Update};
+use crate::error::{Error, Result, check_limit};
+use crate::format::ObjectId;
+use crate::shard::{Part, Refusal, Row, Shards};
+
+type Values = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+
+/// Reads and writes over any tables of a pool that take effect at one moment, or not at all.
+///
+/// It sees its own writes, and nobody else sees them before it commits. It holds no lock and waits for no other open
+/// transaction; instead [`Transaction::commit`] fails with [`Error::Conflict`] if anything that it has read has
+/// changed. So what it reads is known to be consistent only once the commit has succeeded, also if it writes nothing.
+/// [`Pool::transact`] takes care of that, and tries again.
+///
+/// Dropping it rolls it back. A call that fails adds nothing to it, and it can go on.
+#[must_use = "a transaction does nothing unless it is committed"]
+pub struct Transaction {
+    shards: Arc<Shards>,
+    /// Lower for those that began earlier.
+    seniority: u64,
+    began: Instant,
+    max_age: Duration,
+    durability: Durability,
+    tables: BTreeMap<ObjectId, Touched>,
+    read: Size,
+    written: Size,
+    scans: usize,
+}
+
+struct Touched {
+    table: Table,
+    reads: Values,
+    scans: Vec<Scanned>,
+    writes: Values,
+}
+
+/// The stretch that a scan has covered, with the stored rows that it met there, in its own order.
+struct Scanned {
+    shards: Range<usize>,
+    range: KeyRange,
+    reverse: bool,
+    rows: Vec<Row>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Size {
+    keys: usize,
+    bytes: usize,
+}
+
+impl Size {
+    fn with_read(self, key: &[u8], value: Option<&[u8]>) -> Result<Self> {
+        let (keys, bytes) = (self.keys + 1, self.bytes + key.len() + value.map_or(0, <[u8]>::len));
+        check_limit("the number of keys that the transaction reads", keys as u64, Transaction::MAX_READS as u64)?;
+        check_limit("the size in bytes of what the transaction reads", bytes as u64, Transaction::MAX_BYTES as u64)?;
+        Ok(Self { keys, bytes })
+    }
+}
+
+impl Pool {
+    /// Begins a transaction. It costs the pool nothing until it commits.
+    pub fn begin(&self) -> Transaction {
+        Transaction::new(self.shards.clone(), self.shards.next_seniority())
+    }
+}
+
+impl Transaction {
+    /// The most keys that it may put or delete.
+    pub const MAX_WRITES: usize = Batch::MAX_UPDATES;
+    /// The most keys that it may get, and rows that its scans may meet.
+    pub const MAX_READS: usize = 65_536;
+    /// The most scans that it may begin.
+    pub const MAX_SCANS: usize = 1024;
+    /// The most bytes of keys and values that it may write, and the most that it may read.
+    pub const MAX_BYTES: usize = Batch::MAX_BYTES;
+    /// How long after its beginning it can be used, unless [`Transaction::set_max_age`] says otherwise.
+    pub const DEFAULT_MAX_AGE: Duration = Duration::from_secs(60);
+
+    fn new(shards: Arc<Shards>, seniority: u64) -> Self {
+        Self {
+            shards,
+            seniority,
+            began: Instant::now(),
+            max_age: Self::DEFAULT_MAX_AGE,
+            durability: Durability::default(),
+            tables: BTreeMap::new(),
+            read: Size::default(),
+            written: Size::default(),
+            scans: 0,
+        }
+    }
+
+    /// Says when the commit returns; the tables' own [`Table::with_durability`] has no effect here. A transaction that
+    /// writes in several shards is always durable.
+    pub fn set_durability(&mut self, durability: Durability) {
+        self.durability = durability;
+    }
+
+    /// Makes every call fail with [`Error::Limit`] that comes later than this after the beginning.
+    pub fn set_max_age(&mut self, max_age: Duration) {
+        self.max_age = max_age;
+    }
+
+    /// The value of `key`. Asked again, it gives the same.
+    pub async fn get(&mut self, table: &Table, key: impl Into<Vec<u8>>) -> Result<Option<Vec<u8>>> {
+        let key = key.into();
+        if let Some(known) = self.touch(table)?.known(&key) {
+            return Ok(known.clone());
+        }
+        let value = table.get(key.clone()).await?;
+        self.read = self.read.with_read(&key, value.as_deref())?;
+        self.touched(table.id).reads.insert(key, value.clone());
+        Ok(value)
+    }
+
+    /// The values of `keys`, in their order. They are fetched side by side.
+    pub async fn get_many<K: Into<Vec<u8>>>(
+        &mut self,
+        table: &Table,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<Vec<Option<Vec<u8>>>> {
+        /// Bounds what is fetched beyond the limit on bytes.
+        const AT_ONCE: usize = 16;
+        let keys: Vec<Vec<u8>> = keys.into_iter().map(Into::into).collect();
+        let touched = self.touch(table)?;
+        let mut unknown: Vec<_> = keys.iter().filter(|key| touched.known(key).is_none()).collect();
+        unknown.sort_unstable();
+        unknown.dedup();
+        let (mut size, mut fetched) = (self.read, Vec::new());
+        for keys in unknown.chunks(AT_ONCE) {
+            let gets: Vec<_> = keys.iter().map(|&key| table.get(key.clone())).collect();
+            for (&key, value) in keys.iter().zip(join_all(gets).await) {
+                let value = value?;
+                size = size.with_read(key, value.as_deref())?;
+                fetched.push((key.clone(), value));
+            }
+        }
+        self.read = size;
+        let touched = self.touched(table.id);
+        touched.reads.extend(fetched);
+        Ok(keys.iter().map(|key| touched.known(key).expect("it has been fetched").clone()).collect())
+    }
+
+    /// Sets the value of `key`.
+    pub fn put(&mut self, table: &Table, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<()> {
+        self.write(table, key.into(), Some(value.into()))
+    }
+
+    /// Removes `key`, if it is there.
+    pub fn delete(&mut self, table: &Table, key: impl Into<Vec<u8>>) -> Result<()> {
+        self.write(table, key.into(), None)
+    }
+
+    /// The rows whose keys lie in `range`. The commit fails if a key comes, goes or changes as far as they were taken.
+    pub fn scan<K: AsRef<[u8]>>(&mut self, table: &Table, range: impl RangeBounds<K>) -> TransactionScan<'_> {
+        TransactionScan::new(self, table.scan(range))
+    }
+
+    /// Like [`Transaction::scan`], for the keys that begin with `prefix`.
+    pub fn scan_prefix(&mut self, table: &Table, prefix: impl AsRef<[u8]>) -> TransactionScan<'_> {
+        TransactionScan::new(self, table.scan_prefix(prefix))
+    }
+
+    /// Makes all its writes take effect, if all that it has read still stands.
+    ///
+    /// After [`Error::Device`] or [`Error::Closed`] it may or may not have committed, and is whole either way. After
+    /// any other error it has not. A commit that has been started runs to its end even if its future is dropped.
+    pub async fn commit(self) -> Result<()> {
+        self.check_age()?;
+        self.submit().await
+    }
+
+    /// Discards its writes, as dropping it does.
+    pub fn rollback(self) {}
+
+    async fn submit(self) -> Result<()> {
+        let (mut parts, mut tables) = (BTreeMap::<usize, Part>::new(), Vec::new());
+        for (id, Touched { table, reads, scans, writes }) in self.tables {
+            for (key, value) in reads {
+                parts.entry(table.shard_of(&key)).or_default().access_mut(id).reads.push((key, value));
+            }
+            for Scanned { shards, range, reverse, mut rows } in scans {
+                if reverse {
+                    rows.reverse();
+                }
+                let mut by_shard = vec![Vec::new(); shards.len()];
+                rows.into_iter().for_each(|row| by_shard[table.shard_of(&row.0) - shards.start].push(row));
+                for (shard, rows) in shards.zip(by_shard) {
+                    parts.entry(shard).or_default().access_mut(id).scans.push((range.clone(), rows));
+                }
+            }
+            for (key, value) in writes {
+                parts.entry(table.shard_of(&key)).or_default().access_mut(id).updates.push(Update { key, value });
+            }
+            tables.push(table);
+        }
+        match self.shards.commit(parts, self.seniority, self.durability == Durability::Durable).await? {
+            Ok(()) => Ok(()),
+            Err(Refusal::Failed(error)) => Err(error),
+            Err(Refusal::Conflict(id, key)) => {
+                let table = tables.iter().find(|table| table.id == id).expect("the shard had it from here");
+                Err(Error::Conflict { table: table.name().to_owned(), key })
+            }
+        }
+    }
+
+    fn write(&mut self, table: &Table, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<()> {
+        check_key(&key)?;
+        value.as_deref().map_or(Ok(()), check_value)?;
+        let size = |value: &Option<Vec<u8>>| key.len() + value.as_ref().map_or(0, Vec::len);
+        let replaced = self.touch(table)?.writes.get(&key).map(size);
+        let keys = self.written.keys + usize::from(replaced.is_none());
+        let bytes = self.written.bytes + size(&value) - replaced.unwrap_or(0);
+        check_limit("the number of keys that the transaction writes", keys as u64, Self::MAX_WRITES as u64)?;
+        check_limit("the size in bytes of what the transaction writes", bytes as u64, Self::MAX_BYTES as u64)?;
+        self.written = Size { keys, bytes };
+        self.touched(table.id).writes.insert(key, value);
+        Ok(())
+    }
+
+    fn check_age(&self) -> Result<()> {
+        let [age, most] =
+            [self.began.elapsed(), self.max_age].map(|time| time.as_millis().try_into().unwrap_or(u64::MAX));
+        check_limit("the transaction's age in milliseconds", age, most)
+    }
+
+    /// Every use of a table begins here.
+    fn touch(&mut self, table: &Table) -> Result<&mut Touched> {
+        self.check_age()?;
+        if !Arc::ptr_eq(&self.shards, &table.shards) {
+            let name = table.name();
+            return Err(Error::Invalid(format!("table {name:?} is not of the open pool that the transaction is of")));
+        }
+        let untouched =
+            || Touched { table: table.clone(), reads: Values::new(), scans: Vec::new(), writes: Values::new() };
+        Ok(self.tables.entry(table.id).or_insert_with(untouched))
+    }
+
+    fn touched(&mut self, table: ObjectId) -> &mut Touched {
+        self.tables.get_mut(&table).expect("it has been touched")
+    }
+}
+
+impl Touched {
+    fn known(&self, key: &[u8]) -> Option<&Option<Vec<u8>>> {
+        self.writes.get(key).or_else(|| self.reads.get(key))
+    }
+}
+
+impl std::fmt::Debug for Transaction {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Transaction").field("reads", &self.read.keys).field("writes", &self.written.keys).finish()
+    }
+}

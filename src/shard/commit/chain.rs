@@ -1,0 +1,200 @@
+//! A commit's way from shard to shard.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_channel::oneshot;
+use futures_util::future::{LocalBoxFuture, join};
+
+use super::Part;
+use crate::btree::Staged;
+use crate::error::{Error, Result};
+use crate::format::{ObjectId, Record, Vote};
+use crate::shard::{Shard, Shards};
+
+/// Why a transaction has certainly not committed.
+#[derive(Debug)]
+pub enum Refusal {
+    /// Over this key of this table.
+    Conflict(ObjectId, Vec<u8>),
+    Failed(Error),
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+/// An error means that the pool has stopped, and that only the next opening will tell what has become of the commit.
+type Outcome = Result<Result<(), Refusal>>;
+
+/// Ends a reservation when it is dropped.
+pub struct Reservation {
+    _in_shards: Vec<oneshot::Sender<()>>,
+}
+
+/// What one shard hands to the next.
+struct Baton {
+    shards: Arc<Shards>,
+    /// By shard, ascending.
+    rest: VecDeque<(usize, Part)>,
+    seniority: u64,
+    durable: bool,
+    /// Whether the transaction writes anywhere.
+    writes: bool,
+    votes: Vec<Vote>,
+    /// Each tells when an earlier shard's vote, or what was read there, is durable.
+    flushes: Vec<oneshot::Receiver<()>>,
+}
+
+impl Baton {
+    async fn pass_on(mut self) -> Outcome {
+        let Some((next, part)) = self.rest.pop_front() else { return Ok(Ok(())) };
+        self.shards.clone().call(next, move |shard| take_part(shard, part, self)).await
+    }
+}
+
+/// Boxed, as it leads to itself.
+fn take_part(shard: Rc<Shard>, part: Part, baton: Baton) -> LocalBoxFuture<'static, Outcome> {
+    Box::pin(async move { Ok(shard.take_part(Rc::new(part), baton).await) })
+}
+
+impl Shards {
+    /// Commits a transaction that has these parts, by shard.
+    pub async fn commit(self: &Arc<Self>, parts: BTreeMap<usize, Part>, seniority: u64, durable: bool) -> Outcome {
+        self.health.check()?;
+        let (writes, rest) = (parts.values().any(Part::writes), parts.into_iter().collect());
+        let baton =
+            Baton { shards: self.clone(), rest, seniority, durable, writes, votes: Vec::new(), flushes: Vec::new() };
+        baton.pass_on().await
+    }
+
+    /// Waits for the senior reservations of these parts, and then keeps junior writers off them, for `lease` at most.
+    pub async fn reserve(&self, parts: BTreeMap<usize, Part>, seniority: u64, lease: Duration) -> Result<Reservation> {
+        let mut in_shards = Vec::new();
+        for (index, part) in parts {
+            let (end, ended) = oneshot::channel();
+            let reserve = async move |shard: Rc<Shard>| {
+                let reservations = &shard.commits.reservations;
+                // The last try's may not have heard of its end yet.
+                reservations.outlast(vec![seniority]).await;
+                let (held, reactor) = (reservations.take(seniority, Rc::new(part)).await, shard.reactor.clone());
+                shard.reactor.detach(async move {
+                    reactor.timeout(lease, ended).await;
+                    drop(held);
+                });
+                Ok(())
+            };
+            self.call(index, reserve).await?;
+            in_shards.push(end);
+        }
+        Ok(Reservation { _in_shards: in_shards })
+    }
+}
+
+impl Shard {
+    async fn take_part(&self, part: Rc<Part>, mut baton: Baton) -> Result<(), Refusal> {
+        self.yield_to_seniors(&part, baton.seniority)?;
+        if !part.writes() {
+            return self.confirm_reads(part, baton).await;
+        }
+        let (writer, promise) = self.admit_updates(part.updates()).await?;
+        let mut staged = Vec::new();
+        for access in part.tables.iter().filter(|access| !access.updates.is_empty()) {
+            staged.push(self.trees.stage(access.table, &access.updates).await?);
+        }
+        if baton.rest.iter().any(|(_, part)| part.writes()) {
+            return Box::pin(self.vote(&part, &staged, baton)).await;
+        }
+
+        for flush in baton.flushes.drain(..) {
+            flush.await.map_err(|_| Error::Closed)?;
+        }
+        let held = self.commits.lock(part.clone()).await;
+        self.validate(&part).await?;
+        let (votes, durable) = (std::mem::take(&mut baton.votes), baton.durable);
+        if !baton.rest.is_empty() {
+            // Those that follow only read, so whatever becomes of the call, nothing has been committed.
+            baton.pass_on().await??;
+        }
+        let loaded = self.trees.load_for(&staged).await?;
+        let shrunk = self.trees.apply(&staged, loaded);
+        if !votes.is_empty() {
+            self.journal(&Record::Decided((&votes).into()));
+            #[cfg(test)]
+            crate::simulation::Mark::Decided.hit();
+        }
+        drop(held);
+        self.or_stop(self.trees.merge(shrunk).await).await;
+        drop((promise, writer));
+        if durable || !votes.is_empty() {
+            self.store.log.sync().await;
+        }
+        Ok(())
+    }
+
+    /// The part of a shard that only was read. A crash must not take back what a surviving transaction has seen.
+    async fn confirm_reads(&self, part: Rc<Part>, baton: Baton) -> Result<(), Refusal> {
+        let held = self.commits.lock(part.clone()).await;
+        self.validate(&part).await?;
+        #[cfg(test)]
+        if baton.writes {
+            crate::simulation::Mark::ReadsConfirmed.hit();
+        }
+        // The last shard's validation is the transaction's moment, so it has nothing left to protect.
+        let _held = (!baton.rest.is_empty()).then_some(held);
+        let outcome =
+            if baton.writes || baton.durable { self.flush_and_pass_on(baton).await } else { baton.pass_on().await };
+        self.or_stop(outcome).await
+    }
+
+    /// The part of a shard that writes, where a later one decides.
+    async fn vote(&self, part: &Rc<Part>, staged: &[Staged<'_>], mut baton: Baton) -> Result<(), Refusal> {
+        self.wait_to_prepare().await;
+        let held = self.commits.lock(part.clone()).await;
+        self.validate(part).await?;
+        // Damage must be met now, while it can still refuse the transaction.
+        let pinned = self.trees.load_for(staged).await?;
+        let vote = self.prepare(staged);
+        baton.votes.push(vote);
+        let outcome = self.or_stop(self.flush_and_pass_on(baton).await).await;
+        let shrunk = self.or_stop(self.finish(vote.part, if outcome.is_ok() { staged } else { &[] }).await).await;
+        drop((pinned, held));
+        self.or_stop(self.trees.merge(shrunk).await).await;
+        outcome
+    }
+
+    async fn flush_and_pass_on(&self, mut baton: Baton) -> Outcome {
+        let (flushed, flush) = oneshot::channel();
+        baton.flushes.push(flush);
+        let flush = async {
+            self.store.log.sync().await;
+            // Nobody listens if the deciding shard came earlier, or has refused.
+            let _ = flushed.send(());
+        };
+        join(flush, baton.pass_on()).await.1
+    }
+
+    /// For errors that come when a transaction may have committed, and so must not pass for a refusal. The shard keeps
+    /// its locks until it is dropped, and the callers then learn of the failure.
+    async fn or_stop<T>(&self, result: Result<T>) -> T {
+        match result {
+            Ok(value) => value,
+            Err(error) => {
+                self.store.zones.drive.health.fail(error);
+                self.wake_keeper.notify();
+                std::future::pending().await
+            }
+        }
+    }
+
+    fn yield_to_seniors(&self, part: &Part, seniority: u64) -> Result<(), Refusal> {
+        let reservations = &self.commits.reservations;
+        let is_reserved = |key| reservations.against_writes([key].into_iter()).iter().any(|&rival| rival < seniority);
+        let reserved = if reservations.is_empty() { None } else { part.written_keys().find(|&key| is_reserved(key)) };
+        reserved.map_or(Ok(()), |(table, key)| Err(Refusal::Conflict(table, key.to_vec())))
+    }
+}

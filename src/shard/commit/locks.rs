@@ -1,0 +1,132 @@
+//! Claims on keys and ranges, granted in the order of their tickets.
+//!
+//! A claim names all that it wants at once, and waits only for claims with lower tickets, so there is no cycle within
+//! a shard. Keys are known by their hashes: a collision makes someone wait, and never lets anyone pass.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+use std::rc::Rc;
+
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::Part;
+use crate::btree::KeyRange;
+use crate::format::ObjectId;
+use crate::reactor::Signal;
+
+#[derive(Default)]
+pub struct Locks {
+    claims: RefCell<BTreeMap<u64, Rc<Claim>>>,
+    /// By a key's hash, the tickets that have it, and whether for writing.
+    keys: RefCell<FxHashMap<u64, Vec<(u64, bool)>>>,
+}
+
+struct Claim {
+    part: Rc<Part>,
+    is_released: Cell<bool>,
+    released: Signal,
+}
+
+/// Gives a claim up when it is dropped.
+pub struct Held {
+    locks: Rc<Locks>,
+    ticket: u64,
+}
+
+/// The tickets that stand in someone's way, in any order and maybe repeated.
+pub type Rivals = Vec<u64>;
+
+fn hash(table: ObjectId, key: &[u8]) -> u64 {
+    FxBuildHasher.hash_one((table.0, key))
+}
+
+/// Each key's hash, and whether it is written.
+fn keys_of(part: &Part) -> impl Iterator<Item = (u64, bool)> {
+    part.tables.iter().flat_map(|access| {
+        let reads = access.reads.iter().map(|(key, _)| (hash(access.table, key), false));
+        reads.chain(access.updates.iter().map(|update| (hash(access.table, &update.key), true)))
+    })
+}
+
+impl Locks {
+    pub fn is_empty(&self) -> bool {
+        self.claims.borrow().is_empty()
+    }
+
+    /// Takes all that `part` reads and writes, once no lower ticket has it.
+    pub async fn take(self: &Rc<Self>, ticket: u64, part: Rc<Part>) -> Held {
+        let mut rivals = self.against_writes(part.written_keys());
+        for access in part.tables.iter().filter(|_| !self.is_empty()) {
+            rivals.extend(access.reads.iter().flat_map(|(key, _)| self.against_read(access.table, key)));
+            rivals.extend(access.scans.iter().flat_map(|(range, _)| self.against_scan(access.table, range)));
+        }
+        rivals.retain(|&rival| rival < ticket);
+
+        for (key, writes) in keys_of(&part) {
+            self.keys.borrow_mut().entry(key).or_default().push((ticket, writes));
+        }
+        let claim = Rc::new(Claim { part, is_released: Cell::new(false), released: Signal::default() });
+        assert!(self.claims.borrow_mut().insert(ticket, claim).is_none(), "a ticket is used twice");
+        let held = Held { locks: self.clone(), ticket };
+        self.outlast(rivals).await;
+        held
+    }
+
+    pub fn against_read(&self, table: ObjectId, key: &[u8]) -> Rivals {
+        let keys = self.keys.borrow();
+        let holders = if keys.is_empty() { None } else { keys.get(&hash(table, key)) };
+        holders.into_iter().flatten().filter(|(_, writes)| *writes).map(|(ticket, _)| *ticket).collect()
+    }
+
+    pub fn against_scan(&self, table: ObjectId, range: &KeyRange) -> Rivals {
+        self.those_that(|part| part.access(table).is_some_and(|access| access.writes_in(range)))
+    }
+
+    pub fn against_writes<'a>(&self, written: impl Iterator<Item = (ObjectId, &'a [u8])>) -> Rivals {
+        let mut rivals = Rivals::new();
+        if self.is_empty() {
+            return rivals;
+        }
+        let (claims, keys) = (self.claims.borrow(), self.keys.borrow());
+        let scanners: Vec<_> = claims.iter().filter(|(_, claim)| claim.part.scans()).collect();
+        for (table, key) in written {
+            rivals.extend(keys.get(&hash(table, key)).into_iter().flatten().map(|(ticket, _)| *ticket));
+            let has_scanned = |part: &Part| part.access(table).is_some_and(|access| access.has_scanned(key));
+            rivals.extend(scanners.iter().filter(|(_, claim)| has_scanned(&claim.part)).map(|(ticket, _)| **ticket));
+        }
+        rivals
+    }
+
+    pub fn those_that(&self, wanted: impl Fn(&Part) -> bool) -> Rivals {
+        self.claims.borrow().iter().filter(|(_, claim)| wanted(&claim.part)).map(|(ticket, _)| *ticket).collect()
+    }
+
+    /// Waits until these claims have been given up.
+    pub async fn outlast(&self, mut rivals: Rivals) {
+        // The last is likely to go last, so most waits are woken once.
+        rivals.sort_unstable_by_key(|&ticket| std::cmp::Reverse(ticket));
+        rivals.dedup();
+        let claims: Vec<_> = rivals.iter().filter_map(|ticket| self.claims.borrow().get(ticket).cloned()).collect();
+        for claim in claims {
+            claim.released.until(|| claim.is_released.get()).await;
+        }
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        let claim = self.locks.claims.borrow_mut().remove(&self.ticket).expect("it was entered when it was taken");
+        let mut keys = self.locks.keys.borrow_mut();
+        for (key, _) in keys_of(&claim.part) {
+            if let Some(holders) = keys.get_mut(&key) {
+                holders.retain(|(ticket, _)| *ticket != self.ticket);
+                if holders.is_empty() {
+                    keys.remove(&key);
+                }
+            }
+        }
+        claim.is_released.set(true);
+        claim.released.notify();
+    }
+}

@@ -1,0 +1,51 @@
+//! Reads and writes outside transactions. They wait for the commits that have their keys locked, and take no lock
+//! themselves unless they have met one.
+
+use std::rc::Rc;
+
+use super::Part;
+use crate::btree::{KeyRange, Rows, Update};
+use crate::error::Result;
+use crate::format::ObjectId;
+use crate::shard::Shard;
+
+impl Shard {
+    pub async fn get(&self, table: ObjectId, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let locks = &self.commits.locks;
+        if !locks.is_empty() {
+            Box::pin(locks.outlast(locks.against_read(table, key))).await;
+        }
+        self.trees.get(table, key).await
+    }
+
+    /// Up to `most` rows from one end of `range`.
+    pub async fn scan(&self, table: ObjectId, range: KeyRange, reverse: bool, most: usize) -> Result<Rows> {
+        let locks = &self.commits.locks;
+        locks.outlast(locks.against_scan(table, &range)).await;
+        self.trees.scan(table, range, reverse, most).await
+    }
+
+    /// Applies `updates` atomically. With `durable`, returns once they would survive a crash.
+    pub async fn update(&self, table: ObjectId, updates: &[Update], durable: bool) -> Result<()> {
+        let keys = || updates.iter().map(|update| (table, &update.key[..]));
+        let (locks, reservations) = (&self.commits.locks, &self.commits.reservations);
+        if !reservations.is_empty() {
+            Box::pin(reservations.outlast(reservations.against_writes(keys()))).await;
+        }
+        let admitted = self.admit_updates(updates.iter()).await?;
+        let staged = [self.trees.stage(table, updates).await?];
+        let (mut loaded, mut held) = (self.trees.load_for(&staged).await?, None);
+        if !locks.against_writes(keys()).is_empty() {
+            held = Some(Box::pin(self.commits.lock(Rc::new(Part::writing(keys())))).await);
+            loaded = Box::pin(self.trees.load_for(&staged)).await?;
+        }
+        let shrunk = self.trees.apply(&staged, loaded);
+        drop(held);
+        self.trees.merge(shrunk).await?;
+        drop(admitted);
+        if durable {
+            self.store.log.sync().await;
+        }
+        Ok(())
+    }
+}

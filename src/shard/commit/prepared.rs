@@ -1,0 +1,136 @@
+//! A shard's parts of transactions that another shard decides, from their promise to their end.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use crate::btree::{Shrunk, Staged, Update};
+use crate::error::Result;
+use crate::format::{Intended, Intent, Lsn, PartId, Record, Vote};
+use crate::shard::Shard;
+
+/// Bounds what deciding shards must remember for this one.
+const MOST_UNSETTLED: usize = 4096;
+/// How often the nodes of a committed part are read in vain before they count as lost, and how far apart.
+const TRIES: u32 = 8;
+const BETWEEN_TRIES: Duration = Duration::from_millis(250);
+
+impl Shard {
+    /// Logs a record of commits, and enters it in the journal.
+    pub(super) fn journal(&self, record: &Record) {
+        self.commits.journal.borrow_mut().note(self.store.log.append(record), record);
+    }
+
+    /// Logs anew what recovery needs of commits and would not find from `redo` on.
+    pub(in crate::shard) fn carry_commits(&self, redo: Lsn) {
+        let records = self.commits.journal.borrow().records_before(redo);
+        #[cfg(test)]
+        if matches!(records.first(), Some(Record::Prepared { .. })) {
+            crate::simulation::Mark::Carried.hit();
+        }
+        records.iter().for_each(|record| self.journal(record));
+    }
+
+    /// The oldest part that a crash could leave prepared.
+    fn settled(&self) -> PartId {
+        let (mut unsettled, durable) = (self.commits.unsettled.borrow_mut(), self.store.log.durable());
+        while unsettled.first_key_value().is_some_and(|(_, end)| end.is_some_and(|end| end <= durable)) {
+            unsettled.pop_first();
+        }
+        unsettled.keys().next().copied().unwrap_or(self.commits.next_part.get())
+    }
+
+    pub(super) async fn wait_to_prepare(&self) {
+        let unsettled = &self.commits.unsettled;
+        while unsettled.borrow().len() >= MOST_UNSETTLED {
+            let oldest_has_ended = || unsettled.borrow().values().next().is_none_or(Option::is_some);
+            self.commits.finished.until(oldest_has_ended).await;
+            self.store.log.sync().await;
+            self.settled();
+        }
+    }
+
+    /// Promises to apply `staged` if asked, even after a crash. The vote counts once the log is durable.
+    pub(super) fn prepare(&self, staged: &[Staged]) -> Vote {
+        let (commits, settled) = (&self.commits, self.settled());
+        let part = commits.next_part.get();
+        commits.next_part.set(PartId { number: part.number + 1, ..part });
+        commits.unsettled.borrow_mut().insert(part, None);
+        self.journal(&Record::Prepared { part, intents: staged.iter().flat_map(Staged::intents).collect() });
+        #[cfg(test)]
+        crate::simulation::Mark::Prepared.hit();
+        Vote { shard: commits.shard, part, settled }
+    }
+
+    /// Ends a part by applying `staged`, which is empty if it has not committed. It fails only if the pool has.
+    pub(super) async fn finish<'a>(&self, part: PartId, staged: &[Staged<'a>]) -> Result<Shrunk<'a>> {
+        #[cfg(test)]
+        if !staged.is_empty() {
+            crate::simulation::Mark::Finishing.hit();
+        }
+        let mut tries = 0;
+        let loaded = loop {
+            tries += 1;
+            // The other shards have their parts, so there is no going back: keys in a node that stays unreadable are
+            // lost with it, and their old values must never be seen again.
+            let loaded = match tries > TRIES {
+                true => self.trees.load_or_give_up(staged).await,
+                false => self.trees.load_for(staged).await,
+            };
+            match loaded {
+                Err(error) if error.is_media_error() && tries <= TRIES => {
+                    self.reactor.sleep(BETWEEN_TRIES).await;
+                    self.store.zones.drive.expect_readable().await?;
+                }
+                loaded => break loaded?,
+            }
+        };
+        let shrunk = self.trees.apply(staged, loaded);
+        self.journal(&Record::Finished(part));
+        self.commits.unsettled.borrow_mut().entry(part).and_modify(|end| *end = Some(self.store.log.head()));
+        self.commits.finished.notify();
+        Ok(shrunk)
+    }
+
+    /// Ends the parts that recovery has found prepared: those in `committed` are applied, and the others dropped. Their
+    /// long values are kept from the reaper before `start` is called, which sets the shard going.
+    pub(in crate::shard) async fn settle_in_doubt(
+        &self,
+        committed: &BTreeSet<PartId>,
+        start: impl Future<Output = ()>,
+    ) -> Result<()> {
+        let in_doubt = self.commits.journal.borrow().prepared();
+        let by_table = |intents: &[Intent]| {
+            let update = |Intent { key, value, .. }: &Intent| {
+                let (value, long) = match value {
+                    Intended::Absent => (None, None),
+                    Intended::Short(bytes) => (Some(bytes.clone()), None),
+                    Intended::Long(overflow) => (Some(Vec::new()), Some(*overflow)),
+                };
+                (Update { key: key.clone(), value }, long)
+            };
+            let tables = intents.chunk_by(|a, b| a.table == b.table);
+            tables.map(|intents| (intents[0].table, intents.iter().map(update).unzip())).collect()
+        };
+        let parts: Vec<Vec<(_, (Vec<_>, Vec<_>))>> = in_doubt
+            .iter()
+            .map(|(part, intents)| by_table(if committed.contains(part) { intents } else { &[] }))
+            .collect();
+        let staged: Vec<Vec<_>> = parts
+            .iter()
+            .map(|tables| {
+                tables.iter().map(|(table, (updates, long))| self.trees.restage(*table, updates, long)).collect()
+            })
+            .collect();
+        start.await;
+        for ((part, _), staged) in in_doubt.iter().zip(&staged) {
+            #[cfg(test)]
+            match staged.is_empty() {
+                true => crate::simulation::Mark::InDoubtDropped.hit(),
+                false => crate::simulation::Mark::InDoubtApplied.hit(),
+            }
+            self.trees.merge(self.finish(*part, staged).await?).await?;
+        }
+        self.store.log.sync().await;
+        Ok(())
+    }
+}
