@@ -60,6 +60,8 @@ pub use cli::run_command_line;
 pub use config::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
 pub use config::{TableConfig, VolumeConfig, parse_size, show_size};
 pub use error::{Error, Result};
-pub use pool::{Batch, Durability, Pool, Scan, Table, Transaction, TransactionScan, Volume};
+pub use pool::{
+    Batch, Durability, Pool, Scan, Sharing, Snapshot, Table, Transaction, TransactionScan, Volume, VolumeSpace,
+};
 pub use pool::{CacheStatus, DeviceStatus, ObjectStatus, SpaceStatus, Status, WriteStatus};
 pub use pool::{CheckOptions, CheckReport, Damage, DeviceLayout, FormatOptions, Layout, Lost};

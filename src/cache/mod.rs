@@ -128,6 +128,12 @@ impl<T: Weigh> Cache<T> {
         self.relieved.notify();
     }
 
+    /// Drops every page whose id is `dead`.
+    pub fn remove_where(&self, dead: impl Fn(PageId) -> bool) {
+        let frames: Vec<_> = self.frames.borrow().values().filter(|frame| dead(frame.id)).cloned().collect();
+        frames.iter().for_each(|frame| self.remove(frame));
+    }
+
     /// Changes a page by the log record at `at`.
     pub fn change<R>(&self, frame: &Frame<T>, at: Lsn, change: impl FnOnce(&mut T) -> R) -> R {
         if frame.dirty_since.get().is_none_or(|since| at < since) {

@@ -1,4 +1,4 @@
-//! The catalog is table 0, kept on shard 0. Its key is a kind's letter and a name; this is its value.
+//! The catalog is table 0, kept on shard 0. This is its value for a table, a volume or a snapshot.
 
 use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use super::{ObjectId, PageId, SLOT_BYTES};
@@ -6,6 +6,8 @@ use super::{ObjectId, PageId, SLOT_BYTES};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CatalogEntry {
     pub id: ObjectId,
+    /// Where shard 0's log stood when it was made. No other object has the same.
+    pub born: u64,
     pub uuid: [u8; 16],
     pub shape: Shape,
 }
@@ -16,6 +18,8 @@ pub enum Shape {
     Tree { shard_prefix: u16 },
     /// Stripes of `stripe_blocks` blocks of 4 KiB go to the shards in turn. Hosts address it by `sector_bytes`.
     Volume { blocks: u64, sector_bytes: u32, stripe_blocks: u32 },
+    /// A layer of a volume that then had `blocks`. It was `taken` so many seconds after 1970 began.
+    Snapshot { volume: ObjectId, blocks: u64, taken: u64 },
 }
 
 impl Shape {
@@ -33,19 +37,20 @@ impl Shape {
 impl CatalogEntry {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        out.u16(self.id.0).bytes(&self.uuid);
+        out.u16(self.id.0).u64(self.born).bytes(&self.uuid);
         match self.shape {
             Shape::Tree { shard_prefix } => out.u8(1).u16(shard_prefix),
             Shape::Volume { blocks, sector_bytes, stripe_blocks } => {
                 out.u8(2).u64(blocks).u32(sector_bytes).u32(stripe_blocks)
             }
+            Shape::Snapshot { volume, blocks, taken } => out.u8(4).u16(volume.0).u64(blocks).u64(taken),
         };
         out
     }
 
     pub fn decode(bytes: &[u8]) -> Decoded<Self> {
         let mut from = Reader(bytes);
-        let (id, uuid) = (ObjectId(from.u16()?), from.array()?);
+        let (id, born, uuid) = (ObjectId(from.u16()?), from.u64()?, from.array()?);
         let shape = match from.u8()? {
             1 => Shape::Tree { shard_prefix: from.u16()? },
             2 => {
@@ -57,8 +62,13 @@ impl CatalogEntry {
                 ensure(sound, "a volume's shape is impossible")?;
                 Shape::Volume { blocks, sector_bytes, stripe_blocks }
             }
+            4 => {
+                let (volume, blocks, taken) = (ObjectId(from.u16()?), from.u64()?, from.u64()?);
+                ensure(blocks < PageId::INDEXES, "a snapshot's shape is impossible")?;
+                Shape::Snapshot { volume, blocks, taken }
+            }
             _ => return Err(Malformed("an object is of no known kind")),
         };
-        from.finish().map(|()| Self { id, uuid, shape })
+        from.finish().map(|()| Self { id, born, uuid, shape })
     }
 }

@@ -10,7 +10,7 @@ use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use super::{Compression, PageId, SLOT_BYTES, ShardId, Slot};
 
 /// A place on the shard's data drive. From bit 0: slot (36), offset in units of 8 bytes (9), length less one (12),
-/// codec (2), mirrored (1), two zero bits, and the kind of entry (2), of which only 1 is defined.
+/// codec (2), mirrored (1), two zero bits, and the kind of entry (2), which is 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Location(NonZeroU64);
 
@@ -95,7 +95,7 @@ impl Location {
     }
 }
 
-/// What identifies one version of a page, wherever it is moved. The page's id and the stamp are its content id.
+/// What identifies one version of a page, wherever it is moved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seal {
     /// The low bits of the number of pages that the shard had written before this one.
@@ -106,15 +106,22 @@ pub struct Seal {
 impl Seal {
     /// `stored` is the page after compression.
     pub fn new(secret: u64, shard: ShardId, id: PageId, stamp: u32, stored: &[u8]) -> Self {
+        Self { stamp, checksum: crc32fast::hash(stored) ^ Self::identity(secret, shard, id, stamp) }
+    }
+
+    /// The seal of the same bytes under another id. It takes no read, and keeps damage as damage.
+    pub fn renamed(self, secret: u64, shard: ShardId, from: PageId, to: PageId) -> Self {
+        let [from, to] = [from, to].map(|id| Self::identity(secret, shard, id, self.stamp));
+        Self { checksum: self.checksum ^ from ^ to, ..self }
+    }
+
+    fn identity(secret: u64, shard: ShardId, id: PageId, stamp: u32) -> u32 {
         let mut identity = [0; 22];
         identity[..8].copy_from_slice(&secret.to_le_bytes());
         identity[8..10].copy_from_slice(&shard.0.to_le_bytes());
         identity[10..18].copy_from_slice(&id.0.to_le_bytes());
         identity[18..].copy_from_slice(&stamp.to_le_bytes());
-        let mut crc = crc32fast::Hasher::new();
-        crc.update(&identity);
-        crc.update(stored);
-        Self { stamp, checksum: crc.finalize() }
+        crc32fast::hash(&identity)
     }
 }
 

@@ -74,18 +74,24 @@ pub enum PageKind {
     Block = 2,
     /// A piece of a zone's reverse map.
     Summary = 3,
+    /// A page with several names, and the count of them.
+    Shared = 8,
+    /// A name that is kept for another shard, which stands in place of the object.
+    Lent = 9,
+    /// The number of a loan from another shard. It is only ever doomed, and never mapped.
+    Ticket = 10,
     /// A page of the map itself.
-    Map = 7,
+    Map = 15,
 }
 
-/// Names a page within one shard: 3 bits of kind, 16 of object and 45 of index. The map is a radix tree over these
+/// Names a page within one shard: 4 bits of kind, 16 of object and 44 of index. The map is a radix tree over these
 /// 64 bits, and its own pages are named by their level and the bits that lead to them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PageId(pub u64);
 
 impl PageId {
-    const INDEX_BITS: u32 = 45;
-    const KIND_SHIFT: u32 = 61;
+    const INDEX_BITS: u32 = 44;
+    const KIND_SHIFT: u32 = 60;
     const LEVEL_SHIFT: u32 = 56;
     const SUMMARY_PIECE_BITS: u32 = 20;
 
@@ -93,6 +99,8 @@ impl PageId {
     pub const INDEXES: u64 = 1 << Self::INDEX_BITS;
     /// The most zones on a device, as a summary's index holds the zone.
     pub const MAX_ZONES: u32 = 1 << (Self::INDEX_BITS - Self::SUMMARY_PIECE_BITS);
+    /// The most summary pages of a zone.
+    pub const MAX_PIECES: u32 = (1 << Self::SUMMARY_PIECE_BITS) - 1;
     pub const ROOT_LEVEL: u32 = 8;
     pub const MAP_ROOT: Self = Self::map(Self::ROOT_LEVEL, 0);
 
@@ -104,6 +112,10 @@ impl PageId {
     pub fn summary(zone: ZoneId, piece: u32) -> Self {
         assert!(piece < 1 << Self::SUMMARY_PIECE_BITS);
         Self::new(PageKind::Summary, ObjectId(0), u64::from(zone.0) << Self::SUMMARY_PIECE_BITS | u64::from(piece))
+    }
+
+    pub fn ticket(number: u64) -> Self {
+        Self::new(PageKind::Ticket, ObjectId(0), number)
     }
 
     const fn map(level: u32, path: u64) -> Self {
@@ -118,7 +130,8 @@ impl PageId {
         let id = Self(bits);
         let valid = match bits >> Self::KIND_SHIFT {
             0..=3 => true,
-            7 => (1..=Self::ROOT_LEVEL).contains(&id.level()) && id.path() >> (64 - 8 * id.level()) == 0,
+            8..=10 => true,
+            15 => (1..=Self::ROOT_LEVEL).contains(&id.level()) && id.path() >> (64 - 8 * id.level()) == 0,
             _ => false,
         };
         ensure(valid, "a page id is of no known kind").map(|()| id)
@@ -130,12 +143,25 @@ impl PageId {
             1 => PageKind::Overflow,
             2 => PageKind::Block,
             3 => PageKind::Summary,
+            8 => PageKind::Shared,
+            9 => PageKind::Lent,
+            10 => PageKind::Ticket,
             _ => PageKind::Map,
         }
     }
 
     pub fn object(self) -> ObjectId {
         ObjectId((self.0 >> Self::INDEX_BITS) as u16)
+    }
+
+    /// Whether it belongs to this table, volume or snapshot, which is not the catalog.
+    pub fn is_of(self, object: ObjectId) -> bool {
+        self.object() == object && self.kind() < PageKind::Shared
+    }
+
+    /// The same page of another object.
+    pub fn in_object(self, object: ObjectId) -> Self {
+        Self::new(self.kind(), object, self.index())
     }
 
     pub fn index(self) -> u64 {
@@ -149,7 +175,7 @@ impl PageId {
 
     /// The height in the map: 0 for pages that are not part of it.
     pub fn level(self) -> u32 {
-        if self.kind() == PageKind::Map { (self.0 >> Self::LEVEL_SHIFT) as u32 & 0x1f } else { 0 }
+        if self.kind() == PageKind::Map { (self.0 >> Self::LEVEL_SHIFT) as u32 & 0xf } else { 0 }
     }
 
     fn path(self) -> u64 {
@@ -165,6 +191,12 @@ impl PageId {
     pub fn child(self, place: u8) -> Self {
         let path = self.path() << 8 | u64::from(place);
         if self.level() == 1 { Self(path) } else { Self::map(self.level() - 1, path) }
+    }
+
+    /// Whether it is of this kind, or any page that is may lie beneath it.
+    pub fn may_span(self, kind: PageKind) -> bool {
+        let (first, last) = self.span();
+        (first.0 >> Self::KIND_SHIFT..=last.0 >> Self::KIND_SHIFT).contains(&(kind as u64))
     }
 
     /// The lowest and highest id at level 0 that lie beneath this page.
@@ -183,6 +215,9 @@ impl fmt::Display for PageId {
             PageKind::Overflow => write!(f, "overflow page {index} of table {object}"),
             PageKind::Block => write!(f, "block {index} of volume {object}"),
             PageKind::Summary => write!(f, "the summary of zone {}", index >> Self::SUMMARY_PIECE_BITS),
+            PageKind::Shared => write!(f, "shared block {}", index / 2),
+            PageKind::Lent => write!(f, "loan {index} to shard {object}"),
+            PageKind::Ticket => write!(f, "ticket {index}"),
             PageKind::Map => write!(f, "map page {:#x} of level {}", self.path(), self.level()),
         }
     }
@@ -221,7 +256,7 @@ mod tests {
 
     #[test]
     fn a_page_lies_beneath_each_of_its_ancestors() {
-        let page = PageId::new(PageKind::Block, ObjectId(513), 0x1234_5678_9abc);
+        let page = PageId::new(PageKind::Block, ObjectId(513), 0x234_5678_9abc);
         let (mut child, mut levels) = (page, 0);
         while let Some((parent, place)) = child.parent() {
             assert_eq!(parent.child(place), child);

@@ -6,7 +6,9 @@ use std::collections::BTreeMap;
 
 use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use super::summary::{self, ContentId};
-use super::{Entry, Layout, Location, Mapping, PageId, PageRange, Record, SLOT_BYTES, ZoneId, ZoneLabel};
+use super::{
+    Entry, Layout, Linking, Location, Mapping, PageId, PageKind, PageRange, Record, SLOT_BYTES, ZoneId, ZoneLabel,
+};
 
 /// What a set of mapped pages takes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -68,6 +70,8 @@ pub struct Ledger {
     pub zones: BTreeMap<ZoneId, ZoneAccount>,
     /// By [`PageId::space`]. Spaces with no page are left out.
     pub spaces: BTreeMap<PageId, Usage>,
+    /// By [`PageId::space`], how many links there are. Spaces with none are left out.
+    pub links: BTreeMap<PageId, u64>,
     /// By [`PageId::space`], the first index that was never given out. Ids are not used twice.
     pub next_index: BTreeMap<PageId, u64>,
     /// The first page and length of each range that is to be unmapped.
@@ -98,7 +102,7 @@ impl Ledger {
                 let (account, count) = (self.zone(*zone)?, *count as usize);
                 ensure(count <= account.unsummarized.len(), "more is summarized than was written")?;
                 account.unsummarized = account.unsummarized.split_off(count);
-                account.summaries = account.summaries.saturating_add(1);
+                account.summaries = (account.summaries + 1).min(PageId::MAX_PIECES);
             }
             Record::Doomed(range) => {
                 self.doomed.insert(range.first, range.count);
@@ -106,6 +110,8 @@ impl Ledger {
             }
             Record::Settled(first) => ensure(self.doomed.remove(first).is_some(), "a range was never doomed")?,
             Record::Changed { id, .. } => self.note_given_out(PageRange { first: *id, count: 1 }),
+            Record::Linked(linkings) => linkings.iter().try_for_each(|linking| self.link(linking))?,
+            Record::Erased(object) => self.next_index.retain(|space, _| !space.is_of(*object)),
             Record::Checkpoint { ledger, .. } => ensure(**ledger == *self, "a checkpoint contradicts the log")?,
         }
         Ok(())
@@ -118,6 +124,16 @@ impl Ledger {
     fn note_given_out(&mut self, range: PageRange) {
         let next = self.next_index.entry(range.first.space()).or_default();
         *next = (*next).max(range.first.index() + range.count);
+    }
+
+    fn link(&mut self, &Linking { id, new, replaces }: &Linking) -> Decoded<()> {
+        let links = self.links.remove(&id.space()).unwrap_or(0).saturating_add(new.is_some().into());
+        let links = links.checked_sub(replaces.into()).ok_or(Malformed("more is unlinked than was linked"))?;
+        self.links.extend((links > 0).then_some((id.space(), links)));
+        if id.kind() == PageKind::Shared {
+            self.note_given_out(PageRange { first: id, count: 1 });
+        }
+        Ok(())
     }
 
     fn map(&mut self, &Mapping { id, new, old }: &Mapping, layout: &Layout) -> Decoded<()> {
@@ -162,7 +178,7 @@ impl Ledger {
         for (space, usage) in &self.spaces {
             usage.encode(out.u64(space.0));
         }
-        for numbers in [&self.next_index, &self.doomed] {
+        for numbers in [&self.links, &self.next_index, &self.doomed] {
             out.count(numbers.len());
             for (id, number) in numbers {
                 out.u64(id.0).u64(*number);
@@ -173,7 +189,10 @@ impl Ledger {
     pub(super) fn decode(from: &mut Reader) -> Decoded<Self> {
         let account = |from: &mut Reader| {
             let (label, written, summaries) = (ZoneLabel::decode(from)?, from.u32()?, from.u32()?);
-            ensure(label.id.0 < PageId::MAX_ZONES && summaries < 1 << 20, "a zone's account is out of range")?;
+            ensure(
+                label.id.0 < PageId::MAX_ZONES && summaries <= PageId::MAX_PIECES,
+                "a zone's account is out of range",
+            )?;
             let (live, unsummarized) = (Usage::decode(from)?, summary::decode_counted(from)?);
             Ok((label.id, ZoneAccount { label, written, live, summaries, unsummarized }))
         };
@@ -184,6 +203,7 @@ impl Ledger {
             total: Usage::decode(from)?,
             zones: from.list(account)?,
             spaces: from.list(|from| Ok((PageId::decode(from)?, Usage::decode(from)?)))?,
+            links: from.list(range)?,
             next_index: from.list(range)?,
             doomed: from.list(range)?,
         })

@@ -1,22 +1,23 @@
 //! A page of the map: 256 entries in a row, of which those after the last one in use are left out.
 
-use super::bytes::{Decoded, Reader, ensure};
-use super::{Entry, SLOT_BYTES};
+use super::bytes::{Decoded, ensure};
+use super::{Entry, SLOT_BYTES, Target};
 
 /// `entries` come in the order of their places.
-pub fn encode(entries: impl Iterator<Item = (u8, Entry)>, out: &mut Vec<u8>) {
+pub fn encode(entries: impl Iterator<Item = (u8, Target)>, out: &mut Vec<u8>) {
     out.clear();
-    for (place, entry) in entries {
+    for (place, target) in entries {
         out.resize(usize::from(place) * Entry::BYTES, 0);
-        Entry::encode(Some(entry), out);
+        target.encode(place, out);
     }
 }
 
-pub fn decode(bytes: &[u8], mut found: impl FnMut(u8, Entry)) -> Decoded<()> {
-    ensure(bytes.len() <= SLOT_BYTES && bytes.len().is_multiple_of(Entry::BYTES), "it is no whole list of entries")?;
-    for (bytes, place) in bytes.chunks(Entry::BYTES).zip(0..=u8::MAX) {
-        if let Some(entry) = Entry::decode(&mut Reader(bytes))? {
-            found(place, entry);
+pub fn decode(bytes: &[u8], mut found: impl FnMut(u8, Target)) -> Decoded<()> {
+    let (entries, rest) = bytes.as_chunks();
+    ensure(bytes.len() <= SLOT_BYTES && rest.is_empty(), "it is no whole list of entries")?;
+    for (bytes, place) in entries.iter().zip(0..=u8::MAX) {
+        if let Some(target) = Target::decode(bytes, place)? {
+            found(place, target);
         }
     }
     Ok(())

@@ -11,6 +11,7 @@ mod compression;
 mod entry;
 mod ids;
 mod ledger;
+mod link;
 mod log_slot;
 pub mod map_page;
 pub mod node;
@@ -25,6 +26,7 @@ pub use compression::Compression;
 pub use entry::{Entry, Location, Seal};
 pub use ids::{Epoch, Group, Lsn, ObjectId, PageId, PageKind, PageRange, ShardId, Slot, ZoneId, ZoneLabel};
 pub use ledger::{Ledger, Usage};
+pub use link::{Link, Linking, Target};
 pub use log_slot::{BatchPart, LogSlot, LogSlotId};
 pub use record::{Mapping, Record};
 

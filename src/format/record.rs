@@ -3,7 +3,10 @@
 use std::borrow::Cow;
 
 use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
-use super::{Entry, Intent, Ledger, Location, Lsn, PageId, PageKind, PageRange, PartId, Vote, ZoneId, ZoneLabel};
+use super::{
+    Entry, Intent, Ledger, Linking, Location, Lsn, ObjectId, PageId, PageKind, PageRange, PartId, Vote, ZoneId,
+    ZoneLabel,
+};
 
 /// One change to the map. It names the old location so that space can be recounted without reading the map.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +34,10 @@ pub enum Record<'a> {
     Settled(PageId),
     /// A change to a node, as `node::Change` encodes it.
     Changed { id: PageId, change: &'a [u8] },
+    /// Changes to the links in the map.
+    Linked(Cow<'a, [Linking]>),
+    /// The object is being deleted. What was logged for it so far is of no more use, and its indexes start anew.
+    Erased(ObjectId),
     /// The ledger as it stands at this record. Recovery needs no record before `redo`.
     Checkpoint { redo: Lsn, ledger: Cow<'a, Ledger> },
     /// The shard will apply these updates if another decides on its vote.
@@ -49,8 +56,10 @@ impl<'a> Record<'a> {
             Self::Released(zone) => _ = out.u8(3).u32(zone.0),
             Self::Mapped { as_of, mappings } => {
                 out.u8(4).u64(as_of.map_or(0, |lsn| lsn.0)).count(mappings.len());
+                let mut last = 0;
                 for mapping in mappings.iter() {
-                    Entry::encode(mapping.new, out.u64(mapping.id.0));
+                    let step = mapping.id.0.wrapping_sub(std::mem::replace(&mut last, mapping.id.0));
+                    Entry::encode(mapping.new, out.u64(step));
                     Location::encode(mapping.old, out);
                 }
             }
@@ -60,6 +69,8 @@ impl<'a> Record<'a> {
             Self::Changed { id, change } => {
                 out.u8(8).u64(id.0).u16(change.len().try_into().expect("a change is at most a page")).bytes(change);
             }
+            Self::Linked(linkings) => Linking::encode_all(linkings, out.u8(30)),
+            Self::Erased(object) => _ = out.u8(31).u16(object.0),
             Self::Checkpoint { redo, ledger } => ledger.encode(out.u8(9).u64(redo.0)),
             Self::Prepared { part, intents } => {
                 part.encode(out.u8(10)).count(intents.len());
@@ -80,12 +91,14 @@ impl<'a> Record<'a> {
             1 => Self::Opened,
             2 => Self::Adopted(ZoneLabel::decode(&mut from)?),
             3 => Self::Released(ZoneId(from.u32()?)),
-            4 => Self::Mapped {
-                as_of: Some(Lsn(from.u64()?)).filter(|lsn| lsn.0 != 0),
-                mappings: from.list(|from| {
-                    Ok(Mapping { id: PageId::decode(from)?, new: Entry::decode(from)?, old: Location::decode(from)? })
-                })?,
-            },
+            4 => {
+                let (as_of, mut last) = (Some(Lsn(from.u64()?)).filter(|lsn| lsn.0 != 0), 0u64);
+                let mappings = from.list(|from| {
+                    last = last.wrapping_add(from.u64()?);
+                    Ok(Mapping { id: PageId::checked(last)?, new: Entry::decode(from)?, old: Location::decode(from)? })
+                })?;
+                Self::Mapped { as_of, mappings }
+            }
             5 => Self::Summarized { zone: ZoneId(from.u32()?), count: from.u32()? },
             6 => Self::Doomed(PageRange::decode(&mut from)?),
             7 => Self::Settled(PageId::decode(&mut from)?),
@@ -98,6 +111,8 @@ impl<'a> Record<'a> {
             10 => Self::Prepared { part: PartId::decode(&mut from)?, intents: from.list(Intent::decode)? },
             11 => Self::Finished(PartId::decode(&mut from)?),
             12 => Self::Decided(from.list(Vote::decode)?),
+            30 => Self::Linked(Linking::decode_all(&mut from)?.into()),
+            31 => Self::Erased(ObjectId(from.u16()?)),
             _ => return Err(Malformed("a record is of no known kind")),
         };
         *bytes = from.0;

@@ -52,9 +52,9 @@ pub struct CheckReport {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Damage {
-    /// `table` or `volume`.
+    /// `table`, `volume` or `snapshot`. What a volume or snapshot has lost, its earlier snapshots may have lost too.
     pub kind: String,
-    /// Its name.
+    /// Its name. That of a snapshot is `volume@name`.
     pub name: String,
     /// The shard whose part of it this is.
     pub shard: u16,
@@ -127,7 +127,8 @@ impl Pool {
     pub async fn scrub(&self, bytes_per_second: Option<u64>) -> Result<CheckReport> {
         let rate = bytes_per_second.map(|rate| (rate / self.shards.len() as u64).max(1));
         let scrub = async {
-            let findings = self.shards.call_all(async move |shard: Rc<Shard>| shard.scrub(rate).await).await?;
+            let mut findings = self.shards.call_all(async move |shard: Rc<Shard>| shard.scrub(rate).await).await?;
+            self.trace_damage(&mut findings).await?;
             Ok(self.name_damage(&findings, &self.objects().await?, |_| true))
         };
         let report = scrub.await;
@@ -146,17 +147,22 @@ impl Pool {
     async fn verify_shards(&self) -> Result<CheckReport> {
         let mut findings = self.shards.call_all(async |shard: Rc<Shard>| shard.scrub(None).await).await?;
         let objects = self.objects().await?;
-        let mut report = self.name_damage(&findings, &objects, |kind| kind == Kind::Volume);
+        self.trace_damage(&mut findings).await?;
+        let mut report = self.name_damage(&findings, &objects, |kind| kind != Kind::Table);
+        report.miscounts.extend(self.miscounted_links().await?);
+        for dying in self.catalog().await?.dying {
+            findings.iter_mut().for_each(|found| found.wanted.retain(|space, _| !space.is_of(dying.id)));
+        }
 
         let catalog = (
             String::new(),
-            CatalogEntry { id: ObjectId::CATALOG, uuid: [0; 16], shape: Shape::Tree { shard_prefix: 0 } },
+            CatalogEntry { id: ObjectId::CATALOG, born: 0, uuid: [0; 16], shape: Shape::Tree { shard_prefix: 0 } },
         );
         let mut keys = 0;
         for object @ (name, entry) in objects.iter().chain([&catalog]) {
             let id = entry.id;
             let mut take = |shard: usize, kind| findings[shard].wanted.remove(&PageId::new(kind, id, 0)).unwrap_or(0);
-            if Kind::of(entry.shape) == Kind::Volume {
+            if Kind::of(entry.shape) != Kind::Table {
                 (0..self.shards.len()).for_each(|shard| _ = take(shard, PageKind::Block));
                 continue;
             }
@@ -207,7 +213,9 @@ impl Pool {
                         let (from, to) = (first.0.max(zero), last.0.min(zero + PageId::INDEXES - 1));
                         (from <= to).then(|| (from - zero, to - zero))
                     };
-                    let lost = match entry.shape {
+                    let volume = objects.iter().find(|(_, volume)| Kind::of(entry.shape) == Kind::Snapshot(volume.id));
+                    let lost = match volume.map_or(entry.shape, |(_, volume)| volume.shape) {
+                        Shape::Snapshot { .. } => None,
                         Shape::Volume { blocks, stripe_blocks, .. } => beneath(PageKind::Block).map(|(from, to)| {
                             let (stripes, block) = (Stripes::new(stripe_blocks, self.shards.len()), SLOT_BYTES as u64);
                             let place = |index: u64| stripes.place(shard, index.min(blocks) * block);

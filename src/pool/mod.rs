@@ -2,10 +2,15 @@
 
 mod catalog;
 mod check;
+mod copy;
+mod jobs;
 mod layout;
+mod links;
 mod model;
+mod objects;
 mod runtime;
 mod scan;
+mod snapshots;
 mod status;
 mod table;
 mod transaction;
@@ -22,6 +27,7 @@ pub use layout::{DeviceLayout, FormatOptions, Layout};
 pub use model::flash_options;
 pub use runtime::{Needs, Runtime};
 pub use scan::Scan;
+pub use snapshots::{Sharing, Snapshot, VolumeSpace};
 pub use status::{CacheStatus, DeviceStatus, ObjectStatus, SpaceStatus, Status, WriteStatus};
 pub use table::{Batch, Durability, Table};
 pub use transaction::{Transaction, TransactionScan};
@@ -90,11 +96,14 @@ impl Pool {
 
     /// Opens a pool on reactors that the caller polls.
     pub(crate) async fn start(cores: &[Core], members: Members, options: Options) -> Result<Self> {
-        Ok(Self {
-            shards: Arc::new(Shards::open(cores, members, options).await?),
-            runtime: None,
-            scrubs: Mutex::default(),
-        })
+        let shards = Arc::new(Shards::open(cores, members, options).await?);
+        let pool = Self { shards, runtime: None, scrubs: Mutex::default() };
+        let resume = !options.read_only;
+        if let Err(error) = pool.clerk(move |clerk| clerk.open(resume)).await {
+            pool.shards.stop().await;
+            return Err(error);
+        }
+        Ok(pool)
     }
 
     /// Its reactors and devices.
@@ -140,6 +149,13 @@ impl Pool {
             .await?
             .into_iter()
             .sum())
+    }
+
+    /// How many links the maps have, and how many objects are being deleted.
+    #[cfg(test)]
+    pub(crate) async fn links(&self) -> Result<u64> {
+        let links = self.shards.call_all(async |shard: Rc<Shard>| Ok(shard.store.ledger().links.values().sum::<u64>()));
+        Ok(links.await?.into_iter().sum::<u64>() + self.catalog().await?.dying.len() as u64)
     }
 
     /// Makes everything durable, and releases the devices. Unlike dropping the pool, it says if that failed.

@@ -72,11 +72,11 @@ impl Scan {
         }
         let is_dry = |source: &Source| source.rows.is_empty() && source.rest.is_some();
         while self.sources.iter().any(is_dry) {
-            let (Table { shards, id, .. }, reverse, left) = (&self.table, self.reverse, self.left);
+            let (table @ Table { id, .. }, reverse, left) = (&self.table, self.reverse, self.left);
             let refill = async |source: &mut Source| {
                 let (id, range, most) = (*id, source.rest.clone().unwrap_or_default(), source.ask.min(left));
                 let found =
-                    shards.call(source.shard, async move |shard| shard.scan(id, range, reverse, most).await).await?;
+                    table.call(source.shard, async move |shard| shard.scan(id, range, reverse, most).await).await?;
                 (source.rows, source.rest, source.ask) = (found.rows.into(), found.rest, MOST_ROWS.min(2 * source.ask));
                 Ok(())
             };

@@ -214,7 +214,7 @@ impl Pool {
         let usage = |wanted: &dyn Fn(PageId) -> bool, figure: fn(&Usage) -> u64| {
             sum(&|shard| shard.spaces.iter().filter(|(space, _)| wanted(**space)).map(|(_, usage)| figure(usage)).sum())
         };
-        let is_users = |space: PageId| space.kind() < PageKind::Summary;
+        let is_users = |space: PageId| space.kind() < PageKind::Summary || space.kind() == PageKind::Shared;
         let logical = |usage: &Usage| usage.pages * SLOT_BYTES as u64;
 
         let sites = &self.shards.sites;
@@ -234,7 +234,7 @@ impl Pool {
             ObjectStatus {
                 name,
                 kind: Kind::of(entry.shape).name().to_owned(),
-                size: if let Shape::Volume { blocks, .. } = entry.shape {
+                size: if let Shape::Volume { blocks, .. } | Shape::Snapshot { blocks, .. } = entry.shape {
                     Some(blocks * SLOT_BYTES as u64)
                 } else {
                     None

@@ -1,13 +1,15 @@
 //! Key-value tables: each key goes to its shard's B-tree.
 
 use std::ops::{Bound, RangeBounds};
+use std::rc::Rc;
 use std::sync::Arc;
 
 use super::Scan;
+use super::catalog::Kind;
 use crate::btree::{KeyRange, Update};
 use crate::error::{Error, Result, check_limit};
 use crate::format::{CatalogEntry, ObjectId, Shape, node};
-use crate::shard::Shards;
+use crate::shard::{Access, Handle, Shard, Shards};
 
 /// When a write returns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,6 +30,7 @@ pub enum Durability {
 pub struct Table {
     pub(super) shards: Arc<Shards>,
     pub(super) id: ObjectId,
+    pub(super) handle: Handle,
     name: Arc<str>,
     shard_prefix: u16,
     durability: Durability,
@@ -89,7 +92,28 @@ impl Table {
 
     pub(super) fn new(shards: Arc<Shards>, name: &str, entry: CatalogEntry) -> Self {
         let shard_prefix = if let Shape::Tree { shard_prefix } = entry.shape { shard_prefix } else { 0 };
-        Self { shards, id: entry.id, name: name.into(), shard_prefix, durability: Durability::default() }
+        Self {
+            shards,
+            id: entry.id,
+            handle: (&entry).into(),
+            name: name.into(),
+            shard_prefix,
+            durability: Durability::default(),
+        }
+    }
+
+    /// Runs `work` on a shard, unless the table has been deleted. It is not deleted meanwhile.
+    pub(super) async fn call<R, F>(&self, shard: usize, work: impl FnOnce(Rc<Shard>) -> F + Send + 'static) -> Result<R>
+    where
+        R: Send + 'static,
+        F: Future<Output = Result<R>> + 'static,
+    {
+        let handle = self.handle;
+        let enter = async move |shard: Rc<Shard>| {
+            let _use = shard.objects.enter(handle, Access::Write).await?;
+            work(shard).await
+        };
+        self.shards.call(shard, enter).await.map_err(|error| Kind::Table.blame(&self.name, error))
     }
 
     /// Its name.
@@ -111,7 +135,7 @@ impl Table {
     pub async fn get(&self, key: impl Into<Vec<u8>>) -> Result<Option<Vec<u8>>> {
         let (id, key) = (self.id, key.into());
         check_key(&key)?;
-        self.shards.call(self.shard_of(&key), async move |shard| shard.get(id, &key).await).await
+        self.call(self.shard_of(&key), async move |shard| shard.get(id, &key).await).await
     }
 
     /// Sets the value of `key`. A full pool refuses with [`Error::Full`].
@@ -145,7 +169,7 @@ impl Table {
             )));
         }
         let (id, durable) = (self.id, self.durability == Durability::Durable);
-        self.shards.call(shard, async move |shard| shard.update(id, &updates, durable).await).await
+        self.call(shard, async move |shard| shard.update(id, &updates, durable).await).await
     }
 
     /// The rows whose keys lie in `range`, in key order over all shards.

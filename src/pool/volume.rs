@@ -7,9 +7,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use futures_util::future::join_all;
 
+use super::catalog::Kind;
 use crate::error::{Error, Result, check_limit};
-use crate::format::{CatalogEntry, ObjectId, SLOT_BYTES, Shape};
-use crate::shard::{Shard, Shards};
+use crate::format::{CatalogEntry, SLOT_BYTES, Shape};
+use crate::shard::{Handle, Shard, Shards};
 use crate::volume::{Piece, Stripes};
 
 const BLOCK: u64 = SLOT_BYTES as u64;
@@ -19,16 +20,16 @@ const BLOCK: u64 = SLOT_BYTES as u64;
 /// It behaves as a drive with a volatile cache: a write is durable after the next [`Volume::flush`], or else a flush
 /// starts within a second. Offsets and lengths are in bytes, and multiples of [`Volume::block_size`].
 #[derive(Clone)]
-pub struct Volume(Arc<Inner>);
+pub struct Volume(pub(super) Arc<Inner>);
 
-struct Inner {
-    shards: Arc<Shards>,
+pub(super) struct Inner {
+    pub shards: Arc<Shards>,
     name: String,
-    id: ObjectId,
+    pub handle: Handle,
     uuid: [u8; 16],
-    size: u64,
+    size: Arc<AtomicU64>,
     block_size: u32,
-    stripes: Stripes,
+    pub stripes: Stripes,
     /// Each shard's mapped blocks, as it last told them.
     mapped: Box<[AtomicU64]>,
 }
@@ -40,18 +41,20 @@ impl Volume {
     pub const MAX_TRANSFER_BYTES: usize = 16 << 20;
 
     pub(super) async fn open(shards: Arc<Shards>, name: &str, entry: CatalogEntry) -> Result<Self> {
-        let CatalogEntry { id, uuid, shape: Shape::Volume { blocks, sector_bytes, stripe_blocks } } = entry else {
+        let CatalogEntry { uuid, shape: Shape::Volume { sector_bytes, stripe_blocks, .. }, .. } = entry else {
             return Err(Error::damaged(format!("the catalog's entry for {name:?}"), "it is no volume's"));
         };
-        let mapped = shards.call_all(async move |shard: Rc<Shard>| Ok(shard.blocks.mapped(id))).await?;
+        let handle = Handle::from(&entry);
+        let ask = async move |shard: Rc<Shard>| Ok((shard.objects.size(handle)?, shard.blocks.mapped(handle.id)));
+        let answers = shards.call_all(ask).await.map_err(|error| Kind::Volume.blame(name, error))?;
         Ok(Self(Arc::new(Inner {
             name: name.to_owned(),
-            id,
+            handle,
             uuid,
-            size: blocks * BLOCK,
+            size: answers[0].0.clone(),
             block_size: sector_bytes,
             stripes: Stripes::new(stripe_blocks, shards.len()),
-            mapped: mapped.into_iter().map(AtomicU64::new).collect(),
+            mapped: answers.iter().map(|(_, mapped)| AtomicU64::new(*mapped)).collect(),
             shards,
         })))
     }
@@ -68,7 +71,7 @@ impl Volume {
 
     /// Its size in bytes.
     pub fn size(&self) -> u64 {
-        self.0.size
+        self.0.size.load(Relaxed)
     }
 
     /// 4096 or 512.
@@ -84,9 +87,9 @@ impl Volume {
 
     /// What was never written reads as zeros.
     pub async fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
-        let (id, range) = (self.0.id, self.check_transfer(offset, len)?);
+        let (id, range) = (self.0.handle, self.check_transfer(offset, len)?);
         let read = |Piece { shard, offset, len }| {
-            self.0.shards.call(shard, async move |shard| shard.blocks.read(id, offset, len as usize).await)
+            self.call(shard, async move |shard| shard.read(id, offset, len as usize).await)
         };
         let mut pieces = self.0.stripes.pieces(range).peekable();
         if let Some(whole) = pieces.next_if(|piece| piece.len == len as u64) {
@@ -108,14 +111,14 @@ impl Volume {
 
     /// Makes every write and trim that has finished durable.
     pub async fn flush(&self) -> Result<()> {
-        let id = self.0.id;
+        let id = self.0.handle;
         self.change((0..self.0.shards.len()).map(|shard| (shard, async move |shard: Rc<Shard>| shard.flush(id).await)))
             .await
     }
 
     /// Makes a range read as zeros, and frees its room. It costs what was mapped there, and works in a full pool.
     pub async fn trim(&self, offset: u64, len: u64) -> Result<()> {
-        let (id, range) = (self.0.id, self.check_range(offset, len)?);
+        let (id, range) = (self.0.handle, self.check_range(offset, len)?);
         let start = range.start.next_multiple_of(BLOCK).min(range.end);
         let end = (range.end / BLOCK * BLOCK).max(start);
         let trim =
@@ -128,7 +131,7 @@ impl Volume {
     }
 
     async fn write_as(&self, offset: u64, mut data: Vec<u8>, durable: bool) -> Result<()> {
-        let (id, range) = (self.0.id, self.check_transfer(offset, data.len())?);
+        let (id, range) = (self.0.handle, self.check_transfer(offset, data.len())?);
         let mut taken = 0;
         let write = |Piece { shard, offset, len }| {
             let len = len as usize;
@@ -139,14 +142,22 @@ impl Volume {
         self.change(self.0.stripes.pieces(range).map(write)).await
     }
 
+    async fn call<R, F>(&self, shard: usize, work: impl FnOnce(Rc<Shard>) -> F + Send + 'static) -> Result<R>
+    where
+        R: Send + 'static,
+        F: Future<Output = Result<R>> + 'static,
+    {
+        self.0.shards.call(shard, work).await.map_err(|error| Kind::Volume.blame(&self.0.name, error))
+    }
+
     /// Runs calls on shards, each of which returns its count of mapped blocks.
-    fn change<W, F>(&self, calls: impl Iterator<Item = (usize, W)>) -> impl Future<Output = Result<()>>
+    pub(super) fn change<W, F>(&self, calls: impl Iterator<Item = (usize, W)>) -> impl Future<Output = Result<()>>
     where
         W: FnOnce(Rc<Shard>) -> F + Send + 'static,
         F: Future<Output = Result<u64>> + 'static,
     {
         let call = |(shard, work): (usize, W)| async move {
-            self.0.mapped[shard].store(self.0.shards.call(shard, work).await?, Relaxed);
+            self.0.mapped[shard].store(self.call(shard, work).await?, Relaxed);
             Ok(())
         };
         let calls = join_all(calls.map(call));
@@ -158,15 +169,15 @@ impl Volume {
         self.check_range(offset, len as u64)
     }
 
-    fn check_range(&self, offset: u64, len: u64) -> Result<Range<u64>> {
-        let Inner { name, size, block_size, .. } = &*self.0;
+    pub(super) fn check_range(&self, offset: u64, len: u64) -> Result<Range<u64>> {
+        let (Inner { name, block_size, .. }, size) = (&*self.0, self.size());
         if !(offset | len).is_multiple_of((*block_size).into()) {
             return Err(Error::Invalid(format!(
                 "{len} bytes at {offset} are not whole blocks of volume {name:?}, which has {block_size} bytes in each"
             )));
         }
         match offset.checked_add(len) {
-            Some(end) if end <= *size => Ok(offset..end),
+            Some(end) if end <= size => Ok(offset..end),
             _ => {
                 Err(Error::Invalid(format!("{len} bytes at {offset} reach beyond the {size} bytes of volume {name:?}")))
             }

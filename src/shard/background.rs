@@ -8,7 +8,7 @@ use super::{Resumed, Shard};
 use crate::device::Groups;
 use crate::error::{Error, Result};
 use crate::format::{PartId, Record};
-use crate::reactor::{Inbox, Tasks};
+use crate::reactor::Tasks;
 use crate::volume::Buffer;
 
 const TICK: Duration = Duration::from_millis(10);
@@ -16,8 +16,8 @@ const TICK: Duration = Duration::from_millis(10);
 const GROUP_TICK: Duration = Duration::from_micros(500);
 
 impl Shard {
-    /// Keeps the shard alive until the pool stops. Then its mailbox closes, and all its tasks and calls are dropped.
-    pub(super) async fn keep(self: Rc<Self>, inbox: Rc<Inbox<Self>>) {
+    /// Keeps the shard alive until the pool stops. Then its mailboxes close, and all its tasks and calls are dropped.
+    pub(super) async fn keep(self: Rc<Self>, inboxes: impl Sized) {
         let (tasks, mut running) = (Tasks::default(), false);
         let health = &self.store.zones.drive.health;
         while health.check().is_ok() {
@@ -29,7 +29,8 @@ impl Shard {
             self.share_memory();
             self.reactor.timeout(TICK, self.wake_keeper.wait()).await;
         }
-        drop((inbox, tasks, self.anchor.take()));
+        drop((inboxes, tasks, self.anchor.take()));
+        self.jobs.cancel();
     }
 
     /// Map and nodes may each take what the other does not use, and half if both want more.
@@ -72,8 +73,9 @@ impl Shard {
         self.spawn_after_opening(tasks, async |shard| shard.evict_nodes().await);
         self.spawn_after_opening(tasks, async |shard| shard.checkpoint_continuously().await);
         for _ in 0..Buffer::WRITERS {
-            self.spawn_after_opening(tasks, async |shard| shard.blocks.buffer.write_out().await);
+            self.spawn_after_opening(tasks, async |shard| shard.blocks.buffer.write_out(&shard.blocks.layers).await);
         }
+        self.spawn_after_opening(tasks, async |shard| shard.blocks.return_loans().await);
         if let Some(zones) = self.log_zones.clone() {
             self.spawn_after_opening(tasks, async move |_| zones.recycle().await);
         }

@@ -7,11 +7,14 @@ mod admission;
 mod background;
 mod checkpoint;
 mod commit;
+mod erase;
 mod format;
 mod inspect;
+mod objects;
 mod recover;
 mod site;
 mod start;
+mod volumes;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -24,14 +27,16 @@ pub use format::{DevicePlan, FormatRequest, format, holds_pool};
 pub use format::{default_log_slots, plan};
 use futures_channel::oneshot;
 pub use inspect::{Findings, ShardStatus};
+use objects::Objects;
+pub use objects::{Access, Claim, Handle, Hold};
 pub use site::{Member, Members, Site};
 pub use start::{Options, Shards};
 
-use crate::btree::Trees;
+use crate::btree::{Trees, Update};
 use crate::device::{AnchorWriter, Drive, Zone, Zones};
 use crate::error::Result;
 use crate::format::{ObjectId, ZoneId};
-use crate::reactor::{Inbox, Reactor, Semaphore, Signal};
+use crate::reactor::{Inbox, Reactor, Semaphore, Signal, Tasks};
 use crate::store::Store;
 use crate::volume::Blocks;
 
@@ -42,7 +47,10 @@ pub const FIXED_BYTES: u64 = (Drive::BUFFER_BYTES + 4 * crate::log::BUFFER_BYTES
 pub struct Shard {
     pub store: Rc<Store>,
     pub trees: Trees,
-    pub blocks: Blocks,
+    pub blocks: Rc<Blocks>,
+    pub objects: Objects,
+    /// Work on the catalog that nobody waits for. It ends with the shard.
+    pub jobs: Tasks,
     /// Held while the catalog is changed.
     pub catalog_turn: Semaphore,
     pub reactor: Rc<Reactor>,
@@ -68,28 +76,16 @@ type AnchorService = (Rc<AnchorWriter>, Rc<Inbox<AnchorWriter>>);
 type Resumed = [Vec<(ZoneId, u32)>; 2];
 
 impl Shard {
-    /// Writes bytes of one stripe. Returns how many blocks the volume has mapped in this shard, as do trim and flush.
-    pub async fn write(&self, volume: ObjectId, offset: u64, data: Vec<u8>, durable: bool) -> Result<u64> {
-        let writer = self.enter(1 + data.len() / 4096).await?;
-        let write = self.blocks.prepare(volume, offset, data).await?;
-        let promise = self.admit(write.growth).await?;
-        self.blocks.commit(write);
+    /// Changes the catalog, durably. Unless it `must`, a full pool refuses.
+    pub async fn update_catalog(&self, updates: &[Update], must: bool) -> Result<()> {
+        let writer = self.enter(updates.len()).await?;
+        let promise = self.admit(u64::from(!must)).await?;
+        let staged = [self.trees.stage(ObjectId::CATALOG, updates).await?];
+        let shrunk = self.trees.apply(&staged, self.trees.load_for(&staged).await?);
+        self.trees.merge(shrunk).await?;
         drop((promise, writer));
-        if durable {
-            self.blocks.flush().await;
-        }
-        Ok(self.blocks.mapped(volume))
-    }
-
-    pub async fn trim(&self, volume: ObjectId, offset: u64, len: u64) -> Result<u64> {
-        let _writer = self.enter(1).await?;
-        self.blocks.trim(volume, offset, len).await?;
-        self.publish_usage(true);
-        Ok(self.blocks.mapped(volume))
-    }
-
-    pub async fn flush(&self, volume: ObjectId) -> Result<u64> {
-        self.blocks.flush().await;
-        Ok(self.blocks.mapped(volume))
+        // Other shards act on it, so it must not be lost to one damaged slot either.
+        self.store.log.protect().await;
+        Ok(())
     }
 }

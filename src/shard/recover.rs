@@ -28,7 +28,9 @@ pub struct Birth {
     pub epoch: Epoch,
     pub options: Options,
     pub health: Health,
-    pub mailbox: Mailbox<Shard>,
+    pub mailboxes: [Mailbox<Shard>; 2],
+    /// By shard.
+    pub peers: Vec<Mailbox<Blocks>>,
     pub anchor: Mailbox<AnchorWriter>,
     pub gone: oneshot::Sender<()>,
 }
@@ -153,7 +155,9 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
     let shard = Rc::new(Shard {
         commits: Commits::new(*id, birth.epoch, journal),
         admission: Admission::new(&data.space, superblock.log_slots),
-        blocks: Blocks::new(store.clone()),
+        blocks: Rc::new(Blocks::new(store.clone(), reactor.clone(), *id, birth.peers.clone())),
+        objects: Default::default(),
+        jobs: Default::default(),
         store,
         trees,
         catalog_turn: Semaphore::new(1),
@@ -167,8 +171,9 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         _gone: birth.gone,
     });
     shard.publish_usage(true);
-    let inbox = birth.mailbox.open(&reactor, &shard);
-    reactor.detach(shard.keep(inbox));
+    let lending = birth.peers[usize::from(birth.id.0)].open(&reactor, &shard.blocks);
+    let inboxes = birth.mailboxes.map(|mailbox| mailbox.open(&reactor, &shard));
+    reactor.detach(shard.keep((inboxes, lending)));
     Ok(Recovered { owned, head, committed })
 }
 

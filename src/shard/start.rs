@@ -37,7 +37,8 @@ pub struct Shards {
     /// The data devices in their order, then the log device.
     pub sites: Vec<Arc<Site>>,
     pub health: Health,
-    mailboxes: Vec<Mailbox<Shard>>,
+    /// For each shard, one for users' calls, and one for those that the users' may be waiting for.
+    mailboxes: Vec<[Mailbox<Shard>; 2]>,
     transactions: AtomicU64,
     /// Locked only by whoever stops the pool, never on a reactor.
     gone: Mutex<Vec<oneshot::Receiver<()>>>,
@@ -55,7 +56,7 @@ impl Shards {
                 "the pool's {shards} shards need more memory; set `memory` to at least {needed}"
             )));
         }
-        let mailboxes = (0..superblock.shards).map(|_| Mailbox::default()).collect();
+        let mailboxes = (0..superblock.shards).map(|_| Default::default()).collect();
         let shards = Self {
             superblock,
             sites,
@@ -90,8 +91,21 @@ impl Shards {
         F: Future<Output = Result<R>> + 'static,
     {
         self.health.check()?;
-        let result = self.mailboxes[shard].call(work).await;
-        result.map_err(|error| if error == Error::Closed { self.health.check().err().unwrap_or(error) } else { error })
+        self.mailboxes[shard][0].call(work).await.map_err(|error| self.explain(error))
+    }
+
+    fn explain(&self, error: Error) -> Error {
+        if error == Error::Closed { self.health.check().err().unwrap_or(error) } else { error }
+    }
+
+    /// Like [`Self::call_all`], past the users' calls however many of them wait.
+    pub async fn control_all<R, F>(&self, work: impl FnOnce(Rc<Shard>) -> F + Clone + Send + 'static) -> Result<Vec<R>>
+    where
+        R: Send + 'static,
+        F: Future<Output = Result<R>> + 'static,
+    {
+        let results = join_all(self.mailboxes.iter().map(|[_, control]| control.call(work.clone()))).await;
+        results.into_iter().collect::<Result<_>>().map_err(|error| self.explain(error))
     }
 
     /// Runs `work` on every shard at once.
@@ -116,7 +130,8 @@ impl Shards {
         let epoch =
             Epoch(last_epoch.checked_add(1).ok_or_else(|| Error::damaged("the anchor", "its epoch is the last"))?);
         let anchors: Vec<_> = (0..data_devices).map(|_| Mailbox::default()).collect();
-        let recoveries = self.mailboxes.iter().enumerate().map(|(shard, mailbox)| {
+        let peers: Vec<_> = self.mailboxes.iter().map(|_| Mailbox::default()).collect();
+        let recoveries = self.mailboxes.iter().enumerate().map(|(shard, mailboxes)| {
             let (gone, receiver) = oneshot::channel();
             self.gone.lock().expect("nothing panics under it").push(receiver);
             let birth = Birth {
@@ -126,7 +141,8 @@ impl Shards {
                 epoch,
                 options,
                 health: self.health.clone(),
-                mailbox: mailbox.clone(),
+                mailboxes: mailboxes.clone(),
+                peers: peers.clone(),
                 anchor: anchors[shard % data_devices].clone(),
                 gone,
             };

@@ -62,6 +62,8 @@ fn encoded(encode: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     bytes
 }
 
+const LINKS: [Link; 4] = [Link::Hole, Link::Shared(3), Link::Away { lender: ShardId(1), ticket: 900 }, Link::Count(2)];
+
 fn entry(slot: u64) -> Entry {
     let location = Location::new(Slot(64 + slot), 8..1000, Compression::Lz4, slot.is_multiple_of(2));
     Entry { location, seal: Seal { stamp: slot as u32, checksum: 7 } }
@@ -136,6 +138,13 @@ fn records() {
         Record::Adopted(LABEL),
         Record::Changed { id: page(PageKind::Node, 3), change: b"\x02key" },
         Record::Mapped { as_of: Some(Lsn(2)), mappings: Cow::Borrowed(&first) },
+        Record::Linked(
+            LINKS
+                .map(|link| Linking { id: page(PageKind::Block, 8), new: Some(link), replaces: false })
+                .to_vec()
+                .into(),
+        ),
+        Record::Erased(ObjectId(9)),
         Record::Summarized { zone: LABEL.id, count: 1 },
         Record::Doomed(PageRange { first: page(PageKind::Overflow, 4), count: 9 }),
     ];
@@ -166,11 +175,17 @@ fn records() {
 
 #[test]
 fn map_page() {
-    let sample =
-        |step| encoded(|out| map_page::encode((0..=255).step_by(step).map(|place| (place, entry(place.into()))), out));
+    let target = |place: u8| match place % 3 {
+        0 => Target::Page(entry(place.into())),
+        _ => LINKS[usize::from(place) % LINKS.len()].into(),
+    };
+    let sample = |step| encoded(|out| map_page::encode((0..=255).step_by(step).map(|at| (at, target(at))), out));
+    assert_eq!(map_page::decode(&sample(1), |place, found| assert_eq!(found, target(place))), Ok(()));
     fuzz(&[sample(1), sample(40)], |bytes| {
-        map_page::decode(bytes, |_, entry| {
-            assert!(entry.location.within().end <= SLOT_BYTES && entry.location.charge() > 0)
+        map_page::decode(bytes, |_, target| match (target.page(), target.link()) {
+            (Some(entry), _) => assert!(entry.location.within().end <= SLOT_BYTES && entry.location.charge() > 0),
+            (_, Some(Link::Shared(number))) => _ = Link::shared_ids(number),
+            _ => {}
         })
         .is_ok()
     });
@@ -189,9 +204,12 @@ fn summary() {
 
 #[test]
 fn catalog() {
-    let shapes =
-        [Shape::Tree { shard_prefix: 4 }, Shape::Volume { blocks: 1 << 20, sector_bytes: 512, stripe_blocks: 64 }];
-    fuzz(&shapes.map(|shape| CatalogEntry { id: ObjectId(1), uuid: [3; 16], shape }.encode()), |bytes| {
+    let shapes = [
+        Shape::Tree { shard_prefix: 4 },
+        Shape::Volume { blocks: 1 << 20, sector_bytes: 512, stripe_blocks: 64 },
+        Shape::Snapshot { volume: ObjectId(2), blocks: 9, taken: 7 },
+    ];
+    fuzz(&shapes.map(|shape| CatalogEntry { id: ObjectId(1), born: 5, uuid: [3; 16], shape }.encode()), |bytes| {
         CatalogEntry::decode(bytes).is_ok()
     });
 }

@@ -10,6 +10,7 @@ use futures_util::future::join_all;
 use super::client::{CLIENTS, Client, Objects};
 use super::rig::Rig;
 use super::scenario::Scenario;
+use super::sharer::Sharer;
 use super::{Mark, damage};
 use crate::device::model::Faults;
 use crate::error::{Error, Result};
@@ -75,6 +76,7 @@ pub struct Life {
     pub rng: Rng,
     pub tally: Tally,
     clients: Rc<[Client]>,
+    pub sharer: Option<Rc<Sharer>>,
     block_size: u32,
     /// Whether lasting damage may have cost data.
     pub damaged: bool,
@@ -89,6 +91,7 @@ impl Life {
         Self {
             rig,
             clients,
+            sharer: None,
             block_size: if rng.bool() { 512 } else { 4096 },
             rng,
             tally: Tally::default(),
@@ -102,6 +105,7 @@ impl Life {
         let (scenario, fill) = (Scenario::random(&mut rng), [0.2, 0.8, 1.5, 3.0][rng.usize(..4)]);
         let with_damage = rng.u8(..4) == 0;
         let mut life = Self::new(scenario, rng, fill);
+        life.sharer = (seed % 3 != 2).then(|| Rc::new(Sharer::new(seed)));
         if life.rng.u8(..4) != 0 {
             let (objects, clients) = (life.restart(), life.clients.clone());
             let filling = async move { join_all(clients.iter().map(|client| client.fill(&objects))).await };
@@ -166,9 +170,9 @@ impl Life {
         }
 
         let pool = self.rig.open().expect("the pool opens");
-        let (clients, block_size) = (self.clients.clone(), self.block_size);
+        let (clients, sharer, block_size) = (self.clients.clone(), self.sharer.clone(), self.block_size);
         // A read may fail every try by chance.
-        clients.iter().for_each(|client| client.tolerant.set(self.damaged));
+        self.tolerate(self.damaged);
         self.rig.set_faults(self.rng.u64(..), Faults { read_error: 0.0, read_flip: 0.0, ..faults });
         let recovery = async move {
             let objects = Objects::open(pool, block_size).await?;
@@ -176,14 +180,23 @@ impl Life {
                 .await
                 .into_iter()
                 .collect::<Result<()>>()?;
+            if let Some(sharer) = sharer {
+                sharer.recover(&objects.pool).await?;
+            }
             Ok::<_, Error>(objects)
         };
         self.rig.world.run(recovery).expect("all data can be read")
     }
 
+    /// Tells the users whether media errors are to be expected.
+    fn tolerate(&self, errors: bool) {
+        self.clients.iter().for_each(|client| client.tolerant.set(errors));
+        self.sharer.iter().for_each(|sharer| sharer.tolerant.set(errors));
+    }
+
     /// Each client's next `steps` operations. The result is the first error that stopped the pool.
     pub fn workload(&self, objects: &Objects, steps: u64) -> impl Future<Output = Result<()>> + use<> {
-        let (clients, objects) = (self.clients.clone(), objects.clone());
+        let (clients, sharer, objects) = (self.clients.clone(), self.sharer.clone(), objects.clone());
         async move {
             let work = async |client: &Client| {
                 for _ in 0..steps {
@@ -191,7 +204,15 @@ impl Life {
                 }
                 Ok(())
             };
-            join_all(clients.iter().map(work)).await.into_iter().collect()
+            let share = async {
+                let Some(sharer) = sharer else { return Ok(()) };
+                for _ in 0..steps {
+                    sharer.step(&objects.pool).await?;
+                }
+                Ok(())
+            };
+            let (worked, shared) = futures_lite::future::zip(join_all(clients.iter().map(work)), share).await;
+            worked.into_iter().chain([shared]).collect()
         }
     }
 
@@ -199,7 +220,7 @@ impl Life {
         let ending = ENDINGS[self.rng.usize(..ENDINGS.len())];
         let mut faults = self.mild_faults();
         let misreads = faults.read_error + faults.read_flip > 0.0;
-        self.clients.iter().for_each(|client| client.tolerant.set(self.damaged || misreads));
+        self.tolerate(self.damaged || misreads);
         if let Ending::FailedWrite = ending {
             faults = Faults { write_error: 0.01, flush_error: 0.01, ..faults };
         }
@@ -266,6 +287,7 @@ impl Life {
     /// Tells the clients that all they have written is durable.
     pub fn settle(&self) {
         self.clients.iter().for_each(|client| client.settle(true));
+        self.sharer.iter().for_each(|sharer| sharer.settle());
     }
 
     pub fn count_writes(&mut self, pool: &Pool) {
@@ -279,8 +301,12 @@ impl Life {
         let objects = self.restart();
         self.rig.set_faults(0, Faults::default());
         let (clients, work, pool) = (self.clients.clone(), self.workload(&objects, 20), objects.pool.clone());
+        let sharer = self.sharer.clone();
         let clear = async move {
             work.await?;
+            if let Some(sharer) = sharer {
+                sharer.clear(&objects.pool).await?;
+            }
             join_all(clients.iter().map(|client| client.check_all(&objects)))
                 .await
                 .into_iter()
@@ -296,13 +322,18 @@ impl Life {
         if !self.damaged {
             assert!(report.is_sound() && report.keys == Some(0), "{report}");
             let pool = self.rig.open().expect("the pool opens");
-            let status = self.rig.world.run(async move { pool.status().await });
+            self.rig.world.pass(Duration::from_millis(500));
+            let (status, links) = self.rig.world.run(async move { (pool.status().await, pool.links().await) });
+            assert_eq!(links, Ok(0), "shared blocks have leaked");
             assert!(status.objects.iter().all(|object| object.stored == 0), "room has leaked: {:?}", status.objects);
         }
         for counts in self.clients.iter().map(Client::counts) {
             self.tally.add("operations", counts.operations);
             self.tally.add("writes refused by a full pool", counts.refused);
             self.tally.add("reads that met damage", counts.unreadable);
+        }
+        for (what, count) in self.sharer.iter().flat_map(|sharer| sharer.tally.take().0) {
+            self.tally.add(what, count);
         }
         self.tally.add("steps", self.rig.world.steps);
         self.tally

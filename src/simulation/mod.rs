@@ -14,6 +14,7 @@ mod life;
 mod marks;
 mod rig;
 mod scenario;
+mod sharer;
 mod tests;
 mod world;
 

@@ -42,6 +42,13 @@ fn seeds() {
         "writes refused by a full pool",
         "damaged pages found",
         "zones worn out",
+        "copies",
+        "snapshots",
+        "clones",
+        "rollbacks",
+        "snapshots deleted",
+        "volumes deleted",
+        "tables deleted",
     ];
     for what in hard_parts.into_iter().filter(|_| count >= QUICK_SEEDS) {
         assert!(total.get(what) > 0, "there were no {what}");

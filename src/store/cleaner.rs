@@ -123,8 +123,14 @@ impl<N: Page> Round<'_, N> {
         let store = self.store;
         let space = store.zones.space();
         let victims = self.victims.clone();
-        // The second pass finds the pages of writes that were still under way when the first began.
-        for _ in 0..2 {
+        // Later passes find the pages of writes that were still under way when the first began, and those that have
+        // been renamed since.
+        let mut listed = None;
+        for pass in 0.. {
+            let now = Some(victims.iter().map(|victim| store.summary_length(victim.label.id)).collect::<Vec<_>>());
+            if std::mem::replace(&mut listed, now) == listed && pass >= 2 {
+                break;
+            }
             for victim in victims.iter().filter(|victim| store.live_slots(victim.label.id) > 0) {
                 let cause = victim.cause(space);
                 if cause != self.cause {

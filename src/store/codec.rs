@@ -93,6 +93,10 @@ impl Codec {
         Seal::new(self.secret, self.shard, id, seal.stamp, stored) == seal
     }
 
+    pub fn rename(&self, seal: Seal, from: PageId, to: PageId) -> Seal {
+        seal.renamed(self.secret, self.shard, from, to)
+    }
+
     /// Restores a page into `page`, and returns its length.
     pub fn expand(&self, id: PageId, codec: Compression, stored: &[u8], page: &mut [u8]) -> Result<usize> {
         let len = match codec {

@@ -11,7 +11,7 @@ use super::{Copies, Page, Store};
 use crate::cache::{Frame, Weigh};
 use crate::device::{Cause, Class};
 use crate::error::{Error, Result};
-use crate::format::{Entry, Location, Lsn, PageId, map_page};
+use crate::format::{Entry, Location, Lsn, PageId, Target, map_page};
 use crate::reactor::yield_now;
 
 /// How many cached pages are written at once.
@@ -22,7 +22,7 @@ pub const BATCH_PAGES: usize = 64;
 pub struct MapPage {
     _parent: Option<Rc<Frame<MapPage>>>,
     present: [u64; 4],
-    entries: Vec<Entry>,
+    entries: Vec<Target>,
 }
 
 /// Keeps map pages in memory.
@@ -37,11 +37,11 @@ impl MapPage {
         if self.present[word] & bit == 0 { Err(index) } else { Ok(index) }
     }
 
-    pub fn get(&self, place: u8) -> Option<Entry> {
+    pub fn get(&self, place: u8) -> Option<Target> {
         self.find(place).ok().map(|index| self.entries[index])
     }
 
-    pub(super) fn set(&mut self, place: u8, entry: Option<Entry>) {
+    pub(super) fn set(&mut self, place: u8, entry: Option<Target>) {
         match (self.find(place), entry) {
             (Ok(index), Some(entry)) => return self.entries[index] = entry,
             (Err(_), None) => return,
@@ -51,7 +51,7 @@ impl MapPage {
         self.present[usize::from(place / 64)] ^= 1 << (place % 64);
     }
 
-    fn iter(&self) -> impl Iterator<Item = (u8, Entry)> {
+    fn iter(&self) -> impl Iterator<Item = (u8, Target)> {
         let places = (0..=u8::MAX).filter(|place| self.present[usize::from(place / 64)] >> (place % 64) & 1 == 1);
         places.zip(self.entries.iter().copied())
     }
@@ -59,7 +59,7 @@ impl MapPage {
 
 impl Weigh for MapPage {
     fn heap_bytes(&self) -> usize {
-        self.entries.capacity() * size_of::<Entry>()
+        self.entries.capacity() * size_of::<Target>()
     }
 }
 
@@ -139,16 +139,27 @@ impl Store {
 
     /// The entry of a page whose map page is pinned.
     pub fn entry(&self, id: PageId) -> Option<Entry> {
-        self.holder(id).map_or_else(|| self.ledger().map_root, |(frame, place)| frame.page().get(place))
+        self.target(id)?.page()
+    }
+
+    /// Like [`Self::entry`], and it may be a link.
+    pub fn target(&self, id: PageId) -> Option<Target> {
+        let root = || self.ledger().map_root.map(Target::Page);
+        self.holder(id).map_or_else(root, |(frame, place)| frame.page().get(place))
     }
 
     /// Changes an entry by the record at `at`, and returns the old location. The root's entry is the ledger's to keep.
     pub(super) fn set_entry(&self, id: PageId, new: Option<Entry>, at: Lsn) -> Option<Location> {
-        let old = self.entry(id);
+        let old = self.set_target(id, new.map(Target::Page), at)?;
+        Some(old.page().expect("only an edit replaces a link").location)
+    }
+
+    pub(super) fn set_target(&self, id: PageId, new: Option<Target>, at: Lsn) -> Option<Target> {
+        let old = self.target(id);
         if let Some((frame, place)) = self.holder(id).filter(|_| old.is_some() || new.is_some()) {
             self.map.change(&frame, at, |page| page.set(place, new));
         }
-        old.map(|entry| entry.location)
+        old
     }
 
     /// The places in a map page beneath which anything may be mapped.

@@ -7,6 +7,7 @@
 
 mod cleaner;
 mod codec;
+mod edit;
 mod homes;
 mod map;
 mod mover;
@@ -22,6 +23,7 @@ use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::rc::Rc;
 
 pub use codec::{Codec, Sealed};
+pub use edit::Edit;
 pub use homes::Homes;
 pub use map::{BATCH_PAGES, MapPage};
 pub use reaper::Kept;
@@ -76,7 +78,8 @@ pub struct Store {
     /// Notified when doomed ranges have been unmapped or spared.
     pub reaped: Signal,
     wake_cleaner: Signal,
-    wake_reaper: Signal,
+    /// Notified when there may be doomed ranges that nobody keeps.
+    pub wake_reaper: Signal,
     wake_summarizer: Signal,
 }
 

@@ -3,13 +3,15 @@
 //! The doomed ranges are in the ledger, so a crash leaks none. A long value is doomed while it is being written, and
 //! spared by the commit that points to it.
 
-use super::{Placed, Store};
+use super::{Edit, Placed, Store};
 use crate::error::Result;
-use crate::format::{PageId, PageRange, Record};
+use crate::format::{PageId, PageKind, PageRange, Record};
 use crate::reactor::yield_now;
 
 /// Writers wait while this many ranges are doomed, as every checkpoint holds them all.
 const MOST_DOOMED: usize = 4096;
+/// Work that dooms tickets waits while this many ranges of them are.
+const MOST_TICKETS: usize = 1024;
 /// Ranges of up to this many pages are unmapped several at a time, and up to this many of them.
 const SHORT_RANGE: u64 = 16;
 const SHORT_RANGES: usize = 64;
@@ -48,7 +50,12 @@ impl Store {
 
     /// Takes back the doom of a range that has been kept since.
     pub fn spare(&self, kept: &Kept) {
-        self.record(&Record::Settled(kept.range.first));
+        self.settle(kept.range.first);
+    }
+
+    /// Ends the doom of the range that starts here.
+    pub fn settle(&self, first: PageId) {
+        self.record(&Record::Settled(first));
         self.reaped.notify();
     }
 
@@ -57,33 +64,79 @@ impl Store {
         self.ledger().doomed.len() < MOST_DOOMED
     }
 
-    /// Up to `count` doomed ranges that nobody keeps.
+    pub fn may_doom_tickets(&self) -> bool {
+        self.ledger().doomed.range(PageId::ticket(0)..).nth(MOST_TICKETS).is_none()
+    }
+
+    /// Up to `count` doomed ranges of pages that nobody keeps.
     fn next_doomed(&self, count: usize) -> Vec<PageRange> {
+        self.unkept(..PageId::ticket(0), count)
+    }
+
+    /// Up to `count` doomed ranges of tickets that nobody keeps. It is for their holder to settle them.
+    pub fn doomed_tickets(&self, count: usize) -> Vec<PageRange> {
+        self.unkept(PageId::ticket(0).., count)
+    }
+
+    fn unkept(&self, ids: impl std::ops::RangeBounds<PageId>, count: usize) -> Vec<PageRange> {
         let (ledger, kept) = (self.ledger(), self.kept.borrow());
-        let free = ledger.doomed.iter().filter(|(first, _)| !kept.contains_key(first));
+        let free = ledger.doomed.range(ids).filter(|(first, _)| !kept.contains_key(first));
         free.map(|(&first, &count)| PageRange { first, count }).take(count).collect()
+    }
+
+    /// Waits until log and memory can take a step of long work.
+    pub async fn wait_for_log(&self) {
+        self.log.progress.until(|| self.log.has_room()).await;
+        self.wait_for_memory().await;
+    }
+
+    /// Like [`Self::wait_for_log`], for a step that may take names of borrowed pages away.
+    pub async fn wait_for_room(&self) {
+        self.reaped.until(|| self.may_doom_tickets()).await;
+        self.wait_for_log().await;
     }
 
     /// Unmaps a range. The pages of one map page go together, but a crash may leave the range partly mapped.
     pub async fn unmap(&self, range: PageRange) -> Result<()> {
+        self.edit_mapped(range, |edit, id| edit.set(id, None)).await
+    }
+
+    /// Has `plan` edit each id in a range that has a page or a link, those of one map page together.
+    pub async fn edit_mapped(&self, range: PageRange, plan: impl Fn(&mut Edit, PageId)) -> Result<()> {
         let mut from = range.first;
         loop {
-            self.log.progress.until(|| self.log.has_room()).await;
-            self.wait_for_memory().await;
+            // Only blocks are borrowed. Taking loans back must not wait for the return of others.
+            if from.kind() == PageKind::Block {
+                self.wait_for_room().await
+            } else {
+                self.wait_for_log().await
+            }
             let (ids, _pins) = self.next_mapped(from, range.end()).await?;
             let Some(last) = ids.last() else { return Ok(()) };
             from = PageId(last.0 + 1);
-            self.publish(&Placed::default(), None, ids.into_iter().map(|id| (id, None)));
+            self.remap(|edit| ids.iter().for_each(|&id| plan(edit, id))).await?;
             yield_now().await;
         }
+    }
+
+    /// Like [`Self::unmap`], but a lost page of the map is no error.
+    pub async fn unmap_what_can_be(&self, range: PageRange) -> Result<()> {
+        match self.unmap(range).await {
+            Err(error) if error.is_media_error() => self.zones.drive.expect_readable().await?,
+            result => return result,
+        }
+        match self.unmap(range).await {
+            Err(error) if error.is_media_error() => tracing::warn!("some dead pages keep their room: {error}"),
+            result => return result,
+        }
+        Ok(())
     }
 
     /// Returns only if the pool stops.
     pub async fn reap(&self) -> Result<()> {
         loop {
             self.wake_reaper.until(|| !self.next_doomed(1).is_empty()).await;
-            self.log.progress.until(|| self.log.has_room()).await;
-            self.wait_for_memory().await;
+            self.wait_for_log().await;
             let (short, long): (Vec<_>, Vec<_>) =
                 self.next_doomed(SHORT_RANGES).into_iter().partition(|range| range.count <= SHORT_RANGE);
 
@@ -92,13 +145,7 @@ impl Store {
             short.iter().for_each(|range| _ = self.record(&Record::Settled(range.first)));
             drop(pins);
             for range in long {
-                match self.unmap(range).await {
-                    Err(error) if error.is_media_error() => {
-                        self.zones.drive.expect_readable().await?;
-                        tracing::warn!("some dead pages keep their room: {error}");
-                    }
-                    result => result?,
-                }
+                self.unmap_what_can_be(range).await?;
                 self.record(&Record::Settled(range.first));
             }
             self.reaped.notify();

@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 use super::{Setting, Store};
 use crate::device::Zone;
 use crate::error::Result;
-use crate::format::{Entry, Layout, Ledger, LogHead, Lsn, Malformed, Mapping, PageId, PageKind, Record};
+use crate::format::{Layout, Ledger, Linking, LogHead, Lsn, Malformed, Mapping, PageId, PageKind, Record, Target};
 
 /// How many map pages are read at once.
 const READ_AHEAD: usize = 64;
@@ -23,7 +23,7 @@ pub struct Analysis {
     /// Absent until the checkpoint record has been met.
     ledger: Option<Ledger>,
     /// For each dirty map page, its changed entries by place, each with the position of its last change.
-    entries: FxHashMap<PageId, BTreeMap<u8, (Lsn, Option<Entry>)>>,
+    entries: FxHashMap<PageId, BTreeMap<u8, (Lsn, Option<Target>)>>,
     /// For each dirty node, the position from which its changes are unwritten, and that of its last change.
     nodes: FxHashMap<PageId, (Lsn, Lsn)>,
 }
@@ -49,13 +49,20 @@ impl Analysis {
             Record::Mapped { as_of, mappings } => {
                 for &Mapping { id, new, old } in mappings.iter() {
                     if let Some((parent, place)) = id.parent().filter(|_| new.is_some() || old.is_some()) {
-                        self.entries.entry(parent).or_default().insert(place, (at, new));
+                        self.entries.entry(parent).or_default().insert(place, (at, new.map(Target::Page)));
                     }
                     if let Some(as_of) = *as_of {
                         self.written(id, as_of);
                     }
                 }
             }
+            Record::Linked(linkings) => {
+                for &Linking { id, new, .. } in linkings.iter() {
+                    let (parent, place) = id.parent().expect("a link is no page of the map");
+                    self.entries.entry(parent).or_default().insert(place, (at, new.map(Target::from)));
+                }
+            }
+            Record::Erased(object) => self.nodes.retain(|id, _| !id.is_of(*object)),
             _ => {}
         }
         Ok(())

@@ -38,6 +38,8 @@ impl Store {
                 {
                     let mut bytes = Vec::new();
                     summary::encode(contents, &mut bytes);
+                    // Renaming can add to a zone without end. The last page is then replaced, and so lost.
+                    let piece = piece.min(PageId::MAX_PIECES - 1);
                     pages.push(self.seal(PageId::summary(*zone, piece), &bytes, Copies::One));
                     sources.push((*zone, adopted.since, contents.len() as u32));
                 }
@@ -55,6 +57,12 @@ impl Store {
             }
             self.publish(&placed, None, changes);
         }
+    }
+
+    /// It changes whenever a page is mapped into the zone.
+    pub(super) fn summary_length(&self, zone: ZoneId) -> (u32, usize) {
+        let account = &self.ledger().zones[&zone];
+        (account.summaries, account.unsummarized.len())
     }
 
     pub(super) fn contents(&self, zone: ZoneId) -> Contents {

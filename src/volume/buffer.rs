@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+use super::Layers;
 use crate::device::{Cause, Class};
 use crate::error::Result;
-use crate::format::PageId;
+use crate::format::{PageId, Target};
 use crate::reactor::{Signal, Time};
-use crate::store::{Sealed, Store};
+use crate::store::{Edit, Sealed, Store};
 
 const BATCH_BYTES: usize = 256 << 10;
 const BATCH_BLOCKS: usize = 512;
@@ -127,7 +128,7 @@ impl Buffer {
     }
 
     /// Returns only if the pool stops.
-    pub async fn write_out(&self) -> Result<()> {
+    pub async fn write_out(&self, layers: &Layers) -> Result<()> {
         // A batch that is not full waits for those before it, so that flushes which come together share one.
         let is_due =
             || self.open.borrow().is_full() || (self.wanted.get() > self.closed.get() && self.mapped == self.closed);
@@ -141,14 +142,14 @@ impl Buffer {
             let placed = self.store.place(Class::User, Cause::User, &pages).await?;
             self.progress.until(|| self.mapped.get() == number).await;
             self.store.wait_for_memory().await;
-            let _pins = self.store.pin(batch.ids.iter().copied()).await?;
 
-            let mut entries = placed.entries.iter().copied();
-            self.store.publish(
-                &placed,
-                None,
-                blocks.iter().map(|(id, page)| (*id, page.as_ref().and_then(|_| entries.next()))),
-            );
+            let map_all = |edit: &mut Edit| {
+                let mut entries = placed.entries.iter().copied().map(Target::Page);
+                for (id, page) in &blocks {
+                    layers.replace(edit, *id, page.as_ref().and_then(|_| entries.next()));
+                }
+            };
+            self.store.edit(&placed, map_all).await?;
             self.blocks.borrow_mut().retain(|_, (batch, _)| *batch != number);
             self.growth.set(self.growth.get() - batch.growth);
             self.mapped.set(number + 1);

@@ -4,24 +4,41 @@
 //! enter the buffer at one moment and are mapped by one log record, so it is all or nothing, to readers and across
 //! crashes. Blocks of zeros are unmapped.
 
+mod audit;
 mod buffer;
+mod copy;
+mod layers;
+mod loans;
 mod order;
+mod snapshots;
 mod stripes;
 
 use std::rc::Rc;
 
 pub use buffer::Buffer;
+pub use copy::Run;
+pub use layers::Layers;
 use order::{Order, Turn};
 pub use stripes::{Piece, Stripes};
 
 use crate::error::Result;
-use crate::format::{ObjectId, PageId, PageKind, PageRange, SLOT_BYTES, Shape};
-use crate::store::{Copies, Sealed, Store};
+use crate::format::{Link, ObjectId, PageId, PageKind, PageRange, SLOT_BYTES, Shape, ShardId, Target};
+use crate::reactor::{Mailbox, Reactor, Semaphore};
+use crate::store::{Copies, Edit, Sealed, Store};
+
+/// How many copies one shard works on at once.
+const COPIES: usize = 4;
 
 pub struct Blocks {
     pub buffer: Buffer,
+    pub layers: Layers,
     store: Rc<Store>,
+    reactor: Rc<Reactor>,
     order: Order,
+    shard: ShardId,
+    /// By shard.
+    peers: Vec<Mailbox<Self>>,
+    copying: Semaphore,
 }
 
 /// A write that lacks only the pool's consent.
@@ -32,41 +49,68 @@ pub struct Prepared<'a> {
     _turn: Turn<'a>,
 }
 
+pub fn block_id(volume: ObjectId, index: u64) -> PageId {
+    PageId::new(PageKind::Block, volume, index)
+}
+
 /// The blocks that hold these bytes of the shard's part of a volume.
-fn blocks_of(volume: ObjectId, offset: u64, len: u64) -> PageRange {
+pub fn blocks_of(volume: ObjectId, offset: u64, len: u64) -> PageRange {
     let first = offset / SLOT_BYTES as u64;
-    PageRange {
-        first: PageId::new(PageKind::Block, volume, first),
-        count: (offset + len).div_ceil(SLOT_BYTES as u64) - first,
-    }
+    PageRange { first: block_id(volume, first), count: (offset + len).div_ceil(SLOT_BYTES as u64) - first }
 }
 
 impl Blocks {
-    pub fn new(store: Rc<Store>) -> Self {
-        Self { buffer: Buffer::new(store.clone()), store, order: Order::default() }
+    pub fn new(store: Rc<Store>, reactor: Rc<Reactor>, shard: ShardId, peers: Vec<Mailbox<Self>>) -> Self {
+        let (buffer, copying) = (Buffer::new(store.clone()), Semaphore::new(COPIES));
+        Self { buffer, layers: Layers::default(), store, reactor, order: Order::default(), shard, peers, copying }
     }
 
     /// Bytes of one stripe, as they were at one moment.
-    pub async fn read(&self, volume: ObjectId, offset: u64, len: usize) -> Result<Vec<u8>> {
+    pub async fn read(self: &Rc<Self>, volume: ObjectId, offset: u64, len: usize) -> Result<Vec<u8>> {
         let blocks = blocks_of(volume, offset, len as u64);
-        self.store.map.relieved.until(|| self.store.map.has_room()).await;
-        let _pins = self.store.pin([blocks.first, PageId(blocks.end().0 - 1)]).await?;
-        let mut bytes = vec![0; blocks.count as usize * SLOT_BYTES];
-        let mut stored = Vec::new();
-        for ((place, id), block) in blocks.ids().enumerate().zip(bytes.chunks_mut(SLOT_BYTES)) {
-            match self.buffer.get(id) {
-                Some(buffered) => buffered.into_iter().for_each(|page| self.store.unseal(&page, block)),
-                None => stored.extend(self.store.entry(id).map(|entry| (place, id, entry))),
+        let mut borrowed_before = Vec::new();
+        loop {
+            self.store.map.relieved.until(|| self.store.map.has_room()).await;
+            let look_up = |edit: &mut Edit| {
+                let (mut buffered, mut stored, mut borrowed, mut dangling) = (vec![], vec![], vec![], None);
+                for (place, id) in blocks.ids().enumerate() {
+                    if let Some(page) = self.buffer.get(id) {
+                        buffered.extend(page.map(|page| (place, page)));
+                    } else if let Some((id, entry, _)) = edit.resolve(id) {
+                        stored.push((place, id, entry));
+                    } else if let Some(link) = edit.get(id).and_then(Target::link) {
+                        match link {
+                            Link::Away { lender, ticket } => {
+                                borrowed.push((lender, Link::lent_id(self.shard, ticket), place));
+                            }
+                            _ => dangling = Some(id),
+                        }
+                    }
+                }
+                (buffered, stored, borrowed, dangling)
+            };
+            let (buffered, stored, borrowed, dangling) = self.store.remap(look_up).await?;
+            // A loan ends only after its name has gone, so the same loans cannot be missed twice.
+            let unlent = (!borrowed.is_empty() && borrowed == borrowed_before).then_some(blocks.first);
+            if let Some(id) = dangling.or(unlent) {
+                return Err(self.store.damaged(id, "a page that it shares is missing"));
             }
+            let mut bytes = vec![0; blocks.count as usize * SLOT_BYTES];
+            for (place, page) in buffered {
+                self.store.unseal(&page, &mut bytes[place * SLOT_BYTES..][..SLOT_BYTES]);
+            }
+            self.store.read_into(&stored, &mut bytes).await?;
+            if borrowed.is_empty() || Box::pin(self.read_borrowed(borrowed.clone(), &mut bytes)).await? {
+                bytes.drain(..offset as usize % SLOT_BYTES);
+                bytes.truncate(len);
+                return Ok(bytes);
+            }
+            borrowed_before = borrowed;
         }
-        self.store.read_into(&stored, &mut bytes).await?;
-        bytes.drain(..offset as usize % SLOT_BYTES);
-        bytes.truncate(len);
-        Ok(bytes)
     }
 
     /// Gets a write to one stripe ready. Writes and trims that overlap take effect in the order of their calls.
-    pub async fn prepare(&self, volume: ObjectId, offset: u64, mut data: Vec<u8>) -> Result<Prepared<'_>> {
+    pub async fn prepare(self: &Rc<Self>, volume: ObjectId, offset: u64, mut data: Vec<u8>) -> Result<Prepared<'_>> {
         let range = blocks_of(volume, offset, data.len() as u64);
         let turn = self.order.wait_for(range).await;
         self.buffer.wait_for_room().await;
@@ -80,14 +124,25 @@ impl Blocks {
             data.extend(Box::pin(self.read(volume, end, after as usize)).await?);
         }
 
-        let _pins = self.store.pin([range.first, PageId(range.end().0 - 1)]).await?;
-        let (mut blocks, mut growth) = (Vec::with_capacity(range.count as usize), 0);
-        for (id, block) in range.ids().zip(data.chunks(SLOT_BYTES)) {
-            let new = (*block != [0; SLOT_BYTES]).then(|| self.store.seal(id, block, Copies::One));
-            let old = match self.buffer.get(id) {
-                Some(buffered) => buffered.map(|page| page.charge()),
-                None => self.store.entry(id).map(|entry| entry.location.charge()),
+        // For each block that has contents, the room that they give back. This also meets any damage to the map that
+        // the write would meet, while it can still be refused.
+        let look_up = |edit: &mut Edit| {
+            let freed = |id| {
+                let (kept, page) = (self.layers.keeper(edit, id).is_some(), edit.resolve(id));
+                match self.buffer.get(id) {
+                    Some(buffered) => buffered.map(|page| page.charge()),
+                    None => edit.get(id).map(|_| match page {
+                        Some((_, entry, 1)) if !kept => entry.location.charge(),
+                        _ => 0,
+                    }),
+                }
             };
+            range.ids().map(freed).collect::<Vec<_>>()
+        };
+        let freed = self.store.remap(look_up).await?;
+        let (mut blocks, mut growth) = (Vec::with_capacity(range.count as usize), 0);
+        for ((id, block), old) in range.ids().zip(data.chunks(SLOT_BYTES)).zip(freed) {
+            let new = (*block != [0; SLOT_BYTES]).then(|| self.store.seal(id, block, Copies::One));
             growth += new.as_ref().map_or(0, Sealed::charge).cast_signed() - old.unwrap_or(0).cast_signed();
             if new.is_some() || old.is_some() {
                 blocks.push((id, new));
@@ -103,14 +158,20 @@ impl Blocks {
     /// Unmaps whole blocks.
     pub async fn trim(&self, volume: ObjectId, offset: u64, len: u64) -> Result<()> {
         let range = blocks_of(volume, offset, len);
-        let _turn = self.order.wait_for(range).await;
-        // A crash must not keep the trim and lose an earlier write to the same aligned 64 KiB.
+        let _turn = self.turn_to_remap(range).await;
+        self.store.edit_mapped(range, |edit, id| self.layers.replace(edit, id, None)).await
+    }
+
+    /// Waits until these blocks may be changed in the map itself, past the buffer.
+    async fn turn_to_remap(&self, range: PageRange) -> Turn<'_> {
+        let turn = self.order.wait_for(range).await;
+        // A crash must not keep the change and lose an earlier write to the same aligned 64 KiB.
         let atomic = u64::from(Shape::ATOMIC_BLOCKS);
         if self.buffer.has_any(PageId(range.first.0 / atomic * atomic)..PageId(range.end().0.next_multiple_of(atomic)))
         {
             self.buffer.drain().await;
         }
-        self.store.unmap(range).await
+        turn
     }
 
     /// Makes every write and trim that has finished durable.
@@ -121,6 +182,7 @@ impl Blocks {
 
     /// How many blocks of the volume are mapped.
     pub fn mapped(&self, volume: ObjectId) -> u64 {
-        self.store.ledger().spaces.get(&PageId::new(PageKind::Block, volume, 0)).map_or(0, |usage| usage.pages)
+        let (ledger, space) = (self.store.ledger(), block_id(volume, 0));
+        ledger.spaces.get(&space).map_or(0, |usage| usage.pages) + ledger.links.get(&space).unwrap_or(&0)
     }
 }

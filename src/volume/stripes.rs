@@ -52,6 +52,12 @@ impl Stripes {
         offset / round * self.bytes + (offset % round).saturating_sub(shard as u64 * self.bytes).min(self.bytes)
     }
 
+    /// The shard that has a byte of the volume, and its place in that shard's part.
+    pub fn locate(self, offset: u64) -> (usize, u64) {
+        let shard = (offset / self.bytes % self.shards) as usize;
+        (shard, self.before(offset, shard))
+    }
+
     /// The place in the volume of a byte of one shard's part.
     pub fn place(self, shard: usize, offset: u64) -> u64 {
         (offset / self.bytes * self.shards + shard as u64) * self.bytes + offset % self.bytes

@@ -6,6 +6,7 @@
 mod retry;
 mod scan;
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::ops::{Range, RangeBounds};
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 pub use scan::TransactionScan;
 
+use super::catalog::Kind;
 use super::table::{check_key, check_value};
 use super::{Batch, Durability, Pool, Table};
 use crate::btree::{KeyRange, Update};
@@ -210,15 +212,16 @@ impl Transaction {
             for (key, value) in writes {
                 parts.entry(table.shard_of(&key)).or_default().access_mut(id).updates.push(Update { key, value });
             }
+            let touching = parts.values_mut().filter(|part| part.access(id).is_some());
+            touching.for_each(|part| part.handles.push(table.handle));
             tables.push(table);
         }
+        let name_of = |id| tables.iter().find(|table| table.id == id).expect("the shard had it from here").name();
         match self.shards.commit(parts, self.seniority, self.durability == Durability::Durable).await? {
             Ok(()) => Ok(()),
             Err(Refusal::Failed(error)) => Err(error),
-            Err(Refusal::Conflict(id, key)) => {
-                let table = tables.iter().find(|table| table.id == id).expect("the shard had it from here");
-                Err(Error::Conflict { table: table.name().to_owned(), key })
-            }
+            Err(Refusal::Deleted(id)) => Err(Kind::Table.not_found(name_of(id))),
+            Err(Refusal::Conflict(id, key)) => Err(Error::Conflict { table: name_of(id).to_owned(), key }),
         }
     }
 
@@ -251,7 +254,13 @@ impl Transaction {
         }
         let untouched =
             || Touched { table: table.clone(), reads: Values::new(), scans: Vec::new(), writes: Values::new() };
-        Ok(self.tables.entry(table.id).or_insert_with(untouched))
+        let touched = self.tables.entry(table.id).or_insert_with(untouched);
+        // Two tables have had one id only if the older has been deleted.
+        match touched.table.handle.cmp(&table.handle) {
+            Ordering::Equal => Ok(touched),
+            Ordering::Less => Err(Kind::Table.not_found(touched.table.name())),
+            Ordering::Greater => Err(Kind::Table.not_found(table.name())),
+        }
     }
 
     fn touched(&mut self, table: ObjectId) -> &mut Touched {

@@ -12,13 +12,15 @@ use super::Part;
 use crate::btree::Staged;
 use crate::error::{Error, Result};
 use crate::format::{ObjectId, Record, Vote};
-use crate::shard::{Shard, Shards};
+use crate::shard::{Access, Shard, Shards};
 
 /// Why a transaction has certainly not committed.
 #[derive(Debug)]
 pub enum Refusal {
     /// Over this key of this table.
     Conflict(ObjectId, Vec<u8>),
+    /// This table has been deleted.
+    Deleted(ObjectId),
     Failed(Error),
 }
 
@@ -97,6 +99,10 @@ impl Shards {
 
 impl Shard {
     async fn take_part(&self, part: Rc<Part>, mut baton: Baton) -> Result<(), Refusal> {
+        let mut uses = Vec::with_capacity(part.handles.len());
+        for &handle in &part.handles {
+            uses.push(self.objects.enter(handle, Access::Write).await.map_err(|_| Refusal::Deleted(handle.id))?);
+        }
         self.yield_to_seniors(&part, baton.seniority)?;
         if !part.writes() {
             return self.confirm_reads(part, baton).await;

@@ -2,6 +2,7 @@
 
 use crate::btree::{KeyRange, Update};
 use crate::format::ObjectId;
+use crate::shard::Handle;
 
 pub type Row = (Vec<u8>, Vec<u8>);
 
@@ -9,6 +10,8 @@ pub type Row = (Vec<u8>, Vec<u8>);
 pub struct Part {
     /// Each table at most once.
     pub tables: Vec<Access>,
+    /// Of those tables, where it is to be committed.
+    pub handles: Vec<Handle>,
 }
 
 #[derive(Clone, Debug)]

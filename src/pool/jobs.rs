@@ -1,0 +1,263 @@
+//! Changes to what the pool has that take every shard and several steps: deletions, snapshots, clones and rollbacks.
+//!
+//! Each first puts its intent into the catalog, and each step can be done twice. So after a crash it is finished or
+//! undone, in the background. Jobs on one volume and its snapshots take turns.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::catalog::{Catalog, Clerk, Key, Kind};
+use crate::config::show_size;
+use crate::error::{Error, Result};
+use crate::format::{CatalogEntry, ObjectId, SLOT_BYTES, Shape};
+use crate::shard::{Claim, Hold, Shard};
+
+impl Clerk {
+    /// Runs a step on every shard.
+    async fn everywhere(&self, step: impl AsyncFnOnce(&Shard) -> Result<()> + Clone + Send + 'static) -> Result<()> {
+        self.shards.control_all(async move |shard: Rc<Shard>| step(&shard).await).await.map(drop)
+    }
+
+    async fn hold(&self, volume: ObjectId, hold: Hold) -> Result<()> {
+        let hold = async move |shard: &Shard| {
+            let drain = matches!(hold, Hold::Writes | Hold::All);
+            shard.objects.hold(volume, hold).await;
+            if drain {
+                shard.blocks.buffer.drain().await;
+            }
+            Ok(())
+        };
+        self.everywhere(hold).await
+    }
+
+    pub async fn serve(&self, entries: Vec<CatalogEntry>) -> Result<()> {
+        let size = |shape| if let Shape::Volume { blocks, .. } = shape { blocks * SLOT_BYTES as u64 } else { 0 };
+        let sized: Vec<_> =
+            entries.into_iter().map(|entry| (entry, Arc::new(AtomicU64::new(size(entry.shape))))).collect();
+        let add = async move |shard: &Shard| {
+            sized.into_iter().for_each(|(entry, size)| shard.objects.add(&entry, size));
+            Ok(())
+        };
+        self.everywhere(add).await
+    }
+
+    /// Has a volume's old blocks kept for its newest snapshot that has a name.
+    async fn point(&self, catalog: &Catalog, volume: ObjectId, gone: Option<ObjectId>) -> Result<()> {
+        let newest = catalog.of_kind(Kind::Snapshot(volume)).last();
+        let mut layers = newest.map_or_else(Vec::new, |(_, newest)| catalog.layers_from(volume, newest.id));
+        layers.retain(|&layer| Some(layer) != gone);
+        let point = async move |shard: &Shard| {
+            shard.blocks.layers.set(volume, layers);
+            Ok(())
+        };
+        self.everywhere(point).await
+    }
+
+    /// Makes the shards serve what the catalog has, and if told so starts on the jobs that a crash has left.
+    pub async fn open(self, resume: bool) -> Result<()> {
+        let catalog = self.read().await?;
+        self.serve(catalog.named.iter().map(|(_, entry)| *entry).collect()).await?;
+        let mut volumes: Vec<_> = catalog.all().filter_map(|entry| volume_of(entry.shape)).collect();
+        volumes.sort_unstable();
+        volumes.dedup();
+        for volume in volumes {
+            self.point(&catalog, volume, None).await?;
+        }
+        if !resume {
+            return Ok(());
+        }
+        for &snapshot in &catalog.rollbacks {
+            let volume = family(&snapshot);
+            self.hold(volume, Hold::All).await?;
+            self.resume(volume, async move |clerk| clerk.finish_rollback(volume).await);
+        }
+        for entry in catalog.dying {
+            self.resume(family(&entry), async move |clerk| clerk.bury(entry).await);
+        }
+        Ok(())
+    }
+
+    fn resume(&self, family: ObjectId, job: impl AsyncFnOnce(&Self) -> Result<()> + 'static) {
+        let clerk = self.clone();
+        self.shard.jobs.spawn(&self.shard.reactor, async move {
+            let _claim = clerk.shard.objects.claim(family).await;
+            if let Err(error) = job(&clerk).await
+                && error.is_media_error()
+            {
+                tracing::warn!("a deletion or rollback cannot be finished: {error}");
+            }
+        });
+    }
+
+    /// Waits for the turn to work on a table or volume.
+    pub async fn claim(&self, kind: Kind, name: &str) -> Result<(CatalogEntry, Claim<'_>)> {
+        loop {
+            let id = self.look_up(kind, name).await?.id;
+            let claim = self.shard.objects.claim(id).await;
+            let entry = self.look_up(kind, name).await?;
+            if entry.id == id {
+                return Ok((entry, claim));
+            }
+        }
+    }
+
+    pub async fn grow(&self, name: &str, size: u64) -> Result<()> {
+        let (mut entry, _claim) = self.claim(Kind::Volume, name).await?;
+        let Shape::Volume { blocks, sector_bytes, .. } = &mut entry.shape else { return Ok(()) };
+        crate::config::check_volume(size, *sector_bytes)?;
+        let now = std::mem::replace(blocks, size / SLOT_BYTES as u64) * SLOT_BYTES as u64;
+        if size < now {
+            let (now, size) = (show_size(now), show_size(size));
+            return Err(Error::Invalid(format!("volume {name:?} has {now}, and cannot shrink to {size}")));
+        }
+        self.commit(&[(Key::Named(Kind::Volume, name), Some(entry))]).await?;
+        self.shard.objects.size((&entry).into())?.store(size, Relaxed);
+        Ok(())
+    }
+
+    pub async fn delete(&self, kind: Kind, name: &str) -> Result<()> {
+        let (entry, _claim) = self.claim(kind, name).await?;
+        let catalog = self.read().await?;
+        if let Some((snapshot, _)) = catalog.of_kind(Kind::Snapshot(entry.id)).next() {
+            return Err(Error::Invalid(format!(
+                "volume {name:?} has snapshots, such as {snapshot:?}; delete them first"
+            )));
+        }
+        // The id of their volume must not go to another while they are there.
+        for &layer in catalog.dying.iter().filter(|layer| volume_of(layer.shape) == Some(entry.id)) {
+            self.bury(layer).await?;
+        }
+        self.commit(&[(Key::Named(kind, name), None), (Key::Dying(entry.id), Some(entry))]).await?;
+        self.bury_if_possible(entry).await
+    }
+
+    pub async fn delete_snapshot(&self, volume: &str, name: &str) -> Result<()> {
+        let (CatalogEntry { id: volume, .. }, _claim) = self.claim(Kind::Volume, volume).await?;
+        let entry = self.look_up(Kind::Snapshot(volume), name).await?;
+        let mut changes = vec![(Key::Named(Kind::Snapshot(volume), name), None), (Key::Dying(entry.id), Some(entry))];
+        let gives_up = self.get(Key::Rollback(volume)).await? == Some(entry);
+        changes.extend(gives_up.then_some((Key::Rollback(volume), None)));
+        self.commit(&changes).await?;
+        if gives_up {
+            self.hold(volume, Hold::Nothing).await?;
+        }
+        self.bury_if_possible(entry).await
+    }
+
+    /// Damage does not undo a deletion. What is left of it is tried again when the pool is next opened.
+    async fn bury_if_possible(&self, entry: CatalogEntry) -> Result<()> {
+        match self.bury(entry).await {
+            Err(error) if error.is_media_error() => tracing::warn!("a deleted object keeps some of its room: {error}"),
+            result => return result,
+        }
+        Ok(())
+    }
+
+    /// Frees a dying object.
+    async fn bury(&self, entry: CatalogEntry) -> Result<()> {
+        let (id, catalog) = (entry.id, self.read().await?);
+        if !catalog.dying.contains(&entry) {
+            return Ok(());
+        }
+        let retire = async move |shard: &Shard| {
+            shard.objects.remove(id).await;
+            Ok(())
+        };
+        self.everywhere(retire).await?;
+        if let Some(volume) = volume_of(entry.shape) {
+            self.point(&catalog, volume, None).await?;
+            if let Some(older) = catalog.layers(volume).into_iter().take_while(|&layer| layer != id).last() {
+                self.everywhere(async move |shard| shard.merge(id, older).await).await?;
+            }
+            self.point(&catalog, volume, Some(id)).await?;
+        }
+        self.everywhere(async move |shard| shard.erase(id).await).await?;
+        self.commit(&[(Key::Dying(id), None)]).await
+    }
+
+    /// Names a dying object once `make` has made it, and otherwise frees it.
+    async fn finish(&self, name: &str, entry: CatalogEntry, make: impl Future<Output = Result<()>>) -> Result<()> {
+        let made = async {
+            make.await?;
+            self.christen(name, entry).await
+        };
+        let result = made.await;
+        if result.is_err() {
+            self.bury_if_possible(entry).await?;
+        }
+        result
+    }
+
+    pub async fn snapshot(&self, volume_name: &str, name: &str, taken: u64) -> Result<()> {
+        let (CatalogEntry { id: volume, shape, .. }, _claim) = self.claim(Kind::Volume, volume_name).await?;
+        let Shape::Volume { blocks, .. } = shape else { return Err(Kind::Volume.not_found(volume_name)) };
+        if self.get(Key::Rollback(volume)).await?.is_some() {
+            return Err(Error::Invalid(format!(
+                "volume {volume_name:?} is in the middle of a rollback; repeat that first"
+            )));
+        }
+        let entry = self.create(name, Shape::Snapshot { volume, blocks, taken }, false).await?;
+        let cut = async {
+            // No shard goes on before all have stopped, so no write is in the snapshot without all that it followed.
+            self.hold(volume, Hold::Writes).await?;
+            let go_on = async move |shard: &Shard| {
+                shard.blocks.layers.set(volume, vec![entry.id]);
+                shard.objects.hold(volume, Hold::Nothing).await;
+                shard.store.log.protect().await;
+                Ok(())
+            };
+            self.everywhere(go_on).await
+        };
+        self.finish(name, entry, cut).await
+    }
+
+    pub async fn clone_snapshot(&self, volume: &str, snapshot: &str, name: &str) -> Result<CatalogEntry> {
+        let (CatalogEntry { id: volume, mut shape, .. }, _claim) = self.claim(Kind::Volume, volume).await?;
+        let snapshot = self.look_up(Kind::Snapshot(volume), snapshot).await?;
+        if let (Shape::Volume { blocks, .. }, Shape::Snapshot { blocks: then, .. }) = (&mut shape, snapshot.shape) {
+            *blocks = then;
+        }
+        let mut chain = self.read().await?.layers_from(volume, snapshot.id);
+        chain.push(volume);
+        let entry = self.create(name, shape, false).await?;
+        let fill = self.everywhere(async move |shard| shard.restore(&chain, entry.id, false).await);
+        self.finish(name, entry, fill).await.map(|()| entry)
+    }
+
+    pub async fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
+        let (CatalogEntry { id: volume, .. }, _claim) = self.claim(Kind::Volume, volume).await?;
+        let snapshot = self.look_up(Kind::Snapshot(volume), snapshot).await?;
+        self.commit(&[(Key::Rollback(volume), Some(snapshot))]).await?;
+        self.finish_rollback(volume).await
+    }
+
+    /// A volume that is half rolled back serves nothing.
+    async fn finish_rollback(&self, volume: ObjectId) -> Result<()> {
+        self.hold(volume, Hold::All).await?;
+        let restore = async {
+            let Some(snapshot) = self.get(Key::Rollback(volume)).await? else { return Ok(()) };
+            let chain = self.read().await?.layers_from(volume, snapshot.id);
+            self.everywhere(async move |shard| shard.restore(&chain, volume, true).await).await?;
+            self.commit(&[(Key::Rollback(volume), None)]).await
+        };
+        let result = restore.await.map_err(|error| match error.is_media_error() {
+            true => Error::damaged(
+                "the volume",
+                format!("its rollback stopped, as {error}; repeat it, or delete the snapshot"),
+            ),
+            false => error,
+        });
+        self.hold(volume, result.clone().map_or_else(Hold::Broken, |()| Hold::Nothing)).await?;
+        result
+    }
+}
+
+fn volume_of(shape: Shape) -> Option<ObjectId> {
+    if let Shape::Snapshot { volume, .. } = shape { Some(volume) } else { None }
+}
+
+/// Whose turn a job on this object takes.
+fn family(entry: &CatalogEntry) -> ObjectId {
+    volume_of(entry.shape).unwrap_or(entry.id)
+}

@@ -1,0 +1,111 @@
+//! Snapshots of volumes, their clones, and whose room is whose.
+
+use std::rc::Rc;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+use super::catalog::{Clerk, Kind};
+use super::{Pool, Volume};
+use crate::error::Result;
+use crate::format::{SLOT_BYTES, Shape};
+use crate::shard::Shard;
+
+/// The room that a volume or snapshot sees, in bytes after compression.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Sharing {
+    /// In blocks that nothing else has. Deleting it frees this much.
+    pub own: u64,
+    /// In blocks that a snapshot, a clone or a copy has too. Each place that has such a block counts it.
+    pub shared: u64,
+}
+
+/// A volume as it was at one moment.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// Its name, which no other snapshot of that volume has.
+    pub name: String,
+    /// When it was taken, in seconds since the start of 1970 (UTC).
+    pub taken: u64,
+    /// The volume's size then, in bytes.
+    pub size: u64,
+    /// Its room.
+    #[serde(flatten)]
+    pub space: Sharing,
+}
+
+/// A volume's room and its snapshots.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct VolumeSpace {
+    /// The volume's.
+    #[serde(flatten)]
+    pub space: Sharing,
+    /// Oldest first.
+    pub snapshots: Vec<Snapshot>,
+}
+
+impl Pool {
+    /// Keeps what a volume holds now, as a crash at this moment would leave it if its cache were not volatile. It is
+    /// durable when this returns. Writes to the volume wait while those under way finish, and no data is written.
+    pub async fn snapshot(&self, volume: &str, name: &str) -> Result<()> {
+        let (volume, name) = (volume.to_owned(), name.to_owned());
+        // The simulation has no calendar.
+        let now = self.runtime.as_ref().and_then(|_| SystemTime::UNIX_EPOCH.elapsed().ok()).unwrap_or_default();
+        self.clerk(async move |clerk| clerk.snapshot(&volume, &name, now.as_secs()).await).await
+    }
+
+    /// Creates a volume that starts with a snapshot's contents and shares its blocks. It depends on neither the
+    /// snapshot nor its volume. This writes no data, but takes time for each block.
+    pub async fn clone_snapshot(&self, volume: &str, snapshot: &str, name: &str) -> Result<Volume> {
+        let names = [volume, snapshot, name].map(str::to_owned);
+        let entry = self.clerk(async move |clerk| clerk.clone_snapshot(&names[0], &names[1], &names[2]).await).await?;
+        Volume::open(self.shards.clone(), name, entry).await
+    }
+
+    /// Gives a volume a snapshot's contents, wholly, through any crash. Its reads and writes wait meanwhile. It keeps
+    /// its size and all its snapshots, later ones too. This works in a full pool.
+    pub async fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
+        let (volume, snapshot) = (volume.to_owned(), snapshot.to_owned());
+        self.clerk(async move |clerk| clerk.roll_back(&volume, &snapshot).await).await
+    }
+
+    /// Deletes a snapshot, and returns when the blocks that only it had are free. This works in a full pool.
+    pub async fn delete_snapshot(&self, volume: &str, snapshot: &str) -> Result<()> {
+        let (volume, snapshot) = (volume.to_owned(), snapshot.to_owned());
+        self.clerk(async move |clerk| clerk.delete_snapshot(&volume, &snapshot).await).await
+    }
+
+    /// Lists a volume's snapshots, with the room of each. Where anything is shared, it reads all their maps.
+    pub async fn volume_space(&self, volume: &str) -> Result<VolumeSpace> {
+        let volume = volume.to_owned();
+        self.clerk(async move |clerk| list(&clerk, &volume).await).await
+    }
+}
+
+async fn list(clerk: &Clerk, volume: &str) -> Result<VolumeSpace> {
+    let (volume, _claim) = clerk.claim(Kind::Volume, volume).await?;
+    let catalog = clerk.read().await?;
+    let mut chain = catalog.layers(volume.id);
+    chain.push(volume.id);
+    let measured = chain.clone();
+    let measure = async move |shard: Rc<Shard>| {
+        shard.blocks.buffer.drain().await;
+        shard.blocks.shares(&measured).await
+    };
+    let shards = clerk.shards.control_all(measure).await?;
+    let space_of = |id| {
+        let shares = shards.iter().flat_map(|shares| shares.iter().zip(&chain)).filter(|(_, object)| **object == id);
+        shares.fold(Sharing::default(), |sum, (share, _)| Sharing {
+            own: sum.own + share.own,
+            shared: sum.shared + share.shared,
+        })
+    };
+    let snapshots = catalog.of_kind(Kind::Snapshot(volume.id)).filter_map(|(name, entry)| {
+        let Shape::Snapshot { blocks, taken, .. } = entry.shape else { return None };
+        Some(Snapshot { name: name.clone(), taken, size: blocks * SLOT_BYTES as u64, space: space_of(entry.id) })
+    });
+    Ok(VolumeSpace { space: space_of(volume.id), snapshots: snapshots.collect() })
+}

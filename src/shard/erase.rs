@@ -1,0 +1,29 @@
+//! Frees all that a deleted table, volume or snapshot has in one shard. It may be started again after a crash.
+
+use super::Shard;
+use crate::error::Result;
+use crate::format::{ObjectId, PageId, PageRange, Record};
+
+impl Shard {
+    /// No call may be at work on the object. When this returns, its id can be given to another.
+    pub async fn erase(&self, object: ObjectId) -> Result<()> {
+        let store = &self.store;
+        let writer = self.enter(1).await?;
+        self.blocks.buffer.drain().await;
+        store.reaped.until(|| !store.ledger().doomed.keys().any(|first| first.is_of(object))).await;
+        self.trees.cache.remove_where(|id| id.is_of(object));
+        store.record(&Record::Erased(object));
+        drop(writer);
+
+        let spaces: Vec<_> = {
+            let ledger = store.ledger();
+            ledger.spaces.keys().chain(ledger.links.keys()).copied().filter(|space| space.is_of(object)).collect()
+        };
+        for first in spaces {
+            store.unmap(PageRange { first, count: PageId::INDEXES }).await?;
+        }
+        self.publish_usage(true);
+        store.log.protect().await;
+        Ok(())
+    }
+}

@@ -1,0 +1,168 @@
+//! The tables and volumes that a shard serves, and who is at work on each.
+//!
+//! Ids are used again after a deletion, so a call names its object by id and birth. Whoever deletes, snapshots or rolls
+//! back an object holds new calls here, and waits for those that have entered.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::error::{Error, Result};
+use crate::format::{CatalogEntry, ObjectId};
+use crate::reactor::Signal;
+
+/// Names one table or volume, and never another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Handle {
+    pub id: ObjectId,
+    born: u64,
+}
+
+impl From<&CatalogEntry> for Handle {
+    fn from(entry: &CatalogEntry) -> Self {
+        Self { id: entry.id, born: entry.born }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+/// Which calls do not get in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Hold {
+    Nothing,
+    Writes,
+    All,
+    /// All fail with this.
+    Broken(Error),
+}
+
+struct Object {
+    born: u64,
+    hold: RefCell<Hold>,
+    /// By [`Access`].
+    users: [Cell<usize>; 2],
+    size: Arc<AtomicU64>,
+    idle: Signal,
+}
+
+#[derive(Default)]
+pub struct Objects {
+    all: RefCell<FxHashMap<ObjectId, Rc<Object>>>,
+    released: Signal,
+    claimed: RefCell<FxHashSet<ObjectId>>,
+    unclaimed: Signal,
+}
+
+/// The turn to change what an object is.
+pub struct Claim<'a>(&'a Objects, ObjectId);
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.0.claimed.borrow_mut().remove(&self.1);
+        self.0.unclaimed.notify();
+    }
+}
+
+/// A call that has entered.
+pub struct Use(Rc<Object>, Access);
+
+impl Drop for Use {
+    fn drop(&mut self) {
+        let users = &self.0.users[self.1 as usize];
+        users.set(users.get() - 1);
+        if users.get() == 0 {
+            self.0.idle.notify();
+        }
+    }
+}
+
+impl Object {
+    async fn quiesce(&self) {
+        let readers_may_stay = || *self.hold.borrow() == Hold::Writes;
+        let is_idle = |access: Access| self.users[access as usize].get() == 0;
+        self.idle.until(|| is_idle(Access::Write) && (is_idle(Access::Read) || readers_may_stay())).await;
+    }
+}
+
+impl Objects {
+    pub fn add(&self, entry: &CatalogEntry, size: Arc<AtomicU64>) {
+        let (users, idle, hold) = (Default::default(), Signal::default(), RefCell::new(Hold::Nothing));
+        let object = Object { born: entry.born, hold, users, size, idle };
+        self.all.borrow_mut().insert(entry.id, Rc::new(object));
+    }
+
+    pub async fn claim(&self, id: ObjectId) -> Claim<'_> {
+        self.unclaimed.until(|| self.claimed.borrow_mut().insert(id)).await;
+        Claim(self, id)
+    }
+
+    /// A volume's size in bytes, which all shards and handles share.
+    pub fn size(&self, handle: Handle) -> Result<Arc<AtomicU64>> {
+        Ok(self.find(handle)?.size.clone())
+    }
+
+    /// The error of a deleted object has no name: the handle that asked knows it.
+    fn find(&self, handle: Handle) -> Result<Rc<Object>> {
+        let all = self.all.borrow();
+        let found = all.get(&handle.id).filter(|object| object.born == handle.born).cloned();
+        found.ok_or(Error::NotFound { kind: "table", name: String::new() })
+    }
+
+    /// `None` while it is held.
+    pub fn try_enter(&self, handle: Handle, access: Access) -> Result<Option<Use>> {
+        let object = self.find(handle)?;
+        match (&*object.hold.borrow(), access) {
+            (Hold::Broken(error), _) => return Err(error.clone()),
+            (Hold::All, _) | (Hold::Writes, Access::Write) => return Ok(None),
+            _ => object.users[access as usize].set(object.users[access as usize].get() + 1),
+        }
+        Ok(Some(Use(object, access)))
+    }
+
+    pub async fn enter(&self, handle: Handle, access: Access) -> Result<Use> {
+        loop {
+            match self.try_enter(handle, access)? {
+                Some(entered) => return Ok(entered),
+                None => self.released.wait().await,
+            }
+        }
+    }
+
+    /// Enters both at one moment, as waiting with one in hand could deadlock.
+    pub async fn enter_both(&self, read: Handle, written: Handle) -> Result<[Use; 2]> {
+        loop {
+            if let (Some(read), Some(written)) =
+                (self.try_enter(read, Access::Read)?, self.try_enter(written, Access::Write)?)
+            {
+                return Ok([read, written]);
+            }
+            self.released.wait().await;
+        }
+    }
+
+    /// Returns once no call that is held is at work.
+    pub async fn hold(&self, id: ObjectId, hold: Hold) {
+        let Some(object) = self.all.borrow().get(&id).cloned() else { return };
+        let waits = matches!(hold, Hold::Writes | Hold::All);
+        object.hold.replace(hold);
+        self.released.notify();
+        if waits {
+            object.quiesce().await;
+        }
+    }
+
+    /// Returns once no call is at work on it. Later ones fail.
+    pub async fn remove(&self, id: ObjectId) {
+        let Some(object) = self.all.borrow_mut().remove(&id) else { return };
+        object.hold.replace(Hold::All);
+        self.released.notify();
+        object.quiesce().await;
+    }
+}

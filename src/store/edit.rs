@@ -1,0 +1,191 @@
+//! Remapping: a stored page changes its name or gains another, and no data is written.
+//!
+//! A page with one name has its entry there. When it gains a second, the entry moves among the shard's shared pages,
+//! beside a count, and each name becomes a link to it. So cleaning moves it once, and the last name frees it. A name
+//! never leads to another shard's page directly: that shard keeps a name of its own for it, under a ticket.
+//!
+//! An edit is made in one step and logged in one piece, so counts and names agree after any crash.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::map::Pins;
+use super::{MapPage, Placed, Store};
+use crate::cache::Frame;
+use crate::error::{Result, check_limit};
+use crate::format::{Entry, Link, Linking, ObjectId, PageId, PageKind, PageRange, Record, Target};
+
+/// A view of the map at one moment, and changes to it.
+pub struct Edit<'a> {
+    store: &'a Store,
+    changes: BTreeMap<PageId, Option<Target>>,
+    /// The map page that was looked at last.
+    holder: Option<Rc<Frame<MapPage>>>,
+    /// Ids whose map pages are not in memory. If there are any, the edit is void.
+    missing: Vec<PageId>,
+    newly_shared: u64,
+    renamed: usize,
+    /// Of the borrowed pages that have lost their names.
+    tickets: Vec<u64>,
+}
+
+impl Store {
+    /// Runs `plan` until it finds all its map pages in memory, and then makes its changes and returns, without waiting
+    /// in between. Only that last run counts, so `plan` must have no effects. New entries come from `placed`.
+    pub async fn edit<R>(&self, placed: &Placed, mut plan: impl FnMut(&mut Edit) -> R) -> Result<R> {
+        let mut pins = Pins::new();
+        loop {
+            let missing = {
+                let (changes, holder, missing, tickets) = Default::default();
+                let mut edit = Edit { store: self, changes, holder, missing, newly_shared: 0, renamed: 0, tickets };
+                let result = plan(&mut edit);
+                if edit.missing.is_empty() {
+                    return edit.commit(placed).map(|()| result);
+                }
+                edit.missing
+            };
+            pins.extend(Box::pin(self.pin(missing)).await?);
+        }
+    }
+
+    /// Like [`Self::edit`], with no new pages.
+    pub async fn remap<R>(&self, plan: impl FnMut(&mut Edit) -> R) -> Result<R> {
+        self.edit(&Placed::default(), plan).await
+    }
+
+    fn publish_links(&self, linkings: Vec<Linking>) {
+        if !linkings.is_empty() {
+            let at = self.record(&Record::Linked(Cow::Borrowed(&linkings)));
+            linkings.iter().for_each(|linking| _ = self.set_target(linking.id, linking.new.map(Target::from), at));
+        }
+    }
+}
+
+impl Edit<'_> {
+    pub fn get(&mut self, id: PageId) -> Option<Target> {
+        if let Some(changed) = self.changes.get(&id) {
+            return *changed;
+        }
+        let (parent, place) = id.parent().expect("the map's root is never edited");
+        if self.holder.as_ref().is_none_or(|holder| holder.id != parent) {
+            self.holder = self.store.map.get(parent);
+        }
+        if self.holder.is_none() && self.missing.last().is_none_or(|last| last.0 >> 8 != id.0 >> 8) {
+            self.missing.push(id);
+        }
+        self.holder.as_ref()?.page().get(place)
+    }
+
+    /// The id under which the page of this name has its entry, if this shard has the page, and how many names it has.
+    pub fn resolve(&mut self, id: PageId) -> Option<(PageId, Entry, u64)> {
+        let target = self.get(id)?;
+        match target.link() {
+            None => Some((id, target.page()?, 1)),
+            Some(Link::Shared(number)) => {
+                let (page, _) = Link::shared_ids(number);
+                Some((page, self.get(page)?.page()?, self.count(number)))
+            }
+            Some(_) => None,
+        }
+    }
+
+    /// Gives a name its page or link, or none. What it had before loses this name.
+    pub fn set(&mut self, id: PageId, new: Option<Target>) {
+        match self.get(id).and_then(Target::link) {
+            Some(Link::Shared(number)) => {
+                let count = self.count(number).saturating_sub(1);
+                self.set_count(number, count);
+            }
+            Some(Link::Away { ticket, .. }) => self.tickets.push(ticket),
+            _ => {}
+        }
+        self.changes.insert(id, new);
+    }
+
+    /// Moves whatever `from` has to `to`.
+    pub fn rename(&mut self, from: PageId, to: PageId) {
+        let target = self.get(from).map(|target| match target {
+            Target::Page(entry) => {
+                self.renamed += 1;
+                Target::Page(Entry { seal: self.store.codec.rename(entry.seal, from, to), ..entry })
+            }
+            link => link,
+        });
+        self.changes.insert(from, None);
+        self.set(to, target);
+    }
+
+    /// Makes `name` another name of the page that `id` has in this shard.
+    pub fn share(&mut self, id: PageId, name: PageId) {
+        let number = match self.get(id).map(Target::link) {
+            Some(Some(Link::Shared(number))) => number,
+            Some(None) => {
+                // Beyond the limit the edit is refused whole.
+                let number = self.next_shared().min(Link::MOST_SHARED - 1);
+                self.newly_shared += 1;
+                self.rename(id, Link::shared_ids(number).0);
+                self.set_count(number, 1);
+                self.changes.insert(id, Some(Link::Shared(number).into()));
+                number
+            }
+            _ => unreachable!("{id} has no page in this shard"),
+        };
+        let count = self.count(number) + 1;
+        self.set_count(number, count);
+        self.set(name, Some(Link::Shared(number).into()));
+    }
+
+    fn next_shared(&self) -> u64 {
+        self.store.next_index(PageKind::Shared, ObjectId(0)).div_ceil(2) + self.newly_shared
+    }
+
+    fn count(&mut self, number: u64) -> u64 {
+        match self.get(Link::shared_ids(number).1).and_then(Target::link) {
+            Some(Link::Count(count)) => count,
+            _ => 0,
+        }
+    }
+
+    fn set_count(&mut self, number: u64, count: u64) {
+        let (page, counter) = Link::shared_ids(number);
+        self.changes.insert(counter, (count > 0).then(|| Link::Count(count).into()));
+        if count == 0 {
+            self.changes.insert(page, None);
+        }
+    }
+
+    fn commit(mut self, placed: &Placed) -> Result<()> {
+        if self.changes.is_empty() {
+            return Ok(());
+        }
+        let store = self.store;
+        check_limit("the number of pages that one shard has ever shared", self.next_shared(), Link::MOST_SHARED)?;
+        // An id has a page or a link, never both: so links go first, and come last.
+        let (mut gone, mut pages, mut links) = (Vec::new(), Vec::new(), Vec::new());
+        for (id, new) in self.changes {
+            let old = store.target(id);
+            if old == new {
+                continue;
+            }
+            let (page, link) = (new.and_then(Target::page), new.and_then(Target::link));
+            let replaces = old.and_then(Target::link).is_some();
+            if page.is_some() || old.and_then(Target::page).is_some() {
+                pages.push((id, page));
+            }
+            if link.is_some() || replaces {
+                if link.is_some() { &mut links } else { &mut gone }.push(Linking { id, new: link, replaces });
+            }
+        }
+        store.publish_links(gone);
+        store.unsummarized.set(store.unsummarized.get() + self.renamed);
+        store.publish(placed, None, pages);
+        store.publish_links(links);
+
+        self.tickets.sort_unstable();
+        for run in self.tickets.chunk_by(|a, b| a + 1 == *b) {
+            store.doom(PageRange { first: PageId::ticket(run[0]), count: run.len() as u64 });
+        }
+        Ok(())
+    }
+}

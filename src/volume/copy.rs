@@ -1,0 +1,111 @@
+//! Copies that write no data: the target's shard borrows the source's pages, from itself too, and then names them.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use futures_util::future::join_all;
+
+use super::Blocks;
+use super::loans::Found;
+use crate::error::{Error, Result, check_limit};
+use crate::format::{Link, ObjectId, PageId, PageKind, PageRange, ShardId};
+use crate::store::{Edit, Kept};
+
+/// How often a source that is being overwritten is looked up again.
+const ATTEMPTS: usize = 8;
+
+/// Blocks that are to take other blocks' contents, at one moment.
+pub struct Run {
+    pub target: PageRange,
+    /// For each, the source's shard and name.
+    pub sources: Vec<(ShardId, PageId)>,
+}
+
+impl Blocks {
+    /// The most blocks in one call of [`Self::copy`].
+    pub const COPY_BLOCKS: u64 = 4096;
+
+    /// A source's name is looked for in `layers` first. Where it has nothing at all, the target becomes zeros, unless
+    /// there are layers: then it stays as it is.
+    pub async fn copy(self: &Rc<Self>, layers: &[ObjectId], runs: &[Run]) -> Result<()> {
+        let store = &self.store;
+        let _turn = self.copying.acquire(1).await;
+        for _ in 0..ATTEMPTS {
+            store.wait_for_room().await;
+            let count: u64 = runs.iter().map(|run| run.target.count).sum();
+            let last = store.next_index(PageKind::Ticket, ObjectId(0)) + count;
+            check_limit("the number of blocks that one shard has ever been copied", last, PageId::INDEXES)?;
+            let issue = |run: &Run| {
+                let first = PageId::ticket(store.next_index(PageKind::Ticket, ObjectId(0)));
+                let kept = store.keep(PageRange { first, count: run.target.count });
+                store.doom(kept.range);
+                kept
+            };
+            let tickets: Vec<_> = runs.iter().map(issue).collect();
+
+            let sources = runs.iter().flat_map(|run| &run.sources);
+            let mut found: Vec<_> = sources.map(|&(shard, name)| Found::Elsewhere(shard, name)).collect();
+            let first_ticket = last - count;
+            self.borrow(layers, first_ticket, &mut found).await?;
+            let second_hand: Vec<_> = found.iter().map(|found| matches!(found, Found::Elsewhere(..))).collect();
+            self.borrow(&[], first_ticket, &mut found).await?;
+            if found.iter().zip(second_hand).any(|(found, borrowed)| borrowed && !matches!(found, Found::Lent(_))) {
+                continue;
+            }
+
+            let mut found = &found[..];
+            for (run, tickets) in runs.iter().zip(&tickets) {
+                let found = found.split_off(..run.sources.len()).expect("each source was looked up");
+                self.name(run.target, tickets, found, layers.is_empty()).await?;
+            }
+            return Ok(());
+        }
+        Err(Error::damaged("the source of a copy", "a page that it shares is not with its lender"))
+    }
+
+    /// Asks for every page that is elsewhere. The `n`th has the `n`th ticket.
+    async fn borrow(self: &Rc<Self>, layers: &[ObjectId], first_ticket: u64, found: &mut [Found]) -> Result<()> {
+        let mut wanted = BTreeMap::<_, Vec<_>>::new();
+        for (found, ticket) in found.iter().zip(first_ticket..) {
+            if let Found::Elsewhere(shard, name) = *found {
+                wanted.entry(shard).or_default().push((name, ticket));
+            }
+        }
+        let borrower = self.shard;
+        if wanted.keys().any(|&lender| lender != borrower) {
+            self.store.log.sync().await;
+        }
+        let ask = |(&lender, wanted): (&ShardId, &Vec<_>)| {
+            let (layers, wanted) = (layers.to_vec(), wanted.clone());
+            self.ask(lender, async move |lender: Rc<Self>| lender.lend(borrower, &layers, &wanted).await)
+        };
+        // All must have answered before an error lets the tickets be returned.
+        for (answers, wanted) in join_all(wanted.iter().map(ask)).await.into_iter().zip(wanted.values()) {
+            for (answer, (_, ticket)) in answers?.into_iter().zip(wanted) {
+                found[(ticket - first_ticket) as usize] = answer;
+            }
+        }
+        Ok(())
+    }
+
+    async fn name(&self, target: PageRange, tickets: &Kept<'_>, found: &[Found], wholly: bool) -> Result<()> {
+        let _turn = self.turn_to_remap(target).await;
+        self.store.wait_for_room().await;
+        let name_all = |edit: &mut Edit| {
+            for ((id, ticket), found) in target.ids().zip(tickets.range.first.index()..).zip(found) {
+                match *found {
+                    Found::Lent(lender) if lender == self.shard => {
+                        self.layers.vacate(edit, id);
+                        edit.rename(Link::lent_id(lender, ticket), id);
+                    }
+                    Found::Lent(lender) => self.layers.replace(edit, id, Some(Link::Away { lender, ticket }.into())),
+                    Found::Nothing if !wholly => {}
+                    _ => self.layers.replace(edit, id, None),
+                }
+            }
+        };
+        self.store.remap(name_all).await?;
+        self.store.spare(tickets);
+        Ok(())
+    }
+}

@@ -1,0 +1,49 @@
+//! The one way in which a volume's block changes, which keeps the old one for the newest snapshot.
+//!
+//! A snapshot is a layer: a volume-shaped object that has only the blocks which changed after it was taken and before
+//! the next one was. It sees what it has, then what later layers have, then the volume. So a snapshot is taken without
+//! touching any block, and the volume's own map stays whole however many there are.
+
+use std::cell::RefCell;
+
+use rustc_hash::FxHashMap;
+
+use crate::format::{Link, ObjectId, PageId, Target};
+use crate::store::Edit;
+
+/// For each volume with snapshots, the layer that takes its old blocks, and then any later ones that are being deleted.
+#[derive(Default)]
+pub struct Layers(RefCell<FxHashMap<ObjectId, Vec<ObjectId>>>);
+
+impl Layers {
+    pub fn set(&self, volume: ObjectId, layers: Vec<ObjectId>) {
+        if layers.is_empty() {
+            self.0.borrow_mut().remove(&volume)
+        } else {
+            self.0.borrow_mut().insert(volume, layers)
+        };
+    }
+
+    /// Where what this block has now must go before it changes, if a snapshot still sees it.
+    pub(super) fn keeper(&self, edit: &mut Edit, id: PageId) -> Option<PageId> {
+        let all = self.0.borrow();
+        let layers = all.get(&id.object())?;
+        layers.iter().all(|&layer| edit.get(id.in_object(layer)).is_none()).then(|| id.in_object(layers[0]))
+    }
+
+    /// Empties a block of a volume for what comes next.
+    pub(super) fn vacate(&self, edit: &mut Edit, id: PageId) {
+        match (self.keeper(edit, id), edit.get(id)) {
+            (Some(keeper), Some(_)) => edit.rename(id, keeper),
+            (Some(keeper), None) => edit.set(keeper, Some(Link::Hole.into())),
+            (None, _) => edit.set(id, None),
+        }
+    }
+
+    pub(super) fn replace(&self, edit: &mut Edit, id: PageId, new: Option<Target>) {
+        if new.is_some() || edit.get(id).is_some() {
+            self.vacate(edit, id);
+            edit.set(id, new);
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! Pages that one shard names and another has.
+//!
+//! The borrower numbers each loan with a ticket that it never uses again, and the lender keeps a name for the page
+//! under that ticket. A ticket is doomed, durably, before it is shown to a lender, and spared by the edit that names
+//! it; it is doomed again by the edit that takes that name away. Doomed tickets go back to the lenders, which may be
+//! told twice. So no crash leaks a page, or leaves a name without one.
+//!
+//! What a lender does here never waits for another shard.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use super::Blocks;
+use crate::error::Result;
+use crate::format::{Link, ObjectId, PageId, PageRange, SLOT_BYTES, ShardId, Target};
+use crate::reactor::yield_now;
+
+/// How long doomed tickets gather, as each return costs the log a write.
+const GATHERING: Duration = Duration::from_millis(50);
+const RETURNED_AT_ONCE: usize = 1024;
+/// How many blocks are lent without yielding.
+const STEP_BLOCKS: usize = 256;
+
+/// What a lender found under a name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Found {
+    Nothing,
+    Zeros,
+    /// A page, which this shard has now lent.
+    Lent(ShardId),
+    /// A page that it has itself borrowed: from whom, and the name there.
+    Elsewhere(ShardId, PageId),
+}
+
+impl Blocks {
+    /// Runs `work` on a shard, which may be this one.
+    pub(super) async fn ask<R, F>(
+        self: &Rc<Self>,
+        shard: ShardId,
+        work: impl FnOnce(Rc<Self>) -> F + Send + 'static,
+    ) -> Result<R>
+    where
+        R: Send + 'static,
+        F: Future<Output = Result<R>> + 'static,
+    {
+        if shard == self.shard {
+            return work(self.clone()).await;
+        }
+        match self.peers.get(usize::from(shard.0)) {
+            Some(peer) => peer.call(work).await,
+            None => Err(crate::Error::damaged(format!("a link in shard {}", self.shard.0), "it names no shard")),
+        }
+    }
+
+    /// Lends the page of each name under its ticket. A name is looked for in `layers` first.
+    pub(super) async fn lend(
+        &self,
+        borrower: ShardId,
+        layers: &[ObjectId],
+        wanted: &[(PageId, u64)],
+    ) -> Result<Vec<Found>> {
+        if wanted.iter().any(|(id, _)| self.buffer.get(*id).is_some()) && layers.is_empty() {
+            self.buffer.drain().await;
+        }
+        let mut found = Vec::with_capacity(wanted.len());
+        for step in wanted.chunks(STEP_BLOCKS) {
+            self.store.wait_for_log().await;
+            let lend_all = |edit: &mut crate::store::Edit| {
+                let lend = |&(id, ticket): &(PageId, u64)| {
+                    let mut names = layers.iter().map(|&layer| id.in_object(layer)).chain([id]);
+                    let Some((name, target)) = names.find_map(|name| Some((name, edit.get(name)?))) else {
+                        return Found::Nothing;
+                    };
+                    match Target::link(target) {
+                        Some(Link::Hole | Link::Count(_)) => Found::Zeros,
+                        Some(Link::Away { lender, ticket }) => {
+                            Found::Elsewhere(lender, Link::lent_id(self.shard, ticket))
+                        }
+                        Some(Link::Shared(_)) | None => {
+                            edit.share(name, Link::lent_id(borrower, ticket));
+                            Found::Lent(self.shard)
+                        }
+                    }
+                };
+                step.iter().map(lend).collect::<Vec<_>>()
+            };
+            found.extend(self.store.remap(lend_all).await?);
+            yield_now().await;
+        }
+        if borrower != self.shard {
+            // Zeros too: the copy must not outlive the trim that made them.
+            self.store.log.sync().await;
+        }
+        Ok(found)
+    }
+
+    /// Reads borrowed blocks, each given with its place, into `out`. False if one has been returned meanwhile.
+    pub(super) async fn read_borrowed(
+        self: &Rc<Self>,
+        mut blocks: Vec<(ShardId, PageId, usize)>,
+        out: &mut [u8],
+    ) -> Result<bool> {
+        blocks.sort_unstable();
+        for blocks in blocks.chunk_by(|a, b| a.0 == b.0) {
+            let names: Vec<_> = blocks.iter().map(|&(_, name, _)| name).collect();
+            let read = async move |lender: Rc<Self>| lender.read_lent(&names).await;
+            let Some(bytes) = self.ask(blocks[0].0, read).await? else { return Ok(false) };
+            for (&(.., place), block) in blocks.iter().zip(bytes.chunks(SLOT_BYTES)) {
+                out[place * SLOT_BYTES..][..SLOT_BYTES].copy_from_slice(block);
+            }
+        }
+        Ok(true)
+    }
+
+    async fn read_lent(&self, names: &[PageId]) -> Result<Option<Vec<u8>>> {
+        self.store.map.relieved.until(|| self.store.map.has_room()).await;
+        let resolve = |edit: &mut crate::store::Edit| {
+            let pages = names
+                .iter()
+                .enumerate()
+                .map(|(place, &name)| edit.resolve(name).map(|(id, entry, _)| (place, id, entry)));
+            pages.collect::<Vec<_>>()
+        };
+        let Some(pages) = self.store.remap(resolve).await?.into_iter().collect::<Option<Vec<_>>>() else {
+            return Ok(None);
+        };
+        let mut bytes = vec![0; names.len() * SLOT_BYTES];
+        self.store.read_into(&pages, &mut bytes).await.map(|()| Some(bytes))
+    }
+
+    /// Gives doomed tickets back. Returns only if the pool stops.
+    pub async fn return_loans(self: &Rc<Self>) -> Result<()> {
+        let (store, borrower) = (&self.store, self.shard);
+        loop {
+            store.wake_reaper.until(|| !store.doomed_tickets(1).is_empty()).await;
+            if store.may_doom_tickets() {
+                self.reactor.sleep(GATHERING).await;
+            }
+            let tickets = store.doomed_tickets(RETURNED_AT_ONCE);
+            // Their names must be gone for good before their pages are.
+            store.log.protect().await;
+            // A ticket that was never named does not know its lender, so all are told.
+            let tell = |lender| {
+                let tickets = tickets.clone();
+                self.ask(ShardId(lender as u16), async move |lender: Rc<Self>| {
+                    lender.take_back(borrower, &tickets).await
+                })
+            };
+            join_all((0..self.peers.len()).map(tell)).await.into_iter().collect::<Result<()>>()?;
+            tickets.iter().for_each(|tickets| store.settle(tickets.first));
+        }
+    }
+
+    async fn take_back(&self, borrower: ShardId, tickets: &[PageRange]) -> Result<()> {
+        let (space, before) = (Link::lent_id(borrower, 0), self.store.log.head());
+        for tickets in tickets {
+            if !self.store.ledger().links.contains_key(&space) {
+                break;
+            }
+            let names = PageRange { first: Link::lent_id(borrower, tickets.first.index()), ..*tickets };
+            self.store.unmap_what_can_be(names).await?;
+        }
+        if self.store.log.head() != before {
+            self.store.log.sync().await;
+        }
+        Ok(())
+    }
+}
