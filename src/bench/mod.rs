@@ -3,11 +3,13 @@
 //! A benchmark runs the product's own code on a scratch pool. It counts no bytes itself: they come from the engine's
 //! counters and the drive's. A report repeats every parameter, and says when its figures are from the flash model.
 
+mod cost;
 mod in_place;
 pub mod pages;
 pub mod progress;
 mod resident;
 mod smoothness;
+pub mod tpcc;
 pub mod ycsb;
 mod zipf;
 

@@ -65,6 +65,13 @@ enum Benchmark {
         #[command(flatten)]
         output: Output,
     },
+    /// TPC-C's transactions, and then its consistency conditions
+    Tpcc {
+        #[command(flatten)]
+        options: bench::tpcc::Options,
+        #[command(flatten)]
+        output: Output,
+    },
 }
 
 #[derive(Args)]
@@ -92,6 +99,9 @@ pub fn run_command_line() -> ExitCode {
         Verb::Probe(arguments) => probe::run(&arguments),
         Verb::Bench(Benchmark::Pages { options, output }) => {
             bench::pages::run(options).and_then(|report| output.report(&report))
+        }
+        Verb::Bench(Benchmark::Tpcc { options, output }) => {
+            bench::tpcc::run(options).and_then(|report| output.report(&report).and(report.check()))
         }
         Verb::Bench(Benchmark::Ycsb { options, output }) => {
             bench::ycsb::run(options).and_then(|report| output.report(&report))

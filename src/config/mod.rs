@@ -40,6 +40,13 @@ pub struct Config {
     pub polling: Polling,
     /// The bytes of log that `format` gives each shard.
     pub log_size: Option<u64>,
+    /// The bytes of log that a shard keeps for recovery to read, if that is to be less than all it has.
+    pub log_budget: Option<u64>,
+    /// The bytes of log that a shard writes from one checkpoint to the next. By default, a sixteenth of its budget.
+    pub checkpoint_interval: Option<u64>,
+    /// How many checkpoints may pass over a dirty page. By default, as many as the budget allows, and fewer where
+    /// eviction writes nearly every page anyway.
+    pub max_checkpoint_count: Option<u8>,
     /// How writes are shaped so that a conventional drive never has to move data itself.
     pub nowa: Nowa,
     /// The bytes a second at which the server scrubs the pool, once a week. With 0 it does so only when asked.
@@ -190,6 +197,9 @@ impl Config {
             compression: Compression::default(),
             polling: Polling::default(),
             log_size: None,
+            log_budget: None,
+            checkpoint_interval: None,
+            max_checkpoint_count: None,
             nowa: Nowa::default(),
             scrub_rate: 16 << 20,
             devices,

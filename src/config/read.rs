@@ -12,8 +12,20 @@ use super::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDr
 use super::{TableConfig, VolumeConfig, rules};
 use crate::error::{Error, Result};
 
-const SETTINGS: &[&str] =
-    &["cores", "shards", "memory", "admin_socket", "compression", "polling", "log_size", "nowa", "scrub_rate"];
+const SETTINGS: &[&str] = &[
+    "cores",
+    "shards",
+    "memory",
+    "admin_socket",
+    "compression",
+    "polling",
+    "log_size",
+    "log_budget",
+    "checkpoint_interval",
+    "max_checkpoint_count",
+    "nowa",
+    "scrub_rate",
+];
 const SECTIONS: &[&str] = &["device", "export", "volume", "table"];
 const DEVICE: &[&str] = &["kind", "role", "zone_size", "cleaning_unit"];
 const FILE: &[&str] = &["path", "size"];
@@ -99,6 +111,9 @@ fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
         compression: top.optional("compression", choice(&codecs))?.unwrap_or(default.compression),
         polling: top.optional("polling", choice(&pollings))?.unwrap_or(default.polling),
         log_size: top.optional("log_size", size)?,
+        log_budget: top.optional("log_budget", size)?,
+        checkpoint_interval: top.optional("checkpoint_interval", size)?,
+        max_checkpoint_count: top.optional("max_checkpoint_count", integer)?,
         nowa: top.optional("nowa", nowa)?.unwrap_or(default.nowa),
         scrub_rate: top.optional("scrub_rate", size)?.unwrap_or(default.scrub_rate),
         devices: top.items("device", |section| device(&section, folder))?,

@@ -40,6 +40,11 @@ pub fn check(config: &Config) -> Result<(), Problem> {
     at(top, "shards", config.shards.map_or(Ok(()), |shards| from_one_to(MAX_SHARDS, shards)))?;
     at(top, "memory", require(config.memory >= 1 << 20, || lacks_unit(config.memory, "256MiB")))?;
     at(top, "log_size", config.log_size.map_or(Ok(()), whole_slots))?;
+    let at_least = |least: u64, bytes: Option<u64>| {
+        require(bytes.is_none_or(|bytes| bytes >= least), || format!("write at least {}", show_size(least)))
+    };
+    at(top, "log_budget", at_least(1 << 20, config.log_budget))?;
+    at(top, "checkpoint_interval", at_least(64 << 10, config.checkpoint_interval))?;
     devices(&config.devices)?;
 
     let export = Place::Table("export");

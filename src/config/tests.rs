@@ -11,6 +11,9 @@ compression = "zstd"
 polling = "always"
 scrub_rate = "2M"
 log_size = "16M"
+log_budget = "8M"
+checkpoint_interval = "1M"
+max_checkpoint_count = 3
 nowa = "bursts"
 
 [[device]]
@@ -80,6 +83,9 @@ fn every_key_reaches_its_field() {
         polling: Polling::Always,
         scrub_rate: 2 << 20,
         log_size: Some(16 << 20),
+        log_budget: Some(8 << 20),
+        checkpoint_interval: Some(1 << 20),
+        max_checkpoint_count: Some(3),
         nowa: Nowa::Bursts,
         devices: vec![drive, DeviceConfig { role: Role::Log, ..log }],
         export: ExportConfig {
@@ -127,6 +133,8 @@ fn wrong_settings_name_line_key_and_remedy() {
         ("shards = 257", ["`shards`", "1 to 256"]),
         ("shards = '2'", ["`shards`", "without quotes"]),
         ("compression = 'gzip'", ["`compression`", "\"lz4\", \"zstd\", \"none\""]),
+        ("log_budget = 5000", ["`log_budget`", "at least 1MiB"]),
+        ("checkpoint_interval = 0", ["`checkpoint_interval`", "at least 64KiB"]),
         ("log_size = 5000", ["`log_size`", "multiple of 4KiB"]),
         ("volume = 1", ["`volume`", "[[volume]]"]),
     ] {

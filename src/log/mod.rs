@@ -185,6 +185,16 @@ impl Log {
         Some(self.want_start.get()).filter(|&start| start > self.redo())
     }
 
+    /// The most slots that it may have.
+    pub fn size(&self) -> u32 {
+        self.setting.slots
+    }
+
+    /// The slots that recovery found, and all that have been written since.
+    pub fn slots_written(&self) -> u64 {
+        self.tail.borrow().written
+    }
+
     /// The slots that recovery would read.
     pub fn slots(&self) -> u64 {
         self.tail.borrow().slots()

@@ -27,7 +27,7 @@ pub struct Tail {
     zones: VecDeque<Held>,
     /// For each batch, its end and how many slots had been written before it.
     batches: VecDeque<(Lsn, u64)>,
-    written: u64,
+    pub written: u64,
     slot_limit: u32,
     zone_limit: u32,
 }

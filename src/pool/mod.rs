@@ -36,7 +36,7 @@ pub use volume::Volume;
 use crate::config::Config;
 use crate::error::Result;
 use crate::reactor::Core;
-use crate::shard::{self, Members, Options, Shard, Shards};
+use crate::shard::{self, Checkpointing, Members, Options, Shard, Shards};
 
 /// An open pool.
 ///
@@ -104,6 +104,16 @@ impl Pool {
             return Err(error);
         }
         Ok(pool)
+    }
+
+    /// Drops the shards where they stand, as the end of the process would. Also returns how long opening them took.
+    #[cfg(feature = "spdk")]
+    pub(crate) fn crash_and_reopen(mut self, config: &Config) -> Result<(Self, std::time::Duration)> {
+        block_on(self.shards.stop());
+        let (runtime, began) =
+            (self.runtime.take().expect("only the simulation goes without"), std::time::Instant::now());
+        drop(self);
+        Ok((Self::open_on(runtime, config)?, began.elapsed()))
     }
 
     /// Its reactors and devices.
@@ -188,6 +198,11 @@ fn options_of(config: &Config) -> Options {
         memory: config.memory,
         compression: config.compression,
         nowa: config.nowa,
+        checkpointing: Checkpointing {
+            log_budget: config.log_budget,
+            interval: config.checkpoint_interval,
+            max_count: config.max_checkpoint_count,
+        },
         read_only: false,
         cut_damaged_log: false,
     }

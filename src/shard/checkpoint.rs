@@ -1,12 +1,14 @@
 //! Writes dirty nodes: those that are due to leave memory, and those that keep the log long.
 //!
-//! Checkpoints are continuous. Each writes only the pages that have been dirty since the oldest eighth of the log,
-//! while all else goes on, and then cuts that eighth off.
+//! A checkpoint writes only the pages that have been dirty since before some position, while all else goes on, and then
+//! cuts the log there. [`Deferral`] says where, and the log's budget overrules it: when that is nearly spent, its oldest
+//! eighth is cut off.
 
 use std::borrow::Cow;
 use std::time::Duration;
 
-use super::Shard;
+use super::deferral::Deferral;
+use super::{PageWrites, Shard};
 use crate::cache::Cache;
 use crate::device::{Cause, Class};
 use crate::error::Result;
@@ -14,10 +16,10 @@ use crate::format::{Lsn, PageId, Record};
 use crate::reactor::yield_now;
 use crate::store::{BATCH_PAGES, Page};
 
-/// The shares of the log's limit at which a checkpoint starts, and to which it cuts the log.
+/// The shares of the log's budget at which a checkpoint starts, and to which it cuts the log.
 const START_AT: f64 = 7.0 / 8.0;
 const CUT_TO: f64 = 6.0 / 8.0;
-/// Beyond this share, a checkpoint waits no longer for the cleaning whose records are filling the log.
+/// Beyond this share of the log's size, a checkpoint waits no longer for the cleaning whose records are filling the log.
 const OVERGROWN: f64 = 1.5;
 /// How often conditions that other shards bring about are looked at.
 const TICK: Duration = Duration::from_millis(10);
@@ -35,6 +37,7 @@ impl Shard {
                 false => Vec::new(),
             };
             if due || !frames.is_empty() {
+                self.count_writes(frames.len(), 0);
                 self.store.wait_for_memory().await;
                 self.store.write_back(nodes, frames, Class::User, Cause::User).await?;
                 yield_now().await;
@@ -47,9 +50,11 @@ impl Shard {
     /// Returns only if the pool stops.
     pub(super) async fn checkpoint_continuously(&self) -> Result<()> {
         let log = &self.store.log;
+        let mut deferral = Deferral::new(self.checkpointing, log.size());
         loop {
-            let by_length = log.is_beyond(START_AT).then(|| log.start_for(CUT_TO));
-            match by_length.max(log.wanted_start()) {
+            let by_length = log.is_beyond(START_AT * deferral.budget).then(|| log.start_for(CUT_TO * deferral.budget));
+            let by_count = deferral.begin_round(log.slots_written(), log.head(), self.page_writes.get());
+            match by_length.max(by_count.filter(|&target| target > log.redo())).max(log.wanted_start()) {
                 Some(target) => self.checkpoint(target).await?,
                 None => _ = self.reactor.timeout(TICK, log.progress.wait()).await,
             }
@@ -90,10 +95,17 @@ impl Shard {
                 // Another writer has them.
                 self.reactor.timeout(TICK, cache.relieved.wait()).await;
             } else {
+                self.count_writes(0, frames.len());
                 self.store.write_back(cache, frames, class(), cause).await?;
             }
         }
         Ok(())
+    }
+
+    fn count_writes(&self, evicted: usize, checkpointed: usize) {
+        let so_far = self.page_writes.get();
+        let (evicted, checkpointed) = (so_far.evicted + evicted as u64, so_far.checkpointed + checkpointed as u64);
+        self.page_writes.set(PageWrites { evicted, checkpointed });
     }
 
     /// Has everything that is in memory now written and checkpointed, so that no older record is needed.

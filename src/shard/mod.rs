@@ -7,6 +7,7 @@ mod admission;
 mod background;
 mod checkpoint;
 mod commit;
+mod deferral;
 mod erase;
 mod format;
 mod inspect;
@@ -22,6 +23,7 @@ use std::rc::Rc;
 use admission::Admission;
 use commit::Commits;
 pub use commit::{Part, Refusal, Row};
+pub use deferral::{Checkpointing, PageWrites};
 pub use format::{DevicePlan, FormatRequest, format, holds_pool};
 #[cfg(feature = "spdk")]
 pub use format::{default_log_slots, plan};
@@ -54,6 +56,8 @@ pub struct Shard {
     /// Held while the catalog is changed.
     pub catalog_turn: Semaphore,
     pub reactor: Rc<Reactor>,
+    pub page_writes: Cell<PageWrites>,
+    checkpointing: Checkpointing,
     /// For caches, in bytes.
     memory: usize,
     admission: Admission,

@@ -162,6 +162,8 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         trees,
         catalog_turn: Semaphore::new(1),
         reactor: reactor.clone(),
+        page_writes: Cell::default(),
+        checkpointing: options.checkpointing,
         memory,
         log_zones: own_log_zones,
         recovered: RefCell::new(held.map(|held| held.into_values().collect())),

@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 
 use super::recover::{Birth, Recovered, recover};
 use super::site::{Members, Site, find_sites};
-use super::{Resumed, Shard};
+use super::{Checkpointing, Resumed, Shard};
 use crate::config::show_size;
 use crate::device::{AnchorWriter, Health, Nowa};
 use crate::error::{Error, Result};
@@ -25,6 +25,7 @@ pub struct Options {
     pub memory: u64,
     pub compression: Compression,
     pub nowa: Nowa,
+    pub checkpointing: Checkpointing,
     /// Recover, but write nothing and start nothing.
     pub read_only: bool,
     /// Give up whatever follows damage in a log, instead of refusing to open.

@@ -5,6 +5,7 @@ use fastrand::Rng;
 use crate::device::model::FlashOptions;
 use crate::device::{Kind, Nowa};
 use crate::format::Compression;
+use crate::shard::Checkpointing;
 
 #[derive(Clone, Debug)]
 pub struct Scenario {
@@ -17,6 +18,7 @@ pub struct Scenario {
     pub log_size: Option<u64>,
     pub compression: Compression,
     pub nowa: Nowa,
+    pub checkpointing: Checkpointing,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,6 +59,7 @@ impl Scenario {
             log_size: None,
             compression: Compression::Lz4,
             nowa: Nowa::Groups,
+            checkpointing: Checkpointing::default(),
         }
     }
 
@@ -85,6 +88,10 @@ impl Scenario {
             log_size: rng.bool().then_some(1 << 20),
             compression: [Compression::Lz4, Compression::Lz4, Compression::Zstd, Compression::None][rng.usize(..4)],
             nowa: [Nowa::Off, Nowa::Groups, Nowa::Groups, Nowa::Bursts][usize::from(rng.u8(..4))],
+            checkpointing: Checkpointing {
+                max_count: (rng.u8(..4) == 0).then(|| rng.u8(..4)),
+                ..Checkpointing::default()
+            },
         }
     }
 }

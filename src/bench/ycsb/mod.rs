@@ -16,9 +16,11 @@ use std::time::{Duration, Instant};
 
 use clients::Job;
 use futures_lite::future::block_on;
+use options::DEFAULT_RECORDS;
 pub use options::Options;
-use options::{DEFAULT_RECORDS, Drive, Engine};
+pub(super) use options::{Commits, Drive, Engine, codec, default_cores};
 use report::{Memory, Report, Setting};
+pub(super) use scratch::{Reading, first_cores};
 use scratch::{Scratch, Sizes};
 use workload::Workload;
 

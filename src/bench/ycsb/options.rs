@@ -84,9 +84,13 @@ pub struct Options {
 
 pub const DEFAULT_RECORDS: u64 = 800_000;
 
+pub fn default_cores() -> u16 {
+    allowed_cores().len().clamp(1, 2) as u16
+}
+
 impl Options {
     pub fn core_count(&self) -> u16 {
-        self.cores.unwrap_or_else(|| allowed_cores().len().clamp(1, 2) as u16)
+        self.cores.unwrap_or_else(default_cores)
     }
 
     pub fn shard_count(&self) -> u16 {
@@ -113,6 +117,14 @@ pub enum Drive {
 }
 
 impl Drive {
+    /// What it is, and what its figures do not show.
+    pub fn caveat(self) -> &'static str {
+        match self {
+            Self::File => "a file, which does not tell what its flash does",
+            _ => "the flash model: wear is simulated, and speed is not a drive's",
+        }
+    }
+
     pub fn model(self) -> Option<ModelDrive> {
         match self {
             Self::File => None,
@@ -132,6 +144,6 @@ pub enum Commits {
     Relaxed,
 }
 
-fn codec() -> impl TypedValueParser<Value = Compression> {
+pub fn codec() -> impl TypedValueParser<Value = Compression> {
     PossibleValuesParser::new(["lz4", "zstd", "none"]).try_map(|name| serde_json::from_value(name.into()))
 }

@@ -6,11 +6,12 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use super::clients::Tally;
-use super::options::{Drive, Options};
+use super::options::Options;
 use super::scratch::Reading;
-use crate::bench::{flags, ratio};
+use crate::bench::cost::{Cost, known};
+use crate::bench::flags;
 use crate::config::show_size;
-use crate::pool::{DeviceStatus, Layout, Status, WriteStatus};
+use crate::pool::Layout;
 
 #[derive(Debug, Serialize)]
 pub struct Report {
@@ -21,7 +22,6 @@ pub struct Report {
     #[serde(flatten)]
     memory: Memory,
 
-    operations: u64,
     measured_seconds: f64,
     ops_per_s: f64,
     values_verified: u64,
@@ -32,21 +32,9 @@ pub struct Report {
     read_p99_us: Option<f64>,
     write_p99_us: Option<f64>,
 
-    /// To all drives, the log's included.
-    written: WriteStatus,
-    /// The part of that total that the baseline sent to its doublewrite buffer.
-    doublewrite_bytes: u64,
-    host_bytes_per_op: Option<f64>,
-    flash_bytes_per_op: Option<f64>,
-    db_waf: Option<f64>,
-    /// Of the data drive.
-    ssd_waf: Option<f64>,
-    total_waf: Option<f64>,
-
-    /// The pages written, by their size after compression, in equal steps up to a slot.
-    page_sizes: Vec<u64>,
+    #[serde(flatten)]
+    cost: Cost,
     leaf_fill: Option<f64>,
-    cache_hit_ratio: Option<f64>,
 }
 
 /// The pool and the table as they turned out.
@@ -82,26 +70,12 @@ impl Report {
         then: &Reading,
         now: &Reading,
     ) -> Self {
-        let doublewrite_bytes = now.doublewrite_bytes - then.doublewrite_bytes;
-        let (then, now) = (&then.status, &now.status);
-        let gain = |figure: fn(&Status) -> u64| figure(now) - figure(then);
-        let told = |device: usize, figure: fn(&DeviceStatus) -> Option<u64>| {
-            Some(figure(&now.devices[device])? - figure(&then.devices[device])?)
-        };
-        let written = now.written.since(&then.written);
-        let flash: Option<u64> = (0..now.devices.len()).map(|index| told(index, |device| device.flash_bytes)).sum();
-        let db_waf = ratio(written.total - written.log, gain(|status| status.page_bytes));
-        let on_data_drive = told(0, |device| device.flash_bytes).zip(told(0, |device| device.host_bytes));
-        let ssd_waf = on_data_drive.and_then(|(flash, host)| ratio(flash, host));
-        let (hits, misses) = (gain(|status| status.cache.hits), gain(|status| status.cache.misses));
-
         let all = tally.reads.clone() + &tally.writes;
         let micros = |of: &Histogram<u64>, rank| (!of.is_empty()).then(|| of.value_at_quantile(rank) as f64 / 1000.0);
         Self {
             options,
             setting,
             memory,
-            operations: all.len(),
             measured_seconds: tally.elapsed.as_secs_f64(),
             ops_per_s: all.len() as f64 / tally.elapsed.as_secs_f64(),
             values_verified: tally.verified,
@@ -111,41 +85,17 @@ impl Report {
             max_us: micros(&all, 1.0),
             read_p99_us: micros(&tally.reads, 0.99),
             write_p99_us: micros(&tally.writes, 0.99),
-            written,
-            doublewrite_bytes,
-            host_bytes_per_op: ratio(written.total, all.len()),
-            flash_bytes_per_op: flash.and_then(|flash| ratio(flash, all.len())),
-            db_waf,
-            ssd_waf,
-            total_waf: db_waf.zip(ssd_waf).map(|(db, ssd)| db * ssd),
-            page_sizes: now.page_sizes.iter().zip(&then.page_sizes).map(|(now, then)| now - then).collect(),
-            leaf_fill: now.cache.leaf_fill,
-            cache_hit_ratio: ratio(hits, hits + misses),
+            cost: Cost::new(all.len(), then, now),
+            leaf_fill: now.status.cache.leaf_fill,
         }
     }
-
-    fn spread(&self) -> String {
-        let (pages, steps) = (self.page_sizes.iter().sum(), self.page_sizes.len());
-        let shares = (1..).zip(&self.page_sizes).filter_map(|(step, &count)| Some((step, ratio(count, pages)?)));
-        let show = |(step, share): (usize, f64)| format!("{:.0}% up to {}B", 100.0 * share, step * 4096 / steps);
-        let parts: Vec<_> = shares.filter(|(_, share)| *share >= 0.005).map(show).collect();
-        if parts.is_empty() { "none written".to_owned() } else { parts.join(", ") }
-    }
-}
-
-fn known(figure: Option<f64>, decimals: usize) -> String {
-    figure.map_or_else(|| "unknown".to_owned(), |figure| format!("{figure:.decimals$}"))
 }
 
 impl Display for Report {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        let Self { setting, memory, written, operations, .. } = self;
+        let Self { setting, memory, .. } = self;
         writeln!(out, "run         bench ycsb {}", flags(&self.options))?;
-        let source = match self.options.drive {
-            Drive::File => "a file, which does not tell what its flash does",
-            _ => "the flash model: wear is simulated, and speed is not a drive's",
-        };
-        writeln!(out, "device      {} on {source}", show_size(setting.drive_bytes))?;
+        writeln!(out, "device      {} on {}", show_size(setting.drive_bytes), self.options.drive.caveat())?;
         let [capacity, log] = [setting.layout.capacity, setting.layout.log_size].map(show_size);
         writeln!(out, "pool        holds {capacity} after compression, with {log} of log for each shard")?;
         let (table, leaf_fill) = (show_size(setting.table_bytes), known(self.leaf_fill, 2));
@@ -165,16 +115,7 @@ impl Display for Report {
         )?;
         let [p50, p99, p999, max] = [self.p50_us, self.p99_us, self.p999_us, self.max_us].map(|us| known(us, 0));
         writeln!(out, "latency     p50 {p50}, p99 {p99}, p99.9 {p999}, max {max} microseconds")?;
-        let [host, flash] = [self.host_bytes_per_op, self.flash_bytes_per_op].map(|bytes| known(bytes, 0));
-        writeln!(out, "bytes/op    host {host}, flash {flash}")?;
-        let doublewrite = Some(("doublewrite", self.doublewrite_bytes)).filter(|(_, bytes)| *bytes > 0);
-        let causes = written.by_cause().into_iter().chain(doublewrite);
-        let causes: Vec<_> =
-            causes.map(|(cause, bytes)| format!("{cause} {}", known(ratio(bytes, *operations), 0))).collect();
-        writeln!(out, "by cause    {}", causes.join(", "))?;
-        let [db, ssd, total] = [self.db_waf, self.ssd_waf, self.total_waf].map(|waf| known(waf, 3));
-        writeln!(out, "WAF         DB {db}, SSD {ssd}, total {total}")?;
-        writeln!(out, "pages       {}", self.spread())?;
+        write!(out, "{}", self.cost)?;
 
         let peak = memory.peak_resident_bytes.map_or_else(|| "unknown".to_owned(), show_size);
         let [cache, fixed] = [memory.memory_bytes, memory.fixed_memory_bytes].map(show_size);

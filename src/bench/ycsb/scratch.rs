@@ -79,11 +79,23 @@ impl Scratch {
     }
 
     pub fn read(&self) -> Result<Reading> {
-        let mut status = block_on(self.pool.status());
-        self.pool.failure().map_or(Ok(()), Err)?;
-        let doublewrite_bytes = self.baseline.as_ref().map_or(0, |baseline| baseline.add_to(&mut status));
-        Ok(Reading { status, doublewrite_bytes })
+        Reading::of(&self.pool, self.baseline.as_deref())
     }
+}
+
+impl Reading {
+    pub fn of(pool: &Pool, baseline: Option<&InPlace>) -> Result<Self> {
+        let mut status = block_on(pool.status());
+        pool.failure().map_or(Ok(()), Err)?;
+        let doublewrite_bytes = baseline.map_or(0, |baseline| baseline.add_to(&mut status));
+        Ok(Self { status, doublewrite_bytes })
+    }
+}
+
+pub fn first_cores(count: u16) -> Result<Vec<usize>> {
+    let allowed = allowed_cores();
+    let too_few = || Error::Invalid(format!("this process may use only {} core(s); lower --cores", allowed.len()));
+    allowed.get(..count.into()).map(<[usize]>::to_vec).ok_or_else(too_few)
 }
 
 fn config(options: &Options, sizes: Sizes) -> Result<Config> {
@@ -98,12 +110,8 @@ fn config(options: &Options, sizes: Sizes) -> Result<Config> {
     };
     let data = DeviceConfig { cleaning_unit: options.cleaning_unit, ..DeviceConfig::new(kind()) };
     let log = (options.log == Log::Separate).then(|| DeviceConfig { role: Role::Log, ..DeviceConfig::new(kind()) });
-    let allowed = allowed_cores();
-    let cores = allowed
-        .get(..options.core_count().into())
-        .ok_or_else(|| Error::Invalid(format!("this process may use only {} core(s); lower --cores", allowed.len())))?;
     Ok(Config {
-        cores: cores.to_vec(),
+        cores: first_cores(options.core_count())?,
         shards: Some(options.shard_count()),
         memory: sizes.memory,
         compression: options.compression,
