@@ -40,7 +40,7 @@ pub struct Options {
     #[arg(long, default_value_t = 8, value_parser = value_parser!(u16).range(1..=1000))]
     pub warehouses: u16,
     /// Items, and a warehouse's customers, over the specification's numbers
-    #[arg(long, default_value_t = 0.25, value_parser = within(0.01..=1.0))]
+    #[arg(long, default_value_t = 0.2, value_parser = within(0.01..=1.0))]
     pub scale: f64,
     /// How many transactions each warehouse has in flight
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u16).range(1..=100))]
@@ -49,7 +49,7 @@ pub struct Options {
     #[arg(long, default_value_t = 0.4, value_name = "SHARE", value_parser = within(0.0..=1.0))]
     pub text_noise: f64,
     /// How many transactions are measured
-    #[arg(long, default_value_t = 50_000, value_parser = value_parser!(u64).range(1..=1 << 36))]
+    #[arg(long, default_value_t = 30_000, value_parser = value_parser!(u64).range(1..=1 << 36))]
     pub transactions: u64,
     /// How many run before those [default: as many]
     #[arg(long, value_name = "TRANSACTIONS", value_parser = value_parser!(u64).range(..=1 << 36))]
