@@ -3,6 +3,7 @@
 
 mod idle;
 mod recovery;
+mod snapshots;
 mod volume;
 
 use std::path::Path;
@@ -21,11 +22,12 @@ fn main() {
     {
         return recovery::child(role, Path::new(folder), bytes.parse().unwrap());
     }
-    let all: [(&str, fn()); 5] = [
+    let all: [(&str, fn()); 6] = [
         ("recovery", recovery::run),
         ("smoothness", volume::smoothness),
         ("first-writes", volume::first_writes),
         ("trim", volume::trim_beside_a_reader),
+        ("snapshots", snapshots::run),
         ("idle", idle::run),
     ];
     for (name, measure) in

@@ -10,15 +10,15 @@ use wearless::{Pool, Result, Volume, VolumeConfig};
 
 use super::*;
 
-const DEPTH: u64 = 64;
+pub const DEPTH: u64 = 64;
 
-fn with_volume(pool_bytes: u64, measure: impl AsyncFnOnce(&Pool, Volume) -> Result<()>) {
+pub fn with_volume(pool_bytes: u64, measure: impl AsyncFnOnce(&Pool, Volume) -> Result<()>) {
     let folder = folder();
     let pool = Pool::open_or_format(&config(folder.path(), pool_bytes, 256 * MIB)).unwrap();
     block_on(async { measure(&pool, pool.create_volume(&VolumeConfig::new("v", 2048 * GIB)).await?).await }).unwrap();
 }
 
-async fn fill(volume: &Volume, range: std::ops::Range<u64>) -> Result<()> {
+pub async fn fill(volume: &Volume, range: std::ops::Range<u64>) -> Result<()> {
     let mut rng = Rng::with_seed(range.start);
     for offset in range.step_by(MIB as usize) {
         volume.write(offset, noise(&mut rng, MIB as usize)).await?;
@@ -27,7 +27,7 @@ async fn fill(volume: &Volume, range: std::ops::Range<u64>) -> Result<()> {
 }
 
 /// Writes noise at full depth, to the offsets that `next` gives until it gives none.
-async fn write_all(volume: &Volume, next: impl FnMut() -> Option<u64>) -> Result<()> {
+pub async fn write_all(volume: &Volume, next: impl FnMut() -> Option<u64>) -> Result<()> {
     let next = RefCell::new(next);
     let next = || next.borrow_mut()();
     let client = async |seed| {

@@ -161,11 +161,17 @@ impl Pool {
             .sum())
     }
 
-    /// How many links the maps have, and how many objects are being deleted.
+    /// How many objects are being deleted.
+    #[cfg(test)]
+    pub(crate) async fn dying(&self) -> Result<usize> {
+        Ok(self.catalog().await?.dying.len())
+    }
+
+    /// How many links the maps have.
     #[cfg(test)]
     pub(crate) async fn links(&self) -> Result<u64> {
         let links = self.shards.call_all(async |shard: Rc<Shard>| Ok(shard.store.ledger().links.values().sum::<u64>()));
-        Ok(links.await?.into_iter().sum::<u64>() + self.catalog().await?.dying.len() as u64)
+        Ok(links.await?.into_iter().sum())
     }
 
     /// Makes everything durable, and releases the devices. Unlike dropping the pool, it says if that failed.

@@ -323,8 +323,9 @@ impl Life {
             assert!(report.is_sound() && report.keys == Some(0), "{report}");
             let pool = self.rig.open().expect("the pool opens");
             self.rig.world.pass(Duration::from_millis(500));
-            let (status, links) = self.rig.world.run(async move { (pool.status().await, pool.links().await) });
-            assert_eq!(links, Ok(0), "shared blocks have leaked");
+            let (status, left) =
+                self.rig.world.run(async move { (pool.status().await, (pool.links().await, pool.dying().await)) });
+            assert_eq!(left, (Ok(0), Ok(0)), "shared blocks or deleted objects have leaked");
             assert!(status.objects.iter().all(|object| object.stored == 0), "room has leaked: {:?}", status.objects);
         }
         for counts in self.clients.iter().map(Client::counts) {

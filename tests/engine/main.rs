@@ -2,6 +2,7 @@
 
 mod format_versions;
 mod models;
+mod sharing;
 mod tables;
 mod transactions;
 mod volumes;

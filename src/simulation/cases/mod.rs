@@ -4,6 +4,7 @@ mod bounds;
 mod damaged_media;
 mod full_pools;
 mod layouts;
+mod sharing;
 mod torn_zones;
 mod wear;
 
