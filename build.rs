@@ -113,6 +113,7 @@ mod spdk {
             .clang_args(includes.iter().map(|folder| format!("-I{folder}")))
             .allowlist_function("spdk_(accel|app|bdev|cpuset|dma|iobuf|log|nvme|nvmf|pci|poller|sock|thread)_.*")
             .allowlist_function("spdk_(framework_.*|for_each_thread|get_thread|get_io_channel|io_device_.*)")
+            .allowlist_function("spdk_(key_get_ctx|keyring_.*|json_parse)")
             .allowlist_function("rte_.*|fopencookie|vsnprintf|calloc")
             .allowlist_type("spdk_bdev_io_type|spdk_log_level|spdk_nvmf_request_exec_status")
             .opaque_type(OPAQUE)

@@ -6,6 +6,7 @@
 #include <spdk/bdev_module.h>
 #include <spdk/env.h>
 #include <spdk/event.h>
+#include <spdk/keyring_module.h>
 #include <spdk/log.h>
 #include <spdk/nvme.h>
 #include <spdk/nvme_zns.h>

@@ -92,6 +92,15 @@ pub enum Error {
         cause: String,
     },
 
+    /// A [`Client`](crate::Client) could not connect, or has lost its connection.
+    #[error("cannot use the server at {server}: {cause}")]
+    Connection {
+        /// Its address.
+        server: String,
+        /// What went wrong.
+        cause: String,
+    },
+
     /// The pool has been closed.
     #[error("the pool is closed")]
     Closed,

@@ -34,6 +34,7 @@ mod btree;
 mod cache;
 #[cfg(feature = "spdk")]
 mod cli;
+mod client;
 mod config;
 mod device;
 mod error;
@@ -53,12 +54,17 @@ mod simulation;
 mod spdk;
 mod store;
 mod volume;
+mod wire;
 
 #[cfg(feature = "spdk")]
 #[doc(hidden)]
 pub use cli::run_command_line;
+/// The client's NVMe/TCP host, for this crate's own tests.
+#[doc(hidden)]
+pub use client::initiator;
+pub use client::{Client, ClientOptions, RemoteScan, RemoteTable};
 pub use config::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
-pub use config::{TableConfig, VolumeConfig, parse_size, show_size};
+pub use config::{HostConfig, TableConfig, VolumeConfig, parse_size, show_size};
 pub use error::{Error, Result};
 pub use pool::{
     Batch, Durability, Pool, Scan, Sharing, Snapshot, Table, Transaction, TransactionScan, Volume, VolumeSpace,

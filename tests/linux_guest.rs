@@ -1,6 +1,6 @@
-//! The appliance in a QEMU guest, where it drives PCIe drives on two reactors.
+//! The appliance in a QEMU guest, where Linux is its host and it drives PCIe drives on two reactors.
 //!
-//! Each test boots one guest with two drives of a kind. On the first, the guest's Linux is the host. For the second,
+//! Each test of drives boots one guest with two drives of a kind. On the first, the guest's Linux is the host. For the second,
 //! the test runs itself in the guest. That drive has small zones, so that even metadata fills its own soon.
 
 #![cfg(feature = "spdk")]
@@ -103,4 +103,14 @@ fn zns_drives_hold_ext4_and_outlast_cleaning_and_crashes() -> io::Result<()> {
 #[test]
 fn fdp_drives_hold_ext4_and_outlast_cleaning_and_crashes() -> io::Result<()> {
     try_drives(Drive::Fdp { unit_kib: 4096 }, Drive::Fdp { unit_kib: 1024 }, 64 << 20)
+}
+
+#[test]
+fn linux_authenticates_and_keeps_keys_a_database_and_a_mirror_on_two_appliances() {
+    let guest = Guest::new();
+    guest.install(BINARY, "wearless");
+    for program in ["nvme", "mkfs.ext4", "e2fsck", "resize2fs", "mdadm", "sqlite3"] {
+        guest.install(program, program);
+    }
+    guest.run(include_str!("guest/hosts.sh"));
 }

@@ -9,7 +9,7 @@ use std::process::Command;
 use std::{fs, io};
 
 use common::appliance::{Appliance, FILE_DEVICE, NQN, VOLUME, VOLUME_BYTES, config, cores, nvme_device};
-use common::initiator::{DEPTH, status};
+use common::initiator::{Bulk, DEPTH, FUA, shut_down, status};
 use common::process::{Process, free_address, spdk_tool};
 use common::remote_drive::RemoteDrive;
 use common::{MIB, noise, toolchain_tar};
@@ -57,7 +57,7 @@ fn a_second_server_on_the_pool_or_the_port_is_refused() -> io::Result<()> {
     assert_one_message(&neighbour.refusal(), &[&appliance.address.to_string(), "taken"]);
 
     let (_controller, mut queue) = appliance.connect();
-    queue.succeed(VOLUME.write(0, &noise(0, 4096)).with_fua())?;
+    queue.succeed(VOLUME.write(0, &noise(0, 4096)).with(12, FUA))?;
     assert!(appliance.status().is_object(), "the first server keeps its admin socket");
     Ok(())
 }
@@ -128,7 +128,7 @@ fn a_pool_on_a_remote_drive_outlasts_a_restart_of_either_end() -> io::Result<()>
     queue.write(VOLUME, 0, &data[..16 * MIB])?;
 
     drive.kill();
-    queue.submit(VOLUME.write(16 << 20, &data[16 * MIB..]).with_fua())?;
+    queue.submit(VOLUME.write(16 << 20, &data[16 * MIB..]).with(12, FUA))?;
     drive.restart();
     assert_eq!(queue.next_reply()?.status, status::SUCCESS);
     queue.succeed(VOLUME.flush())?;
@@ -147,7 +147,7 @@ fn a_live_check_names_a_damaged_block_and_the_server_goes_on() -> io::Result<()>
     let _server = appliance.serve();
     let (_controller, mut queue) = appliance.connect();
     let data = noise(7, 2 * 4096);
-    queue.succeed(VOLUME.write(MIB as u64, &data).with_fua())?;
+    queue.succeed(VOLUME.write(MIB as u64, &data).with(12, FUA))?;
     assert!(appliance.succeed(&["check", "--live"]).contains("0 damaged"));
 
     // Noise is stored as it is.
@@ -176,12 +176,12 @@ fn a_shutdown_that_a_write_holds_up_fails_and_the_server_stays() -> io::Result<(
     let _server = appliance.serve();
     let (mut controller, mut queue) = appliance.connect();
     drive.kill();
-    queue.submit(VOLUME.write(0, &noise(0, 4096)).with_fua())?;
+    queue.submit(VOLUME.write(0, &noise(0, 4096)).with(12, FUA))?;
     // Its refusal shows that the write has arrived.
     queue.submit(VOLUME.read(VOLUME_BYTES, 4096))?;
     assert_eq!(queue.next_reply()?.status, status::OUT_OF_RANGE);
 
     // SPDK resets the block devices before it gives up.
-    assert!(!controller.shut_down()?);
+    assert!(!shut_down(&mut controller)?);
     appliance.connect().0.identify(1, 0).map(drop)
 }

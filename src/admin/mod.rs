@@ -3,6 +3,8 @@
 //! A client connects to a Unix socket that only its owner may use, sends one line of JSON and gets one back. Clients
 //! are served on plain threads, never on a reactor, and each is bounded in bytes and in time.
 
+mod objects;
+mod records;
 mod server;
 mod socket;
 #[cfg(test)]
@@ -12,6 +14,7 @@ use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 use std::time::Duration;
 
+pub use objects::{Listed, Objects};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 pub use server::Server;
@@ -21,14 +24,41 @@ use crate::error::{Error, Result};
 /// Room for the status of a pool with many thousands of tables and volumes.
 const MAX_REPLY_BYTES: usize = 64 << 20;
 const REPLY_TIME: Duration = Duration::from_secs(30);
+/// A deletion ends when its room is free, and other verbs wait for it.
+const VERB_TIME: Duration = Duration::from_secs(24 * 3600);
 
 /// On the wire, `{"command":"status"}`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(tag = "command", rename_all = "snake_case")]
+#[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Request {
     Status,
     /// Starts a scrub, after the one that may be running.
     Scrub,
+    // `Objects::answer` takes the rest.
+    ListVolumes,
+    CreateVolume {
+        name: String,
+        size: u64,
+        block_size: Option<u32>,
+        write_cache: Option<bool>,
+        hosts: Option<Vec<String>>,
+    },
+    GrowVolume {
+        name: String,
+        size: u64,
+    },
+    DeleteVolume {
+        name: String,
+    },
+    ListTables,
+    CreateTable {
+        name: String,
+        shard_prefix: Option<u16>,
+        hosts: Option<Vec<String>>,
+    },
+    DeleteTable {
+        name: String,
+    },
 }
 
 /// On the wire, `{"ok":...}` or `{"error":"..."}`.
@@ -39,12 +69,19 @@ enum Reply<T> {
     Error(String),
 }
 
+/// False only if it is certain that no server listens at `path`.
+pub fn may_be_served(path: &Path) -> bool {
+    !socket::connect(path)
+        .is_err_and(|cause| matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused))
+}
+
 /// Puts one request to the server at `path`.
 pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
     let exchange = || {
         let mut stream = socket::connect(path)?;
         stream.write_all(&line(request))?;
-        socket::read_line(&stream, MAX_REPLY_BYTES, REPLY_TIME)
+        let is_quick = matches!(request, Request::Status | Request::Scrub);
+        socket::read_line(&stream, MAX_REPLY_BYTES, if is_quick { REPLY_TIME } else { VERB_TIME })
     };
     let name = path.display();
     let reply = exchange().map_err(|cause: io::Error| {

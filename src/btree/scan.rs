@@ -1,5 +1,7 @@
 //! Range scans. Leaves have no links: the way to each is found from the root, by the keys that remain.
 
+use std::ops::{Bound, RangeBounds};
+
 use super::Trees;
 use super::descent::Seek;
 use crate::error::Result;
@@ -18,6 +20,25 @@ pub struct KeyRange {
 }
 
 impl KeyRange {
+    pub fn of<K: AsRef<[u8]>>(range: impl RangeBounds<K>) -> Self {
+        let start = match range.start_bound() {
+            Bound::Included(key) => key.as_ref().to_vec(),
+            Bound::Excluded(key) => Self::after(key.as_ref()),
+            Bound::Unbounded => Vec::new(),
+        };
+        let end = match range.end_bound() {
+            Bound::Included(key) => Some(Self::after(key.as_ref())),
+            Bound::Excluded(key) => Some(key.as_ref().to_vec()),
+            Bound::Unbounded => None,
+        };
+        Self { start, end }
+    }
+
+    pub fn with_prefix(prefix: &[u8]) -> Self {
+        let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
+        Self { start: prefix.to_vec(), end: last.map(|last| [&prefix[..last], &[prefix[last] + 1]].concat()) }
+    }
+
     /// The key that comes right after `key`.
     pub fn after(key: &[u8]) -> Vec<u8> {
         [key, &[0]].concat()

@@ -5,6 +5,8 @@
 
 mod check;
 mod format;
+mod kv;
+mod objects;
 mod output;
 mod probe;
 mod scrubber;
@@ -36,10 +38,18 @@ struct CommandLine {
 enum Verb {
     /// Make an empty pool on the config's devices
     Format(format::Arguments),
-    /// Open the pool and export its volumes over NVMe/TCP, until SIGTERM or Ctrl-C
+    /// Open the pool and export its volumes and tables over NVMe/TCP, until SIGTERM or Ctrl-C
     Serve(ConfigFile),
     /// Show the running server's space, writes and wear
     Status(status::Arguments),
+    /// Create, list, grow and delete volumes
+    #[command(subcommand)]
+    Volume(objects::VolumeVerb),
+    /// Create, list and delete tables
+    #[command(subcommand)]
+    Table(objects::TableVerb),
+    /// Read and write a running server's tables, from this machine or another
+    Kv(kv::Arguments),
     /// Verify a pool that is not being served
     Check(check::Arguments),
     /// Measure a conventional drive's cleaning unit, destroying all data on it
@@ -95,6 +105,9 @@ pub fn run_command_line() -> ExitCode {
         Verb::Format(arguments) => format::run(&arguments),
         Verb::Serve(file) => file.load().and_then(|config| serve::run(&config)),
         Verb::Status(arguments) => status::run(&arguments),
+        Verb::Volume(verb) => objects::run_volume(verb),
+        Verb::Table(verb) => objects::run_table(verb),
+        Verb::Kv(arguments) => kv::run(arguments),
         Verb::Check(arguments) => check::run(&arguments),
         Verb::Probe(arguments) => probe::run(&arguments),
         Verb::Bench(Benchmark::Pages { options, output }) => {

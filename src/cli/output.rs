@@ -1,7 +1,7 @@
 //! Results, logs and the last message. A reader that has gone away never makes the program panic.
 
 use std::fmt::Display;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::process::ExitCode;
 
 use serde::Serialize;
@@ -12,8 +12,8 @@ use crate::error::{Error, Result};
 #[derive(Clone, Copy, clap::Args)]
 pub struct Output {
     /// Print one JSON object
-    #[arg(long, display_order = 99)]
-    json: bool,
+    #[arg(long, global = true, display_order = 99)]
+    pub json: bool,
 }
 
 impl Output {
@@ -32,6 +32,19 @@ pub fn print(text: impl Display) -> Result<()> {
             Err(Error::Setup(format!("cannot write to standard output: {cause}; redirect it elsewhere")))
         }
         _ => Ok(()),
+    }
+}
+
+/// Asks before something is destroyed.
+pub fn confirm(warning: &str) -> Result<()> {
+    if !io::stdin().is_terminal() {
+        return Err(Error::Setup(format!("{warning}; to do that, add `--yes`")));
+    }
+    let mut answer = String::new();
+    let asked = write!(io::stderr(), "Warning: {warning}.\nType yes to go on: ");
+    match asked.and_then(|()| io::stdin().read_line(&mut answer)) {
+        Ok(_) if answer.trim().eq_ignore_ascii_case("yes") => Ok(()),
+        _ => Err(Error::Setup("the answer was not yes, so nothing was changed".into())),
     }
 }
 

@@ -1,12 +1,12 @@
 //! `wearless probe`.
 
 use std::fmt::{self, Display, Formatter};
-use std::io::{self, IsTerminal, Write};
 use std::ops::ControlFlow;
 use std::time::Instant;
 
 use serde::Serialize;
 
+use super::output::confirm;
 use super::stop::StopSignal;
 use super::{ConfigFile, Output};
 use crate::admin::{self, Request};
@@ -89,18 +89,6 @@ fn choose(config: &Config, number: Option<usize>) -> Result<DeviceKind> {
     let unclear =
         || Error::Invalid(format!("the config has {count} device(s); choose with --device, from 1 to {count}"));
     Ok(device.ok_or_else(unclear)?.kind.clone())
-}
-
-fn confirm(warning: &str) -> Result<()> {
-    if !io::stdin().is_terminal() {
-        return Err(Error::Setup(format!("{warning}; to do that, add `--yes`")));
-    }
-    let mut answer = String::new();
-    let asked = write!(io::stderr(), "Warning: {warning}.\nType yes to go on: ");
-    match asked.and_then(|()| io::stdin().read_line(&mut answer)) {
-        Ok(_) if answer.trim().eq_ignore_ascii_case("yes") => Ok(()),
-        _ => Err(Error::Setup("the answer was not yes, so nothing was written".into())),
-    }
 }
 
 fn measure(probe: &Probe) -> Result<probe::Report> {

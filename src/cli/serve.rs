@@ -3,7 +3,7 @@
 //! The main thread only starts things, waits for a signal, and stops them in reverse order. A pool that fails stays
 //! up, refusing all work, so that `status` can say what happened.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use futures_lite::future::block_on;
@@ -11,10 +11,10 @@ use futures_lite::future::block_on;
 use super::output::print;
 use super::scrubber::Scrubber;
 use super::stop::StopSignal;
-use crate::admin::{self, Request};
-use crate::config::{Config, show_size};
+use crate::admin::{self, Objects, Request};
+use crate::config::Config;
 use crate::error::Result;
-use crate::export::{Export, ExportOptions};
+use crate::export::{self, CommandSet};
 use crate::pool::{Needs, Pool, Runtime};
 
 pub fn run(config: &Config) -> Result<()> {
@@ -23,60 +23,51 @@ pub fn run(config: &Config) -> Result<()> {
     let pool = Arc::new(Pool::open_on(runtime, config)?);
     if !stopping.has_come() {
         let scrubber = Scrubber::start(pool.clone(), config.scrub_rate);
-        let admin = |path| admin::Server::start(path, answer(&pool, &scrubber));
+        let objects = Arc::new(Objects::load(pool.clone(), config)?);
+        let admin = |path| admin::Server::start(path, answer(&pool, &scrubber, &objects));
         let _admin = config.admin_socket.as_deref().map(admin).transpose()?;
-        let export = export(&pool, config)?;
+        objects.export()?;
+        announce(&pool, config, &objects)?;
         stopping.wait();
         tracing::info!("shutting down; a second signal stops at once, as a crash would");
-        export.stop();
+        objects.stop_export();
     }
     Arc::into_inner(pool).expect("the admin server and the scrubber have ended").close()
 }
 
-fn answer(pool: &Arc<Pool>, scrubber: &Scrubber) -> impl Fn(Request) -> Result<serde_json::Value> + use<> {
-    let (pool, scrubs) = (pool.clone(), scrubber.requests.clone());
+fn answer(
+    pool: &Arc<Pool>,
+    scrubber: &Scrubber,
+    objects: &Arc<Objects>,
+) -> impl Fn(Request) -> Result<serde_json::Value> + use<> {
+    let (pool, scrubs, objects) = (pool.clone(), scrubber.requests.clone(), objects.clone());
     move |request| match request {
         Request::Status => Ok(serde_json::to_value(block_on(pool.status())).expect("a status is plain data")),
         Request::Scrub => {
             scrubs.ask_for_a_pass();
             Ok(serde_json::Value::Null)
         }
+        request => objects.answer(request),
     }
 }
 
-fn export(pool: &Pool, config: &Config) -> Result<Export> {
-    let default_nqn = || format!("nqn.2014-08.org.nvmexpress:uuid:{}", uuid::Uuid::from_bytes(pool.uuid()));
-    let nqn = config.export.nqn.clone().unwrap_or_else(default_nqn);
-    let uncached = config.volumes.iter().filter(|volume| !volume.write_cache);
-    let without_write_cache = uncached.map(|volume| volume.name.clone()).collect();
-    let options = ExportOptions { listen: config.export.listen, nqn, pool_uuid: pool.uuid(), without_write_cache };
-    let host = pool.runtime().spdk().expect("an export runs on SPDK");
-    let volumes = block_on(pool.volumes())?;
-    let export = Export::start(host, &options, volumes.clone())?;
-
-    if !export.address().ip().is_loopback() {
-        tracing::warn!("whoever can reach {} can read and write every volume", export.address());
+fn announce(pool: &Pool, config: &Config, objects: &Objects) -> Result<()> {
+    if config.export.allow_any_host {
+        tracing::warn!("whoever can reach the server can read and write each volume and table that has no `hosts`");
     }
-    if volumes.is_empty() {
-        tracing::warn!("the pool has no volume to export; add a [[volume]] to the config");
+    let listed = [CommandSet::Block, CommandSet::KeyValue].map(|set| objects.list(set)).concat();
+    if listed.is_empty() {
+        tracing::warn!("the pool has nothing to export yet; run `wearless volume create` or `wearless table create`");
     }
-    let mut text = String::new();
-    for (nsid, volume) in (1..).zip(&volumes) {
-        let (name, size, block) = (volume.name(), show_size(volume.size()), volume.block_size());
-        text += &format!("namespace {nsid}: volume {name:?}, {size} in blocks of {block} bytes\n");
-    }
-    print(text + &connect_line(export.address(), &options.nqn))?;
-    Ok(export)
+    let text: String = listed.iter().map(|object| format!("{object}\n")).collect();
+    let line = connect_line(config.export.listen, &export::nqn(pool, config, CommandSet::Block));
+    print(text + &line + if config.export.tls { " --tls" } else { "" })
 }
 
 /// What to paste into a shell. A host that reconnected by itself would not learn that a crash has emptied the write
 /// cache, and its next Flush would succeed.
 fn connect_line(address: SocketAddr, nqn: &str) -> String {
-    let ip = match address.ip() {
-        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
-        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
-        ip => ip,
-    };
+    let ip = crate::wire::reachable(address).ip();
     let is_plain = nqn.chars().all(|c| c.is_ascii_alphanumeric() || ".:-_".contains(c));
     let nqn = if is_plain { nqn.to_owned() } else { format!("'{}'", nqn.replace('\'', r"'\''")) };
     format!("nvme connect -t tcp -a {ip} -s {} -n {nqn} --ctrl-loss-tmo=0", address.port())

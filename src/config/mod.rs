@@ -3,6 +3,7 @@
 //! A [`Config`] that was read from text has passed [`Config::validate`]. Every rule lives there, once; the reader only
 //! adds the file and the line. `docs/configuration.md` lists the keys.
 
+mod access;
 mod read;
 mod rules;
 mod section;
@@ -19,8 +20,10 @@ use rustix::thread::{CpuSet, sched_getaffinity};
 pub use crate::device::Nowa;
 use crate::error::{Error, Result};
 pub use crate::format::Compression;
+pub use access::HostConfig;
 pub(crate) use rules::{check_name, check_volume};
 pub use size::{parse_size, show_size};
+pub(crate) use text::decode as decode_text;
 
 /// A pool's devices, its share of the machine, and what it exports.
 #[derive(Clone, Debug, PartialEq)]
@@ -55,6 +58,8 @@ pub struct Config {
     pub devices: Vec<DeviceConfig>,
     /// Where hosts connect.
     pub export: ExportConfig,
+    /// The hosts that may connect. With none, any may.
+    pub hosts: Vec<HostConfig>,
     /// The volumes that are created at first start.
     pub volumes: Vec<VolumeConfig>,
     /// The tables that are created at first start.
@@ -144,6 +149,12 @@ pub struct ExportConfig {
     pub listen: SocketAddr,
     /// The subsystem's name. By default it is derived from the pool's UUID.
     pub nqn: Option<String>,
+    /// Whether `listen` takes only TLS connections.
+    pub tls: bool,
+    /// An address for RDMA too, if SPDK was built with that.
+    pub rdma: Option<SocketAddr>,
+    /// Whether hosts that are not listed may connect, even from other machines.
+    pub allow_any_host: bool,
 }
 
 /// A thin block volume.
@@ -156,8 +167,10 @@ pub struct VolumeConfig {
     pub size: u64,
     /// The block size that hosts see: 4096 or 512.
     pub block_size: u32,
-    /// Whether an export may answer a write or a deallocation before it is durable. It is not stored in the pool.
+    /// Whether an export may answer a write or a deallocation before it is durable.
     pub write_cache: bool,
+    /// The NQNs of the only hosts that may use it. By default all may that can connect.
+    pub hosts: Option<Vec<String>>,
 }
 
 /// A key-value table.
@@ -168,6 +181,8 @@ pub struct TableConfig {
     pub name: String,
     /// Keys that agree in this many leading bytes go to the same shard. By default the whole key decides.
     pub shard_prefix: Option<u16>,
+    /// The NQNs of the only hosts that may use it. By default all may that can connect.
+    pub hosts: Option<Vec<String>>,
 }
 
 impl Config {
@@ -204,6 +219,7 @@ impl Config {
             scrub_rate: 16 << 20,
             devices,
             export: ExportConfig::default(),
+            hosts: Vec::new(),
             volumes: Vec::new(),
             tables: Vec::new(),
         }
@@ -255,21 +271,21 @@ impl DeviceKind {
 
 impl Default for ExportConfig {
     fn default() -> Self {
-        Self { listen: (Ipv4Addr::LOCALHOST, 4420).into(), nqn: None }
+        Self { listen: (Ipv4Addr::LOCALHOST, 4420).into(), nqn: None, tls: false, rdma: None, allow_any_host: false }
     }
 }
 
 impl VolumeConfig {
     /// A volume with 4 KiB blocks and a write cache.
     pub fn new(name: impl Into<String>, size: u64) -> Self {
-        Self { name: name.into(), size, block_size: 4096, write_cache: true }
+        Self { name: name.into(), size, block_size: 4096, write_cache: true, hosts: None }
     }
 }
 
 impl TableConfig {
     /// A table that is sharded by whole keys.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), shard_prefix: None }
+        Self { name: name.into(), shard_prefix: None, hosts: None }
     }
 }
 

@@ -9,7 +9,7 @@ use super::section::{Convert, Place, Problem, Section, boolean, choice, fraction
 use super::section::{size, string};
 use super::text::{line_at, normalize};
 use super::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
-use super::{TableConfig, VolumeConfig, rules};
+use super::{HostConfig, TableConfig, VolumeConfig, access, rules};
 use crate::error::{Error, Result};
 
 const SETTINGS: &[&str] = &[
@@ -26,19 +26,25 @@ const SETTINGS: &[&str] = &[
     "nowa",
     "scrub_rate",
 ];
-const SECTIONS: &[&str] = &["device", "export", "volume", "table"];
+const SECTIONS: &[&str] = &["device", "export", "host", "volume", "table"];
 const DEVICE: &[&str] = &["kind", "role", "zone_size", "cleaning_unit"];
 const FILE: &[&str] = &["path", "size"];
 const NVME: &[&str] = &["address", "namespace"];
 const MODEL: &[&str] = &["drive", "size", "spare", "unit"];
-const EXPORT: &[&str] = &["listen", "nqn"];
-const VOLUME: &[&str] = &["name", "size", "block_size", "write_cache"];
-const TABLE: &[&str] = &["name", "shard_prefix"];
+const EXPORT: &[&str] = &["listen", "nqn", "tls", "rdma", "allow_any_host"];
+const HOST: &[&str] = &["nqn", "secret_file", "controller_secret_file", "tls_key_file"];
+const VOLUME: &[&str] = &["name", "size", "block_size", "write_cache", "hosts"];
+const TABLE: &[&str] = &["name", "shard_prefix", "hosts"];
 
 /// `name` stands for the text in messages.
 pub fn config(text: &str, name: &str, folder: &Path) -> Result<Config> {
     let text = normalize(text);
     let line = |offset| line_at(text.as_bytes(), offset);
+    let uncommented = text.lines().map(|line| line.split('#').next().unwrap_or_default());
+    if let Some((line, _)) = (1..).zip(uncommented).find(|(_, source)| access::holds_secret(source)) {
+        let remedy = "put it in a file that only the server's user may read, and write that file's path here";
+        return Err(Error::Config(format!("{name}:{line}: a secret does not belong in the config; {remedy}")));
+    }
     let top = DeTable::parse(&text).map_err(|error| {
         let line = line(error.span().map_or(0, |span| span.start));
         let source = text.lines().nth(line - 1).unwrap_or_default();
@@ -77,6 +83,7 @@ fn refuse_unknown(section: &Section, known: &[&[&str]]) -> Result<(), Problem> {
     let Some(key) = section.stranger(&known) else { return Ok(()) };
     let homes = [("[[device]]", [DEVICE, FILE, NVME, MODEL].concat()), ("[export]", EXPORT.to_vec())];
     let homes = homes.into_iter().chain([("[[volume]]", VOLUME.to_vec()), ("[[table]]", TABLE.to_vec())]);
+    let homes = homes.chain([("[[host]]", HOST.to_vec())]);
     let homes: Vec<_> = homes.filter(|(_, keys)| keys.contains(&key)).map(|(home, _)| home).collect();
     let remedy = if SETTINGS.contains(&key) && !matches!(section.place, Place::Top) {
         "move it above the first section".to_owned()
@@ -118,6 +125,7 @@ fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
         scrub_rate: top.optional("scrub_rate", size)?.unwrap_or(default.scrub_rate),
         devices: top.items("device", |section| device(&section, folder))?,
         export: top.table("export")?.map(export).transpose()?.unwrap_or(default.export),
+        hosts: top.items("host", |section| host(&section, folder))?,
         volumes: top.items("volume", volume)?,
         tables: top.items("table", table)?,
     })
@@ -171,6 +179,19 @@ fn export(section: Section) -> Result<ExportConfig, Problem> {
     Ok(ExportConfig {
         listen: section.optional("listen", listen)?.unwrap_or(ExportConfig::default().listen),
         nqn: section.optional("nqn", string)?,
+        tls: section.optional("tls", boolean)?.unwrap_or_default(),
+        rdma: section.optional("rdma", listen)?,
+        allow_any_host: section.optional("allow_any_host", boolean)?.unwrap_or_default(),
+    })
+}
+
+fn host(section: &Section, folder: &Path) -> Result<HostConfig, Problem> {
+    refuse_unknown(section, &[HOST])?;
+    Ok(HostConfig {
+        nqn: section.required("nqn", "nqn.2026-12.com.example:web", string)?,
+        secret_file: section.optional("secret_file", path(folder))?,
+        controller_secret_file: section.optional("controller_secret_file", path(folder))?,
+        tls_key_file: section.optional("tls_key_file", path(folder))?,
     })
 }
 
@@ -179,13 +200,15 @@ fn volume(section: Section) -> Result<VolumeConfig, Problem> {
     let volume = VolumeConfig::new(section.required("name", "vol0", string)?, section.required("size", "8GiB", size)?);
     let block_size = section.optional("block_size", size)?.map(|bytes| u32::try_from(bytes).unwrap_or(u32::MAX));
     let write_cache = section.optional("write_cache", boolean)?.unwrap_or(volume.write_cache);
-    Ok(VolumeConfig { block_size: block_size.unwrap_or(volume.block_size), write_cache, ..volume })
+    let hosts = section.optional("hosts", access::nqns)?;
+    Ok(VolumeConfig { block_size: block_size.unwrap_or(volume.block_size), write_cache, hosts, ..volume })
 }
 
 fn table(section: Section) -> Result<TableConfig, Problem> {
     refuse_unknown(&section, &[TABLE])?;
     let name = section.required("name", "users", string)?;
-    Ok(TableConfig { name, shard_prefix: section.optional("shard_prefix", integer)? })
+    let hosts = section.optional("hosts", access::nqns)?;
+    Ok(TableConfig { name, hosts, shard_prefix: section.optional("shard_prefix", integer)? })
 }
 
 fn path(folder: &Path) -> impl Convert<PathBuf> {

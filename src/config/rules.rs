@@ -14,13 +14,13 @@ const MAX_SHARD_PREFIX: u16 = 1024;
 const MAX_NQN_BYTES: usize = 220;
 
 /// Says what is wrong and the remedy.
-type Verdict = Result<(), String>;
+pub(super) type Verdict = Result<(), String>;
 
-fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Verdict {
+pub(super) fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Verdict {
     if holds { Ok(()) } else { Err(otherwise()) }
 }
 
-fn at(place: Place, key: &str, verdict: Verdict) -> Result<(), Problem> {
+pub(super) fn at(place: Place, key: &str, verdict: Verdict) -> Result<(), Problem> {
     verdict.map_err(|message| place.problem(key, message))
 }
 
@@ -64,7 +64,7 @@ pub fn check(config: &Config) -> Result<(), Problem> {
         at(place, "name", new_name(&table.name, config.tables[..index].iter().map(|table| &table.name)))?;
         at(place, "shard_prefix", table.shard_prefix.map_or(Ok(()), |bytes| from_one_to(MAX_SHARD_PREFIX, bytes)))?;
     }
-    Ok(())
+    super::access::check(config)
 }
 
 fn cores(cores: &[usize]) -> Verdict {
@@ -182,7 +182,7 @@ fn nvme_address(address: &str) -> Verdict {
 }
 
 /// The two forms of an NVMe qualified name, as strictly as SPDK's target takes them.
-fn nqn(nqn: &str) -> Verdict {
+pub(super) fn nqn(nqn: &str) -> Verdict {
     require(nqn.len() <= MAX_NQN_BYTES, || format!("it has {} bytes; shorten it to {MAX_NQN_BYTES}", nqn.len()))?;
     require(nqn != "nqn.2014-08.org.nvmexpress.discovery", || "it is the discovery service's; choose another".into())?;
     if let Some(uuid) = nqn.strip_prefix("nqn.2014-08.org.nvmexpress:uuid:") {

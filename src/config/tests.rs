@@ -31,16 +31,26 @@ path = "/var/log.img"
 [export]
 listen = "[::1]:4421"
 nqn = "nqn.2026-12.test.example:pool"
+tls = true
+allow_any_host = true
+
+[[host]]
+nqn = "nqn.2026-12.test.example:web"
+secret_file = "web.key"
+controller_secret_file = "own.key"
+tls_key_file = "web.psk"
 
 [[volume]]
 name = "données"
 size = "64TiB"
 block_size = 512
 write_cache = false
+hosts = ["nqn.2026-12.test.example:web"]
 
 [[table]]
 name = "t"
 shard_prefix = 4
+hosts = []
 "#;
 
 fn load(bytes: &[u8]) -> Result<Config> {
@@ -74,6 +84,7 @@ fn every_key_reaches_its_field() {
         cleaning_unit: Some(8 << 30),
     };
     let log = DeviceConfig::new(DeviceKind::File { path: "/var/log.img".into(), size: None });
+    let web = "nqn.2026-12.test.example:web".to_owned();
     let expected = Config {
         cores: vec![2, 0],
         shards: Some(4),
@@ -91,9 +102,24 @@ fn every_key_reaches_its_field() {
         export: ExportConfig {
             listen: "[::1]:4421".parse().unwrap(),
             nqn: Some("nqn.2026-12.test.example:pool".into()),
+            tls: true,
+            rdma: None,
+            allow_any_host: true,
         },
-        volumes: vec![VolumeConfig { name: "données".into(), size: 64 << 40, block_size: 512, write_cache: false }],
-        tables: vec![TableConfig { name: "t".into(), shard_prefix: Some(4) }],
+        hosts: vec![HostConfig {
+            nqn: web.clone(),
+            secret_file: Some("/etc/web.key".into()),
+            controller_secret_file: Some("/etc/own.key".into()),
+            tls_key_file: Some("/etc/web.psk".into()),
+        }],
+        volumes: vec![VolumeConfig {
+            name: "données".into(),
+            size: 64 << 40,
+            block_size: 512,
+            write_cache: false,
+            hosts: Some(vec![web]),
+        }],
+        tables: vec![TableConfig { name: "t".into(), shard_prefix: Some(4), hosts: Some(Vec::new()) }],
     };
     assert_eq!(Config::parse(EVERY_KEY, "/etc").unwrap(), expected);
 
@@ -167,6 +193,31 @@ fn wrong_sections_name_line_key_and_remedy() {
         assert_refused(&format!("{DEVICE}{tail}"), line, &parts);
     }
     assert_refused("", 1, &["no data device"]);
+}
+
+#[test]
+fn access_is_never_wider_than_the_config_seems_to_say() {
+    let (open, host) = ("[export]\nlisten = '0.0.0.0:4420'\n", "[[host]]\nnqn = 'nqn.2026-12.test.example:a'\n");
+    for (tail, line, parts) in [
+        (open, 6, ["[[host]]", "allow_any_host = true"]),
+        ("[export]\nrdma = '127.0.0.1:4420'", 6, ["`rdma`", "allow_any_host = true"]),
+        (&format!("[export]\nrdma = '127.0.0.1:4420'\ntls = true\n{host}"), 6, ["`rdma`", "around TLS"]),
+        ("[export]\ntls = true", 6, ["`tls`", "`tls_key_file`"]),
+        (&format!("[export]\ntls = true\n{host}"), 7, ["`tls_key_file` in [[host]] 1", "missing"]),
+        (&format!("{host}tls_key_file = 'k'"), 7, ["`tls_key_file`", "tls = true"]),
+        (&format!("{host}controller_secret_file = 'k'"), 7, ["`controller_secret_file`", "add `secret_file`"]),
+        (&host.repeat(2), 8, ["`nqn` in [[host]] 2", "twice"]),
+        (&format!("{host}[[table]]\nname = 't'\nhosts = ['nqn.2026-12.test.example:b']"), 9, ["`hosts`", "[[host]]"]),
+        ("[[table]]\nname = 't'\nhosts = 'all'", 7, ["`hosts`", "list of NQNs"]),
+    ] {
+        assert_refused(&format!("{DEVICE}{tail}"), line, &parts);
+    }
+    for decision in [host, "allow_any_host = true"] {
+        Config::parse(&format!("{DEVICE}{open}{decision}"), "").unwrap();
+    }
+    let pasted =
+        Config::parse(&format!("{DEVICE}{host}secret_file = DHHC-1:00:c2VjcmV0:"), "").unwrap_err().to_string();
+    assert!(pasted.starts_with("config:7: a secret") && !pasted.contains("c2Vj"), "{pasted}");
 }
 
 #[test]

@@ -26,7 +26,7 @@ pub fn load(path: &Path) -> Result<String> {
 }
 
 /// Fails with the line at fault and the encoding that it breaks.
-fn decode(bytes: &[u8]) -> Result<String, (usize, &'static str)> {
+pub fn decode(bytes: &[u8]) -> Result<String, (usize, &'static str)> {
     // TOML starts with an ASCII character, so a zero byte beside it shows UTF-16 without a byte-order mark.
     let unit = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => return Err((1, "UTF-8 or UTF-16")),

@@ -4,33 +4,59 @@
 //! of the NVMe specifications.
 
 use super::commands::{DATASET_MANAGEMENT, WRITE_ZEROES};
+use super::{Served, kv};
 use crate::Volume;
-use crate::format::SLOT_BYTES;
-use crate::spdk::target::Namespace;
+use crate::pool::Status;
+use crate::spdk::target::CommandSet;
+use crate::wire::kv::{COMMAND_SET, MAX_TRANSFER, NAME_AT, SHORT_KEY_BYTES};
 
 pub const MODEL: &str = "Wearless";
+pub const BYTES: usize = 4096;
 
-pub fn serial(pool_uuid: &[u8; 16]) -> String {
-    pool_uuid[..10].iter().map(|byte| format!("{byte:02x}")).collect()
+pub fn serial(pool_uuid: &[u8; 16], set: CommandSet) -> String {
+    let digits: String = pool_uuid[..10].iter().map(|byte| format!("{byte:02x}")).collect();
+    if set == CommandSet::Block { digits } else { format!("{digits:.18}kv") }
 }
 
-pub fn namespace(volume: &Volume) -> Namespace {
-    let uuid = volume.uuid();
-    let mut eui64: [u8; 8] = std::array::from_fn(|index| uuid[index] ^ uuid[8 + index]);
-    // Marks it as locally administered, which also keeps it from being zero.
-    eui64[0] = eui64[0] & !1 | 2;
-    let block_bytes = volume.block_size();
-    let blocks = volume.size() / u64::from(block_bytes);
-    Namespace { block_bytes, blocks, physical_block_bytes: SLOT_BYTES as u32, uuid, eui64 }
+pub fn put(data: &mut [u8], at: usize, bytes: &[u8]) {
+    data[at..][..bytes.len()].copy_from_slice(bytes);
 }
 
-pub fn amend_controller(data: &mut [u8], has_cache: bool) {
+/// The Identify data of a key-value namespace. A table may take all that the pool has left.
+pub fn table(served: &Served, status: &Status) -> Vec<u8> {
+    const THIN: u8 = 1 << 0;
+    const SHARED: u8 = 1 << 0;
+    let (name, mut data) = (served.object.name(), vec![0; BYTES]);
+    let own = status.objects.iter().find(|object| object.kind == "table" && object.name == name);
+    let used = own.map_or(0, |table| table.stored);
+    put(&mut data, 0, &(used + status.space.capacity.saturating_sub(status.space.used)).to_le_bytes());
+    put(&mut data, 16, &used.to_le_bytes());
+    (data[24], data[26]) = (THIN, SHARED);
+    put(&mut data, 48, &served.object.uuid());
+    put(&mut data, 64, &served.eui64());
+    // Its one format, with no limit on the number of keys.
+    put(&mut data, 72, &(SHORT_KEY_BYTES as u16).to_le_bytes());
+    put(&mut data, 76, &(MAX_TRANSFER as u32).to_le_bytes());
+    put(&mut data, NAME_AT, &[&[name.len() as u8], name.as_bytes()].concat());
+    data
+}
+
+/// `data` is a table's list of identifiers, in which SPDK has named the wrong command set.
+pub fn amend_table_identifiers(data: &mut [u8]) {
+    const COMMAND_SET_KIND: u8 = 4;
+    let mut at = 0;
+    while ![0, COMMAND_SET_KIND].contains(&data[at]) {
+        at += 4 + usize::from(data[at + 1]);
+    }
+    put(data, at, &[COMMAND_SET_KIND, 1, 0, 0, COMMAND_SET]);
+}
+
+pub fn amend_controller(data: &mut [u8], set: Option<CommandSet>, has_cache: bool) {
     const HAS_WRITE_CACHE: u8 = 1 << 0;
-    const IO_CONTROLLER: u8 = 1;
     const HAS_DATASET_MANAGEMENT: u8 = 1 << 2;
     const HAS_WRITE_ZEROES: u8 = 1 << 3;
     data[64..72].copy_from_slice(format!("{:<8.8}", env!("CARGO_PKG_VERSION")).as_bytes());
-    if data[111] == IO_CONTROLLER {
+    if set == Some(CommandSet::Block) {
         data[520] |= HAS_DATASET_MANAGEMENT | HAS_WRITE_ZEROES;
     }
     if !has_cache {
@@ -62,13 +88,21 @@ pub fn amend_namespace(data: &mut [u8], volume: &Volume) {
 }
 
 /// `data` is the part of the Commands Supported and Effects log that starts at `offset`.
-pub fn amend_effects(data: &mut [u8], offset: u64) {
+pub fn amend_effects(data: &mut [u8], offset: u64, set: CommandSet) {
     const IO_COMMANDS: u64 = 1024;
-    const SUPPORTED_AND_CHANGES_BLOCKS: u8 = 0b11;
-    for opcode in [WRITE_ZEROES, DATASET_MANAGEMENT] {
-        let at = (IO_COMMANDS + 4 * u64::from(opcode)).checked_sub(offset);
-        if let Some(effects) = at.and_then(|at| data.get_mut(at as usize)) {
-            *effects = SUPPORTED_AND_CHANGES_BLOCKS;
+    const SUPPORTED: u8 = 0b01;
+    const SUPPORTED_AND_CHANGES_DATA: u8 = 0b11;
+    let mut mark = |opcodes: &[u8], effects: u8| {
+        for &opcode in opcodes {
+            let at = (IO_COMMANDS + 4 * u64::from(opcode)).checked_sub(offset);
+            at.and_then(|at| data.get_mut(at as usize)).into_iter().for_each(|byte| *byte = effects);
         }
+    };
+    if set == CommandSet::Block {
+        mark(&[WRITE_ZEROES, DATASET_MANAGEMENT], SUPPORTED_AND_CHANGES_DATA);
+    } else {
+        mark(&Vec::from_iter(0..=u8::MAX), 0);
+        mark(&kv::READING, SUPPORTED);
+        mark(&kv::CHANGING, SUPPORTED_AND_CHANGES_DATA);
     }
 }

@@ -1,86 +1,100 @@
-//! Volumes over NVMe/TCP: commands in, statuses out.
+//! Volumes and tables over NVMe-oF: commands in, statuses out.
 //!
-//! A command runs as a task of the core that its connection belongs to, and the volume takes it to the shards from
-//! there. Writes are volatile until a Flush, except with FUA, on a volume without a write cache, or while a host has
-//! switched the cache off. A connection that ends is followed by a flush, and a shutdown is not reported complete
-//! before that is.
+//! A command runs as a task of the core that its connection belongs to, and the volume or table takes it to the shards
+//! from there. Writes to a volume are volatile until a Flush, except with FUA, on a volume without a write cache, or
+//! while a host has switched the cache off. A connection that ends is followed by a flush, and a shutdown is not
+//! reported complete before that is. Every write to a table is durable.
 
 mod commands;
+mod control;
+mod health;
 mod identify;
+mod kv;
 mod order;
+mod served;
 mod service;
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
-use std::rc::Rc;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_lite::future::block_on;
+use health::Gauge;
+pub use served::{Object, Served};
 use service::{CoreService, Shared};
 
-use crate::Volume;
+use crate::config::{Config, HostConfig};
 use crate::error::{Error, Result};
-use crate::host::SpdkHost;
+use crate::pool::Pool;
 use crate::reactor::{Core, Host};
-use crate::spdk::target::{self, Subsystem, Target};
-
-/// Where and under which name volumes are served.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ExportOptions {
-    /// The address to listen on. With port 0 a free port is chosen.
-    pub listen: SocketAddr,
-    /// The subsystem's name.
-    pub nqn: String,
-    /// The serial number is made from it.
-    pub pool_uuid: [u8; 16],
-    /// The names of the volumes on which every change is durable before it is answered.
-    pub without_write_cache: Vec<String>,
-}
+use crate::spdk::target::{self, Namespace, NamespaceId, Subsystem, Target, TargetOptions};
+pub use crate::spdk::target::{CommandSet, MAX_NAMESPACES};
+use crate::wire::{self, Purpose, Secret};
 
 thread_local! {
     /// Set on the first core.
     static TARGET: RefCell<Option<Target>> = const { RefCell::new(None) };
 }
 
-/// A running target. It must be stopped or dropped before the pool is closed, and never on a reactor.
+/// The name of the subsystem that has this pool's volumes, or its tables.
+pub fn nqn(pool: &Pool, config: &Config, set: CommandSet) -> String {
+    let nqn = config.export.nqn.clone().unwrap_or_else(|| wire::nqn_of(uuid::Uuid::from_bytes(pool.uuid())));
+    if set == CommandSet::Block { nqn } else { wire::tables_nqn(&nqn) }
+}
+
+fn with_secrets(host: &HostConfig) -> Result<target::Host> {
+    let load =
+        |file: &Option<PathBuf>, purpose| file.as_ref().map(|file| Ok(Secret::load(file, purpose)?.text)).transpose();
+    Ok(target::Host {
+        nqn: host.nqn.clone(),
+        secret: load(&host.secret_file, Purpose::Authentication)?,
+        controller_secret: load(&host.controller_secret_file, Purpose::Authentication)?,
+        tls_key: load(&host.tls_key_file, Purpose::Tls)?,
+    })
+}
+
+/// A running target. It must be dropped before the pool is closed, and never on a reactor. That stops it listening,
+/// and returns when the commands in flight have completed and the connections are closed.
 pub struct Export {
     cores: Vec<Core>,
-    address: SocketAddr,
+    /// What hosts have been told.
+    shown: BTreeMap<NamespaceId, Namespace>,
+    _gauge: Gauge,
 }
 
 impl Export {
-    /// Serves `volumes` as namespaces 1, 2 and so on, and answers discovery on the same port.
-    pub fn start(host: &SpdkHost, options: &ExportOptions, volumes: Vec<Volume>) -> Result<Self> {
-        if !host.options().export {
-            return Err(Error::Setup("SPDK was started with no memory for an export; set the host's `export`".into()));
-        }
-        let address = claim(options.listen)?;
-        let subsystem = Subsystem {
+    /// Serves as the config's `[export]` and `[[host]]` say, and answers discovery on the same port.
+    pub fn start(pool: &Arc<Pool>, config: &Config, served: &[Served]) -> Result<Self> {
+        let host = pool.runtime().spdk().filter(|host| host.options().export).expect("its runtime is for an export");
+        let address = claim(config.export.listen)?;
+        let subsystem = |set| Subsystem { nqn: nqn(pool, config, set), serial: identify::serial(&pool.uuid(), set) };
+        let options = TargetOptions {
             listen: address,
-            nqn: options.nqn.clone(),
-            serial: identify::serial(&options.pool_uuid),
+            tls: config.export.tls,
+            rdma: config.export.rdma,
             model: identify::MODEL,
-            namespaces: volumes.iter().map(identify::namespace).collect(),
+            subsystems: [CommandSet::Block, CommandSet::KeyValue].map(subsystem),
+            hosts: config.hosts.iter().map(with_secrets).collect::<Result<_>>()?,
+            any_host: config.admits_any_host(),
+            namespaces: served.iter().map(Served::namespace).collect(),
         };
-        let cores = host.cores().to_vec();
-        let cached =
-            volumes.iter().map(|volume| options.without_write_cache.iter().all(|name| name != volume.name())).collect();
-        let shared = Arc::new(Shared::new(volumes, cached, cores.clone()));
-        let count = cores.len();
+        let shown = options.namespaces.iter().map(|namespace| (namespace.id, namespace.clone())).collect();
+        let (cores, (gauge, reader)) = (host.cores().to_vec(), Gauge::start(pool.clone())?);
+        let (shared, served) = (Arc::new(Shared::new(pool, served, cores.clone(), reader)), served.to_vec());
         block_on(cores[0].call(move |_| async move {
-            if TARGET.with_borrow(Option::is_some) {
-                return Err(Error::Setup("this process already exports volumes; stop that export first".into()));
-            }
-            for core in &shared.cores {
-                let shared = shared.clone();
+            for (index, core) in shared.cores.iter().enumerate() {
+                let (shared, served) = (shared.clone(), served.clone());
                 core.call(move |reactor| async move {
-                    target::serve_here(Some(Rc::new(CoreService::new(shared, &reactor))));
+                    let service = CoreService::start(shared, index, &reactor);
+                    served.into_iter().for_each(|served| service.offer(served));
                     Ok(())
                 })
                 .await?;
             }
-            match Target::start(subsystem, count).await {
+            match Target::start(&options, shared.cores.len()).await {
                 Ok(target) => TARGET.set(Some(target)),
                 Err(failure) => {
                     dismiss(&shared.cores).await?;
@@ -89,16 +103,67 @@ impl Export {
             }
             Ok(())
         }))?;
-        Ok(Self { cores, address })
+        Ok(Self { cores, shown, _gauge: gauge })
     }
 
-    /// Where it listens.
-    pub fn address(&self) -> SocketAddr {
-        self.address
+    /// Serves exactly these from now on, and tells hosts what has changed. When it returns, no command is running on
+    /// any other. A namespace that has only grown is served without a break.
+    pub fn update(&mut self, served: &[Served]) -> Result<()> {
+        let wanted: BTreeMap<_, _> = served.iter().map(|served| (served.id(), served.namespace())).collect();
+        let stays = |old: &Namespace| {
+            wanted
+                .get(&old.id)
+                .is_some_and(|new| *new == Namespace { blocks: new.blocks.max(old.blocks), ..old.clone() })
+        };
+        let gone: Vec<_> = self.shown.values().filter(|old| !stays(old)).map(|old| old.id).collect();
+        for id in gone {
+            // First, so that the target's pause has no slow command to wait for.
+            self.on_each_core(move |service| async move { service.withdraw(id).await })?;
+            self.on_target(async move |target| target.remove(id).await)?;
+            self.shown.remove(&id);
+        }
+        for served in served {
+            let (id, new) = (served.id(), wanted[&served.id()].clone());
+            match self.shown.get(&id) {
+                Some(old) if *old == new => continue,
+                Some(_) => self.on_target(async move |target| target.grow(id, new.blocks).await)?,
+                None => {
+                    let served = served.clone();
+                    self.on_each_core(move |service| async move { service.offer(served) })?;
+                    self.on_target(async move |target| target.add(&new).await)?;
+                }
+            }
+            self.shown.insert(id, wanted[&id].clone());
+        }
+        Ok(())
     }
 
-    /// Stops listening, and returns when the commands in flight have completed and the connections are closed.
-    pub fn stop(self) {}
+    fn on_each_core<F: Future<Output = ()> + 'static>(
+        &self,
+        work: impl FnOnce(std::rc::Rc<CoreService>) -> F + Clone + Send + 'static,
+    ) -> Result<()> {
+        self.cores.iter().try_for_each(|core| {
+            let work = work.clone();
+            block_on(core.call(move |_| async move {
+                work(CoreService::here()?).await;
+                Ok(())
+            }))
+        })
+    }
+
+    fn on_target(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Target) -> Result<(), crate::spdk::Failure> + Send + 'static,
+    ) -> Result<()> {
+        block_on(self.cores[0].call(move |_| async move {
+            let mut target = TARGET.take().expect("an export has a target, and changes it one step at a time");
+            let result = work(&mut target).await;
+            TARGET.set(Some(target));
+            result.map_err(|failure| {
+                Error::Setup(format!("hosts cannot be shown the change: {failure}; restart the server"))
+            })
+        }))
+    }
 }
 
 impl Drop for Export {
@@ -115,7 +180,7 @@ impl Drop for Export {
 async fn dismiss(cores: &[Core]) -> Result<()> {
     for core in cores {
         core.call(|_| async {
-            target::serve_here(None);
+            CoreService::stop();
             Ok(())
         })
         .await?;

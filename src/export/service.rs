@@ -4,113 +4,183 @@ use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
 
 use futures_util::future::join_all;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::commands::{self, Request};
-use super::identify;
+use super::health::{Reader, Traffic};
 use super::order::{self, Ticket};
-use crate::Volume;
-use crate::error::Result;
+use super::{Object, Served, kv};
+use crate::error::{Error, Result};
 use crate::reactor::{Core, Reactor};
-use crate::spdk::target::{Connection, Io, Pending, Service};
+use crate::spdk::target::{self, Answer, CommandSet, Connection, Io, NamespaceId, Pending, Service};
 use crate::spdk::{Command, Status};
+use crate::{Pool, Volume};
 
-const GET_LOG_PAGE: u8 = 0x02;
-const IDENTIFY: u8 = 0x06;
-const GET_FEATURES: u8 = 0x0a;
-const FABRICS: u8 = 0x7f;
-
-const IDENTIFY_NAMESPACE: u8 = 0x00;
-const IDENTIFY_CONTROLLER: u8 = 0x01;
-const IDENTIFY_ANY_NAMESPACE: u8 = 0x08;
-const EFFECTS_LOG: u8 = 0x05;
-const WRITE_CACHE: u8 = 0x06;
-const CONNECT: u8 = 0x01;
-const PROPERTY_GET: u8 = 0x04;
-
-/// The controller's status register, and its fields.
-const STATUS_REGISTER: u32 = 0x1c;
-const FATAL: u32 = 1 << 1;
-const SHUTDOWN: u32 = 3 << 2;
-const SHUTDOWN_RUNNING: u32 = 1 << 2;
-const SHUTDOWN_COMPLETE: u32 = 2 << 2;
+thread_local! {
+    static SERVICE: RefCell<Weak<CoreService>> = const { RefCell::new(Weak::new()) };
+}
 
 /// What all cores share.
 pub struct Shared {
-    volumes: Vec<Volume>,
-    /// For each volume, whether its changes may be volatile.
-    cached: Vec<bool>,
+    /// Weak, as tasks that outlast the export must not keep it from being closed.
+    pub pool: std::sync::Weak<Pool>,
     pub cores: Vec<Core>,
+    /// Whether the volumes' controllers have a write cache. It never changes, as a host that has been told of none
+    /// sends no flush to a volume that comes later either.
+    pub has_cache: bool,
+    pub gauge: Reader,
+    /// By core, and then by command set.
+    pub traffic: Vec<[Traffic; 2]>,
+    pub budget: Arc<kv::Budget>,
     last_fence: AtomicU64,
     /// The controllers whose write cache is off. While there is one, every host's writes are durable.
     uncached: AtomicUsize,
     /// The flushes that are running which no command asked for, and whether one has ever failed.
-    flushing: AtomicUsize,
-    flush_failed: AtomicBool,
+    pub flushing: AtomicUsize,
+    pub flush_failed: AtomicBool,
 }
 
 impl Shared {
-    pub fn new(volumes: Vec<Volume>, cached: Vec<bool>, cores: Vec<Core>) -> Self {
-        let (last_fence, uncached, flushing, flush_failed) = Default::default();
-        Self { volumes, cached, cores, last_fence, uncached, flushing, flush_failed }
-    }
-
-    fn has_cache(&self) -> bool {
-        self.cached.contains(&true)
+    pub fn new(pool: &Arc<Pool>, served: &[Served], cores: Vec<Core>, gauge: Reader) -> Self {
+        let mut volumes = served.iter().filter(|served| served.volume().is_some()).peekable();
+        let has_cache = volumes.peek().is_none() || volumes.any(|volume| volume.write_cache);
+        let traffic = cores.iter().map(|_| Default::default()).collect();
+        let (budget, last_fence, uncached, flushing, flush_failed) = Default::default();
+        Self {
+            pool: Arc::downgrade(pool),
+            cores,
+            has_cache,
+            gauge,
+            traffic,
+            budget,
+            last_fence,
+            uncached,
+            flushing,
+            flush_failed,
+        }
     }
 
     /// Ends when the changes that had reached any core have finished.
-    fn fence(&self) -> impl Future<Output = Result<()>> + use<> {
+    pub fn fence(&self) -> impl Future<Output = Result<()>> + use<> {
         order::fence(self.last_fence.fetch_add(1, Ordering::AcqRel) + 1, self.cores.clone())
-    }
-
-    /// A volume that fails does not keep the others from being flushed.
-    async fn flush(&self) -> Result<()> {
-        join_all(self.volumes.iter().map(Volume::flush)).await.into_iter().collect()
     }
 }
 
 pub struct CoreService {
-    shared: Arc<Shared>,
+    pub shared: Arc<Shared>,
+    index: usize,
     reactor: Weak<Reactor>,
+    /// Each command that is running holds a share of its namespace.
+    namespaces: RefCell<FxHashMap<NamespaceId, Rc<Served>>>,
     /// The admin queues, among this core's, of the controllers whose write cache is off.
     uncached: RefCell<FxHashSet<Connection>>,
+    pub kv: kv::State,
 }
 
 impl CoreService {
-    pub fn new(shared: Arc<Shared>, reactor: &Rc<Reactor>) -> Self {
-        Self { shared, reactor: Rc::downgrade(reactor), uncached: RefCell::default() }
+    /// Becomes the service of the calling core, which is the `index`th.
+    pub fn start(shared: Arc<Shared>, index: usize, reactor: &Rc<Reactor>) -> Rc<Self> {
+        let (namespaces, uncached, kv) = Default::default();
+        let service = Rc::new(Self { shared, index, reactor: Rc::downgrade(reactor), namespaces, uncached, kv });
+        SERVICE.set(Rc::downgrade(&service));
+        target::serve_here(Some(service.clone()));
+        service
     }
 
-    fn detach(&self, task: impl Future<Output = ()> + 'static) {
-        self.reactor.upgrade().expect("a reactor outlives its service").detach(task);
+    pub fn here() -> Result<Rc<Self>> {
+        SERVICE.with_borrow(Weak::upgrade).ok_or(Error::Closed)
     }
 
-    fn volume(&self, io: &Io) -> &Volume {
-        &self.shared.volumes[io.namespace()]
+    pub fn stop() {
+        target::serve_here(None);
     }
 
-    fn finish(&self, io: Io, result: Result<()>) {
+    pub fn reactor(&self) -> Rc<Reactor> {
+        self.reactor.upgrade().expect("a reactor outlives its service")
+    }
+
+    pub fn detach(&self, task: impl Future<Output = ()> + 'static) {
+        self.reactor().detach(task);
+    }
+
+    pub fn traffic(&self, set: CommandSet) -> &Traffic {
+        &self.shared.traffic[self.index][set as usize]
+    }
+
+    pub fn served(&self, id: NamespaceId) -> Option<Rc<Served>> {
+        self.namespaces.borrow().get(&id).cloned()
+    }
+
+    pub fn offer(&self, mut served: Served) {
+        served.write_cache &= self.shared.has_cache;
+        self.namespaces.borrow_mut().insert(served.id(), Rc::new(served));
+    }
+
+    /// Refuses the namespace's further commands, and waits for those that are running.
+    pub async fn withdraw(&self, id: NamespaceId) {
+        let served = self.namespaces.borrow_mut().remove(&id);
+        while served.as_ref().is_some_and(|served| Rc::strong_count(served) > 1) {
+            self.reactor().sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    fn finish(&self, io: Io, volume: &Volume, result: Result<()>) {
         if let Err(error) = &result {
-            tracing::debug!("volume {:?}: {error}", self.volume(&io).name());
+            tracing::debug!("volume {:?}: {error}", volume.name());
+            self.traffic(CommandSet::Block).failed(error);
         }
         io.complete(result.map_or_else(|error| commands::status(&error), |()| Status::SUCCESS));
     }
 
-    fn flush_all(self: &Rc<Self>) {
-        let shared = self.shared.clone();
-        shared.flushing.fetch_add(1, Ordering::AcqRel);
-        self.detach(async move {
-            if shared.flush().await.is_err() {
-                shared.flush_failed.store(true, Ordering::Release);
+    fn submit_to_volume(self: Rc<Self>, mut io: Io, served: Rc<Served>) {
+        fn volume(served: &Served) -> &Volume {
+            served.volume().expect("`submit` has looked")
+        }
+        let this = self.clone();
+        match commands::decode(&mut io, volume(&served)) {
+            Err(status) => io.complete(status),
+            Ok(Request::Read { offset, length }) => self.detach(async move {
+                this.traffic(CommandSet::Block).read(length);
+                match volume(&served).read(offset, length).await {
+                    Ok(data) => io.reply(&data),
+                    Err(error) => this.finish(io, volume(&served), Err(error)),
+                }
+            }),
+            Ok(Request::Flush) => self.detach(async move {
+                let result = volume(&served).flush().await;
+                this.finish(io, volume(&served), result);
+            }),
+            Ok(Request::Change { change, durable }) => {
+                if let commands::Change::Write { data, .. } = &change {
+                    self.traffic(CommandSet::Block).wrote(data.len());
+                }
+                let durable = durable || !served.write_cache || self.shared.uncached.load(Ordering::Acquire) > 0;
+                let ticket = Ticket::take();
+                self.detach(async move {
+                    let result = ticket.run(change.apply(volume(&served), durable)).await;
+                    this.finish(io, volume(&served), result);
+                });
             }
-            shared.flushing.fetch_sub(1, Ordering::AcqRel);
-        });
+        }
     }
 
-    fn note_write_cache(&self, admin: Connection, enabled: bool) {
+    /// A volume that fails does not keep the others from being flushed.
+    pub fn flush_volumes(&self) -> impl Future<Output = Result<()>> + use<> {
+        let flush = async |served: Rc<Served>| served.volume().expect("the others are left out").flush().await;
+        let namespaces = self.namespaces.borrow();
+        let flushes = join_all(namespaces.values().filter(|served| served.volume().is_some()).cloned().map(flush));
+        // One that is being deleted has nothing left to keep.
+        async { flushes.await.into_iter().filter(|flush| !matches!(flush, Err(Error::NotFound { .. }))).collect() }
+    }
+
+    pub fn has_write_cache_on(&self, admin: Connection) -> bool {
+        self.shared.has_cache && !self.uncached.borrow().contains(&admin)
+    }
+
+    pub fn note_write_cache(&self, admin: Connection, enabled: bool) {
         let mut uncached = self.uncached.borrow_mut();
         if enabled && uncached.remove(&admin) {
             self.shared.uncached.fetch_sub(1, Ordering::AcqRel);
@@ -118,92 +188,42 @@ impl CoreService {
             self.shared.uncached.fetch_add(1, Ordering::AcqRel);
         }
     }
-
-    /// SPDK calls a shutdown complete once the I/O queues are closed, which is when their flushes have only begun.
-    fn amend_status_register(&self, register: &mut u32) {
-        if *register & SHUTDOWN != SHUTDOWN_COMPLETE {
-            return;
-        }
-        if self.shared.flushing.load(Ordering::Acquire) > 0 {
-            *register = *register & !SHUTDOWN | SHUTDOWN_RUNNING;
-        } else if self.shared.flush_failed.load(Ordering::Acquire) {
-            *register |= FATAL;
-        }
-    }
 }
 
 impl Service for CoreService {
-    fn submit(self: Rc<Self>, mut io: Io) {
-        let volume = self.volume(&io);
-        let this = self.clone();
-        match commands::decode(&mut io, volume) {
-            Err(status) => io.complete(status),
-            Ok(Request::Read { offset, length }) => self.detach(async move {
-                match this.volume(&io).read(offset, length).await {
-                    Ok(data) => io.reply(&data),
-                    Err(error) => this.finish(io, Err(error)),
-                }
-            }),
-            Ok(Request::Flush) => self.detach(async move {
-                let result = this.volume(&io).flush().await;
-                this.finish(io, result);
-            }),
-            Ok(Request::Change { change, durable }) => {
-                let cached = self.shared.cached[io.namespace()] && self.shared.uncached.load(Ordering::Acquire) == 0;
-                let durable = durable || !cached;
-                let ticket = Ticket::take();
-                self.detach(async move {
-                    let result = ticket.run(change.apply(this.volume(&io), durable)).await;
-                    this.finish(io, result);
-                });
-            }
+    fn submit(self: Rc<Self>, io: Io) {
+        let Some(served) = self.served(io.namespace()) else { return io.complete(Status::INVALID_NAMESPACE) };
+        match served.object {
+            Object::Volume(_) => self.submit_to_volume(io, served),
+            Object::Table(_) => kv::submit(&self, io, served),
         }
     }
 
-    fn amend(self: Rc<Self>, connection: Connection, command: &Command, value: &mut u32, data: &mut [u8]) {
-        let selector = if command.opcode() == FABRICS { command.0[1] } else { command.0[10] } as u8;
-        match (command.opcode(), selector) {
-            (FABRICS, CONNECT) if !connection.is_admin => {
-                let fence = self.shared.fence();
-                // It fails only when the reactors are stopping.
-                self.detach(async { drop(fence.await) });
-            }
-            (FABRICS, PROPERTY_GET) if command.0[11] == STATUS_REGISTER => self.amend_status_register(value),
-            (IDENTIFY, IDENTIFY_CONTROLLER) => identify::amend_controller(data, self.shared.has_cache()),
-            (IDENTIFY, IDENTIFY_ANY_NAMESPACE) => {
-                if let Some(false) = self.shared.cached.get(command.nsid().wrapping_sub(1) as usize) {
-                    identify::deny_write_cache(data);
-                }
-            }
-            (IDENTIFY, IDENTIFY_NAMESPACE) => {
-                if let Some(volume) = self.shared.volumes.get(command.nsid().wrapping_sub(1) as usize) {
-                    identify::amend_namespace(data, volume);
-                }
-            }
-            (GET_LOG_PAGE, EFFECTS_LOG) => {
-                identify::amend_effects(data, u64::from(command.0[12]) | u64::from(command.0[13]) << 32);
-            }
-            (GET_FEATURES, WRITE_CACHE) => {
-                *value = (self.shared.has_cache() && !self.uncached.borrow().contains(&connection)).into();
-            }
-            _ => {}
-        }
+    fn amend(self: Rc<Self>, connection: Connection, command: &Command, answer: &mut Answer) {
+        super::control::amend(&self, connection, command, answer);
     }
 
-    fn set_write_cache(self: Rc<Self>, admin: Connection, enabled: bool, pending: Pending) {
-        self.note_write_cache(admin, enabled);
-        if enabled {
-            return pending.complete(Status::SUCCESS);
-        }
-        // The host will send no more flushes, and changes that came in just before are still volatile ones.
-        let (fence, shared) = (self.shared.fence(), self.shared.clone());
-        self.detach(async move {
-            let flushed = fence.await.is_ok() && shared.flush().await.is_ok();
-            pending.complete(if flushed { Status::SUCCESS } else { Status::INTERNAL_ERROR });
-        });
+    fn takes(&self, admin: Connection, command: &Command) -> bool {
+        super::control::Task::of(admin, command).is_some()
+    }
+
+    fn administer(self: Rc<Self>, admin: Connection, command: Command, pending: Pending) {
+        super::control::administer(&self, admin, command, pending);
     }
 
     fn closed(self: Rc<Self>, connection: Connection) {
-        if connection.is_admin { self.note_write_cache(connection, true) } else { self.flush_all() }
+        match connection.set {
+            Some(CommandSet::Block) if connection.is_admin => self.note_write_cache(connection, true),
+            Some(CommandSet::Block) => {
+                let (shared, flushes) = (self.shared.clone(), self.flush_volumes());
+                shared.flushing.fetch_add(1, Ordering::AcqRel);
+                self.detach(async move {
+                    shared.flush_failed.fetch_or(flushes.await.is_err(), Ordering::AcqRel);
+                    shared.flushing.fetch_sub(1, Ordering::AcqRel);
+                });
+            }
+            Some(CommandSet::KeyValue) => kv::forget(&self, connection.controller),
+            None => {}
+        }
     }
 }

@@ -4,7 +4,7 @@
 //! multiple of its input or a stated limit.
 
 mod anchor;
-mod bytes;
+pub mod bytes;
 mod catalog;
 mod commit;
 mod compression;

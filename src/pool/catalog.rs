@@ -222,7 +222,7 @@ impl Pool {
     }
 
     /// Bytes that the appliance keeps in the pool for itself.
-    #[allow(dead_code)]
+    #[cfg(feature = "spdk")]
     pub(crate) async fn setting(&self, key: &str) -> Result<Option<Vec<u8>>> {
         let key = [&[SETTING], key.as_bytes()].concat();
         let get = async move |shard: Rc<Shard>| {
@@ -233,7 +233,7 @@ impl Pool {
     }
 
     /// Durable when it returns. It works in a full pool, as deleting a volume may need it.
-    #[allow(dead_code)]
+    #[cfg(feature = "spdk")]
     pub(crate) async fn set_setting(&self, key: &str, value: Option<Vec<u8>>) -> Result<()> {
         let update = Update { key: [&[SETTING], key.as_bytes()].concat(), value };
         let set = async move |shard: Rc<Shard>| {

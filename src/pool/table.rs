@@ -1,6 +1,6 @@
 //! Key-value tables: each key goes to its shard's B-tree.
 
-use std::ops::{Bound, RangeBounds};
+use std::ops::RangeBounds;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -32,6 +32,7 @@ pub struct Table {
     pub(super) id: ObjectId,
     pub(super) handle: Handle,
     name: Arc<str>,
+    uuid: [u8; 16],
     shard_prefix: u16,
     durability: Durability,
 }
@@ -74,6 +75,25 @@ impl Batch {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
+
+    /// Each key, with its value unless it is deleted.
+    pub(crate) fn into_changes(self) -> impl Iterator<Item = (Vec<u8>, Option<Vec<u8>>)> {
+        self.0.into_iter().map(|Update { key, value }| (key, value))
+    }
+
+    pub(crate) fn check_limits<'a>(
+        changes: impl ExactSizeIterator<Item = (&'a Vec<u8>, &'a Option<Vec<u8>>)>,
+    ) -> Result<()> {
+        check_limit("the number of updates in the batch", changes.len() as u64, Self::MAX_UPDATES as u64)?;
+        let mut bytes = 0;
+        for (key, value) in changes {
+            let value = value.as_deref().unwrap_or_default();
+            check_key(key)?;
+            check_value(value)?;
+            bytes += key.len() + value.len();
+        }
+        check_limit("the batch's size in bytes", bytes as u64, Self::MAX_BYTES as u64)
+    }
 }
 
 pub(super) fn check_value(value: &[u8]) -> Result<()> {
@@ -97,6 +117,7 @@ impl Table {
             id: entry.id,
             handle: (&entry).into(),
             name: name.into(),
+            uuid: entry.uuid,
             shard_prefix,
             durability: Durability::default(),
         }
@@ -119,6 +140,11 @@ impl Table {
     /// Its name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// Identifies it for as long as it exists.
+    pub fn uuid(&self) -> [u8; 16] {
+        self.uuid
     }
 
     /// A handle to the same table whose writes return as `durability` says.
@@ -151,16 +177,8 @@ impl Table {
     /// Applies a batch atomically, to readers and across crashes.
     pub async fn write(&self, Batch(updates): Batch) -> Result<()> {
         let Some(first) = updates.first() else { return Ok(()) };
-        check_limit("the number of updates in the batch", updates.len() as u64, Batch::MAX_UPDATES as u64)?;
+        Batch::check_limits(updates.iter().map(|update| (&update.key, &update.value)))?;
         let shard = self.shard_of(&first.key);
-        let mut bytes = 0;
-        for Update { key, value } in &updates {
-            let value = value.as_deref().unwrap_or_default();
-            check_key(key)?;
-            check_value(value)?;
-            bytes += key.len() + value.len();
-        }
-        check_limit("the batch's size in bytes", bytes as u64, Batch::MAX_BYTES as u64)?;
         if let Some(other) = updates[1..].iter().map(|update| self.shard_of(&update.key)).find(|&other| other != shard)
         {
             return Err(Error::Invalid(format!(
@@ -174,26 +192,14 @@ impl Table {
 
     /// The rows whose keys lie in `range`, in key order over all shards.
     pub fn scan<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Scan {
-        let start = match range.start_bound() {
-            Bound::Included(key) => key.as_ref().to_vec(),
-            Bound::Excluded(key) => KeyRange::after(key.as_ref()),
-            Bound::Unbounded => Vec::new(),
-        };
-        let end = match range.end_bound() {
-            Bound::Included(key) => Some(KeyRange::after(key.as_ref())),
-            Bound::Excluded(key) => Some(key.as_ref().to_vec()),
-            Bound::Unbounded => None,
-        };
+        let KeyRange { start, end } = KeyRange::of(range);
         let shared = end.as_ref().map_or(0, |end| start.iter().zip(end).take_while(|(a, b)| a == b).count());
         self.scan_within(KeyRange { start, end }, shared)
     }
 
     /// The rows whose keys begin with `prefix`. The empty prefix gives the whole table.
     pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
-        let start = prefix.as_ref().to_vec();
-        let end =
-            start.iter().rposition(|&byte| byte < u8::MAX).map(|last| [&start[..last], &[start[last] + 1]].concat());
-        self.scan_within(KeyRange { start, end }, prefix.as_ref().len())
+        self.scan_within(KeyRange::with_prefix(prefix.as_ref()), prefix.as_ref().len())
     }
 
     /// All keys of `range` agree in their first `shared` bytes.

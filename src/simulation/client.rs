@@ -33,7 +33,9 @@ impl Objects {
     /// Creates what is missing.
     pub async fn open(pool: Rc<Pool>, block_size: u32) -> Result<Self> {
         let table = async |name: &str, shard_prefix| match pool.table(name).await {
-            Err(Error::NotFound { .. }) => pool.create_table(&TableConfig { name: name.into(), shard_prefix }).await,
+            Err(Error::NotFound { .. }) => {
+                pool.create_table(&TableConfig { hosts: None, name: name.into(), shard_prefix }).await
+            }
             found => found,
         };
         let tables = [table("by key", None).await?, table("by prefix", Some(2)).await?];

@@ -48,10 +48,12 @@ impl Status {
     pub const INTERNAL_ERROR: Self = Self::generic(0x06);
     pub const QUEUE_DELETED: Self = Self::generic(0x08);
     pub const INVALID_NAMESPACE: Self = Self::generic(0x0b);
+    pub const SEQUENCE_ERROR: Self = Self::generic(0x0c);
     pub const INVALID_DATA_LENGTH: Self = Self::generic(0x0f);
     pub const OUT_OF_RANGE: Self = Self::generic(0x80);
     pub const CAPACITY_EXCEEDED: Self = Self::generic(0x81);
     pub const NOT_READY: Self = Self::generic(0x82);
+    pub const INVALID_COMMAND_SET: Self = Self { kind: 1, code: 0x2c };
     pub const ZONE_READ_ONLY: Self = Self { kind: 1, code: 0xba };
     pub const ZONE_OFFLINE: Self = Self { kind: 1, code: 0xbb };
     pub const UNRECOVERED_READ: Self = Self { kind: Self::MEDIA, code: 0x81 };
@@ -61,8 +63,13 @@ impl Status {
     /// The type of errors of the path to the controller.
     pub const PATH: u8 = 3;
 
-    const fn generic(code: u8) -> Self {
+    pub const fn generic(code: u8) -> Self {
         Self { kind: 0, code }
+    }
+
+    /// Whether it is one of the five that the Key Value command set adds.
+    pub(super) fn is_about_key_or_value(self) -> bool {
+        self.kind == 0 && (0x85..=0x89).contains(&self.code)
     }
 
     /// Reads the last dword of a completion queue entry.

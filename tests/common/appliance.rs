@@ -8,11 +8,12 @@ use std::process::{Command, Output};
 use rustix::thread::{CpuSet, sched_getaffinity};
 use tempfile::TempDir;
 
-use super::initiator::{Controller, Namespace, Queue};
+use super::initiator::{Controller, Namespace, Queue, connect, options};
 use super::process::{Process, free_address};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_wearless");
 pub const NQN: &str = "nqn.2026-12.test.example:pool";
+pub const TABLES_NQN: &str = "nqn.2026-12.test.example:pool:kv";
 
 /// The volumes of every test pool, each of 8 GiB.
 pub const VOLUME: Namespace = Namespace { nsid: 1, block_bytes: 4096 };
@@ -86,7 +87,13 @@ impl Appliance {
         fs::write(self.folder().join("wearless.toml"), text).unwrap();
     }
 
-    fn command(&self, words: &[&str]) -> Command {
+    /// Adds lines to the config's `[export]`, and sections to its end.
+    pub fn extend(&self, export: &str, sections: &str) {
+        let text = fs::read_to_string(self.folder().join("wearless.toml")).unwrap();
+        self.configure(&format!("{}\n{sections}\n", text.replace("[export]", &format!("[export]\n{export}"))));
+    }
+
+    pub fn command(&self, words: &[&str]) -> Command {
         let mut command = Command::new(BINARY);
         command.current_dir(self.folder()).args(words).args(["--config", "wearless.toml"]);
         command
@@ -99,6 +106,17 @@ impl Appliance {
         String::from_utf8(stdout).unwrap()
     }
 
+    /// Returns its standard error.
+    pub fn fail(&self, words: &[&str]) -> String {
+        let Output { status, stderr, .. } = self.command(words).output().unwrap();
+        assert_eq!(status.code(), Some(1), "{words:?}");
+        String::from_utf8(stderr).unwrap()
+    }
+
+    pub fn json(&self, words: &[&str]) -> serde_json::Value {
+        serde_json::from_str(&self.succeed(&[words, &["--json"]].concat())).unwrap()
+    }
+
     /// Runs a `serve` that must fail, and returns what it printed.
     pub fn refusal(&self) -> String {
         let mut server = Process::spawn(&mut self.command(&["serve"]), &self.folder().join("refused.log"));
@@ -107,7 +125,7 @@ impl Appliance {
     }
 
     pub fn status(&self) -> serde_json::Value {
-        serde_json::from_str(&self.succeed(&["status", "--json"])).unwrap()
+        self.json(&["status"])
     }
 
     /// The bytes that the pool can hold. It must be being served.
@@ -124,7 +142,11 @@ impl Appliance {
 
     /// A controller with one I/O queue.
     pub fn connect(&self) -> (Controller, Queue) {
-        let mut controller = Controller::connect(self.address, NQN).unwrap();
+        self.connect_to(NQN)
+    }
+
+    pub fn connect_to(&self, nqn: &str) -> (Controller, Queue) {
+        let mut controller = connect(&options(self.address), nqn).unwrap();
         let queue = controller.io_queue().unwrap();
         (controller, queue)
     }

@@ -11,7 +11,7 @@ use std::ops::Range;
 use fastrand::Rng;
 
 use super::appliance::VOLUME;
-use super::initiator::{Queue, field, status};
+use super::initiator::{Bulk, FUA, Queue, field, status};
 
 const BLOCK: usize = 4096;
 const CHUNK_BLOCKS: usize = 16;
@@ -129,7 +129,7 @@ impl Load {
         let write = Write { chunk, blocks, version: self.last_version };
         self.chunks[chunk].writes.push(write.clone());
         self.chunks[chunk].is_busy = true;
-        let id = queue.submit(if fua { command.with_fua() } else { command })?;
+        let id = queue.submit(if fua { command.with(12, FUA) } else { command })?;
         self.in_flight.insert(id, Sent::Write { write, fua });
         Ok(())
     }

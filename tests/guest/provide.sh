@@ -4,7 +4,7 @@ set -euo pipefail
 # shellcheck source=scripts/debian.sh
 . "$(dirname "$0")/../../scripts/debian.sh"
 
-install_packages busybox-static cpio kmod nvme-cli e2fsprogs util-linux xz-utils
+install_packages busybox-static cpio kmod nvme-cli e2fsprogs mdadm sqlite3 util-linux xz-utils
 
 guest="$WEARLESS_CACHE/guest"
 mkdir -p "$guest"

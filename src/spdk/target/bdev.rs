@@ -8,13 +8,24 @@ use std::slice;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
-use super::{service, transport, wait, with_code};
-use crate::spdk::{Command, Failure, Result, Status, c_string, check, sys};
+use super::{CommandSet, Connection, service, transport, wait, with_code};
+use crate::spdk::{Command, Result, Status, c_string, check, sys};
 
 const FORCE_UNIT_ACCESS: u32 = 1 << 30;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NamespaceId {
+    pub set: CommandSet,
+    pub nsid: u32,
+}
+
+#[derive(Clone, PartialEq, Eq)]
 pub struct Namespace {
+    pub id: NamespaceId,
+    /// The NQNs of the only hosts that see it. Without a list, all do that the subsystem admits.
+    pub hosts: Option<Vec<String>>,
     pub block_bytes: u32,
+    /// None in a key-value namespace.
     pub blocks: u64,
     /// The unit in which space is written and freed.
     pub physical_block_bytes: u32,
@@ -44,6 +55,8 @@ pub enum Operation {
 pub struct Io {
     raw: NonNull<sys::spdk_bdev_io>,
     status: Status,
+    /// The completion's first dword.
+    value: u32,
 }
 
 impl Io {
@@ -52,10 +65,19 @@ impl Io {
         unsafe { self.raw.as_ref() }
     }
 
-    /// The index of the namespace, from 0.
-    pub fn namespace(&self) -> usize {
+    pub fn namespace(&self) -> NamespaceId {
         // SAFETY: a device outlives its commands, and `Device::register` made its context a `Parts`.
-        unsafe { (*(*self.raw().bdev).ctxt.cast::<Parts>()).index }
+        unsafe { (*(*self.raw().bdev).ctxt.cast::<Parts>()).id }
+    }
+
+    /// Of an [`Operation::Other`].
+    pub fn connection(&self) -> Connection {
+        assert_eq!(u32::from(self.raw().type_), sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD);
+        // SAFETY: only the target submits these, with the request as the argument, which outlives the command.
+        unsafe {
+            let request = sys::spdk_bdev_io_get_cb_arg(self.raw.as_ptr()).cast::<sys::spdk_nvmf_request>();
+            transport::connection((*request).qpair)
+        }
     }
 
     pub fn operation(&self) -> Operation {
@@ -95,6 +117,11 @@ impl Io {
         }
     }
 
+    /// The size of the host's buffer.
+    pub fn buffer_bytes(&mut self) -> usize {
+        self.pieces().map(|piece| piece.len()).sum()
+    }
+
     /// The first `length` bytes that the host sent, or all of them if there are fewer.
     pub fn data(&mut self, length: usize) -> Vec<u8> {
         let mut data = Vec::with_capacity(length);
@@ -111,12 +138,23 @@ impl Io {
             filled.copy_from_slice(data.split_off(..filled.len()).expect("it is no longer than the data"));
             rest.fill(0);
         }
-        self.complete(Status::SUCCESS);
+        self.status = Status::SUCCESS;
     }
 
-    /// For failures, and for commands that return no data.
+    /// Sets the completion's first dword.
+    pub fn with_value(mut self, value: u32) -> Self {
+        self.value = value;
+        self
+    }
+
+    /// For failures, and for commands that return no data. A buffer that goes to the host all the same is zeroed.
     pub fn complete(mut self, status: Status) {
-        self.status = status;
+        const TO_HOST: u8 = 1 << 1;
+        let goes_to_host = || match self.operation() {
+            Operation::Other(command) => command.opcode() & TO_HOST != 0,
+            other => matches!(other, Operation::Read { .. }),
+        };
+        if status == Status::SUCCESS && goes_to_host() { self.reply(&[]) } else { self.status = status }
     }
 }
 
@@ -124,7 +162,7 @@ impl Drop for Io {
     fn drop(&mut self) {
         let Status { kind, code } = self.status;
         // SAFETY: this is the only completion, and `Io` cannot leave the thread that it was submitted on.
-        unsafe { sys::spdk_bdev_io_complete_nvme_status(self.raw.as_ptr(), 0, kind.into(), code.into()) };
+        unsafe { sys::spdk_bdev_io_complete_nvme_status(self.raw.as_ptr(), self.value, kind.into(), code.into()) };
     }
 }
 
@@ -150,14 +188,14 @@ struct Parts {
     bdev: sys::spdk_bdev,
     functions: sys::spdk_bdev_fn_table,
     name: CString,
-    index: usize,
+    id: NamespaceId,
 }
 
 /// A registered block device. It is leaked unless it is unregistered.
 pub(super) struct Device(*mut Parts);
 
 impl Device {
-    pub fn register(index: usize, namespace: &Namespace) -> Result<Self> {
+    pub fn register(namespace: &Namespace) -> Result<Self> {
         let functions = sys::spdk_bdev_fn_table {
             destruct: Some(destruct),
             submit_request: Some(submit),
@@ -174,32 +212,46 @@ impl Device {
             blockcnt: namespace.blocks,
             ..Default::default()
         };
-        let name = c_string(&format!("namespace{}", index + 1))?;
-        let parts = Box::into_raw(Box::new(Parts { bdev, functions, name, index }));
+        let name = c_string(&format!("{:?}{}", namespace.id.set, namespace.id.nsid))?;
+        let parts = Box::into_raw(Box::new(Parts { bdev, functions, name, id: namespace.id }));
         // SAFETY: this is the application thread, and the parts stay where they are until they are unregistered.
         unsafe {
             (*parts).bdev.ctxt = parts.cast();
             (*parts).bdev.name = (*parts).name.as_ptr().cast_mut();
             (*parts).bdev.fn_table = &raw const (*parts).functions;
             (*parts).bdev.uuid.u.raw = namespace.uuid;
-            check(sys::spdk_bdev_register(&raw mut (*parts).bdev), "cannot register a volume")?;
+            check(sys::spdk_bdev_register(&raw mut (*parts).bdev), "cannot register a namespace")?;
             sys::spdk_io_device_register(parts.cast(), Some(open_channel), Some(close_channel), 0, (*parts).bdev.name);
         }
         Ok(Self(parts))
     }
 
-    /// Makes it a namespace of a subsystem that has not started.
+    /// Makes it a namespace of a subsystem that has not started, or is paused.
     pub fn add_to(&self, subsystem: *mut sys::spdk_nvmf_subsystem, namespace: &Namespace) -> Result<()> {
         let mut options = sys::spdk_nvmf_ns_opts::default();
         let size = size_of_val(&options);
         // SAFETY: the device is registered, the subsystem exists, and the size is that of the struct.
         let nsid = unsafe {
             sys::spdk_nvmf_ns_opts_get_defaults(&mut options, size);
-            options.nsid = (*self.0).index as u32 + 1;
+            options.nsid = namespace.id.nsid;
+            options.no_auto_visible = namespace.hosts.is_some();
             options.eui64 = namespace.eui64;
             sys::spdk_nvmf_subsystem_add_ns_ext(subsystem, (*self.0).bdev.name, &options, size, ptr::null())
         };
-        if nsid == 0 { Err(Failure::new("cannot add a namespace")) } else { Ok(()) }
+        check((nsid == 0).into(), "cannot add a namespace")?;
+        namespace.hosts.iter().flatten().try_for_each(|host| {
+            // SAFETY: the subsystem has this namespace, and copies the name.
+            let code = unsafe { sys::spdk_nvmf_ns_add_host(subsystem, nsid, c_string(host)?.as_ptr(), 0) };
+            check(code, &format!("cannot show a namespace to {host}"))
+        })
+    }
+
+    pub fn grow(&self, blocks: u64) -> Result<()> {
+        // SAFETY: the device is registered, and this is the application thread.
+        check(
+            unsafe { sys::spdk_bdev_notify_blockcnt_change(&raw mut (*self.0).bdev, blocks) },
+            "cannot grow a namespace",
+        )
     }
 
     pub async fn unregister(self) {
@@ -232,7 +284,7 @@ extern "C" fn supports(_parts: *mut c_void, kind: sys::spdk_bdev_io_type) -> boo
 }
 
 extern "C" fn submit(_channel: *mut sys::spdk_io_channel, raw: *mut sys::spdk_bdev_io) {
-    let io = Io { raw: NonNull::new(raw).expect("SPDK submits a command"), status: Status::NOT_READY };
+    let mut io = Io { raw: NonNull::new(raw).expect("SPDK submits a command"), status: Status::NOT_READY, value: 0 };
     // Not every caller asks first which types are supported.
     match io.raw().type_.into() {
         sys::SPDK_BDEV_IO_TYPE_READ
@@ -244,7 +296,7 @@ extern "C" fn submit(_channel: *mut sys::spdk_io_channel, raw: *mut sys::spdk_bd
             }
         }
         // The target's answer to commands that hold up a shutdown. They cannot be called back, and end by themselves.
-        sys::SPDK_BDEV_IO_TYPE_RESET => io.complete(Status::SUCCESS),
+        sys::SPDK_BDEV_IO_TYPE_RESET => io.status = Status::SUCCESS,
         _ => io.complete(Status::INVALID_OPCODE),
     }
 }

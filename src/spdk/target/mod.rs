@@ -1,14 +1,18 @@
-//! SPDK's NVMe-oF TCP target, with one subsystem whose namespaces a [`Service`] serves.
+//! SPDK's NVMe-oF target, with a subsystem for each [`CommandSet`], whose namespaces a [`Service`] serves.
 //!
 //! Each connection belongs to one core, and everything about it reaches that core's service. [`Target`] itself lives
 //! on the first core. Its futures must run to their end, unless the reactors are stopping.
 
+mod admin;
 mod bdev;
+mod callbacks;
+mod hosts;
 mod layers;
+mod namespaces;
 mod transport;
-mod write_cache;
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::ffi::{CStr, c_int, c_void};
 use std::net::SocketAddr;
 use std::ptr;
@@ -16,16 +20,29 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 
-pub use bdev::{Io, Namespace, Operation};
+pub use admin::Pending;
+pub use bdev::{Io, Namespace, NamespaceId, Operation};
+use callbacks::{change_state, on_each_core, wait, with_code, without_code};
 use futures_channel::oneshot;
+pub use hosts::Host;
 pub use layers::pool_bytes;
+use transport::Fabric;
 pub use transport::connections_per_host;
-pub use write_cache::Pending;
 
-use super::{Command, Failure, Result, c_string, check, log, set_text, sys, tcp_transport_id};
+use super::{Command, Failure, Result, Status, c_string, check, log, set_text, sys, tcp_transport_id};
 
 const DISCOVERY_NQN: &CStr = c"nqn.2014-08.org.nvmexpress.discovery";
 const EINPROGRESS: c_int = 115;
+
+/// The highest namespace id of each subsystem, and as many as one list of ids has room for.
+pub const MAX_NAMESPACES: u32 = 1024;
+
+/// Names a subsystem, by what its namespaces are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum CommandSet {
+    Block,
+    KeyValue,
+}
 
 /// One connection, which is one queue of one controller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -33,22 +50,40 @@ pub struct Connection {
     /// Distinct among the connections that are open.
     id: usize,
     pub is_admin: bool,
+    /// Absent for discovery, and until a Connect has succeeded.
+    pub set: Option<CommandSet>,
+    /// The controller's id within its subsystem.
+    pub controller: u16,
+}
+
+/// What SPDK is about to answer.
+pub struct Answer<'a> {
+    pub status: Status,
+    /// The first two dwords of the completion.
+    pub value: u64,
+    pub data: &'a mut [u8],
+    /// The command's namespace, if the host may use it.
+    pub namespace: Option<NamespaceId>,
 }
 
 /// What one core does for the target.
 pub trait Service {
     fn submit(self: Rc<Self>, io: Io);
 
-    /// Sees each admin or fabrics command that SPDK has answered with success, and may change the answer: `value` is
-    /// its first dword, and `data` what goes to the host with it.
-    fn amend(self: Rc<Self>, connection: Connection, command: &Command, value: &mut u32, data: &mut [u8]);
+    /// Sees each admin or fabrics command that SPDK has answered with success, and may change the answer.
+    fn amend(self: Rc<Self>, connection: Connection, command: &Command, answer: &mut Answer);
 
-    /// Set Features for the write cache, of which SPDK keeps no record.
-    fn set_write_cache(self: Rc<Self>, admin: Connection, enabled: bool, pending: Pending);
+    /// Whether this Get Log Page, Identify, Set Features or Get Features goes to [`Service::administer`] and not to SPDK.
+    fn takes(&self, admin: Connection, command: &Command) -> bool;
+
+    fn administer(self: Rc<Self>, admin: Connection, command: Command, pending: Pending);
 
     /// The connection is gone, and all its commands have completed.
     fn closed(self: Rc<Self>, connection: Connection);
 }
+
+/// By command set. They are set before the first connection, and stay until the last has closed.
+static SUBSYSTEMS: [AtomicPtr<sys::spdk_nvmf_subsystem>; 2] = [const { AtomicPtr::new(ptr::null_mut()) }; 2];
 
 thread_local! {
     static SERVICE: RefCell<Option<Rc<dyn Service>>> = const { RefCell::new(None) };
@@ -65,13 +100,24 @@ fn service() -> Option<Rc<dyn Service>> {
 }
 
 pub struct Subsystem {
-    pub listen: SocketAddr,
     pub nqn: String,
     /// Up to 20 ASCII characters.
     pub serial: String,
+}
+
+pub struct TargetOptions {
+    pub listen: SocketAddr,
+    /// Whether `listen` takes only TLS.
+    pub tls: bool,
+    pub rdma: Option<SocketAddr>,
     /// Up to 40 ASCII characters.
     pub model: &'static str,
-    /// Numbered from 1 in this order.
+    /// By command set.
+    pub subsystems: [Subsystem; 2],
+    pub hosts: Vec<Host>,
+    /// Whether hosts that are not listed are admitted too.
+    pub any_host: bool,
+    /// Those that hosts find from the first moment on.
     pub namespaces: Vec<Namespace>,
 }
 
@@ -79,9 +125,11 @@ pub struct Subsystem {
 #[derive(Default)]
 pub struct Target {
     layers: layers::Layers,
-    devices: Vec<bdev::Device>,
+    keys: hosts::Keys,
+    devices: BTreeMap<NamespaceId, bdev::Device>,
     raw: Option<*mut sys::spdk_nvmf_tgt>,
-    listening: Option<sys::spdk_nvme_transport_id>,
+    listening: Vec<sys::spdk_nvme_transport_id>,
+    /// By command set, and then discovery.
     subsystems: Vec<*mut sys::spdk_nvmf_subsystem>,
     /// How many of the subsystems have started.
     started: usize,
@@ -89,12 +137,12 @@ pub struct Target {
 
 impl Target {
     /// A process has at most one at a time.
-    pub async fn start(subsystem: Subsystem, cores: usize) -> Result<Self> {
+    pub async fn start(options: &TargetOptions, cores: usize) -> Result<Self> {
         // SAFETY: it reads a thread-local variable.
         assert!(unsafe { sys::spdk_thread_is_app_thread(ptr::null_mut()) }, "the target is run from the first core");
         log::take_cause();
         let mut target = Self::default();
-        match target.build(subsystem, cores).await {
+        match target.build(options, cores).await {
             Ok(()) => Ok(target),
             Err(failure) => {
                 target.stop().await;
@@ -103,49 +151,80 @@ impl Target {
         }
     }
 
-    async fn build(&mut self, subsystem: Subsystem, cores: usize) -> Result<()> {
+    async fn build(&mut self, options: &TargetOptions, cores: usize) -> Result<()> {
+        // SHA-256, SHA-384 and SHA-512; no group, and that of 2048 bits. Hosts get the largest that they offer, and a
+        // larger one would hold up a reactor at each connection.
+        const DIGESTS: u32 = 0b1110;
+        const GROUPS: u32 = 0b11;
         self.layers.start(cores).await?;
-        let mut options = sys::spdk_nvmf_target_opts { max_subsystems: 2, ..Default::default() };
-        options.size = size_of_val(&options);
-        set_text(&mut options.name, "wearless")?;
+        let mut settings = sys::spdk_nvmf_target_opts { max_subsystems: 3, ..Default::default() };
+        (settings.size, settings.dhchap_digests, settings.dhchap_dhgroups) = (size_of_val(&settings), DIGESTS, GROUPS);
+        set_text(&mut settings.name, "wearless")?;
         // SAFETY: this is the application thread, and the block layer is up.
-        let raw = non_null(unsafe { sys::spdk_nvmf_tgt_create(&mut options) }, "cannot make the target")?;
+        let raw = non_null(unsafe { sys::spdk_nvmf_tgt_create(&mut settings) }, "cannot make the target")?;
         self.raw = Some(raw);
         create_poll_groups(raw).await?;
-        transport::add(raw, cores).await?;
-        write_cache::take_over();
-
-        self.add_subsystem(raw, DISCOVERY_NQN, sys::SPDK_NVMF_SUBTYPE_DISCOVERY_CURRENT, 0)?;
-        let count = subsystem.namespaces.len() as u32;
-        let volumes = self.add_subsystem(raw, &c_string(&subsystem.nqn)?, sys::SPDK_NVMF_SUBTYPE_NVME, count)?;
-        // SAFETY: the subsystem exists and has not started. It copies the strings.
-        unsafe {
-            check(sys::spdk_nvmf_subsystem_set_sn(volumes, c_string(&subsystem.serial)?.as_ptr()), "bad serial")?;
-            check(sys::spdk_nvmf_subsystem_set_mn(volumes, c_string(subsystem.model)?.as_ptr()), "bad model")?;
+        let listeners = [(Fabric::Tcp, Some(options.listen)), (Fabric::Rdma, options.rdma)];
+        let listeners: Vec<_> = listeners.into_iter().filter_map(|(fabric, at)| Some((fabric, at?))).collect();
+        for &(fabric, _) in &listeners {
+            transport::add(raw, fabric, cores).await?;
         }
-        for (index, namespace) in subsystem.namespaces.iter().enumerate() {
-            self.devices.push(bdev::Device::register(index, namespace)?);
-            self.devices[index].add_to(volumes, namespace)?;
-        }
+        admin::take_over();
 
-        let id = tcp_transport_id(subsystem.listen)?;
-        let mut options = sys::spdk_nvmf_listen_opts::default();
-        // SAFETY: the target has a TCP transport, and the size is that of the struct.
+        for (Subsystem { nqn, serial }, known) in options.subsystems.iter().zip(&SUBSYSTEMS) {
+            let subsystem = self.add_subsystem(raw, &c_string(nqn)?, sys::SPDK_NVMF_SUBTYPE_NVME, MAX_NAMESPACES)?;
+            known.store(subsystem, Ordering::Release);
+            // SAFETY: the subsystem exists and has not started. It copies the strings.
+            unsafe {
+                check(sys::spdk_nvmf_subsystem_set_sn(subsystem, c_string(serial)?.as_ptr()), "bad serial")?;
+                check(sys::spdk_nvmf_subsystem_set_mn(subsystem, c_string(options.model)?.as_ptr()), "bad model")?;
+                sys::spdk_nvmf_subsystem_set_allow_any_host(subsystem, options.any_host);
+            }
+            options.hosts.iter().try_for_each(|host| self.keys.admit(subsystem, host, true))?;
+        }
+        // It tells each host only of the subsystems that admit it.
+        let discovery = self.add_subsystem(raw, DISCOVERY_NQN, sys::SPDK_NVMF_SUBTYPE_DISCOVERY_CURRENT, 0)?;
+        // SAFETY: it has just been made.
+        unsafe { sys::spdk_nvmf_subsystem_set_allow_any_host(discovery, true) };
+        options.hosts.iter().try_for_each(|host| self.keys.admit(discovery, host, false))?;
+        options.namespaces.iter().try_for_each(|namespace| self.attach(namespace))?;
+
+        for (fabric, address) in listeners {
+            self.listen(raw, fabric, address, options.tls && fabric == Fabric::Tcp).await?;
+        }
+        for &subsystem in &self.subsystems {
+            // SAFETY: `change_state` passes a subsystem that exists, and a callback that matches its argument.
+            let start = |subsystem, done, reply| unsafe { sys::spdk_nvmf_subsystem_start(subsystem, done, reply) };
+            check(change_state(subsystem, start).await, "cannot start the subsystem")?;
+            self.started += 1;
+        }
+        Ok(())
+    }
+
+    async fn listen(&mut self, raw: *mut sys::spdk_nvmf_tgt, fabric: Fabric, at: SocketAddr, tls: bool) -> Result<()> {
+        let (mut id, mut options) = (tcp_transport_id(at)?, sys::spdk_nvmf_listen_opts::default());
+        // SAFETY: the target has this transport, and the size is that of the struct.
         let code = unsafe {
+            if fabric == Fabric::Rdma {
+                sys::spdk_nvme_trid_populate_transport(&mut id, sys::SPDK_NVME_TRANSPORT_RDMA);
+            }
             sys::spdk_nvmf_listen_opts_init(&mut options, size_of_val(&options));
+            options.secure_channel = tls;
             sys::spdk_nvmf_tgt_listen_ext(raw, &id, &mut options)
         };
-        check(code, "cannot listen")?;
-        self.listening = Some(id);
+        check(code, &format!("cannot listen on {at}"))?;
+        self.listening.push(id);
         for &subsystem in &self.subsystems {
             // SAFETY: the subsystem exists, and the callback is called once, whatever happens.
             let code =
                 wait(|reply| unsafe { sys::spdk_nvmf_subsystem_add_listener(subsystem, &id, Some(with_code), reply) });
             check(code.await, "cannot add the listener")?;
-            check(change_state(subsystem, sys::spdk_nvmf_subsystem_start).await, "cannot start the subsystem")?;
-            self.started += 1;
         }
         Ok(())
+    }
+
+    fn subsystem(&self, set: CommandSet) -> *mut sys::spdk_nvmf_subsystem {
+        self.subsystems[set as usize]
     }
 
     fn add_subsystem(
@@ -159,20 +238,20 @@ impl Target {
         let subsystem = unsafe { sys::spdk_nvmf_subsystem_create(raw, nqn.as_ptr(), kind, namespaces) };
         let subsystem = non_null(subsystem, &format!("{nqn:?} cannot name a subsystem"))?;
         self.subsystems.push(subsystem);
-        // SAFETY: it has just been made.
-        unsafe { sys::spdk_nvmf_subsystem_set_allow_any_host(subsystem, true) };
         Ok(subsystem)
     }
 
     /// Stops listening, lets the commands in flight complete, and closes every connection.
     pub async fn stop(self) {
         if let Some(raw) = self.raw {
-            if let Some(id) = &self.listening {
+            for id in &self.listening {
                 // SAFETY: the target is listening there.
                 unsafe { sys::spdk_nvmf_tgt_stop_listen(raw, id) };
             }
             for &subsystem in &self.subsystems[..self.started] {
-                change_state(subsystem, sys::spdk_nvmf_subsystem_stop).await;
+                // SAFETY: as for the start.
+                let stop = |subsystem, done, reply| unsafe { sys::spdk_nvmf_subsystem_stop(subsystem, done, reply) };
+                change_state(subsystem, stop).await;
             }
             for &subsystem in &self.subsystems {
                 // SAFETY: it has stopped. The callback is called only if the work is left in progress.
@@ -187,7 +266,7 @@ impl Target {
             // SAFETY: it has no subsystem and no poll group left.
             wait(|reply| unsafe { sys::spdk_nvmf_tgt_destroy(raw, Some(with_code), reply) }).await;
         }
-        for device in self.devices {
+        for device in self.devices.into_values() {
             device.unregister().await;
         }
         self.layers.stop().await;
@@ -196,64 +275,6 @@ impl Target {
 
 fn non_null<T>(pointer: *mut T, what: &str) -> Result<*mut T> {
     if pointer.is_null() { Err(Failure::new(what)) } else { Ok(pointer) }
-}
-
-/// Starts an operation, which must pass the pointer that it is given to [`with_code`] or [`without_code`] once.
-fn wait<S: FnOnce(*mut c_void)>(start: S) -> impl Future<Output = c_int> + use<S> {
-    let (sender, receiver) = oneshot::channel::<c_int>();
-    start(Box::into_raw(Box::new(sender)).cast());
-    async { receiver.await.expect("the sender is dropped only by sending") }
-}
-
-unsafe extern "C" fn with_code(reply: *mut c_void, code: c_int) {
-    // SAFETY: `wait` made this box for this one call.
-    let sender = unsafe { Box::from_raw(reply.cast::<oneshot::Sender<c_int>>()) };
-    // The reactors may be stopping, and the receiver gone.
-    let _ = sender.send(code);
-}
-
-unsafe extern "C" fn without_code(reply: *mut c_void) {
-    // SAFETY: the caller's promise is the same.
-    unsafe { with_code(reply, 0) }
-}
-
-type StateChange = unsafe extern "C" fn(
-    *mut sys::spdk_nvmf_subsystem,
-    sys::spdk_nvmf_subsystem_state_change_done,
-    *mut c_void,
-) -> c_int;
-
-async fn change_state(subsystem: *mut sys::spdk_nvmf_subsystem, change: StateChange) -> c_int {
-    unsafe extern "C" fn changed(_: *mut sys::spdk_nvmf_subsystem, reply: *mut c_void, code: c_int) {
-        // SAFETY: `reply` comes from `wait`.
-        unsafe { with_code(reply, code) }
-    }
-    // SAFETY: the subsystem exists. The callback is called only if the change has begun.
-    wait(|reply| unsafe {
-        match change(subsystem, Some(changed), reply) {
-            0 => {}
-            code => with_code(reply, code),
-        }
-    })
-    .await
-}
-
-/// Runs `work` on every core, one after the other.
-async fn on_each_core<W: Fn() + Send + 'static>(work: W) {
-    unsafe extern "C" fn visit<W: Fn()>(context: *mut c_void) {
-        // SAFETY: the box lives until `finish`, and one core at a time uses it.
-        unsafe { (*context.cast::<(W, *mut c_void)>()).0() }
-    }
-    unsafe extern "C" fn finish<W>(context: *mut c_void) {
-        // SAFETY: this is the last use of the box, whose second half comes from `wait`.
-        unsafe { without_code(Box::from_raw(context.cast::<(W, *mut c_void)>()).1) }
-    }
-    wait(|reply| {
-        let context = Box::into_raw(Box::new((work, reply))).cast();
-        // SAFETY: this is an SPDK thread, and the callbacks match the box.
-        unsafe { sys::spdk_for_each_thread(Some(visit::<W>), context, Some(finish::<W>)) }
-    })
-    .await;
 }
 
 async fn create_poll_groups(target: *mut sys::spdk_nvmf_tgt) -> Result<()> {

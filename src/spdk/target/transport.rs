@@ -1,26 +1,32 @@
-//! SPDK's TCP transport, with two of its operations wrapped so that the [`Service`](super::Service) sees replies
+//! SPDK's transports, each with two of its operations wrapped so that the [`Service`](super::Service) sees replies
 //! before they are sent, and connections when they end. The target offers no other way to learn of a shutdown.
 //!
 //! Dataset Management and Write Zeroes take a detour. SPDK's own handling skips ranges of the first when it runs short
 //! of memory, and refuses the second with its deallocate bit. So both are switched off; when SPDK refuses one, it is
-//! run again disguised as a vendor's command, which reaches the block device whole.
+//! run again disguised as a vendor's command, which reaches the block device whole. Store and Retrieve take the same
+//! way: SPDK reads them as Write and Read, and refuses them because a key-value namespace has no blocks.
 
 use std::ffi::c_void;
+use std::ptr;
 use std::sync::OnceLock;
-use std::{ptr, slice};
+use std::sync::atomic::Ordering;
 
 use super::layers::{LARGE_BUFFERS_PER_CORE, MAX_TRANSFER};
-use super::{Connection, POLL_GROUP, non_null, service, wait, with_code};
+use super::{
+    Answer, CommandSet, Connection, NamespaceId, POLL_GROUP, SUBSYSTEMS, admin, non_null, service, wait, with_code,
+};
 use crate::spdk::command::DO_NOT_RETRY;
-use crate::spdk::{Command, Result, Status, check, sys};
+use crate::spdk::{Command, Failure, Result, Status, check, sys};
 
+const WRITE: u8 = 0x01;
+const READ: u8 = 0x02;
 const WRITE_ZEROES: u8 = 0x08;
 const DATASET_MANAGEMENT: u8 = 0x09;
 const FABRICS: u8 = 0x7f;
 
 /// A vendor opcode that moves data from the host only.
 const DISGUISE: u8 = 0xfd;
-/// In the reserved dword 2 of a disguised command, whose dword 3 holds the true opcode.
+/// In dword 4 of a disguised command, whose dword 5 holds the true opcode. Both point to metadata, which we have none of.
 const DISGUISE_MARK: u32 = u32::from_le_bytes(*b"wear");
 
 /// The most connections of one controller, its admin queue included. Linux would take one for each of its CPUs, and
@@ -29,19 +35,31 @@ pub fn connections_per_host(cores: usize) -> usize {
     1 + cores.max(8)
 }
 
-struct Operations {
-    original: sys::spdk_nvmf_transport_ops,
-    wrapped: sys::spdk_nvmf_transport_ops,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fabric {
+    Tcp,
+    Rdma,
 }
 
-static OPERATIONS: OnceLock<Operations> = OnceLock::new();
+/// A transport points to the first field, and so to both.
+#[repr(C)]
+struct Operations {
+    wrapped: sys::spdk_nvmf_transport_ops,
+    original: sys::spdk_nvmf_transport_ops,
+}
 
-/// Gives the target its transport.
-pub async fn add(target: *mut sys::spdk_nvmf_tgt, cores: usize) -> Result<()> {
+/// By fabric.
+static OPERATIONS: [OnceLock<Operations>; 2] = [const { OnceLock::new() }; 2];
+
+/// Gives the target a transport.
+pub async fn add(target: *mut sys::spdk_nvmf_tgt, fabric: Fabric, cores: usize) -> Result<()> {
+    let name = if fabric == Fabric::Tcp { c"TCP" } else { c"RDMA" };
     let mut options = sys::spdk_nvmf_transport_opts::default();
     // SAFETY: the size is that of the struct.
-    let known = unsafe { sys::spdk_nvmf_transport_opts_init(c"TCP".as_ptr(), &mut options, size_of_val(&options)) };
-    assert!(known, "the TCP transport is linked in");
+    if !unsafe { sys::spdk_nvmf_transport_opts_init(name.as_ptr(), &mut options, size_of_val(&options)) } {
+        let remedy = "build against one that was configured `--with-rdma`, named in SPDK_DIR, or remove `rdma`";
+        return Err(Failure(format!("the SPDK in this program has no {name:?} transport; {remedy}")));
+    }
     options.max_io_size = MAX_TRANSFER;
     options.io_unit_size = MAX_TRANSFER;
     options.num_shared_buffers = LARGE_BUFFERS_PER_CORE * cores as u32;
@@ -53,24 +71,25 @@ pub async fn add(target: *mut sys::spdk_nvmf_tgt, cores: usize) -> Result<()> {
     options.fuses = Default::default();
 
     // SAFETY: this is the application thread, and the layers below are up.
-    let transport = unsafe { sys::spdk_nvmf_transport_create(c"TCP".as_ptr(), &mut options) };
-    let transport = non_null(transport, "cannot make the TCP transport")?;
+    let transport = unsafe { sys::spdk_nvmf_transport_create(name.as_ptr(), &mut options) };
+    let transport = non_null(transport, &format!("cannot make the {name:?} transport"))?;
     // SAFETY: nothing else knows of the transport yet. The wrappers call the operations that they replace.
     unsafe {
         let original = *(*transport).ops;
         let wrapped =
             sys::spdk_nvmf_transport_ops { req_complete: Some(complete), qpair_fini: Some(close), ..original };
-        (*transport).ops = &OPERATIONS.get_or_init(|| Operations { original, wrapped }).wrapped;
+        (*transport).ops =
+            ptr::from_ref(OPERATIONS[fabric as usize].get_or_init(|| Operations { wrapped, original })).cast();
     }
     // SAFETY: the target takes the transport over, and calls back once.
     let code = wait(|reply| unsafe { sys::spdk_nvmf_tgt_add_transport(target, transport, Some(with_code), reply) });
-    check(code.await, "cannot add the TCP transport")
+    check(code.await, "cannot add the transport")
 }
 
 /// The command as the host sent it.
 pub fn undisguise(command: Command) -> Command {
-    if command.opcode() == DISGUISE && command.0[2] == DISGUISE_MARK {
-        with_opcode(command, command.0[3] as u8)
+    if command.opcode() == DISGUISE && command.0[4] == DISGUISE_MARK {
+        with_opcode(command, command.0[5] as u8)
     } else {
         command
     }
@@ -80,15 +99,35 @@ fn with_opcode(command: Command, opcode: u8) -> Command {
     command.with(0, command.0[0] & !0xff | u32::from(opcode))
 }
 
-fn original() -> &'static sys::spdk_nvmf_transport_ops {
-    &OPERATIONS.get().expect("it is set before the wrappers are").original
+/// # Safety
+/// The queue pair must exist.
+unsafe fn original(pair: *mut sys::spdk_nvmf_qpair) -> &'static sys::spdk_nvmf_transport_ops {
+    // SAFETY: the caller's promise, and `add` gave every transport its operations.
+    unsafe { &(*(*(*pair).transport).ops.cast::<Operations>()).original }
 }
 
 /// # Safety
 /// The queue pair must exist.
 pub unsafe fn connection(pair: *mut sys::spdk_nvmf_qpair) -> Connection {
-    // SAFETY: the caller's promise.
-    Connection { id: pair.addr(), is_admin: unsafe { (*pair).qid } == 0 }
+    // SAFETY: the caller's promise. A controller outlives its queue pairs.
+    unsafe {
+        let mut connection = Connection { id: pair.addr(), is_admin: (*pair).qid == 0, set: None, controller: 0 };
+        if !(*pair).ctrlr.is_null() {
+            let subsystem = sys::spdk_nvmf_ctrlr_get_subsystem((*pair).ctrlr);
+            let is_its = |&set: &CommandSet| SUBSYSTEMS[set as usize].load(Ordering::Acquire) == subsystem;
+            connection.set = [CommandSet::Block, CommandSet::KeyValue].into_iter().find(is_its);
+            connection.controller = sys::spdk_nvmf_ctrlr_get_id((*pair).ctrlr);
+        }
+        connection
+    }
+}
+
+/// Whether SPDK has refused an I/O command that is ours to run.
+fn takes_detour(set: Option<CommandSet>, opcode: u8, status: Status) -> bool {
+    match set {
+        Some(CommandSet::KeyValue) => status == Status::OUT_OF_RANGE && matches!(opcode, WRITE | READ),
+        _ => status == Status::INVALID_OPCODE && matches!(opcode, WRITE_ZEROES | DATASET_MANAGEMENT),
+    }
 }
 
 unsafe extern "C" fn complete(request: *mut sys::spdk_nvmf_request) {
@@ -101,15 +140,15 @@ unsafe extern "C" fn complete(request: *mut sys::spdk_nvmf_request) {
 
         if connection.is_admin || command.opcode() == FABRICS {
             if let Some(service) = service().filter(|_| status == Status::SUCCESS) {
-                // No transfer is longer than one buffer.
-                let data = match (*request).iov[0] {
-                    piece if (*request).iovcnt > 0 => slice::from_raw_parts_mut(piece.iov_base.cast(), piece.iov_len),
-                    _ => &mut [],
-                };
-                service.amend(connection, &command, &mut reply[0], data);
+                let nsid = command.nsid();
+                let set = connection.set.filter(|_| command.opcode() != FABRICS && admin::sees(request, nsid));
+                let (value, data) = (u64::from(reply[0]) | u64::from(reply[1]) << 32, admin::buffer(request));
+                let mut answer = Answer { status, value, data, namespace: set.map(|set| NamespaceId { set, nsid }) };
+                service.amend(connection, &command, &mut answer);
+                reply = answer.status.put_in([answer.value as u32, (answer.value >> 32) as u32, reply[2], reply[3]]);
             }
-        } else if status == Status::INVALID_OPCODE && matches!(command.opcode(), WRITE_ZEROES | DATASET_MANAGEMENT) {
-            let disguised = with_opcode(command, DISGUISE).with(2, DISGUISE_MARK).with(3, command.opcode().into());
+        } else if takes_detour(connection.set, command.opcode(), status) {
+            let disguised = with_opcode(command, DISGUISE).with(4, DISGUISE_MARK).with(5, command.opcode().into());
             command_at.write_unaligned(disguised);
             ptr::write_bytes(reply_at, 0, 1);
             // The target has already taken the request off its list, and the transport still counts it as executing.
@@ -119,7 +158,7 @@ unsafe extern "C" fn complete(request: *mut sys::spdk_nvmf_request) {
             reply[3] |= DO_NOT_RETRY;
         }
         reply_at.write_unaligned(reply);
-        original().req_complete.expect("every transport has it")(request);
+        original((*request).qpair).req_complete.expect("every transport has it")(request);
     }
 }
 
@@ -128,12 +167,15 @@ fn is_final(status: Status) -> bool {
     [
         S::INVALID_OPCODE,
         S::INVALID_FIELD,
+        S::INVALID_NAMESPACE,
+        S::SEQUENCE_ERROR,
         S::INVALID_DATA_LENGTH,
         S::OUT_OF_RANGE,
         S::CAPACITY_EXCEEDED,
         S::UNRECOVERED_READ,
     ]
     .contains(&status)
+        || status.is_about_key_or_value()
 }
 
 /// The end of a controller's admin connection, of which the target has not been told yet. Until it is, the controller
@@ -149,9 +191,9 @@ unsafe extern "C" fn close(
     closed: sys::spdk_nvmf_transport_qpair_fini_cb,
     context: *mut c_void,
 ) {
-    let close = original().qpair_fini.expect("every transport has it");
     // SAFETY: the queue pair exists until the original operation frees it, which then calls back once.
     unsafe {
+        let close = original(pair).qpair_fini.expect("every transport has it");
         let (connection, controller) = (connection(pair), (*pair).ctrlr);
         if let Some(service) = service() {
             service.closed(connection);

@@ -2,13 +2,19 @@
 
 #![cfg(feature = "spdk")]
 
+mod access;
+mod administration;
+mod bad_input;
+#[path = "../common/mod.rs"]
 mod common;
+mod tables;
 
 use std::io;
 use std::process::Command as Program;
 
 use common::appliance::{Appliance, FILE_DEVICE, NQN, SMALL_BLOCKS, VOLUME, VOLUME_BYTES, config, cores};
-use common::initiator::{Command, Controller, DEPTH, DISCOVERY_NQN, MAX_TRANSFER, field, status};
+use common::initiator::{Bulk, Command, Controller, DEPTH, DISCOVERY_NQN, FUA, MAX_TRANSFER, connect, field, options};
+use common::initiator::{disable_write_cache, has_write_cache_on, shut_down, status};
 use common::process::{Process, spdk_tool};
 use common::{MIB, noise};
 use rustix::process::Signal;
@@ -26,7 +32,7 @@ fn text(field: &[u8]) -> &str {
 fn discovery_lists_the_subsystem() -> io::Result<()> {
     let appliance = Appliance::new();
     let _server = appliance.serve();
-    let log = Controller::connect(appliance.address, DISCOVERY_NQN)?.log_page(0x70, 4096)?;
+    let log = connect(&options(appliance.address), DISCOVERY_NQN)?.log_page(0x70, 4096)?;
     let mut entries = log[1024..].chunks(1024).take(field(&log, 8, 8) as usize);
     let entry = entries.find(|entry| text(&entry[256..512]) == NQN).unwrap();
     assert_eq!(format!("{}:{}", text(&entry[512..768]), text(&entry[32..64])), appliance.address.to_string());
@@ -136,16 +142,16 @@ fn each_way_of_making_a_write_durable_survives_sigkill() -> io::Result<()> {
         let (mut controller, mut queue) = appliance.connect();
         let write = VOLUME.write(place(index), &data(index));
         if way == "write cache off" {
-            controller.disable_write_cache()?;
+            disable_write_cache(&mut controller)?;
         }
-        queue.succeed(if way == "FUA" { write.with_fua() } else { write })?;
+        queue.succeed(if way == "FUA" { write.with(12, FUA) } else { write })?;
         match way {
             "Flush" => _ = queue.succeed(VOLUME.flush())?,
-            "write cache off afterwards" => controller.disable_write_cache()?,
-            "shutdown" => assert!(controller.shut_down()?),
+            "write cache off afterwards" => disable_write_cache(&mut controller)?,
+            "shutdown" => assert!(shut_down(&mut controller)?),
             _ => {}
         }
-        assert_eq!(controller.has_write_cache_on()?, !way.contains("cache off"));
+        assert_eq!(has_write_cache_on(&mut controller)?, !way.contains("cache off"));
         // While the connection is still open, as closing it would flush.
         drop(server);
     }
@@ -172,12 +178,7 @@ fn a_volume_without_a_write_cache_says_so_and_keeps_every_change() -> io::Result
         let mut of_namespace =
             |nsid| controller.identify(IDENTIFY_ANY_NAMESPACE, nsid).map(|data| data[0] & 1 << 5 == 0);
         let (first, second) = (of_namespace(1)?, of_namespace(2)?);
-        Ok([
-            controller.identify(IDENTIFY_CONTROLLER, 0)?[525] & 1 != 0,
-            controller.has_write_cache_on()?,
-            first,
-            second,
-        ])
+        Ok([controller.identify(IDENTIFY_CONTROLLER, 0)?[525] & 1 != 0, has_write_cache_on(controller)?, first, second])
     };
     let mut expected = noise(4, MAX_TRANSFER);
 

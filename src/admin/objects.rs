@@ -1,0 +1,241 @@
+//! Creating, changing and deleting volumes and tables, whether or not the pool is being served.
+//!
+//! Verbs run one at a time, off the reactors. Each changes the pool, durably, and then has the export catch up with
+//! the list. A new verb is a [`Request`] and an arm of [`Objects::answer`], with `create` if it makes an object.
+
+use std::fmt::{self, Display, Formatter};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use futures_lite::future::block_on;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::Request;
+use super::records::{Record, Records, kind};
+use crate::config::{Config, TableConfig, VolumeConfig, check_name, check_volume, show_size};
+use crate::error::{Error, Result};
+use crate::export::CommandSet::{self, Block, KeyValue};
+use crate::export::{self, Export, MAX_NAMESPACES, Object, Served};
+use crate::pool::Pool;
+
+/// A volume or table as the verbs report it. Sizes are in bytes.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Listed {
+    pub name: String,
+    pub kind: String,
+    pub uuid: String,
+    /// Its subsystem, and its id there.
+    pub nqn: String,
+    pub nsid: u32,
+    pub size: Option<u64>,
+    pub block_size: Option<u32>,
+    pub write_cache: Option<bool>,
+    /// Its pages before and after compression.
+    pub logical: u64,
+    pub stored: u64,
+    pub hosts: Option<Vec<String>>,
+}
+
+impl Display for Listed {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        write!(out, "namespace {}", self.nsid)?;
+        match self.size.zip(self.block_size) {
+            Some((size, block)) => {
+                write!(out, ": volume {:?}, {} in blocks of {block} bytes", self.name, show_size(size))?
+            }
+            None => write!(out, " of {}: table {:?}", self.nqn, self.name)?,
+        }
+        write!(out, ", {} stored in {}", show_size(self.logical), show_size(self.stored))?;
+        if self.write_cache == Some(false) {
+            write!(out, ", no write cache")?;
+        }
+        match self.hosts.as_deref() {
+            None => Ok(()),
+            Some([]) => write!(out, ", for no host"),
+            Some(hosts) => write!(out, ", only for {}", hosts.join(" and ")),
+        }
+    }
+}
+
+pub struct Objects {
+    /// Declared first, as the export must stop before the pool can close.
+    state: Mutex<State>,
+    pool: Arc<Pool>,
+    config: Config,
+}
+
+#[derive(Default)]
+struct State {
+    served: Vec<Served>,
+    export: Option<Export>,
+}
+
+impl State {
+    fn find(&self, set: CommandSet, name: &str) -> Option<usize> {
+        self.served.iter().position(|served| (served.object.set(), served.object.name()) == (set, name))
+    }
+
+    fn has(&self, set: CommandSet, nsid: u32) -> bool {
+        self.served.iter().any(|served| (served.object.set(), served.nsid) == (set, nsid))
+    }
+
+    fn add(&mut self, object: Object, record: Record) {
+        self.served.push(Served::new(object, record.nsid, record.hosts, record.write_cache));
+    }
+
+    /// Tells hosts what has changed.
+    fn show(&mut self) -> Result<()> {
+        self.export.as_mut().map_or(Ok(()), |export| export.update(&self.served))
+    }
+}
+
+impl Objects {
+    /// Gives a namespace id to whatever has none. For what the config names, its `hosts` and `write_cache` hold.
+    pub fn load(pool: Arc<Pool>, config: &Config) -> Result<Self> {
+        let this = Self { state: Mutex::default(), pool, config: config.clone() };
+        let volumes = block_on(this.pool.volumes())?.into_iter().map(Object::Volume);
+        let mut found = Vec::new();
+        for object in volumes.chain(block_on(this.pool.tables())?.into_iter().map(Object::Table)) {
+            found.push((Records(&this.pool, object.set()).get(object.name())?, object));
+        }
+        // Those that have an id come first, so that none is given away.
+        found.sort_by_key(|(record, _)| record.is_none());
+        found.into_iter().try_for_each(|(stored, object)| this.adopt(object, stored))?;
+        Ok(this)
+    }
+
+    fn adopt(&self, object: Object, stored: Option<Record>) -> Result<()> {
+        let (mut state, set, name) = (self.state(), object.set(), object.name());
+        let records = Records(&self.pool, set);
+        let kept = stored.as_ref().map(|record| record.nsid).filter(|&nsid| !state.has(set, nsid));
+        let Some(nsid) = kept.map_or_else(|| records.next_nsid(|nsid| state.has(set, nsid)), |nsid| Ok(Some(nsid)))?
+        else {
+            tracing::warn!("{} {name:?} is not exported: all {MAX_NAMESPACES} namespace ids are taken", kind(set));
+            return Ok(());
+        };
+        let configured = match set {
+            Block => self.config.volumes.iter().find(|it| it.name == name).map(|it| (it.hosts.clone(), it.write_cache)),
+            KeyValue => self.config.tables.iter().find(|it| it.name == name).map(|it| (it.hosts.clone(), true)),
+        };
+        let (hosts, write_cache) =
+            configured.or(stored.clone().map(|record| (record.hosts, record.write_cache))).unwrap_or((None, true));
+        if hosts.is_none() && stored.as_ref().is_some_and(|record| record.hosts.is_some()) {
+            tracing::warn!("{} {name:?} is now for every host: the config names it without `hosts`", kind(set));
+        }
+        let record = Record { nsid, hosts, write_cache };
+        if stored.as_ref() != Some(&record) {
+            if kept.is_some() { records.set(name, Some(&record))? } else { records.add(name, &record)? }
+        }
+        state.add(object, record);
+        Ok(())
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("nothing panics under it")
+    }
+
+    pub fn export(&self) -> Result<()> {
+        let mut state = self.state();
+        state.export = Some(Export::start(&self.pool, &self.config, &state.served)?);
+        Ok(())
+    }
+
+    pub fn stop_export(&self) {
+        self.state().export = None;
+    }
+
+    /// In the order of their namespace ids.
+    pub fn list(&self, set: CommandSet) -> Vec<Listed> {
+        let (status, nqn) = (block_on(self.pool.status()), export::nqn(&self.pool, &self.config, set));
+        let describe = |Served { object, nsid, hosts, write_cache, .. }: &Served| {
+            let volume = if let Object::Volume(volume) = object { Some(volume) } else { None };
+            let space = status.objects.iter().find(|it| it.kind == kind(set) && it.name == object.name());
+            Listed {
+                name: object.name().to_owned(),
+                kind: kind(set).to_owned(),
+                uuid: uuid::Uuid::from_bytes(object.uuid()).to_string(),
+                nqn: nqn.clone(),
+                nsid: *nsid,
+                size: volume.map(|volume| volume.size()),
+                block_size: volume.map(|volume| volume.block_size()),
+                write_cache: volume.map(|_| *write_cache),
+                logical: space.map_or(0, |space| space.logical),
+                stored: space.map_or(0, |space| space.stored),
+                hosts: hosts.clone(),
+            }
+        };
+        let mut listed: Vec<_> = self.state().served.iter().filter(|it| it.object.set() == set).map(describe).collect();
+        listed.sort_by_key(|listed| listed.nsid);
+        listed
+    }
+
+    /// A list, `{"deleted":NAME}`, or else the object as it now is.
+    pub fn answer(&self, request: Request) -> Result<Value> {
+        let pool = &*self.pool;
+        let (set, name) = match request {
+            Request::ListVolumes => return Ok(json!({ "volumes": self.list(Block) })),
+            Request::ListTables => return Ok(json!({ "tables": self.list(KeyValue) })),
+            Request::DeleteVolume { name } => return self.delete(Block, &name, pool.delete_volume(&name)),
+            Request::DeleteTable { name } => return self.delete(KeyValue, &name, pool.delete_table(&name)),
+            Request::CreateVolume { name, size, block_size, write_cache, hosts } => {
+                let mut volume = VolumeConfig::new(&name, size);
+                volume.block_size = block_size.unwrap_or(volume.block_size);
+                check_volume(size, volume.block_size)?;
+                let make = async { pool.create_volume(&volume).await.map(Object::Volume) };
+                self.create(Block, &name, hosts, write_cache.unwrap_or(volume.write_cache), make)?;
+                (Block, name)
+            }
+            Request::CreateTable { name, shard_prefix, hosts } => {
+                let table = TableConfig { shard_prefix, ..TableConfig::new(&name) };
+                self.create(KeyValue, &name, hosts, true, async {
+                    pool.create_table(&table).await.map(Object::Table)
+                })?;
+                (KeyValue, name)
+            }
+            Request::GrowVolume { name, size } => {
+                let mut state = self.state();
+                check_name(&name)?;
+                block_on(pool.grow_volume(&name, size))?;
+                state.show()?;
+                (Block, name)
+            }
+            other => unreachable!("the server answers {other:?} itself"),
+        };
+        let listed = self.list(set).into_iter().find(|listed| listed.name == name);
+        Ok(json!(listed.ok_or(Error::NotFound { kind: kind(set), name })?))
+    }
+
+    fn create(
+        &self,
+        set: CommandSet,
+        name: &str,
+        hosts: Option<Vec<String>>,
+        write_cache: bool,
+        make: impl Future<Output = Result<Object>>,
+    ) -> Result<()> {
+        let (mut state, records) = (self.state(), Records(&self.pool, set));
+        check_name(name)?;
+        self.config.check_hosts(hosts.as_deref())?;
+        if state.find(set, name).is_some() {
+            return Err(Error::Exists { kind: kind(set), name: name.to_owned() });
+        }
+        let nsid = records.next_nsid(|nsid| state.has(set, nsid))?.ok_or_else(|| {
+            Error::Invalid(format!("a server exports at most {MAX_NAMESPACES} {}s; delete one first", kind(set)))
+        })?;
+        let record = Record { nsid, hosts, write_cache };
+        records.add(name, &record)?;
+        // A record that stays behind does no harm.
+        state.add(block_on(make).inspect_err(|_| drop(records.set(name, None)))?, record);
+        state.show()
+    }
+
+    /// The namespace goes last, so that hosts notice nothing of a deletion that is refused.
+    fn delete(&self, set: CommandSet, name: &str, delete: impl Future<Output = Result<()>>) -> Result<Value> {
+        let mut state = self.state();
+        check_name(name)?;
+        block_on(delete)?;
+        state.find(set, name).map(|index| state.served.remove(index));
+        state.show()?;
+        Records(&self.pool, set).set(name, None).map(|()| json!({ "deleted": name }))
+    }
+}

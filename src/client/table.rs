@@ -1,0 +1,200 @@
+//! A table's operations as commands: the standard ones where they will do, and otherwise our own two.
+
+use std::io;
+use std::ops::RangeBounds;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::initiator::{Command, Queue, Reply};
+use super::{Client, RemoteScan};
+use crate::btree::KeyRange;
+use crate::error::{Error, Result, check_limit};
+use crate::pool::{Batch, Table};
+use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Request};
+
+/// What a get first asks for, as the whole buffer crosses the wire.
+const LIKELY_VALUE_BYTES: usize = 4096;
+/// How often a request is sent to a server that is too busy for it. The pauses add up to about 40 s.
+const TRIES: u64 = 100;
+
+/// The answer, or the status that came in its place.
+type Outcome = Result<Vec<u8>, u16>;
+
+/// A [`Table`] on a server. Every write is durable when it returns. Clones share the connection.
+#[derive(Clone, Debug)]
+pub struct RemoteTable {
+    client: Client,
+    nsid: u32,
+    name: Arc<str>,
+}
+
+impl RemoteTable {
+    pub(super) fn new(client: Client, nsid: u32, name: &str) -> Self {
+        Self { client, nsid, name: name.into() }
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The value of `key`.
+    pub fn get(&self, key: impl Into<Vec<u8>>) -> Result<Option<Vec<u8>>> {
+        self.ask(&Request::Get(key.into()))
+    }
+
+    /// Whether `key` has a value.
+    pub fn contains(&self, key: impl Into<Vec<u8>>) -> Result<bool> {
+        Ok(self.ask(&Request::Exist(key.into()))?.is_some())
+    }
+
+    /// Sets the value of `key`.
+    pub fn put(&self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<()> {
+        self.change(key.into(), Some(value.into()), Condition::None).map(drop)
+    }
+
+    /// Sets the value of `key` only if it has none, and says whether it did.
+    pub fn insert(&self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<bool> {
+        self.change(key.into(), Some(value.into()), Condition::Absent)
+    }
+
+    /// Sets the value of `key` only if it has one, and says whether it did.
+    pub fn replace(&self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<bool> {
+        self.change(key.into(), Some(value.into()), Condition::Exists)
+    }
+
+    /// Removes `key`, if it is there.
+    pub fn delete(&self, key: impl Into<Vec<u8>>) -> Result<()> {
+        self.change(key.into(), None, Condition::None).map(drop)
+    }
+
+    /// Applies a batch atomically. Its keys may lie in any shards.
+    pub fn write(&self, batch: Batch) -> Result<()> {
+        let changes = batch.into_changes().map(|(key, value)| Change { key, value, condition: Condition::None });
+        self.ask(&Request::Write(changes.collect())).map(drop)
+    }
+
+    /// The rows whose keys lie in `range`, in key order.
+    pub fn scan<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> RemoteScan {
+        RemoteScan::new(self.clone(), KeyRange::of(range))
+    }
+
+    /// The rows whose keys begin with `prefix`. The empty prefix gives the whole table.
+    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> RemoteScan {
+        RemoteScan::new(self.clone(), KeyRange::with_prefix(prefix.as_ref()))
+    }
+
+    fn change(&self, key: Vec<u8>, value: Option<Vec<u8>>, condition: Condition) -> Result<bool> {
+        Ok(self.ask(&Request::Write(vec![Change { key, value, condition }]))?.is_some())
+    }
+
+    /// Gives nothing if a key is missing, or a condition does not hold.
+    pub(super) fn ask(&self, request: &Request) -> Result<Option<Vec<u8>>> {
+        check_limits(request)?;
+        let link = &self.client.0;
+        let failed = |cause| Error::Device { device: link.server.clone(), operation: "the request", cause };
+        for attempt in 0..TRIES {
+            let status = match link.queue.with(&link.server, |queue| self.run(queue, request))? {
+                Ok(answer) => return Ok(Some(answer)),
+                Err(status) => status,
+            };
+            return Err(match u8::try_from(status) {
+                Ok(kv::NO_SUCH_KEY | kv::KEY_EXISTS) => return Ok(None),
+                Ok(kv::INTERRUPTED) => {
+                    std::thread::sleep(Duration::from_millis(fastrand::u64(..=16 * attempt)));
+                    continue;
+                }
+                Ok(kv::UNRECOVERED) => Error::damaged(format!("table {:?}", self.name), "`wearless check` says where"),
+                Ok(0x02) => {
+                    Error::Invalid("the server refuses the request as invalid; with --verbose it logs why".into())
+                }
+                Ok(0x0b) => Error::NotFound { kind: "table", name: self.name.to_string() },
+                Ok(0x81) => Error::Full,
+                Ok(0x82) => Error::Closed,
+                _ => failed(format!("status {status:#x}; `wearless status` on the server says more")),
+            });
+        }
+        Err(failed("the server stays too busy for it; try again later".into()))
+    }
+
+    pub(super) fn nonsense(&self, why: impl ToString) -> Error {
+        super::lost(&self.client.0.server, &io::Error::other(format!("its answer makes no sense: {}", why.to_string())))
+    }
+
+    fn run(&self, queue: &mut Queue, request: &Request) -> io::Result<Outcome> {
+        if let Some(command) = self.standard(request) {
+            let Reply { status, value, mut data, .. } = queue.run(command)?;
+            let length = value as u32 as usize;
+            if status != 0 {
+                return Ok(Err(status));
+            } else if length <= data.len() {
+                data.truncate(length);
+                return Ok(Ok(data));
+            }
+        }
+        self.exchange(queue, &request.encode())
+    }
+
+    fn standard(&self, request: &Request) -> Option<Command> {
+        let command = |opcode, key: &[u8]| {
+            let mut padded = [0; kv::SHORT_KEY_BYTES];
+            padded.get_mut(..key.len()).filter(|room| !room.is_empty())?.copy_from_slice(key);
+            let command = Command::new(opcode, self.nsid).with(11, key.len() as u32);
+            let dwords = kv::KEY_DWORDS.into_iter().zip(padded.as_chunks().0);
+            Some(dwords.fold(command, |command, (dword, bytes)| command.with(dword, u32::from_le_bytes(*bytes))))
+        };
+        match request {
+            Request::Get(key) => {
+                Some(command(kv::RETRIEVE, key)?.with(10, LIKELY_VALUE_BYTES as u32).receiving(LIKELY_VALUE_BYTES))
+            }
+            Request::Exist(key) => command(kv::EXIST, key),
+            Request::Write(changes) => match &changes[..] {
+                [Change { key, value: None, condition: Condition::None }] => command(kv::DELETE, key),
+                [Change { key, value: Some(value), condition }] if value.len() <= MAX_TRANSFER => {
+                    let store =
+                        command(kv::STORE, key)?.with(10, value.len() as u32).with(11, (*condition as u32) << 8);
+                    Some(store.sending(value.clone()))
+                }
+                _ => None,
+            },
+            Request::Scan(_) => None,
+        }
+    }
+
+    /// Calls run one at a time, so all use the tag 0.
+    fn exchange(&self, queue: &mut Queue, request: &[u8]) -> io::Result<Outcome> {
+        let piece =
+            |opcode, bytes, offset| Command::new(opcode, self.nsid).with(10, bytes as u32).with(11, offset as u32);
+        let mut length = 0;
+        for (offset, bytes) in (0..).step_by(MAX_TRANSFER).zip(request.chunks(MAX_TRANSFER)) {
+            let submit = piece(kv::SUBMIT, bytes.len(), offset).with(12, request.len() as u32);
+            match queue.run(submit.sending(bytes.to_vec()))? {
+                Reply { status: 0, value, .. } => length = value as u32 as usize,
+                reply => return Ok(Err(reply.status)),
+            }
+        }
+        if length > kv::MAX_MESSAGE_BYTES {
+            return Err(io::Error::other("it announces an answer that is too long"));
+        }
+        let mut answer = Vec::with_capacity(length);
+        while answer.len() < length {
+            let bytes = MAX_TRANSFER.min(length - answer.len());
+            match queue.run(piece(kv::FETCH, bytes, answer.len()).receiving(bytes))? {
+                Reply { status: 0, data, .. } => answer.extend(data),
+                reply => return Ok(Err(reply.status)),
+            }
+        }
+        Ok(Ok(answer))
+    }
+}
+
+/// The server would refuse the same, but a status cannot say by how much.
+fn check_limits(request: &Request) -> Result<()> {
+    let check_key =
+        |key: &[u8]| check_limit("the key's length in bytes", key.len() as u64, Table::MAX_KEY_BYTES as u64);
+    match request {
+        Request::Get(key) | Request::Exist(key) => check_key(key),
+        Request::Write(changes) => Batch::check_limits(changes.iter().map(|change| (&change.key, &change.value))),
+        Request::Scan(_) => Ok(()),
+    }
+}

@@ -1,0 +1,139 @@
+//! Runs a request on a table.
+
+use std::ops::Bound;
+
+use crate::error::Error;
+use crate::export::commands;
+use crate::export::service::CoreService;
+use crate::format::bytes::Writer;
+use crate::spdk::Status;
+use crate::spdk::target::CommandSet;
+use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Page, Range, Request, SHORT_KEY_BYTES};
+use crate::{Batch, Table};
+
+/// A page ends with the row that takes it to this size, or to this many rows.
+const PAGE_BYTES: usize = MAX_TRANSFER;
+const PAGE_ROWS: usize = 4096;
+
+const NO_SUCH_KEY: Status = Status::generic(kv::NO_SUCH_KEY);
+
+fn status(service: &CoreService, table: &Table, error: &Error) -> Status {
+    tracing::debug!("table {:?}: {error}", table.name());
+    service.traffic(CommandSet::KeyValue).failed(error);
+    match error {
+        Error::Conflict { .. } => Status::generic(kv::INTERRUPTED),
+        error if error.is_media_error() => Status::generic(kv::UNRECOVERED),
+        error => commands::status(error),
+    }
+}
+
+fn check_sizes(key: &[u8], value: Option<&[u8]>) -> Result<(), Status> {
+    if key.len() > Table::MAX_KEY_BYTES {
+        return Err(Status::generic(kv::INVALID_KEY_SIZE));
+    }
+    let is_too_long = value.is_some_and(|value| value.len() > Table::MAX_VALUE_BYTES);
+    if is_too_long { Err(Status::generic(kv::INVALID_VALUE_SIZE)) } else { Ok(()) }
+}
+
+/// Gives the answer's bytes.
+pub async fn execute(service: &CoreService, table: &Table, request: Request) -> Result<Vec<u8>, Status> {
+    let (failed, traffic) = (|error| status(service, table, &error), service.traffic(CommandSet::KeyValue));
+    let only_writes = matches!(&request, Request::Write(all) if all.iter().all(|it| it.condition == Condition::None));
+    let _turn = if only_writes { None } else { Some(service.kv.reads.acquire(1).await) };
+    let get = async |key: Vec<u8>| {
+        check_sizes(&key, None)?;
+        table.get(key).await.map_err(failed)?.ok_or(NO_SUCH_KEY)
+    };
+    match request {
+        Request::Get(key) => get(key).await.inspect(|value| traffic.read(value.len())),
+        Request::Exist(key) => get(key).await.map(|_| Vec::new()),
+        Request::Scan(range) => {
+            Ok(scan(table, range).await.map_err(failed)?.encode()).inspect(|page| traffic.read(page.len()))
+        }
+        Request::Write(changes) => {
+            changes.iter().try_for_each(|change| check_sizes(&change.key, change.value.as_deref()))?;
+            traffic.wrote(changes.iter().flat_map(|change| &change.value).map(Vec::len).sum());
+            write(service, table, changes).await.map_err(failed)?.map(|()| Vec::new())
+        }
+    }
+}
+
+/// The inner failure is that of the first condition that does not hold.
+async fn write(service: &CoreService, table: &Table, changes: Vec<Change>) -> crate::Result<Result<(), Status>> {
+    let shard = changes.first().map(|first| table.shard_of(&first.key));
+    if changes.iter().all(|change| change.condition == Condition::None && Some(table.shard_of(&change.key)) == shard) {
+        let mut batch = Batch::new();
+        for Change { key, value, .. } in changes {
+            match value {
+                Some(value) => batch.put(key, value),
+                None => batch.delete(key),
+            };
+        }
+        return table.write(batch).await.map(Ok);
+    }
+    let pool = service.shared.pool.upgrade().ok_or(Error::Closed)?;
+    pool.transact(async |transaction| {
+        // All are judged before any change is made, so that one that fails leaves nothing to commit.
+        for Change { key, condition, .. } in changes.iter().filter(|change| change.condition != Condition::None) {
+            match (condition, transaction.get(table, &**key).await?) {
+                (Condition::Exists, None) => return Ok(Err(NO_SUCH_KEY)),
+                (Condition::Absent, Some(_)) => return Ok(Err(Status::generic(kv::KEY_EXISTS))),
+                _ => {}
+            }
+        }
+        for Change { key, value, .. } in &changes {
+            match value {
+                Some(value) => transaction.put(table, &**key, &**value)?,
+                None => transaction.delete(table, &**key)?,
+            }
+        }
+        Ok(Ok(()))
+    })
+    .await
+}
+
+async fn scan(table: &Table, Range { start, end, reverse, most_rows }: Range) -> crate::Result<Page> {
+    let most_rows = PAGE_ROWS.min(most_rows as usize);
+    // Longer bounds would be copied for every shard, and no key tells them apart.
+    let cut = |mut key: Vec<u8>| {
+        key.truncate(Table::MAX_KEY_BYTES + 1);
+        key
+    };
+    let scan = table.scan((Bound::Included(cut(start)), end.map(cut).map_or(Bound::Unbounded, Bound::Excluded)));
+    let mut scan = if reverse { scan.reverse() } else { scan }.limit(most_rows);
+    let (mut page, mut bytes) = (Page::default(), 0);
+    while !page.is_last && page.rows.len() < most_rows && bytes < PAGE_BYTES {
+        match scan.next().await {
+            Ok(Some((key, value))) => {
+                bytes += key.len() + value.len();
+                page.rows.push((key, value));
+            }
+            Ok(None) => page.is_last = true,
+            Err(error) if page.rows.is_empty() => return Err(error),
+            // The next page starts there, and fails.
+            Err(_) => break,
+        }
+    }
+    Ok(page)
+}
+
+/// The standard List: as many keys from `start` on as fit in `size` bytes, of those that a command can name.
+pub async fn list(service: &CoreService, table: &Table, start: Vec<u8>, size: usize) -> Result<Vec<u8>, Status> {
+    const COUNT_BYTES: usize = 4;
+    if size < COUNT_BYTES {
+        return Err(Status::INVALID_FIELD);
+    }
+    let _turn = service.kv.reads.acquire(1).await;
+    let (mut scan, mut entries, mut count) = (table.scan(start..), Vec::new(), 0u32);
+    while let Some((key, _)) = scan.next().await.map_err(|error| status(service, table, &error))? {
+        if (1..=SHORT_KEY_BYTES).contains(&key.len()) {
+            let end = entries.len() + (2 + key.len()).next_multiple_of(4);
+            if COUNT_BYTES + end > size {
+                break;
+            }
+            entries.u16(key.len() as u16).bytes(&key).resize(end, 0);
+            count += 1;
+        }
+    }
+    Ok([&count.to_le_bytes(), &entries[..]].concat())
+}

@@ -1,0 +1,59 @@
+//! Adding, growing and removing namespaces while hosts are connected. SPDK tells them when the subsystem resumes.
+//!
+//! A pause holds up the subsystem's admin commands, keep-alives among them, and the I/O of one namespace at most.
+
+use super::bdev::{Device, Namespace, NamespaceId};
+use super::{Target, change_state, on_each_core};
+use crate::spdk::{Result, check, sys};
+
+impl Target {
+    /// Before the subsystem has started, or while it is paused.
+    pub(super) fn attach(&mut self, namespace: &Namespace) -> Result<()> {
+        let subsystem = self.subsystem(namespace.id.set);
+        // SPDK keeps the device even if the namespace is refused, so it is listed first.
+        self.devices.entry(namespace.id).insert_entry(Device::register(namespace)?).get().add_to(subsystem, namespace)
+    }
+
+    /// Its id must be free.
+    pub async fn add(&mut self, namespace: &Namespace) -> Result<()> {
+        let added = self.paused(namespace.id, |target| target.attach(namespace)).await;
+        if added.is_err() {
+            self.remove(namespace.id).await?;
+        }
+        added
+    }
+
+    /// The service must have finished the namespace's commands, or the pause lasts until it has.
+    pub async fn remove(&mut self, id: NamespaceId) -> Result<()> {
+        // SAFETY: the subsystem is paused. It passes over an id that it does not have.
+        let remove =
+            |target: &mut Self| unsafe { sys::spdk_nvmf_subsystem_remove_ns(target.subsystem(id.set), id.nsid) };
+        self.paused(id, |target| Ok(remove(target))).await?;
+        if let Some(device) = self.devices.remove(&id) {
+            device.unregister().await;
+        }
+        Ok(())
+    }
+
+    pub async fn grow(&mut self, id: NamespaceId, blocks: u64) -> Result<()> {
+        self.devices[&id].grow(blocks)?;
+        // SPDK pauses and resumes by itself, from a message. Changes of state run in turn, so once that message has
+        // been taken, a resume of ours ends only when no later pause of ours can be undone by SPDK's.
+        on_each_core(|| {}).await;
+        self.resume(id).await
+    }
+
+    async fn paused<T>(&mut self, id: NamespaceId, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        // SAFETY: `change_state` passes a subsystem that exists, and a callback that matches its argument.
+        let pause = |subsystem, done, reply| unsafe { sys::spdk_nvmf_subsystem_pause(subsystem, id.nsid, done, reply) };
+        check(change_state(self.subsystem(id.set), pause).await, "cannot pause the subsystem")?;
+        let result = work(self);
+        self.resume(id).await.and(result)
+    }
+
+    async fn resume(&self, id: NamespaceId) -> Result<()> {
+        // SAFETY: as for the pause.
+        let resume = |subsystem, done, reply| unsafe { sys::spdk_nvmf_subsystem_resume(subsystem, done, reply) };
+        check(change_state(self.subsystem(id.set), resume).await, "cannot resume the subsystem")
+    }
+}
