@@ -3,6 +3,7 @@
 //! A client connects to a Unix socket that only its owner may use, sends one line of JSON and gets one back. Clients
 //! are served on plain threads, never on a reactor, and each is bounded in bytes and in time.
 
+mod listed;
 mod objects;
 mod records;
 mod server;
@@ -14,7 +15,8 @@ use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 use std::time::Duration;
 
-pub use objects::{Listed, Objects};
+pub use listed::Listed;
+pub use objects::Objects;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 pub use server::Server;
@@ -49,6 +51,25 @@ pub enum Request {
     },
     DeleteVolume {
         name: String,
+    },
+    Snapshot {
+        volume: String,
+        name: String,
+    },
+    /// Without `hosts`, the clone has those of `volume`.
+    Clone {
+        volume: String,
+        snapshot: String,
+        name: String,
+        hosts: Option<Vec<String>>,
+    },
+    Rollback {
+        volume: String,
+        snapshot: String,
+    },
+    DeleteSnapshot {
+        volume: String,
+        snapshot: String,
     },
     ListTables,
     CreateTable {

@@ -3,59 +3,18 @@
 //! Verbs run one at a time, off the reactors. Each changes the pool, durably, and then has the export catch up with
 //! the list. A new verb is a [`Request`] and an arm of [`Objects::answer`], with `create` if it makes an object.
 
-use std::fmt::{self, Display, Formatter};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use futures_lite::future::block_on;
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Request;
 use super::records::{Record, Records, kind};
-use crate::config::{Config, TableConfig, VolumeConfig, check_name, check_volume, show_size};
+use super::{Listed, Request};
+use crate::config::{Config, TableConfig, VolumeConfig, check_name, check_volume};
 use crate::error::{Error, Result};
 use crate::export::CommandSet::{self, Block, KeyValue};
 use crate::export::{self, Export, MAX_NAMESPACES, Object, Served};
 use crate::pool::Pool;
-
-/// A volume or table as the verbs report it. Sizes are in bytes.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Listed {
-    pub name: String,
-    pub kind: String,
-    pub uuid: String,
-    /// Its subsystem, and its id there.
-    pub nqn: String,
-    pub nsid: u32,
-    pub size: Option<u64>,
-    pub block_size: Option<u32>,
-    pub write_cache: Option<bool>,
-    /// Its pages before and after compression.
-    pub logical: u64,
-    pub stored: u64,
-    pub hosts: Option<Vec<String>>,
-}
-
-impl Display for Listed {
-    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        write!(out, "namespace {}", self.nsid)?;
-        match self.size.zip(self.block_size) {
-            Some((size, block)) => {
-                write!(out, ": volume {:?}, {} in blocks of {block} bytes", self.name, show_size(size))?
-            }
-            None => write!(out, " of {}: table {:?}", self.nqn, self.name)?,
-        }
-        write!(out, ", {} stored in {}", show_size(self.logical), show_size(self.stored))?;
-        if self.write_cache == Some(false) {
-            write!(out, ", no write cache")?;
-        }
-        match self.hosts.as_deref() {
-            None => Ok(()),
-            Some([]) => write!(out, ", for no host"),
-            Some(hosts) => write!(out, ", only for {}", hosts.join(" and ")),
-        }
-    }
-}
 
 pub struct Objects {
     /// Declared first, as the export must stop before the pool can close.
@@ -162,6 +121,7 @@ impl Objects {
                 logical: space.map_or(0, |space| space.logical),
                 stored: space.map_or(0, |space| space.stored),
                 hosts: hosts.clone(),
+                space: None,
             }
         };
         let mut listed: Vec<_> = self.state().served.iter().filter(|it| it.object.set() == set).map(describe).collect();
@@ -173,7 +133,10 @@ impl Objects {
     pub fn answer(&self, request: Request) -> Result<Value> {
         let pool = &*self.pool;
         let (set, name) = match request {
-            Request::ListVolumes => return Ok(json!({ "volumes": self.list(Block) })),
+            Request::ListVolumes => {
+                let volumes = self.list(Block).into_iter().map(|listed| self.measure(listed));
+                return Ok(json!({ "volumes": volumes.collect::<Vec<_>>() }));
+            }
             Request::ListTables => return Ok(json!({ "tables": self.list(KeyValue) })),
             Request::DeleteVolume { name } => return self.delete(Block, &name, pool.delete_volume(&name)),
             Request::DeleteTable { name } => return self.delete(KeyValue, &name, pool.delete_table(&name)),
@@ -199,10 +162,51 @@ impl Objects {
                 state.show()?;
                 (Block, name)
             }
+            Request::Snapshot { volume, name } => {
+                block_on(pool.snapshot(&volume, &name))?;
+                return Ok(json!({ "taken": name }));
+            }
+            Request::DeleteSnapshot { volume, snapshot } => {
+                block_on(pool.delete_snapshot(&volume, &snapshot))?;
+                return Ok(json!({ "deleted": snapshot }));
+            }
+            Request::Rollback { volume, snapshot } => {
+                block_on(pool.roll_back(&volume, &snapshot))?;
+                // The handle that hosts use learns what is now mapped.
+                if let Some(Served { object: Object::Volume(volume), .. }) = self.served(&volume) {
+                    block_on(volume.flush())?;
+                }
+                (Block, volume)
+            }
+            Request::Clone { volume, snapshot, name, hosts } => {
+                let origin = self.served(&volume).ok_or(Error::NotFound { kind: kind(Block), name: volume.clone() })?;
+                let make = async { pool.clone_snapshot(&volume, &snapshot, &name).await.map(Object::Volume) };
+                self.create(Block, &name, hosts.or(origin.hosts), origin.write_cache, make)?;
+                (Block, name)
+            }
             other => unreachable!("the server answers {other:?} itself"),
         };
         let listed = self.list(set).into_iter().find(|listed| listed.name == name);
-        Ok(json!(listed.ok_or(Error::NotFound { kind: kind(set), name })?))
+        let listed = listed.ok_or(Error::NotFound { kind: kind(set), name })?;
+        Ok(json!(if set == Block { self.measure(listed) } else { listed }))
+    }
+
+    fn served(&self, volume: &str) -> Option<Served> {
+        let state = self.state();
+        state.find(Block, volume).map(|index| state.served[index].clone())
+    }
+
+    /// Adds a volume's snapshots and shared blocks, unless its map cannot be read.
+    fn measure(&self, mut listed: Listed) -> Listed {
+        let name = &listed.name;
+        match block_on(async { Ok::<_, Error>((self.pool.volume_space(name).await?, self.pool.volume(name).await?)) }) {
+            Ok((space, volume)) => {
+                (listed.logical, listed.stored) = (volume.used_bytes(), space.space.own + space.space.shared);
+                listed.space = Some(space);
+            }
+            Err(error) => tracing::warn!("volume {name:?} cannot be measured: {error}"),
+        }
+        listed
     }
 
     fn create(

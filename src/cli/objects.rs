@@ -38,6 +38,17 @@ pub struct Delete {
     common: Common,
 }
 
+#[derive(Args)]
+pub struct OnSnapshot {
+    volume: String,
+    snapshot: String,
+    /// Go ahead without asking
+    #[arg(long)]
+    yes: bool,
+    #[command(flatten)]
+    common: Common,
+}
+
 #[derive(Subcommand)]
 pub enum VolumeVerb {
     /// Make a thin volume that reads as zeros
@@ -57,7 +68,7 @@ pub enum VolumeVerb {
         #[command(flatten)]
         common: Common,
     },
-    /// Show each volume with its namespace, size and hosts
+    /// Show each volume with its namespace, size, hosts and snapshots, and what room is whose
     List(Common),
     /// Make a volume larger, even while it is mounted
     Grow {
@@ -70,6 +81,30 @@ pub enum VolumeVerb {
     },
     /// Destroy a volume and its data
     Delete(Delete),
+    /// Keep a volume as it is now, even while it is in use
+    Snapshot {
+        volume: String,
+        /// The snapshot's name
+        name: String,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Make a volume that starts as a snapshot, and shares its blocks
+    Clone {
+        volume: String,
+        snapshot: String,
+        /// The new volume's name
+        name: String,
+        /// Let only this host use it; repeat for more. By default those may that may use VOLUME
+        #[arg(long = "host", value_name = "NQN")]
+        hosts: Option<Vec<String>>,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Give a volume a snapshot's contents. No host may have it mounted
+    Rollback(OnSnapshot),
+    /// Destroy a snapshot. Its clones stay
+    DeleteSnapshot(OnSnapshot),
 }
 
 #[derive(Subcommand)]
@@ -98,6 +133,25 @@ pub fn run_volume(verb: VolumeVerb) -> Result<()> {
         }
         VolumeVerb::List(common) => common.ask(Request::ListVolumes),
         VolumeVerb::Grow { name, size, common } => common.ask(Request::GrowVolume { name, size }),
+        VolumeVerb::Snapshot { volume, name, common } => common.ask(Request::Snapshot { volume, name }),
+        VolumeVerb::Clone { volume, snapshot, name, hosts, common } => {
+            common.ask(Request::Clone { volume, snapshot, name, hosts })
+        }
+        VolumeVerb::Rollback(OnSnapshot { volume, snapshot, yes, common }) => {
+            if !yes {
+                confirm(&format!(
+                    "this destroys what the volume {volume:?} has been given since its newest snapshot, and ruins a \
+                     file system on it that is mounted"
+                ))?;
+            }
+            common.ask(Request::Rollback { volume, snapshot })
+        }
+        VolumeVerb::DeleteSnapshot(OnSnapshot { volume, snapshot, yes, common }) => {
+            if !yes {
+                confirm(&format!("this destroys the snapshot {snapshot:?} of the volume {volume:?}"))?;
+            }
+            common.ask(Request::DeleteSnapshot { volume, snapshot })
+        }
         VolumeVerb::Delete(delete) => {
             delete.approve("volume", delete.common.config.load()?.volumes.iter().any(|it| it.name == delete.name))?;
             delete.common.ask(Request::DeleteVolume { name: delete.name })

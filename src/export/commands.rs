@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::copy;
 use crate::Volume;
 use crate::error::Error;
 use crate::spdk::target::{Io, Operation};
@@ -28,6 +29,7 @@ pub enum Change {
     },
     /// Serves Deallocate and Write Zeroes alike.
     Trim(Vec<Range<u64>>),
+    Copy(copy::Copy),
 }
 
 pub fn decode(io: &mut Io, volume: &Volume) -> Result<Request, Status> {
@@ -53,6 +55,10 @@ pub fn decode(io: &mut Io, volume: &Volume) -> Result<Request, Status> {
             let ranges = deallocated(&command, io)?.into_iter().map(|(block, blocks)| range(block, blocks));
             Request::Change { change: Change::Trim(ranges.collect::<Result<_, _>>()?), durable: false }
         }
+        Operation::Other(command) if command.opcode() == copy::OPCODE => {
+            let change = Change::Copy(copy::Copy::decode(&command, |length| io.data(length), range)?);
+            Request::Change { change, durable: command.0[12] & FORCE_UNIT_ACCESS != 0 }
+        }
         Operation::Other(_) => return Err(Status::INVALID_OPCODE),
     })
 }
@@ -75,15 +81,16 @@ fn deallocated(command: &Command, io: &mut Io) -> Result<Vec<(u64, u64)>, Status
 impl Change {
     pub async fn apply(self, volume: &Volume, durable: bool) -> Result<(), Error> {
         match self {
-            Self::Write { offset, data } if durable => volume.write_durable(offset, data).await,
-            Self::Write { offset, data } => volume.write(offset, data).await,
+            Self::Write { offset, data } if durable => return volume.write_durable(offset, data).await,
+            Self::Write { offset, data } => volume.write(offset, data).await?,
+            Self::Copy(copy) => Box::pin(copy.apply(volume)).await?,
             Self::Trim(ranges) => {
                 // All start at once, so that no later write on this core can come before one of them.
                 let trims = ranges.into_iter().map(|range| volume.trim(range.start, range.end - range.start));
                 futures_util::future::join_all(trims).await.into_iter().collect::<Result<(), _>>()?;
-                if durable { volume.flush().await } else { Ok(()) }
             }
         }
+        if durable { volume.flush().await } else { Ok(()) }
     }
 }
 

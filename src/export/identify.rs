@@ -4,7 +4,7 @@
 //! of the NVMe specifications.
 
 use super::commands::{DATASET_MANAGEMENT, WRITE_ZEROES};
-use super::{Served, kv};
+use super::{Served, copy, kv};
 use crate::Volume;
 use crate::pool::Status;
 use crate::spdk::target::CommandSet;
@@ -58,6 +58,7 @@ pub fn amend_controller(data: &mut [u8], set: Option<CommandSet>, has_cache: boo
     data[64..72].copy_from_slice(format!("{:<8.8}", env!("CARGO_PKG_VERSION")).as_bytes());
     if set == Some(CommandSet::Block) {
         data[520] |= HAS_DATASET_MANAGEMENT | HAS_WRITE_ZEROES;
+        copy::amend_controller(data);
     }
     if !has_cache {
         data[525] &= !HAS_WRITE_CACHE;
@@ -80,6 +81,7 @@ pub fn amend_namespace(data: &mut [u8], volume: &Volume) {
     data[16..24].copy_from_slice(&used.to_le_bytes());
     data[24] |= THIN | OWN_ATOMICITY;
     data[33] = DEALLOCATED_READS_ZEROS | WRITE_ZEROES_DEALLOCATES;
+    copy::amend_namespace(data);
     // NAWUN, NAWUPF, NABSN and NABSPF: the atomic unit and its boundary, without and with a power failure.
     let atomic = (Volume::ATOMIC_BYTES as u32 / volume.block_size() - 1) as u16;
     for at in [34, 36, 40, 44] {
@@ -99,7 +101,7 @@ pub fn amend_effects(data: &mut [u8], offset: u64, set: CommandSet) {
         }
     };
     if set == CommandSet::Block {
-        mark(&[WRITE_ZEROES, DATASET_MANAGEMENT], SUPPORTED_AND_CHANGES_DATA);
+        mark(&[WRITE_ZEROES, DATASET_MANAGEMENT, copy::OPCODE], SUPPORTED_AND_CHANGES_DATA);
     } else {
         mark(&Vec::from_iter(0..=u8::MAX), 0);
         mark(&kv::READING, SUPPORTED);

@@ -7,6 +7,7 @@
 
 mod commands;
 mod control;
+mod copy;
 mod health;
 mod identify;
 mod kv;

@@ -54,6 +54,8 @@ impl Status {
     pub const CAPACITY_EXCEEDED: Self = Self::generic(0x81);
     pub const NOT_READY: Self = Self::generic(0x82);
     pub const INVALID_COMMAND_SET: Self = Self { kind: 1, code: 0x2c };
+    pub const SIZE_LIMIT: Self = Self { kind: 1, code: 0x83 };
+    pub const OVERLAPPING_RANGE: Self = Self { kind: 1, code: 0x87 };
     pub const ZONE_READ_ONLY: Self = Self { kind: 1, code: 0xba };
     pub const ZONE_OFFLINE: Self = Self { kind: 1, code: 0xbb };
     pub const UNRECOVERED_READ: Self = Self { kind: Self::MEDIA, code: 0x81 };
