@@ -165,11 +165,15 @@ for file in before during after; do cmp noise /mnt/$file; done
 umount /mnt
 mdadm --stop /dev/md0
 
-echo '--- Further commands on a volume of b.'
+echo '--- nvme-cli copies blocks, and the copy stays when its source is overwritten.'
 wearless volume create scratch --size 32MiB --config b.toml
 await find_volume b 2
 nvme write "$DEVICE" --start-block 0 --block-count 15 --data-size 65536 --data noise
-cmp -n 65536 noise "$DEVICE"
+nvme copy "$DEVICE" --sdlba 256 --slbs 0,8 --blocks 7,7
+nvme copy "$DEVICE" --sdlba 4 --slbs 0 --blocks 15 2>&1 | grep 0x4187
+nvme write-zeroes "$DEVICE" --start-block 0 --block-count 15
+nvme read "$DEVICE" --start-block 256 --block-count 15 --data-size 65536 --data copied
+cmp -n 65536 noise copied
 
 echo '--- A volume that is deleted goes away.'
 wearless volume delete scratch --yes --config b.toml

@@ -1,10 +1,11 @@
 //! SPDK's transports, each with two of its operations wrapped so that the [`Service`](super::Service) sees replies
 //! before they are sent, and connections when they end. The target offers no other way to learn of a shutdown.
 //!
-//! Dataset Management and Write Zeroes take a detour. SPDK's own handling skips ranges of the first when it runs short
-//! of memory, and refuses the second with its deallocate bit. So both are switched off; when SPDK refuses one, it is
-//! run again disguised as a vendor's command, which reaches the block device whole. Store and Retrieve take the same
-//! way: SPDK reads them as Write and Read, and refuses them because a key-value namespace has no blocks.
+//! Dataset Management, Write Zeroes and Copy take a detour. SPDK's own handling skips ranges of the first when it runs
+//! short of memory, refuses the second with its deallocate bit, and gives the third one range and no FUA. So they are
+//! switched off; when SPDK refuses one, it is run again disguised as a vendor's command, which reaches the block device
+//! whole. Store and Retrieve take the same way: SPDK reads them as Write and Read, and refuses them because a key-value
+//! namespace has no blocks.
 
 use std::ffi::c_void;
 use std::ptr;
@@ -22,6 +23,7 @@ const WRITE: u8 = 0x01;
 const READ: u8 = 0x02;
 const WRITE_ZEROES: u8 = 0x08;
 const DATASET_MANAGEMENT: u8 = 0x09;
+const COPY: u8 = 0x19;
 const FABRICS: u8 = 0x7f;
 
 /// A vendor opcode that moves data from the host only.
@@ -65,8 +67,8 @@ pub async fn add(target: *mut sys::spdk_nvmf_tgt, fabric: Fabric, cores: usize) 
     options.num_shared_buffers = LARGE_BUFFERS_PER_CORE * cores as u32;
     options.buf_cache_size = LARGE_BUFFERS_PER_CORE / 4;
     options.max_qpairs_per_ctrlr = connections_per_host(cores) as u16;
-    // Besides the two above, this switches off what SPDK would emulate without our promises: Compare, Copy, fused
-    // commands and reservations.
+    // Besides those that take the detour, this switches off what SPDK would emulate without our promises: Compare,
+    // fused commands and reservations.
     options.oncs = Default::default();
     options.fuses = Default::default();
 
@@ -126,7 +128,7 @@ pub unsafe fn connection(pair: *mut sys::spdk_nvmf_qpair) -> Connection {
 fn takes_detour(set: Option<CommandSet>, opcode: u8, status: Status) -> bool {
     match set {
         Some(CommandSet::KeyValue) => status == Status::OUT_OF_RANGE && matches!(opcode, WRITE | READ),
-        _ => status == Status::INVALID_OPCODE && matches!(opcode, WRITE_ZEROES | DATASET_MANAGEMENT),
+        _ => status == Status::INVALID_OPCODE && matches!(opcode, WRITE_ZEROES | DATASET_MANAGEMENT | COPY),
     }
 }
 
@@ -172,6 +174,8 @@ fn is_final(status: Status) -> bool {
         S::INVALID_DATA_LENGTH,
         S::OUT_OF_RANGE,
         S::CAPACITY_EXCEEDED,
+        S::SIZE_LIMIT,
+        S::OVERLAPPING_RANGE,
         S::UNRECOVERED_READ,
     ]
     .contains(&status)
