@@ -4,7 +4,7 @@ NQN=nqn.2026-12.test.example
 mkdir /pools
 mount -t tmpfs none /pools
 cd /pools || exit
-trap 'tail -n 20 /pools/*.log; dmesg | tail -n 40' EXIT
+trap 'tail -n 20 /pools/*.log; dmesg | tail -n 20' EXIT
 umask 077
 for key in host controller wrong; do nvme gen-dhchap-key --nqn "$NQN:guest" >$key.key; done
 
@@ -47,7 +47,6 @@ serve() {
     wearless serve --config "$1.toml" >>"$1.log" 2>&1 &
     echo $! >"$1.pid"
     await grep -q 'nvme connect' "$1.log"
-    authenticate "$1"
 }
 
 # Returns when Linux has given the controller up.
@@ -75,6 +74,7 @@ format b 4421 2
 serve a
 
 echo '--- A host without its secret, with a wrong one, or under another name is refused.'
+# This comes first, as nvme-cli would borrow the secret of a controller that is connected.
 fails connect a:kv
 fails connect a:kv --dhchap-secret "$(cat wrong.key)"
 dmesg | grep 'authentication failed'
@@ -96,6 +96,7 @@ sky --opcode 1 --cdw10 4 --cdw11 0x203 --write --data-len 4 --input-file value 2
 nvme disconnect --nqn "$NQN:a:kv"
 
 echo '--- A volume appears, and grows while it is mounted.'
+authenticate a
 wearless volume create files --size 32MiB --config a.toml
 await find_volume a 1
 mkfs.ext4 -q "$DEVICE"
@@ -120,6 +121,7 @@ crash a
 fails wait "$writer"
 umount /mnt
 serve a
+authenticate a
 await find_volume a 1
 mount -t ext4 "$DEVICE" /mnt
 [ "$(sqlite3 /mnt/db 'PRAGMA integrity_check')" = ok ]
@@ -131,6 +133,7 @@ e2fsck -f -n "$DEVICE"
 echo '--- A mirror over both appliances goes on when b is killed, and resyncs when b returns.'
 export MDADM_NO_UDEV=1
 serve b
+authenticate b
 for name in a b; do wearless volume create leg --size 32MiB --no-write-cache --config $name.toml; done
 await find_volume a 2
 first=$DEVICE
@@ -150,6 +153,7 @@ cp noise /mnt/after
 sync
 await mirror_is 1
 serve b
+authenticate b
 await find_volume b 1
 mdadm /dev/md0 --remove failed
 mdadm /dev/md0 --re-add "$DEVICE"
