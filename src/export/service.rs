@@ -222,8 +222,8 @@ impl Service for CoreService {
                     shared.flushing.fetch_sub(1, Ordering::AcqRel);
                 });
             }
-            Some(CommandSet::KeyValue) => kv::forget(&self, connection.controller),
-            None => {}
+            Some(CommandSet::KeyValue) if connection.is_admin => kv::forget(&self, connection.controller),
+            _ => {}
         }
     }
 }

@@ -1,12 +1,18 @@
 //! `wearless volume` and `wearless table`, and what connected hosts see of them and of the pool's health.
 
 use std::io;
+use std::time::Duration;
 
+use rustix::process::Signal;
 use serde_json::json;
 use wearless::{Client, Error};
 
-use crate::common::appliance::{Appliance, VOLUME};
-use crate::common::initiator::{Bulk, Command, Controller, DEPTH, MAX_TRANSFER, Namespace, field, options, status};
+use crate::common::appliance::{Appliance, VOLUME, nvme_device};
+use crate::common::initiator::{
+    Bulk, Command, Controller, DEPTH, FUA, MAX_TRANSFER, Namespace, field, options, status,
+};
+use crate::common::process::Process;
+use crate::common::remote_drive::RemoteDrive;
 use crate::common::{MIB, noise};
 
 /// Runs a verb, waits for the host to be told, and returns the namespace that the controller's log names.
@@ -58,6 +64,31 @@ fn hosts_are_told_of_each_change_and_every_change_outlasts_a_crash() -> io::Resu
     let (mut controller, mut queue) = appliance.connect();
     assert!(queue.read(fourth, 1 << 20, data.len())? == data);
     assert_ne!(controller.identify(8, 4)?[0] & 1 << 5, 0, "it still has no write cache");
+    Ok(())
+}
+
+#[test]
+fn a_deletion_that_waits_for_the_drive_holds_up_no_other_volume_and_no_keep_alive() -> io::Result<()> {
+    let drive = RemoteDrive::start(256 << 20, 4096);
+    let appliance = Appliance::on(&nvme_device(&drive.address()));
+    let _server = appliance.serve();
+    appliance.succeed(&["volume", "create", "slow", "--size", "1G"]);
+    let (mut controller, mut queue) = appliance.connect();
+    let (mut stuck, target) = (controller.io_queue()?, drive.process.as_ref().unwrap());
+    target.signal(Signal::STOP);
+    stuck.submit(Namespace { nsid: 3, ..VOLUME }.write(0, &[1; 4096]).with(12, FUA))?;
+    let mut delete = appliance.command(&["volume", "delete", "slow", "--yes"]);
+    let delete = Process::spawn(&mut delete, &appliance.folder().join("delete.log"));
+    for _ in 0..50 {
+        controller.admin.succeed(Command::new(0x18, 0))?;
+        assert_eq!(queue.read(VOLUME, 0, 4096)?, [0; 4096]);
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    assert_eq!(delete.output(), "");
+    target.signal(Signal::CONT);
+    delete.finish();
+    assert!([status::SUCCESS, status::INVALID_NAMESPACE].contains(&stuck.next_reply()?.status));
+    assert_eq!(controller.namespaces()?, [1, 2]);
     Ok(())
 }
 
@@ -117,5 +148,13 @@ fn the_smart_log_counts_what_hosts_move_and_warns_of_a_full_pool() -> io::Result
     server.wait_until(|_| controller.log_page(0x02, 512).unwrap()[0] == SPARE_IS_LOW);
     let log = controller.log_page(0x02, 512)?;
     assert!(log[3] < log[4]);
+
+    // A table fills the rest, and deleting it makes room again.
+    appliance.succeed(&["table", "create", "t"]);
+    let table = crate::tables::table(&appliance);
+    assert_eq!((0..=u8::MAX).find_map(|key| table.put([key], &filling[..MIB]).err()), Some(Error::Full));
+    assert!(table.get([0]).unwrap().unwrap() == filling[..MIB]);
+    appliance.succeed(&["table", "delete", "t", "--yes"]);
+    queue.write(VOLUME, 1 << 30, &filling)?;
     Ok(())
 }

@@ -2,7 +2,7 @@
 //!
 //! A host may send an exchange's commands on any of its queues, so each controller has one core that keeps all its
 //! exchanges. An exchange is known by its controller, its table and the host's tag, so nobody else can reach it. It ends
-//! with its last byte, with its first failure, with any connection of its controller, or when it has been left idle.
+//! with its last byte, with its first failure, with its controller, or when it has been left idle.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -64,9 +64,12 @@ struct Message {
     _charge: Charge,
 }
 
-/// By controller, oldest first, each with the task that ends it.
+/// With the task that ends it.
+type Open = (Name, Message, Task<()>);
+
+/// By controller, oldest first.
 #[derive(Default)]
-pub struct Exchanges(RefCell<FxHashMap<u16, Vec<(Name, Message, Task<()>)>>>);
+pub struct Exchanges(RefCell<FxHashMap<u16, Vec<Open>>>);
 
 impl Exchanges {
     fn take(&self, name: Name) -> Option<Message> {

@@ -10,7 +10,8 @@ use std::sync::atomic::{AtomicPtr, Ordering};
 use crate::spdk::{Failure, Result, c_string, check, sys};
 
 /// A secret's text, ended by zeros.
-type Text = [u8; 128];
+type Text = [u8; TEXT_BYTES];
+const TEXT_BYTES: usize = 128;
 
 /// Its secrets are in the text forms of the NVMe specifications.
 pub struct Host {
@@ -31,7 +32,7 @@ fn module() -> *mut sys::spdk_keyring_module {
     }
     unsafe extern "C" fn remove(key: *mut sys::spdk_key) {
         // SAFETY: the key holds a `Text`.
-        unsafe { sys::spdk_key_get_ctx(key).cast::<Text>().write_volatile([0; _]) };
+        unsafe { sys::spdk_key_get_ctx(key).cast::<Text>().write_volatile([0; TEXT_BYTES]) };
     }
     unsafe extern "C" fn get(key: *mut sys::spdk_key, buffer: *mut c_void, room: c_int) -> c_int {
         // SAFETY: the key holds a `Text`, and no more is copied than the buffer has room for.
@@ -62,7 +63,7 @@ pub(super) struct Keys(Vec<CString>);
 
 impl Keys {
     fn add(&mut self, secret: &str) -> Result<&CString> {
-        let (name, mut text): (_, Text) = (c_string(&format!("key{}", self.0.len()))?, [0; _]);
+        let (name, mut text): (_, Text) = (c_string(&format!("key{}", self.0.len()))?, [0; TEXT_BYTES]);
         let room = text.get_mut(..secret.len()).ok_or_else(|| Failure("a secret is too long".into()))?;
         room.copy_from_slice(secret.as_bytes());
         let size = size_of::<sys::spdk_key_opts>();

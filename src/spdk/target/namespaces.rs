@@ -11,7 +11,8 @@ impl Target {
     pub(super) fn attach(&mut self, namespace: &Namespace) -> Result<()> {
         let subsystem = self.subsystem(namespace.id.set);
         // SPDK keeps the device even if the namespace is refused, so it is listed first.
-        self.devices.entry(namespace.id).insert_entry(Device::register(namespace)?).get().add_to(subsystem, namespace)
+        self.devices.insert(namespace.id, Device::register(namespace)?);
+        self.devices[&namespace.id].add_to(subsystem, namespace)
     }
 
     /// Its id must be free.
