@@ -51,7 +51,7 @@ struct Trial {
 pub fn run(arguments: &Arguments) -> Result<()> {
     let config = arguments.config.load()?;
     let kind = choose(&config, arguments.device)?;
-    // A drive on the network has no lock, so this is the only sign that it is in use.
+    // A model has no lock, so this is the only sign that it is in use.
     if config.admin_socket.as_ref().is_some_and(|path| admin::ask::<Status>(path, &Request::Status).is_ok()) {
         return Err(Error::Setup("the pool is in use by a running server; stop that first".into()));
     }

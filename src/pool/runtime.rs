@@ -1,8 +1,11 @@
 //! From a config to running reactors and open devices.
 
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::Arc;
 
 use futures_lite::future::block_on;
+use sha2::{Digest, Sha256};
 
 use super::{Pool, flash_options};
 use crate::config::{Config, DeviceKind, Role, show_size};
@@ -40,6 +43,20 @@ pub struct Runtime {
     log: Option<Arc<dyn Device>>,
     simulated: bool,
     reactors: Reactors,
+    _claims: Vec<UnixDatagram>,
+}
+
+/// A drive on the network has no lock. An abstract socket's name stands in for one on this machine: only one process can
+/// hold it, and it is freed when that ends.
+fn claim(device: &DeviceKind) -> Option<Result<UnixDatagram>> {
+    let DeviceKind::Nvme { address, namespace } = device else { return None };
+    let name = [&b"wearless "[..], &Sha256::digest(format!("{address} {namespace}"))].concat();
+    let bind = || UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name)?);
+    let refusal = |cause: std::io::Error| match cause.kind() {
+        std::io::ErrorKind::AddrInUse => format!("{address}: the pool is in use by another process; stop that first"),
+        _ => format!("{address}: cannot claim the drive: {cause}"),
+    };
+    address.contains("://").then(|| bind().map_err(|cause| Error::Setup(refusal(cause))))
 }
 
 impl Runtime {
@@ -66,12 +83,13 @@ impl Runtime {
                 DeviceKind::Nvme { .. } => None,
             });
         }
+        let claims = config.devices.iter().filter_map(|device| claim(&device.kind)).collect::<Result<_>>()?;
         let reactors = match on_spdk {
             true => Reactors::start_spdk(config, needs)?,
             false => Reactors::Threads(Threads::start(&config.cores, config.naps())?),
         };
         let simulated = config.devices.iter().all(|device| matches!(device.kind, DeviceKind::Model { .. }));
-        let mut runtime = Self { data: Vec::new(), log: None, simulated, reactors };
+        let mut runtime = Self { data: Vec::new(), log: None, simulated, reactors, _claims: claims };
         for (opened, device) in devices.into_iter().zip(&config.devices) {
             let opened = opened.map_or_else(|| runtime.reactors.open_nvme(&device.kind), Ok)?;
             match device.role {

@@ -89,6 +89,10 @@ fn a_deletion_that_waits_for_the_drive_holds_up_no_other_volume_and_no_keep_aliv
     delete.finish();
     assert!([status::SUCCESS, status::INVALID_NAMESPACE].contains(&stuck.next_reply()?.status));
     assert_eq!(controller.namespaces()?, [1, 2]);
+
+    // A verb that cannot reach the server must not open the pool beside it.
+    std::fs::remove_file(appliance.folder().join("admin.sock"))?;
+    assert!(appliance.fail(&["volume", "create", "v", "--size", "1G"]).contains("in use by another process"));
     Ok(())
 }
 
