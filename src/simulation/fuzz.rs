@@ -145,6 +145,15 @@ fn records() {
                 .into(),
         ),
         Record::Erased(ObjectId(9)),
+        Record::Prepared {
+            part: PartId::default(),
+            intents: [Intended::Absent, Intended::Short(vec![1]), Intended::Long(Overflow { first: 4, len: 9000 })]
+                .map(|value| Intent { table: ObjectId(1), key: vec![2; 3], value })
+                .to_vec()
+                .into(),
+        },
+        Record::Decided(vec![Vote { shard: ShardId(1), part: PartId::default(), settled: PartId::default() }].into()),
+        Record::Finished(PartId::default()),
         Record::Summarized { zone: LABEL.id, count: 1 },
         Record::Doomed(PageRange { first: page(PageKind::Overflow, 4), count: 9 }),
     ];

@@ -5,12 +5,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use futures_util::future::join_all;
+use futures_util::future::{join_all, join3};
 
 use super::client::{CLIENTS, Client, Objects};
 use super::rig::Rig;
 use super::scenario::Scenario;
 use super::sharer::Sharer;
+use super::transactors::Transactors;
 use super::{Mark, damage};
 use crate::device::model::Faults;
 use crate::error::{Error, Result};
@@ -53,6 +54,14 @@ const ENDINGS: [Ending; 16] = {
         Closing,
     ]
 };
+/// Where there are transactions, half of all crashes are these.
+const IN_A_COMMIT: [Ending; 5] = [
+    Ending::During(Mark::ReadsConfirmed, "crashes aimed at a shard that a commit only read"),
+    Ending::During(Mark::Prepared, "crashes aimed at a vote"),
+    Ending::During(Mark::Decided, "crashes aimed at a decision"),
+    Ending::During(Mark::Finishing, "crashes aimed at the end of a prepared part"),
+    Ending::During(Mark::Carried, "crashes aimed at a checkpoint with a prepared part"),
+];
 /// How many commands a crash waits for what it is aimed at. A log takes longer to fill.
 const LONGEST_WAIT: u64 = 500;
 const LONGEST_WAIT_FOR_THE_LOG: u64 = 4000;
@@ -77,6 +86,7 @@ pub struct Life {
     pub tally: Tally,
     clients: Rc<[Client]>,
     pub sharer: Option<Rc<Sharer>>,
+    transactors: Option<Rc<Transactors>>,
     block_size: u32,
     /// Whether lasting damage may have cost data.
     pub damaged: bool,
@@ -92,6 +102,7 @@ impl Life {
             rig,
             clients,
             sharer: None,
+            transactors: None,
             block_size: if rng.bool() { 512 } else { 4096 },
             rng,
             tally: Tally::default(),
@@ -106,6 +117,9 @@ impl Life {
         let with_damage = rng.u8(..4) == 0;
         let mut life = Self::new(scenario, rng, fill);
         life.sharer = (seed % 3 != 2).then(|| Rc::new(Sharer::new(seed)));
+        life.transactors = (seed % 2 == 1).then(|| Rc::new(Transactors::new(seed)));
+        let doubts = || [Mark::InDoubtApplied, Mark::InDoubtDropped].map(Mark::hits);
+        let before = doubts();
         if life.rng.u8(..4) != 0 {
             let (objects, clients) = (life.restart(), life.clients.clone());
             let filling = async move { join_all(clients.iter().map(|client| client.fill(&objects))).await };
@@ -120,6 +134,8 @@ impl Life {
                 life.work_and_crash(objects);
             }
         }
+        life.tally.add("prepared parts applied by recovery", doubts()[0] - before[0]);
+        life.tally.add("prepared parts dropped by recovery", doubts()[1] - before[1]);
         life.finish()
     }
 
@@ -174,8 +190,12 @@ impl Life {
         // A read may fail every try by chance.
         self.tolerate(self.damaged);
         self.rig.set_faults(self.rng.u64(..), Faults { read_error: 0.0, read_flip: 0.0, ..faults });
+        let transactors = self.transactors.clone();
         let recovery = async move {
             let objects = Objects::open(pool, block_size).await?;
+            if let Some(transactors) = transactors {
+                transactors.recover(&objects.pool).await?;
+            }
             join_all(clients.iter().map(|client| client.recover(&objects)))
                 .await
                 .into_iter()
@@ -192,11 +212,13 @@ impl Life {
     fn tolerate(&self, errors: bool) {
         self.clients.iter().for_each(|client| client.tolerant.set(errors));
         self.sharer.iter().for_each(|sharer| sharer.tolerant.set(errors));
+        self.transactors.iter().for_each(|transactors| transactors.tolerant.set(errors));
     }
 
     /// Each client's next `steps` operations. The result is the first error that stopped the pool.
     pub fn workload(&self, objects: &Objects, steps: u64) -> impl Future<Output = Result<()>> + use<> {
         let (clients, sharer, objects) = (self.clients.clone(), self.sharer.clone(), objects.clone());
+        let transactors = self.transactors.clone();
         async move {
             let work = async |client: &Client| {
                 for _ in 0..steps {
@@ -211,13 +233,16 @@ impl Life {
                 }
                 Ok(())
             };
-            let (worked, shared) = futures_lite::future::zip(join_all(clients.iter().map(work)), share).await;
-            worked.into_iter().chain([shared]).collect()
+            let transact = join_all(transactors.iter().map(|transactors| transactors.work(&objects.pool, steps)));
+            let (worked, shared, transacted) = join3(join_all(clients.iter().map(work)), share, transact).await;
+            worked.into_iter().chain([shared]).chain(transacted).collect()
         }
     }
 
     fn work_and_crash(&mut self, objects: Objects) {
-        let ending = ENDINGS[self.rng.usize(..ENDINGS.len())];
+        let commits_cross = self.transactors.is_some() && self.rig.scenario.shards > 1;
+        let endings: &[_] = if commits_cross && self.rng.bool() { &IN_A_COMMIT } else { &ENDINGS };
+        let ending = endings[self.rng.usize(..endings.len())];
         let mut faults = self.mild_faults();
         let misreads = faults.read_error + faults.read_flip > 0.0;
         self.tolerate(self.damaged || misreads);
@@ -288,6 +313,7 @@ impl Life {
     pub fn settle(&self) {
         self.clients.iter().for_each(|client| client.settle(true));
         self.sharer.iter().for_each(|sharer| sharer.settle());
+        self.transactors.iter().for_each(|transactors| transactors.settle());
     }
 
     pub fn count_writes(&mut self, pool: &Pool) {
@@ -301,9 +327,12 @@ impl Life {
         let objects = self.restart();
         self.rig.set_faults(0, Faults::default());
         let (clients, work, pool) = (self.clients.clone(), self.workload(&objects, 20), objects.pool.clone());
-        let sharer = self.sharer.clone();
+        let (sharer, transactors) = (self.sharer.clone(), self.transactors.clone());
         let clear = async move {
             work.await?;
+            if let Some(transactors) = transactors {
+                transactors.clear(&objects.pool).await?;
+            }
             if let Some(sharer) = sharer {
                 sharer.clear(&objects.pool).await?;
             }
@@ -333,7 +362,8 @@ impl Life {
             self.tally.add("writes refused by a full pool", counts.refused);
             self.tally.add("reads that met damage", counts.unreadable);
         }
-        for (what, count) in self.sharer.iter().flat_map(|sharer| sharer.tally.take().0) {
+        let of_transactors = self.transactors.iter().flat_map(|transactors| transactors.tally.take().0);
+        for (what, count) in self.sharer.iter().flat_map(|sharer| sharer.tally.take().0).chain(of_transactors) {
             self.tally.add(what, count);
         }
         self.tally.add("steps", self.rig.world.steps);

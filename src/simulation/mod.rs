@@ -14,8 +14,10 @@ mod life;
 mod marks;
 mod rig;
 mod scenario;
+mod serial;
 mod sharer;
 mod tests;
+mod transactors;
 mod world;
 
 pub use marks::Mark;

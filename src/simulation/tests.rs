@@ -49,6 +49,16 @@ fn seeds() {
         "snapshots deleted",
         "volumes deleted",
         "tables deleted",
+        "crashes aimed at a shard that a commit only read",
+        "crashes aimed at a vote",
+        "crashes aimed at a decision",
+        "crashes aimed at the end of a prepared part",
+        "crashes aimed at a checkpoint with a prepared part",
+        "prepared parts applied by recovery",
+        "prepared parts dropped by recovery",
+        "transactions that met a conflict",
+        "transactions tried again",
+        "transactions refused by a full pool",
     ];
     for what in hard_parts.into_iter().filter(|_| count >= QUICK_SEEDS) {
         assert!(total.get(what) > 0, "there were no {what}");

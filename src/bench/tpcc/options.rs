@@ -46,7 +46,7 @@ pub struct Options {
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u16).range(1..=100))]
     pub terminals: u16,
     /// The share of each text that is random; the default makes pages compress to about 49% with LZ4
-    #[arg(long, default_value_t = 0.4, value_name = "SHARE", value_parser = within(0.0..=1.0))]
+    #[arg(long, default_value_t = 0.5, value_name = "SHARE", value_parser = within(0.0..=1.0))]
     pub text_noise: f64,
     /// How many transactions are measured
     #[arg(long, default_value_t = 30_000, value_parser = value_parser!(u64).range(1..=1 << 36))]

@@ -6,6 +6,7 @@ mod full_pools;
 mod layouts;
 mod sharing;
 mod torn_zones;
+mod transactions;
 mod wear;
 
 use std::rc::Rc;
