@@ -134,11 +134,7 @@ impl Transactors {
         let (place, durable) = (rng.usize(..TABLES * KEYS), durability == Durability::Durable);
         let table = self.table(place).with_durability(durability);
         match rng.u8(..10) {
-            0 | 1 => {
-                self.begin(user, Event::default());
-                let found = version_of(table.get(key(place)).await?.as_deref());
-                self.last(user, |event| event.reads.push((place, found)));
-            }
+            0 | 1 => return self.watch(user, place).await,
             2 => {
                 let version = self.tick();
                 self.begin(user, Event { durable, writes: vec![(place, version)], ..Event::default() });
@@ -155,6 +151,20 @@ impl Transactors {
             _ => self.retry(pool, user, rng, durability).await?,
         }
         self.last(user, |event| event.returned = Some(self.tick().into()));
+        Ok(())
+    }
+
+    /// Plain gets, of `place` and of what others are committing, which is where half a commit would show.
+    async fn watch(&self, user: usize, place: usize) -> Result<()> {
+        let mut places = vec![place];
+        for event in self.events.borrow().iter().filter_map(|events| events.last()) {
+            places.extend(event.writes.iter().filter(|_| event.returned.is_none()).map(|(place, _)| place));
+        }
+        for place in places.repeat(3) {
+            self.begin(user, Event::default());
+            let found = version_of(self.table(place).get(key(place)).await?.as_deref());
+            self.last(user, |event| (event.reads, event.returned) = (vec![(place, found)], Some(self.tick().into())));
+        }
         Ok(())
     }
 

@@ -171,3 +171,41 @@ fn a_transaction_in_one_shard_writes_and_flushes_what_a_put_does() {
     };
     assert_eq!([cost(true), cost(false)], [(2, 4096); 2]);
 }
+
+#[test]
+fn once_any_key_of_a_commit_has_been_seen_gets_and_scans_see_all() {
+    let mut case = three_shards();
+    for version in 1..=20 {
+        case.run(async move |open| {
+            let (table, is_new) = (&open.table, |number, found| found == Some(row(number, version)));
+            let decider = (0..KEYS).find(|&number| table.shard_of(&key(number)) == 2).unwrap();
+            let watch = async {
+                while !is_new(decider, table.get(key(decider)).await?) {}
+                let found = match version % 2 {
+                    0 => join_all((0..KEYS).map(|number| table.get(key(number)))).await,
+                    _ => table.scan_prefix([]).collect().await?.into_iter().map(|(_, row)| Ok(Some(row))).collect(),
+                };
+                assert!(found.into_iter().zip(0..).all(|(found, number)| is_new(number, found.unwrap())));
+                Ok(())
+            };
+            let (committed, watched) = join(writing(&open, version)?.commit(), watch).await;
+            committed.and(watched)
+        });
+    }
+}
+
+#[test]
+fn a_relaxed_write_survives_with_the_transaction_that_has_read_it() {
+    let mut case = three_shards();
+    for (read, written) in (0..KEYS).zip((0..KEYS).rev()) {
+        case.run(async move |open| {
+            open.table.put(key(read), "relaxed").await?;
+            let mut transaction = open.pool.begin();
+            transaction.get(&open.table, key(read)).await?;
+            transaction.put(&open.table, key(written), "durable")?;
+            transaction.commit().await
+        });
+        case.crash_and_reopen();
+        assert_eq!(case.run(async move |open| open.table.get(key(read)).await), Some("relaxed".into()));
+    }
+}
