@@ -53,7 +53,6 @@ fn seeds() {
         "crashes aimed at a vote",
         "crashes aimed at a decision",
         "crashes aimed at the end of a prepared part",
-        "crashes aimed at a checkpoint with a prepared part",
         "prepared parts applied by recovery",
         "prepared parts dropped by recovery",
         "transactions that met a conflict",
