@@ -39,7 +39,7 @@ fn config_of(file: &Path) -> Config {
 
 #[test]
 fn a_run_keeps_to_the_mix_and_is_consistent() {
-    let report = report(&mut bench("--drive conventional --fill 0.15 --transactions 6000 --warm-up 0"), 0);
+    let report = report(&mut bench("--drive conventional --fill 0.1 --transactions 6000 --warm-up 0"), 0);
     let share = |kind| number(&report["mix"], kind) / number(&report, "operations");
     for (kind, expected, tolerance) in [
         ("new_order", 0.45, 0.03),
@@ -53,7 +53,7 @@ fn a_run_keeps_to_the_mix_and_is_consistent() {
         assert!((share(kind) - expected).abs() < tolerance, "{kind}: {report}");
     }
     assert!(share("across_shards") > 0.03 && share("retries") > 0.0, "{report}");
-    assert!((number(&report, "measured_fill") - 0.15).abs() < 0.02, "{report}");
+    assert!((number(&report, "measured_fill") - 0.1).abs() < 0.01, "{report}");
     assert!((number(&report, "page_compression") - 0.49).abs() < 0.05, "{report}");
     assert!(number(&report, "flash_bytes_per_op") > 0.0 && number(&report, "total_waf") > 0.0, "{report}");
 }
@@ -72,7 +72,7 @@ fn every_engine_and_drive_is_consistent() {
 
 #[test]
 fn deferral_saves_page_writes_and_keeps_a_longer_log() {
-    let flags = "--drive zns --fill 0.1 --cache 0.5 --log-size 2MiB --transactions 2500 --hot-pages";
+    let flags = "--drive zns --fill 0.1 --cache 1.5 --log-size 2MiB --transactions 2500 --hot-pages";
     let [on, off] = ["on", "off"].map(|hot_pages| report(&mut bench(&format!("{flags} {hot_pages}")), 0));
     assert!(number(&off, "checkpoint_share") > 0.5, "{off}");
     assert!(number(&on, "page_bytes_per_op") < 0.6 * number(&off, "page_bytes_per_op"), "{on}\n{off}");
@@ -84,10 +84,9 @@ fn it_is_consistent_after_sigkill() {
     for (round, durability) in (1..=6).zip(["durable", "relaxed"].into_iter().cycle()) {
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let file = folder.path().join("tpcc.img");
-        let mut command =
-            bench(&format!("--durability {durability} --transactions 200000 --warm-up 300 --seed {round}"));
-        command.args(["--log-size", "1MiB", "--keep"]).arg(&file);
-        let mut process = Process::spawn(&mut command, &folder.path().join("log"));
+        let flags =
+            format!("--durability {durability} --transactions 200000 --warm-up 300 --log-size 1MiB --seed {round}");
+        let mut process = Process::spawn(bench(&flags).arg("--keep").arg(&file), &folder.path().join("log"));
         process.wait_until(|process| process.output().contains("measuring"));
         thread::sleep(Duration::from_millis(150 * round));
         process.signal(Signal::KILL);
@@ -95,7 +94,7 @@ fn it_is_consistent_after_sigkill() {
 
         let stopped = Pool::check(&config_of(&file), CheckOptions::default()).unwrap();
         assert!(stopped.is_sound(), "{stopped}");
-        let report = report(&mut command, 0);
+        let report = report(bench(&flags).arg("--keep").arg(&file), 0);
         assert!(report["operations"].is_null() && number(&report, "orders_entered") > 50.0, "{report}");
     }
 }
