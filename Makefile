@@ -6,7 +6,7 @@ SHELL := bash
 CONFIG ?= configs/laptop.toml
 SETUP = . scripts/rust.sh; SPDK_DIR=$$(spdk/provide.sh); export SPDK_DIR
 
-.PHONY: build run test lint soak fuzz bench
+.PHONY: build run deb test-install test lint soak fuzz bench
 
 build:
 	@$(SETUP)
@@ -16,10 +16,19 @@ run: build
 	@target/release/wearless format --config $(CONFIG) --if-missing
 	exec target/release/wearless serve --config $(CONFIG)
 
+deb: build
+	@$(SETUP)
+	packaging/deb.sh target/release/wearless target/deb
+
+# Too slow for `test`: it builds for release twice.
+test-install: build
+	@$(SETUP)
+	tests/install.sh "$$(packaging/deb.sh target/release/wearless target/deb)"
+
 lint:
 	@$(SETUP)
 	install_packages shellcheck
-	find .ci perf scripts spdk tests -type f \( -name '*.sh' -o -path .ci/run \) -exec shellcheck -x {} +
+	find .ci packaging perf scripts spdk tests -type f \( -name '*.sh' -o -path .ci/run -o -path 'packaging/debian/*' \) -exec shellcheck -x {} +
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --all-targets --no-default-features -- -D warnings

@@ -45,6 +45,8 @@ mod format;
 mod host;
 mod log;
 mod memory;
+#[cfg(feature = "spdk")]
+mod monitor;
 mod pool;
 mod reactor;
 mod shard;
@@ -64,10 +66,10 @@ pub use cli::run_command_line;
 pub use client::initiator;
 pub use client::{Client, ClientOptions, RemoteScan, RemoteTable};
 pub use config::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
-pub use config::{HostConfig, TableConfig, VolumeConfig, parse_size, show_size};
+pub use config::{HostConfig, MetricsConfig, TableConfig, VolumeConfig, parse_size, show_size};
 pub use error::{Error, Result};
 pub use pool::{
     Batch, Durability, Pool, Scan, Sharing, Snapshot, Table, Transaction, TransactionScan, Volume, VolumeSpace,
 };
-pub use pool::{CacheStatus, DeviceStatus, ObjectStatus, SpaceStatus, Status, WriteStatus};
+pub use pool::{CacheStatus, DeviceStatus, ObjectStatus, Smart, SpaceStatus, Status, WriteStatus};
 pub use pool::{CheckOptions, CheckReport, Damage, DeviceLayout, FormatOptions, Layout, Lost};

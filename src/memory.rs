@@ -3,9 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-/// A figure of `/proc/meminfo`: a count, or KiB.
-pub fn meminfo(key: &str) -> Option<u64> {
-    let text = fs::read_to_string("/proc/meminfo").ok()?;
+/// A figure of a file such as `/proc/meminfo`: a count, or KiB.
+pub fn figure(text: &str, key: &str) -> Option<u64> {
     text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':')?.split_whitespace().next()?.parse().ok())
 }
 
@@ -18,5 +17,6 @@ fn group_limit() -> Option<u64> {
 
 /// The bytes that this process could take, if the kernel tells.
 pub fn available() -> Option<u64> {
-    meminfo("MemAvailable").map(|kib| kib << 10).into_iter().chain(group_limit()).min()
+    let meminfo = fs::read_to_string("/proc/meminfo").unwrap_or_default();
+    figure(&meminfo, "MemAvailable").map(|kib| kib << 10).into_iter().chain(group_limit()).min()
 }

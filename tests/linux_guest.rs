@@ -114,3 +114,15 @@ fn linux_authenticates_and_keeps_keys_a_database_and_a_mirror_on_two_appliances(
     }
     guest.run(include_str!("guest/hosts.sh"));
 }
+
+#[test]
+fn a_drive_is_bound_only_when_unused_and_served_without_root() {
+    let mut guest = Guest::new();
+    let device = nvme_device(&guest.add_drive(Drive::Conventional { block_bytes: 4096 }, 64 << 20));
+    guest.write("/wearless.toml", &config(&[1], &device, "127.0.0.1:4420".parse().unwrap()));
+    guest.install(BINARY, "wearless");
+    for program in ["mkfs.ext4", "setpriv"] {
+        guest.install(program, program);
+    }
+    guest.run(include_str!("guest/drives.sh"));
+}

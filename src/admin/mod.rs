@@ -1,9 +1,11 @@
-//! The control socket of a running server.
+//! The control socket of a running server, and its Prometheus endpoint.
 //!
 //! A client connects to a Unix socket that only its owner may use, sends one line of JSON and gets one back. Clients
 //! are served on plain threads, never on a reactor, and each is bounded in bytes and in time.
 
 mod listed;
+mod listener;
+mod metrics;
 mod objects;
 mod records;
 mod server;
@@ -11,11 +13,12 @@ mod socket;
 #[cfg(test)]
 mod tests;
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::time::Duration;
 
 pub use listed::Listed;
+pub use metrics::serve_metrics;
 pub use objects::Objects;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -99,8 +102,8 @@ pub fn may_be_served(path: &Path) -> bool {
 /// Puts one request to the server at `path`.
 pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
     let exchange = || {
-        let mut stream = socket::connect(path)?;
-        stream.write_all(&line(request))?;
+        let stream = socket::connect(path)?;
+        socket::send(&stream, &line(request))?;
         let is_quick = matches!(request, Request::Status | Request::Scrub);
         socket::read_line(&stream, MAX_REPLY_BYTES, if is_quick { REPLY_TIME } else { VERB_TIME })
     };

@@ -14,6 +14,7 @@ use crate::config::{Config, TableConfig, VolumeConfig, check_name, check_volume}
 use crate::error::{Error, Result};
 use crate::export::CommandSet::{self, Block, KeyValue};
 use crate::export::{self, Export, MAX_NAMESPACES, Object, Served};
+use crate::monitor::Gauge;
 use crate::pool::Pool;
 
 pub struct Objects {
@@ -93,9 +94,9 @@ impl Objects {
         self.state.lock().expect("nothing panics under it")
     }
 
-    pub fn export(&self) -> Result<()> {
+    pub fn export(&self, gauge: Gauge) -> Result<()> {
         let mut state = self.state();
-        state.export = Some(Export::start(&self.pool, &self.config, &state.served)?);
+        state.export = Some(Export::start(&self.pool, &self.config, &state.served, gauge)?);
         Ok(())
     }
 
@@ -118,7 +119,7 @@ impl Objects {
                 size: volume.map(|volume| volume.size()),
                 block_size: volume.map(|volume| volume.block_size()),
                 write_cache: volume.map(|_| *write_cache),
-                logical: space.map_or(0, |space| space.logical),
+                logical: space.map_or(0, |space| space.logical + space.shared.unwrap_or(0)),
                 stored: space.map_or(0, |space| space.stored),
                 hosts: hosts.clone(),
                 space: None,

@@ -1,23 +1,24 @@
-//! Unix sockets at paths of any length, and reads that end in time.
+//! Unix sockets at paths of any length, and transfers that end in time.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind, Read};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use rustix::io::Errno;
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
-use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::net::{self, AddressFamily, SendFlags, SocketAddrUnix, SocketFlags, SocketType};
 
-/// How long a peer may take to make room for a connection or for bytes.
-pub const SEND_TIME: Duration = Duration::from_secs(5);
+/// How long a peer may take to accept a connection, to send a request, or to take what it is sent.
+pub const PEER_TIME: Duration = Duration::from_secs(5);
 
 /// Makes a socket, and lets `attach` bind or connect it to `path`.
 fn at(path: &Path, attach: impl FnOnce(&OwnedFd, &SocketAddrUnix) -> rustix::io::Result<()>) -> io::Result<OwnedFd> {
     let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
-    set_socket_timeout(&socket, Timeout::Send, Some(SEND_TIME))?;
+    set_socket_timeout(&socket, Timeout::Send, Some(PEER_TIME))?;
     match (SocketAddrUnix::new(path), path.parent().zip(path.file_name())) {
         // An address holds only 108 bytes, but the open folder has a short name.
         (Err(_), Some((folder, name))) => {
@@ -35,7 +36,7 @@ pub fn connect(path: &Path) -> io::Result<UnixStream> {
 }
 
 /// Replaces a socket that a dead server has left, and nothing else.
-pub fn listen(path: &Path) -> io::Result<UnixListener> {
+pub fn listen(path: &Path) -> io::Result<OwnedFd> {
     match fs::symlink_metadata(path) {
         Ok(found) if !found.file_type().is_socket() => return Err(io::Error::other("another kind of file is there")),
         Ok(_) => match connect(path) {
@@ -49,22 +50,56 @@ pub fn listen(path: &Path) -> io::Result<UnixListener> {
     // Nobody can connect before `listen`, so there is no moment in which others could.
     fs::set_permissions(path, Permissions::from_mode(0o600))?;
     net::listen(&socket, 128)?;
-    Ok(socket.into())
+    Ok(socket)
 }
 
-/// Reads up to a line feed or the stream's end. `time` is for the whole line, so that a trickle cannot stretch it.
-pub fn read_line(mut stream: &UnixStream, max_bytes: usize, time: Duration) -> io::Result<Vec<u8>> {
-    let deadline = Instant::now() + time;
-    let late = || io::Error::new(ErrorKind::TimedOut, format!("no whole line came within {time:?}"));
-    let (mut line, mut chunk) = (Vec::new(), [0; 4096]);
+/// Runs a call that may block on the socket, until `deadline` at most, so that a trickle cannot stretch an exchange.
+fn before(
+    deadline: Instant,
+    socket: impl AsFd,
+    timeout: Timeout,
+    mut call: impl FnMut() -> rustix::io::Result<usize>,
+) -> io::Result<usize> {
     loop {
         let left = deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero());
-        stream.set_read_timeout(Some(left.ok_or_else(late)?))?;
-        let chunk = match stream.read(&mut chunk) {
+        set_socket_timeout(&socket, timeout, Some(left.ok_or(ErrorKind::TimedOut)?))?;
+        match call() {
+            Err(Errno::INTR | Errno::AGAIN) => {}
+            result => return Ok(result?),
+        }
+    }
+}
+
+fn receive(deadline: Instant, socket: impl AsFd, chunk: &mut [u8]) -> io::Result<usize> {
+    before(deadline, &socket, Timeout::Recv, || rustix::io::read(&socket, &mut *chunk))
+}
+
+pub fn send(socket: impl AsFd, mut bytes: &[u8]) -> io::Result<()> {
+    let deadline = Instant::now() + PEER_TIME;
+    while !bytes.is_empty() {
+        bytes = &bytes[before(deadline, &socket, Timeout::Send, || net::send(&socket, bytes, SendFlags::NOSIGNAL))?..];
+    }
+    Ok(())
+}
+
+/// Waits for the peer to close its end, unless it goes on sending.
+pub fn drain(socket: impl AsFd) {
+    let (deadline, mut chunk) = (Instant::now() + PEER_TIME, [0; 4096]);
+    (0..64).all(|_| receive(deadline, &socket, &mut chunk).is_ok_and(|bytes| bytes > 0));
+}
+
+/// Reads up to a line feed or the stream's end. `time` is for the whole line.
+pub fn read_line(socket: impl AsFd, max_bytes: usize, time: Duration) -> io::Result<Vec<u8>> {
+    let deadline = Instant::now() + time;
+    let (mut line, mut chunk) = (Vec::new(), [0; 4096]);
+    loop {
+        let chunk = match receive(deadline, &socket, &mut chunk) {
             Ok(0) if line.is_empty() => return Err(io::Error::new(ErrorKind::UnexpectedEof, "the connection closed")),
             Ok(0) => return Ok(line),
             Ok(bytes) => &chunk[..bytes],
-            Err(cause) if matches!(cause.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => continue,
+            Err(cause) if cause.kind() == ErrorKind::TimedOut => {
+                return Err(io::Error::new(cause.kind(), format!("no whole line came within {time:?}")));
+            }
             Err(cause) => return Err(cause),
         };
         let end = chunk.iter().position(|&byte| byte == b'\n');

@@ -1,4 +1,5 @@
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
 
@@ -47,7 +48,7 @@ fn bad_and_silent_clients_disturb_no_other() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("admin.sock");
     let _server = start(&path).unwrap();
-    let _silent: Vec<_> = (0..2 * server::MAX_CLIENTS).map(|_| socket::connect(&path).unwrap()).collect();
+    let _silent: Vec<_> = (0..2 * listener::MAX_CLIENTS).map(|_| socket::connect(&path).unwrap()).collect();
     for (request, complaint) in [
         (&b"status\n"[..], "bad request"),
         (b"\xff\xfe\n", "bad request"),
@@ -69,4 +70,25 @@ fn a_failure_reaches_the_client_in_its_own_words() {
     let path = folder.path().join("admin.sock");
     let _server = Server::start(&path, |_| Err(Error::Closed)).unwrap();
     assert_eq!(status(&path).unwrap_err().to_string(), Error::Closed.to_string());
+}
+
+#[test]
+fn a_slow_verb_is_not_pushed_out_by_silent_clients_and_holds_up_no_other() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("admin.sock");
+    let meeting = std::sync::Arc::new(std::sync::Barrier::new(2));
+    let in_the_verb = meeting.clone();
+    let answer = move |request| {
+        (0..2).filter(|_| request == Request::ListTables).for_each(|_| _ = in_the_verb.wait());
+        Ok(json!("well"))
+    };
+    let _server = Server::start(&path, answer).unwrap();
+    std::thread::scope(|scope| {
+        let slow = scope.spawn(|| ask::<String>(&path, &Request::ListTables));
+        meeting.wait();
+        let _silent: Vec<_> = (0..2 * listener::MAX_CLIENTS).map(|_| socket::connect(&path).unwrap()).collect();
+        let meanwhile = status(&path);
+        meeting.wait();
+        assert_eq!([meanwhile.unwrap(), slow.join().unwrap().unwrap()], ["well"; 2]);
+    });
 }

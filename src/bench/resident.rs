@@ -8,7 +8,5 @@ pub fn forget_peak() {
 }
 
 pub fn peak_bytes() -> Option<u64> {
-    let status = fs::read_to_string("/proc/self/status").ok()?;
-    let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"))?;
-    Some(kib.trim().parse::<u64>().ok()? << 10)
+    crate::memory::figure(&fs::read_to_string("/proc/self/status").ok()?, "VmHWM").map(|kib| kib << 10)
 }

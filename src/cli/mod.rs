@@ -4,8 +4,11 @@
 //! error. A verb fails by returning an error, which is printed here, once.
 
 mod check;
+mod drive;
 mod format;
 mod kv;
+mod manual;
+mod notify;
 mod objects;
 mod output;
 mod probe;
@@ -24,8 +27,11 @@ use crate::bench;
 use crate::config::Config;
 use crate::error::Result;
 
+const GUIDE: &str = "docs/operations.md leads from a bare drive to a mounted file system, and docs/configuration.md has \
+    every key of the config. The Debian package puts them in /usr/share/doc/wearless.";
+
 #[derive(Parser)]
-#[command(name = "wearless", version, about)]
+#[command(name = "wearless", version, about, after_long_help = GUIDE)]
 struct CommandLine {
     #[command(subcommand)]
     verb: Verb,
@@ -40,9 +46,9 @@ enum Verb {
     Format(format::Arguments),
     /// Open the pool and export its volumes and tables over NVMe/TCP, until SIGTERM or Ctrl-C
     Serve(ConfigFile),
-    /// Show the running server's space, writes and wear
+    /// Show the running server's health, space, wear and latency
     Status(status::Arguments),
-    /// Create, list, grow and delete volumes
+    /// Create, list, grow, snapshot, clone and delete volumes
     #[command(subcommand)]
     Volume(objects::VolumeVerb),
     /// Create, list and delete tables
@@ -50,13 +56,19 @@ enum Verb {
     Table(objects::TableVerb),
     /// Read and write a running server's tables, from this machine or another
     Kv(kv::Arguments),
-    /// Verify a pool that is not being served
+    /// Verify a stopped pool, or have a running one scrubbed
     Check(check::Arguments),
+    /// List NVMe drives, bind them to VFIO, and check what the machine lacks
+    Drive(drive::Arguments),
     /// Measure a conventional drive's cleaning unit, destroying all data on it
     Probe(probe::Arguments),
     /// Measure a workload on a scratch pool
     #[command(subcommand)]
     Bench(Benchmark),
+    /// Print a script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write a manual page for each command into a folder
+    Manual { folder: PathBuf },
 }
 
 #[derive(Subcommand)]
@@ -109,6 +121,9 @@ pub fn run_command_line() -> ExitCode {
         Verb::Table(verb) => objects::run_table(verb),
         Verb::Kv(arguments) => kv::run(arguments),
         Verb::Check(arguments) => check::run(&arguments),
+        Verb::Drive(arguments) => drive::run(arguments),
+        Verb::Completions { shell } => manual::print_completions(shell),
+        Verb::Manual { folder } => manual::write_pages(&folder),
         Verb::Probe(arguments) => probe::run(&arguments),
         Verb::Bench(Benchmark::Pages { options, output }) => {
             bench::pages::run(options).and_then(|report| output.report(&report))

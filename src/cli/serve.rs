@@ -6,8 +6,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use futures_lite::future::block_on;
-
+use super::notify::notify;
 use super::output::print;
 use super::scrubber::Scrubber;
 use super::stop::StopSignal;
@@ -15,34 +14,42 @@ use crate::admin::{self, Objects, Request};
 use crate::config::Config;
 use crate::error::Result;
 use crate::export::{self, CommandSet};
+use crate::monitor::{Monitor, Watch};
 use crate::pool::{Needs, Pool, Runtime};
 
 pub fn run(config: &Config) -> Result<()> {
     let mut stopping = StopSignal::catch()?;
+    notify("STATUS=Opening the pool");
     let runtime = Runtime::start(config, Needs { export: true, ..Needs::default() })?;
     let pool = Arc::new(Pool::open_on(runtime, config)?);
     if !stopping.has_come() {
         let scrubber = Scrubber::start(pool.clone(), config.scrub_rate);
         let objects = Arc::new(Objects::load(pool.clone(), config)?);
-        let admin = |path| admin::Server::start(path, answer(&pool, &scrubber, &objects));
+        let monitor = Arc::new(Monitor::new(pool.clone(), config));
+        let watch = Watch::start(monitor.clone())?;
+        let metrics = config.metrics.as_ref().map(|metrics| admin::serve_metrics(metrics.listen, watch.gauge.clone()));
+        let _metrics = metrics.transpose()?;
+        let admin = |path| admin::Server::start(path, answer(&monitor, &scrubber, &objects));
         let _admin = config.admin_socket.as_deref().map(admin).transpose()?;
-        objects.export()?;
+        objects.export(watch.gauge.clone())?;
         announce(&pool, config, &objects)?;
+        notify(&format!("READY=1\nSTATUS=Serving on {}", config.export.listen));
         stopping.wait();
+        notify("STOPPING=1");
         tracing::info!("shutting down; a second signal stops at once, as a crash would");
         objects.stop_export();
     }
-    Arc::into_inner(pool).expect("the admin server and the scrubber have ended").close()
+    Arc::into_inner(pool).expect("all that served it has ended").close()
 }
 
 fn answer(
-    pool: &Arc<Pool>,
+    monitor: &Arc<Monitor>,
     scrubber: &Scrubber,
     objects: &Arc<Objects>,
 ) -> impl Fn(Request) -> Result<serde_json::Value> + use<> {
-    let (pool, scrubs, objects) = (pool.clone(), scrubber.requests.clone(), objects.clone());
+    let (monitor, scrubs, objects) = (monitor.clone(), scrubber.requests.clone(), objects.clone());
     move |request| match request {
-        Request::Status => Ok(serde_json::to_value(block_on(pool.status())).expect("a status is plain data")),
+        Request::Status => Ok(serde_json::to_value(monitor.report()).expect("a status is plain data")),
         Request::Scrub => {
             scrubs.ask_for_a_pass();
             Ok(serde_json::Value::Null)

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use toml::de::DeValue;
 
-use super::Config;
 use super::rules::{Verdict, at, nqn, require};
 use super::section::{Place, Problem, string};
+use super::{Config, MetricsConfig};
 use crate::error::{Error, Result};
 
 /// The most NQNs in one table's or volume's list.
@@ -86,6 +86,15 @@ pub fn check(config: &Config) -> Result<(), Problem> {
             require(address.port() != 0, || "hosts cannot connect to port 0; choose one such as 4420".into()),
         )?;
         at(export, "rdma", require(!settings.tls, || "RDMA would go around TLS; remove `rdma` or `tls`".into()))?;
+    }
+    if let Some(MetricsConfig { listen, allow_any_host }) = config.metrics {
+        let verdict = require(allow_any_host || listen.ip().to_canonical().is_loopback(), || {
+            format!(
+                "whoever reaches {listen} could read the pool's figures and its volumes' names; listen on 127.0.0.1, \
+                 or set allow_any_host = true under [metrics]"
+            )
+        });
+        at(Place::Table("metrics"), "listen", verdict)?;
     }
     let remedy = "no host has a key for it; add a [[host]] with an `nqn` and a `tls_key_file`";
     at(export, "tls", require(!settings.tls || !config.hosts.is_empty(), || remedy.into()))?;

@@ -20,6 +20,7 @@ use rustix::thread::{CpuSet, sched_getaffinity};
 pub use crate::device::Nowa;
 use crate::error::{Error, Result};
 pub use crate::format::Compression;
+use crate::format::Superblock;
 pub use access::HostConfig;
 pub(crate) use rules::{check_name, check_volume};
 pub use size::{parse_size, show_size};
@@ -54,10 +55,14 @@ pub struct Config {
     pub nowa: Nowa,
     /// The bytes a second at which the server scrubs the pool, once a week. With 0 it does so only when asked.
     pub scrub_rate: u64,
+    /// The share of its capacity from which the server warns that the pool is filling up.
+    pub space_warning: f64,
     /// One or more data devices, and at most one for the log.
     pub devices: Vec<DeviceConfig>,
     /// Where hosts connect.
     pub export: ExportConfig,
+    /// Where Prometheus asks. By default, nowhere.
+    pub metrics: Option<MetricsConfig>,
     /// The hosts that may connect. With none, any may.
     pub hosts: Vec<HostConfig>,
     /// The volumes that are created at first start.
@@ -88,6 +93,8 @@ pub struct DeviceConfig {
     pub zone_size: Option<u64>,
     /// The bytes that a conventional drive cleans at once, as `wearless probe` finds them. Read by `format`.
     pub cleaning_unit: Option<u64>,
+    /// The bytes that the drive is rated to be written over its life.
+    pub endurance: Option<u64>,
 }
 
 /// What a device holds.
@@ -157,6 +164,16 @@ pub struct ExportConfig {
     pub allow_any_host: bool,
 }
 
+/// The HTTP listener for Prometheus.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MetricsConfig {
+    /// The TCP address.
+    pub listen: SocketAddr,
+    /// Whether that may be other than loopback.
+    pub allow_any_host: bool,
+}
+
 /// A thin block volume.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -217,7 +234,9 @@ impl Config {
             max_checkpoint_count: None,
             nowa: Nowa::default(),
             scrub_rate: 16 << 20,
+            space_warning: 0.8,
             devices,
+            metrics: None,
             export: ExportConfig::default(),
             hosts: Vec::new(),
             volumes: Vec::new(),
@@ -243,7 +262,7 @@ impl Config {
 
     /// How many shards `format` makes.
     pub(crate) fn shard_count(&self) -> u16 {
-        self.shards.unwrap_or(self.cores.len().min(rules::MAX_SHARDS.into()) as u16)
+        self.shards.unwrap_or(self.cores.len().min(Superblock::MAX_SHARDS.into()) as u16)
     }
 
     pub(crate) fn uses_pcie(&self) -> bool {
@@ -260,7 +279,7 @@ impl Config {
 impl DeviceConfig {
     /// A data device whose zones `format` lays out by itself.
     pub fn new(kind: DeviceKind) -> Self {
-        Self { kind, role: Role::Data, zone_size: None, cleaning_unit: None }
+        Self { kind, role: Role::Data, zone_size: None, cleaning_unit: None, endurance: None }
     }
 }
 

@@ -9,7 +9,7 @@ use super::section::{Convert, Place, Problem, Section, boolean, choice, fraction
 use super::section::{size, string};
 use super::text::{line_at, normalize};
 use super::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
-use super::{HostConfig, TableConfig, VolumeConfig, access, rules};
+use super::{HostConfig, MetricsConfig, TableConfig, VolumeConfig, access, rules};
 use crate::error::{Error, Result};
 
 const SETTINGS: &[&str] = &[
@@ -25,13 +25,15 @@ const SETTINGS: &[&str] = &[
     "max_checkpoint_count",
     "nowa",
     "scrub_rate",
+    "space_warning",
 ];
-const SECTIONS: &[&str] = &["device", "export", "host", "volume", "table"];
-const DEVICE: &[&str] = &["kind", "role", "zone_size", "cleaning_unit"];
+const SECTIONS: &[&str] = &["device", "export", "metrics", "host", "volume", "table"];
+const DEVICE: &[&str] = &["kind", "role", "zone_size", "cleaning_unit", "endurance"];
 const FILE: &[&str] = &["path", "size"];
 const NVME: &[&str] = &["address", "namespace"];
 const MODEL: &[&str] = &["drive", "size", "spare", "unit"];
 const EXPORT: &[&str] = &["listen", "nqn", "tls", "rdma", "allow_any_host"];
+const METRICS: &[&str] = &["listen", "allow_any_host"];
 const HOST: &[&str] = &["nqn", "secret_file", "controller_secret_file", "tls_key_file"];
 const VOLUME: &[&str] = &["name", "size", "block_size", "write_cache", "hosts"];
 const TABLE: &[&str] = &["name", "shard_prefix", "hosts"];
@@ -83,7 +85,7 @@ fn refuse_unknown(section: &Section, known: &[&[&str]]) -> Result<(), Problem> {
     let Some(key) = section.stranger(&known) else { return Ok(()) };
     let homes = [("[[device]]", [DEVICE, FILE, NVME, MODEL].concat()), ("[export]", EXPORT.to_vec())];
     let homes = homes.into_iter().chain([("[[volume]]", VOLUME.to_vec()), ("[[table]]", TABLE.to_vec())]);
-    let homes = homes.chain([("[[host]]", HOST.to_vec())]);
+    let homes = homes.chain([("[[host]]", HOST.to_vec()), ("[metrics]", METRICS.to_vec())]);
     let homes: Vec<_> = homes.filter(|(_, keys)| keys.contains(&key)).map(|(home, _)| home).collect();
     let remedy = if SETTINGS.contains(&key) && !matches!(section.place, Place::Top) {
         "move it above the first section".to_owned()
@@ -123,6 +125,8 @@ fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
         max_checkpoint_count: top.optional("max_checkpoint_count", integer)?,
         nowa: top.optional("nowa", nowa)?.unwrap_or(default.nowa),
         scrub_rate: top.optional("scrub_rate", size)?.unwrap_or(default.scrub_rate),
+        space_warning: top.optional("space_warning", fraction)?.unwrap_or(default.space_warning),
+        metrics: top.table("metrics")?.map(metrics).transpose()?,
         devices: top.items("device", |section| device(&section, folder))?,
         export: top.table("export")?.map(export).transpose()?.unwrap_or(default.export),
         hosts: top.items("host", |section| host(&section, folder))?,
@@ -148,6 +152,7 @@ fn device(section: &Section, folder: &Path) -> Result<DeviceConfig, Problem> {
         role: section.optional("role", choice(&[("data", Role::Data), ("log", Role::Log)]))?.unwrap_or_default(),
         zone_size: section.optional("zone_size", size)?,
         cleaning_unit: section.optional("cleaning_unit", size)?,
+        endurance: section.optional("endurance", endurance)?,
     })
 }
 
@@ -183,6 +188,33 @@ fn export(section: Section) -> Result<ExportConfig, Problem> {
         rdma: section.optional("rdma", listen)?,
         allow_any_host: section.optional("allow_any_host", boolean)?.unwrap_or_default(),
     })
+}
+
+fn metrics(section: Section) -> Result<MetricsConfig, Problem> {
+    refuse_unknown(&section, &[METRICS])?;
+    let with_port = |value: &DeValue| {
+        let address = listen(value)?;
+        let has_port = address.port() != 0 && string(value)?.trim().ends_with(&format!(":{}", address.port()));
+        has_port.then_some(address).ok_or_else(|| "it has no port; add one, as in \"127.0.0.1:9420\"".to_owned())
+    };
+    Ok(MetricsConfig {
+        listen: section.required("listen", "127.0.0.1:9420", with_port)?,
+        allow_any_host: section.optional("allow_any_host", boolean)?.unwrap_or_default(),
+    })
+}
+
+/// A size, or what data sheets give: terabytes or petabytes written, in powers of 1000.
+fn endurance(value: &DeValue) -> Result<u64, String> {
+    let text = value.as_str().unwrap_or_default().trim().to_ascii_uppercase();
+    let rated = |(unit, bytes): (&str, f64)| Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * bytes);
+    match [("TBW", 1e12), ("PBW", 1e15)].into_iter().find_map(rated) {
+        Some(bytes) if bytes.is_finite() => Ok(bytes.round() as u64),
+        _ => size(value).map_err(|_| {
+            "write it as the data sheet does, such as \"600TBW\" or \"7.008PBW\", with no separator of thousands; \
+             for DWPD, multiply by the drive's terabytes and the days of its warranty"
+                .to_owned()
+        }),
+    }
 }
 
 fn host(section: &Section, folder: &Path) -> Result<HostConfig, Problem> {

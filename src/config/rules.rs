@@ -3,9 +3,8 @@
 use super::section::{Place, Problem};
 use super::{Config, DeviceConfig, DeviceKind, Role, show_size};
 use crate::error::{Error, Result};
-use crate::format::SLOT_BYTES;
+use crate::format::{SLOT_BYTES, Superblock};
 
-pub const MAX_SHARDS: u16 = 256;
 const MAX_NAME_BYTES: usize = 64;
 const MAX_VOLUME_BYTES: u64 = 1 << 50;
 /// The longest key.
@@ -37,7 +36,7 @@ pub fn check_volume(size: u64, block_bytes: u32) -> Result<()> {
 pub fn check(config: &Config) -> Result<(), Problem> {
     let top = Place::Top;
     at(top, "cores", cores(&config.cores))?;
-    at(top, "shards", config.shards.map_or(Ok(()), |shards| from_one_to(MAX_SHARDS, shards)))?;
+    at(top, "shards", config.shards.map_or(Ok(()), |shards| from_one_to(Superblock::MAX_SHARDS, shards)))?;
     at(top, "memory", require(config.memory >= 1 << 20, || lacks_unit(config.memory, "256MiB")))?;
     at(top, "log_size", config.log_size.map_or(Ok(()), whole_slots))?;
     let at_least = |least: u64, bytes: Option<u64>| {
@@ -45,6 +44,7 @@ pub fn check(config: &Config) -> Result<(), Problem> {
     };
     at(top, "log_budget", at_least(1 << 20, config.log_budget))?;
     at(top, "checkpoint_interval", at_least(64 << 10, config.checkpoint_interval))?;
+    at(top, "space_warning", share(config.space_warning, "0.8"))?;
     devices(&config.devices)?;
 
     let export = Place::Table("export");
@@ -86,6 +86,8 @@ fn devices(devices: &[DeviceConfig]) -> Result<(), Problem> {
         at(place, "role", require(!second_log, || "a pool has at most one log device; remove one".into()))?;
         at(place, "zone_size", device.zone_size.map_or(Ok(()), whole_slots))?;
         at(place, "cleaning_unit", device.cleaning_unit.map_or(Ok(()), whole_slots))?;
+        let rated = |bytes| require(bytes >= 1 << 20, || lacks_unit(bytes, "600TBW"));
+        at(place, "endurance", device.endurance.map_or(Ok(()), rated))?;
 
         let twin = earlier.iter().position(|other| same_device(&other.kind, &device.kind));
         let once = twin.map_or(Ok(()), |twin| Err(format!("[[device]] {} is the same; list it once", twin + 1)));
@@ -101,8 +103,7 @@ fn devices(devices: &[DeviceConfig]) -> Result<(), Problem> {
             }
             DeviceKind::Model { size, spare, unit, .. } => {
                 at(place, "size", large_enough(*size))?;
-                let remedy = || format!("found {spare}; write a fraction between 0 and 1, such as 0.18");
-                at(place, "spare", require(*spare > 0.0 && *spare < 1.0, remedy))?;
+                at(place, "spare", share(*spare, "0.18"))?;
                 at(place, "unit", unit.map_or(Ok(()), whole_slots))?;
             }
         }
@@ -125,6 +126,12 @@ fn same_device(one: &DeviceKind, other: &DeviceKind) -> bool {
 fn from_one_to<T: Into<u64>>(most: T, number: T) -> Verdict {
     let (most, number) = (most.into(), number.into());
     require((1..=most).contains(&number), || format!("found {number}; write a number from 1 to {most}"))
+}
+
+fn share(share: f64, example: &str) -> Verdict {
+    require(share > 0.0 && share < 1.0, || {
+        format!("found {share}; write a fraction between 0 and 1, such as {example}")
+    })
 }
 
 fn lacks_unit(bytes: u64, example: &str) -> String {

@@ -149,7 +149,7 @@ pub fn integers(value: &DeValue) -> Result<Vec<usize>, String> {
 
 pub fn fraction(value: &DeValue) -> Result<f64, String> {
     let number = value.as_float().and_then(|number| number.as_str().parse().ok());
-    number.ok_or_else(|| expected("a fraction such as 0.18", value))
+    number.ok_or_else(|| expected("a fraction between 0 and 1, without quotes", value))
 }
 
 pub fn size(value: &DeValue) -> Result<u64, String> {

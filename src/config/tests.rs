@@ -15,6 +15,7 @@ log_budget = "8M"
 checkpoint_interval = "1M"
 max_checkpoint_count = 3
 nowa = "bursts"
+space_warning = 0.7
 
 [[device]]
 kind = "nvme"
@@ -22,6 +23,7 @@ address = "01:00.0"
 namespace = 2
 zone_size = "64MiB"
 cleaning_unit = "8 gib"
+endurance = "7.008 pbw"
 
 [[device]]
 kind = "file"
@@ -32,6 +34,10 @@ path = "/var/log.img"
 listen = "[::1]:4421"
 nqn = "nqn.2026-12.test.example:pool"
 tls = true
+allow_any_host = true
+
+[metrics]
+listen = "0.0.0.0:9420"
 allow_any_host = true
 
 [[host]]
@@ -53,16 +59,6 @@ shard_prefix = 4
 hosts = []
 "#;
 
-fn load(bytes: &[u8]) -> Result<Config> {
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("pool.toml");
-    std::fs::write(&path, bytes).unwrap();
-    let socket = folder.path().join("admin.sock");
-    let config = Config::load(path)?;
-    assert_eq!(config.admin_socket, Some(socket));
-    Ok(Config { admin_socket: None, ..config })
-}
-
 #[track_caller]
 fn assert_refused(text: &str, line: usize, parts: &[&str]) {
     let Err(Error::Config(message)) = Config::parse(text, "") else { panic!("accepted:\n{text}") };
@@ -82,6 +78,7 @@ fn every_key_reaches_its_field() {
         role: Role::Data,
         zone_size: Some(64 << 20),
         cleaning_unit: Some(8 << 30),
+        endurance: Some(7_008_000_000_000_000),
     };
     let log = DeviceConfig::new(DeviceKind::File { path: "/var/log.img".into(), size: None });
     let web = "nqn.2026-12.test.example:web".to_owned();
@@ -98,6 +95,8 @@ fn every_key_reaches_its_field() {
         checkpoint_interval: Some(1 << 20),
         max_checkpoint_count: Some(3),
         nowa: Nowa::Bursts,
+        space_warning: 0.7,
+        metrics: Some(MetricsConfig { listen: "0.0.0.0:9420".parse().unwrap(), allow_any_host: true }),
         devices: vec![drive, DeviceConfig { role: Role::Log, ..log }],
         export: ExportConfig {
             listen: "[::1]:4421".parse().unwrap(),
@@ -130,7 +129,10 @@ fn every_key_reaches_its_field() {
 
 #[test]
 fn files_read_the_same_however_they_were_saved() {
-    let plain = load(EVERY_KEY.as_bytes()).unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("pool.toml");
+    let load = |bytes: &[u8]| std::fs::write(&path, bytes).map(|()| Config::load(&path)).unwrap();
+    let plain = Config::parse(EVERY_KEY, folder.path()).unwrap();
     let windows = EVERY_KEY.replace('\n', "\r\n");
     for text in [format!("\u{feff}{windows}"), windows, EVERY_KEY.replace('\n', "\r")] {
         assert_eq!(load(text.as_bytes()).unwrap(), plain);
@@ -162,6 +164,8 @@ fn wrong_settings_name_line_key_and_remedy() {
         ("log_budget = 5000", ["`log_budget`", "at least 1MiB"]),
         ("checkpoint_interval = 0", ["`checkpoint_interval`", "at least 64KiB"]),
         ("log_size = 5000", ["`log_size`", "multiple of 4KiB"]),
+        ("space_warning = 80", ["`space_warning`", "between 0 and 1"]),
+        ("space_warning = nan", ["`space_warning`", "between 0 and 1"]),
         ("volume = 1", ["`volume`", "[[volume]]"]),
     ] {
         assert_refused(&format!("# A pool\n{line}\n{DEVICE}"), 2, &parts);
@@ -183,6 +187,10 @@ fn wrong_sections_name_line_key_and_remedy() {
         ("[[device]]\nkind = 'model'\nsize = '1G'", 6, ["`kind`", "only models"]),
         ("[export]\nnqn = 'nqn.2026.example:pool'", 6, ["`nqn` in [export]", "YEAR-MONTH"]),
         ("[export]\nlisten = 'example:4420'", 6, ["`listen`", "127.0.0.1:4420"]),
+        ("endurance = '1,200 TBW'", 5, ["`endurance`", "no separator"]),
+        ("endurance = 600", 5, ["`endurance`", "600TBW"]),
+        ("[metrics]\nlisten = '127.0.0.1'", 6, ["`listen` in [metrics]", "no port"]),
+        ("[metrics]\nlisten = '0.0.0.0:9420'", 6, ["`listen` in [metrics]", "allow_any_host = true"]),
         ("[[volumes]]", 5, ["`volumes`", "did you mean `volume`?"]),
         ("[[volume]]\nname = 'a'\nsize = '2P'", 7, ["`size`", "at most 1PiB"]),
         ("[[volume]]\nname = 'a'\nsize = '1G'\nblock_size = 1024", 8, ["`block_size`", "4096 or 512"]),
@@ -247,6 +255,7 @@ fn sizes_are_read_and_shown() {
 fn the_shipped_configs_are_sound() {
     let shipped = |name| Config::load(Path::new(env!("CARGO_MANIFEST_DIR")).join("configs").join(name)).unwrap();
     let (laptop, bare_metal) = (shipped("laptop.toml"), shipped("bare-metal.toml"));
+    assert!(shipped("../packaging/wearless.toml").export.listen.ip().is_loopback());
     assert!(laptop.naps() && laptop.cores.len() == 1 && laptop.volumes.len() == 1);
     assert!(bare_metal.uses_pcie() && !bare_metal.naps());
     assert!(laptop.export.listen.ip().is_loopback() && bare_metal.export.listen.ip().is_loopback());

@@ -2,6 +2,7 @@
 
 use std::ops::DerefMut;
 
+use super::Smart;
 use crate::error::Result;
 use crate::format::Slot;
 
@@ -36,6 +37,11 @@ pub trait Device: Send + Sync {
 
     /// The drive's own counters, if it has any.
     fn wear(&self) -> Result<Option<Wear>> {
+        Ok(None)
+    }
+
+    /// The drive's SMART log, if it has one.
+    fn smart(&self) -> Result<Option<Smart>> {
         Ok(None)
     }
 }

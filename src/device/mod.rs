@@ -18,6 +18,7 @@ mod plan;
 #[cfg(any(feature = "spdk", test))]
 pub mod probe;
 pub mod signature;
+mod smart;
 mod space;
 mod zones;
 
@@ -31,5 +32,6 @@ pub use driver::*;
 pub use file::FileDevice;
 pub use groups::Groups;
 pub use plan::{Plan, Wishes};
+pub use smart::Smart;
 pub use space::{Cause, Nowa, Space};
 pub use zones::{Extent, Payload, Zones};

@@ -91,15 +91,15 @@ pub fn administer(service: &Rc<CoreService>, admin: Connection, command: Command
                 return pending.complete(Status::INVALID_FIELD);
             }
             service.detach(async move {
-                let Some(status) = this.shared.gauge.read(&this.reactor()).await else { return };
-                let log = health::log(&status, this.shared.traffic.iter().map(|core| &core[set as usize]));
+                let Some(report) = this.report().await else { return };
+                let log = health::log(&report, set);
                 let rest = &log[offset as usize..];
                 pending.reply(0, &rest[..rest.len().min(4 * dwords as usize)]);
             });
         }
         (Task::IdentifyTable, Some(table)) => service.detach(async move {
-            let Some(status) = this.shared.gauge.read(&this.reactor()).await else { return };
-            pending.reply(0, &identify::table(&table, &status));
+            let Some(report) = this.report().await else { return };
+            pending.reply(0, &identify::table(&table, &report.status));
         }),
         (Task::IdentifyTable, None) if (1..=MAX_NAMESPACES).contains(&nsid) => pending.reply(0, &[0; identify::BYTES]),
         (Task::ListTables, _) => {

@@ -23,12 +23,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_lite::future::block_on;
-use health::Gauge;
 pub use served::{Object, Served};
 use service::{CoreService, Shared};
 
 use crate::config::{Config, HostConfig};
 use crate::error::{Error, Result};
+use crate::monitor::Gauge;
 use crate::pool::Pool;
 use crate::reactor::{Core, Host};
 use crate::spdk::target::{self, Namespace, NamespaceId, Subsystem, Target, TargetOptions};
@@ -63,12 +63,11 @@ pub struct Export {
     cores: Vec<Core>,
     /// What hosts have been told.
     shown: BTreeMap<NamespaceId, Namespace>,
-    _gauge: Gauge,
 }
 
 impl Export {
     /// Serves as the config's `[export]` and `[[host]]` say, and answers discovery on the same port.
-    pub fn start(pool: &Arc<Pool>, config: &Config, served: &[Served]) -> Result<Self> {
+    pub fn start(pool: &Arc<Pool>, config: &Config, served: &[Served], gauge: Gauge) -> Result<Self> {
         let host = pool.runtime().spdk().filter(|host| host.options().export).expect("its runtime is for an export");
         let address = claim(config.export.listen)?;
         let subsystem = |set| Subsystem { nqn: nqn(pool, config, set), serial: identify::serial(&pool.uuid(), set) };
@@ -83,8 +82,8 @@ impl Export {
             namespaces: served.iter().map(Served::namespace).collect(),
         };
         let shown = options.namespaces.iter().map(|namespace| (namespace.id, namespace.clone())).collect();
-        let (cores, (gauge, reader)) = (host.cores().to_vec(), Gauge::start(pool.clone())?);
-        let (shared, served) = (Arc::new(Shared::new(pool, served, cores.clone(), reader)), served.to_vec());
+        let cores = host.cores().to_vec();
+        let (shared, served) = (Arc::new(Shared::new(pool, served, cores.clone(), gauge)), served.to_vec());
         block_on(cores[0].call(move |_| async move {
             for (index, core) in shared.cores.iter().enumerate() {
                 let (shared, served) = (shared.clone(), served.clone());
@@ -104,7 +103,7 @@ impl Export {
             }
             Ok(())
         }))?;
-        Ok(Self { cores, shown, _gauge: gauge })
+        Ok(Self { cores, shown })
     }
 
     /// Serves exactly these from now on, and tells hosts what has changed. When it returns, no command is running on

@@ -4,16 +4,16 @@ use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::commands::{self, Request};
-use super::health::{Reader, Traffic};
+use super::commands::{self, Change, Request};
 use super::order::{self, Ticket};
 use super::{Object, Served, kv};
 use crate::error::{Error, Result};
+use crate::monitor::{Gauge, Meter, Operation, Report};
 use crate::reactor::{Core, Reactor};
 use crate::spdk::target::{self, Answer, CommandSet, Connection, Io, NamespaceId, Pending, Service};
 use crate::spdk::{Command, Status};
@@ -31,9 +31,7 @@ pub struct Shared {
     /// Whether the volumes' controllers have a write cache. It never changes, as a host that has been told of none
     /// sends no flush to a volume that comes later either.
     pub has_cache: bool,
-    pub gauge: Reader,
-    /// By core, and then by command set.
-    pub traffic: Vec<[Traffic; 2]>,
+    gauge: Gauge,
     pub budget: Arc<kv::Budget>,
     last_fence: AtomicU64,
     /// The controllers whose write cache is off. While there is one, every host's writes are durable.
@@ -44,17 +42,15 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(pool: &Arc<Pool>, served: &[Served], cores: Vec<Core>, gauge: Reader) -> Self {
+    pub fn new(pool: &Arc<Pool>, served: &[Served], cores: Vec<Core>, gauge: Gauge) -> Self {
         let mut volumes = served.iter().filter(|served| served.volume().is_some()).peekable();
         let has_cache = volumes.peek().is_none() || volumes.any(|volume| volume.write_cache);
-        let traffic = cores.iter().map(|_| Default::default()).collect();
         let (budget, last_fence, uncached, flushing, flush_failed) = Default::default();
         Self {
             pool: Arc::downgrade(pool),
             cores,
             has_cache,
             gauge,
-            traffic,
             budget,
             last_fence,
             uncached,
@@ -106,8 +102,13 @@ impl CoreService {
         self.reactor().detach(task);
     }
 
-    pub fn traffic(&self, set: CommandSet) -> &Traffic {
-        &self.shared.traffic[self.index][set as usize]
+    pub fn meter(&self) -> &Meter {
+        &self.shared.gauge.meters[self.index]
+    }
+
+    /// Gives nothing if the pool does not answer well within the time in which hosts give a controller up.
+    pub async fn report(&self) -> Option<Arc<Report>> {
+        self.reactor().timeout(Duration::from_secs(10), self.shared.gauge.report()).await?
     }
 
     pub fn served(&self, id: NamespaceId) -> Option<Rc<Served>> {
@@ -130,7 +131,7 @@ impl CoreService {
     fn finish(&self, io: Io, volume: &Volume, result: Result<()>) {
         if let Err(error) = &result {
             tracing::debug!("volume {:?}: {error}", volume.name());
-            self.traffic(CommandSet::Block).failed(error);
+            self.meter().volumes.failed(error);
         }
         io.complete(result.map_or_else(|error| commands::status(&error), |()| Status::SUCCESS));
     }
@@ -139,29 +140,37 @@ impl CoreService {
         fn volume(served: &Served) -> &Volume {
             served.volume().expect("`submit` has looked")
         }
-        let this = self.clone();
+        let (this, began) = (self.clone(), Instant::now());
         match commands::decode(&mut io, volume(&served)) {
             Err(status) => io.complete(status),
             Ok(Request::Read { offset, length }) => self.detach(async move {
-                this.traffic(CommandSet::Block).read(length);
+                this.meter().volumes.read(length);
                 match volume(&served).read(offset, length).await {
                     Ok(data) => io.reply(&data),
                     Err(error) => this.finish(io, volume(&served), Err(error)),
                 }
+                this.meter().time(Operation::Read, began);
             }),
             Ok(Request::Flush) => self.detach(async move {
                 let result = volume(&served).flush().await;
                 this.finish(io, volume(&served), result);
+                this.meter().time(Operation::Flush, began);
             }),
             Ok(Request::Change { change, durable }) => {
-                if let commands::Change::Write { data, .. } = &change {
-                    self.traffic(CommandSet::Block).wrote(data.len());
-                }
+                let operation = match &change {
+                    Change::Write { data, .. } => {
+                        self.meter().volumes.wrote(data.len());
+                        Operation::Write
+                    }
+                    Change::Trim(_) => Operation::Trim,
+                    Change::Copy(_) => Operation::Copy,
+                };
                 let durable = durable || !served.write_cache || self.shared.uncached.load(Ordering::Acquire) > 0;
                 let ticket = Ticket::take();
                 self.detach(async move {
                     let result = ticket.run(change.apply(volume(&served), durable)).await;
                     this.finish(io, volume(&served), result);
+                    this.meter().time(operation, began);
                 });
             }
         }

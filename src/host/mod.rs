@@ -9,12 +9,17 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
 
+pub use machine::{Machine, PciDrive};
+
 use crate::device::Drive;
 use crate::error::{Error, Result};
 use crate::reactor::{Activity, Clock, Core, Host, Idler, Reactor};
 use crate::spdk::{App, AppOptions, Environment, Work, target};
 
 const MIB: usize = 1 << 20;
+
+/// The most cores that SPDK is built for by default.
+const MOST_CORES: usize = 128;
 
 /// The program and its libraries, DPDK's tables, and SPDK's events.
 const BASE_BYTES: usize = 24 * MIB;
@@ -50,6 +55,12 @@ impl HostOptions {
         (BASE_BYTES + cores * CORE_BYTES + if self.export { export } else { 0 }).next_multiple_of(MIB) as u64
     }
 
+    /// Each thing that its PCIe drives need of the machine, with what was found or else the remedy.
+    pub fn check(&self, machine: &Machine) -> Vec<(&'static str, Result<String>)> {
+        let heap_bytes = (self.heap_mib() * MIB) as u64;
+        if self.pci_addresses.is_empty() { Vec::new() } else { machine.check(&self.pci_addresses, heap_bytes) }
+    }
+
     /// Hugepages are resident from the start and more are taken as needed. A heap without them cannot grow, but costs
     /// only what is used.
     fn heap_mib(&self) -> usize {
@@ -71,12 +82,12 @@ pub struct SpdkHost {
 impl SpdkHost {
     /// Starts the reactors on threads of their own. It installs no signal handler.
     pub fn start(options: &HostOptions) -> Result<Self> {
-        machine::check_cores(&options.cores)?;
-        let heap_mib = options.heap_mib();
-        if !options.pci_addresses.is_empty() {
-            options.pci_addresses.iter().try_for_each(|address| machine::check_vfio(address))?;
-            machine::check_hugepages((heap_mib * MIB) as u64)?;
+        let (machine, heap_mib, cores) = (Machine::this(), options.heap_mib(), options.cores.len());
+        if !(1..=MOST_CORES).contains(&cores) {
+            return Err(Error::Setup(format!("`cores` lists {cores} cores; list between 1 and {MOST_CORES}")));
         }
+        options.check(&machine).into_iter().try_for_each(|(_, result)| result.map(drop))?;
+        let hugepages = (!options.pci_addresses.is_empty()).then(|| machine.hugepage_folder()).transpose()?;
         static STARTED: AtomicBool = AtomicBool::new(false);
         if STARTED.swap(true, Ordering::Relaxed) {
             return Err(Error::Setup(
@@ -91,7 +102,12 @@ impl SpdkHost {
             made.send((index, core)).expect("`start` waits for every core");
             Box::new(Polling { reactor, idler: Idler::new(nap) })
         };
-        let app = AppOptions { cores: options.cores.clone(), heap_mib, pci_addresses: options.pci_addresses.clone() };
+        let app = AppOptions {
+            cores: options.cores.clone(),
+            heap_mib,
+            pci_addresses: options.pci_addresses.clone(),
+            hugepages,
+        };
         let app = App::start(app, make_work).map_err(|failure| {
             let (kind, limit) = match options.pci_addresses.is_empty() {
                 true => ("address space", "`ulimit -v` and `ulimit -f`"),

@@ -34,6 +34,7 @@ pub use transaction::{Transaction, TransactionScan};
 pub use volume::Volume;
 
 use crate::config::Config;
+pub use crate::device::Smart;
 use crate::error::Result;
 use crate::reactor::Core;
 use crate::shard::{self, Checkpointing, Members, Options, Shard, Shards};

@@ -108,6 +108,12 @@ impl Runtime {
         }
     }
 
+    /// How SPDK would run to serve this config.
+    #[cfg(feature = "spdk")]
+    pub fn host_options(config: &Config) -> Result<HostOptions> {
+        Reactors::host_options(config, Needs { export: true, ..Needs::default() })
+    }
+
     #[cfg(feature = "spdk")]
     pub fn spdk(&self) -> Option<&SpdkHost> {
         if let Reactors::Spdk(host) = &self.reactors { Some(host) } else { None }

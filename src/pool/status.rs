@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::catalog::Kind;
 use super::layout::drive_name;
 use super::{CheckReport, Pool};
-use crate::device::{Cause, Space};
+use crate::device::{Cause, Smart, Space};
 use crate::format::{CatalogEntry, PageId, PageKind, Role, SLOT_BYTES, Shape, Usage};
 use crate::shard::{Shard, ShardStatus, Site};
 use crate::store::SIZE_CLASSES;
@@ -126,22 +126,27 @@ pub struct DeviceStatus {
     pub flash_bytes: Option<u64>,
     /// Where those two come from, such as `OCP log` or `flash model`.
     pub wear_source: Option<String>,
+    /// What an NVMe drive says of its health.
+    pub smart: Option<Smart>,
 }
 
-/// One table's or volume's figures.
+/// One table's, volume's or snapshot's figures. [`Pool::volume_space`] tells more exactly whose room is whose, but
+/// has to read the maps.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ObjectStatus {
-    /// Its name.
+    /// Its name. That of a snapshot is `volume@name`.
     pub name: String,
-    /// `table` or `volume`.
+    /// `table`, `volume` or `snapshot`.
     pub kind: String,
     /// A volume's size.
     pub size: Option<u64>,
-    /// Its pages, at 4 KiB each.
+    /// The pages that it has never shared, at 4 KiB each. A snapshot's are those that its volume has since replaced.
     pub logical: u64,
     /// The same after compression.
     pub stored: u64,
+    /// A volume's further blocks, at 4 KiB each, which it shares or once shared with a snapshot, clone or copy.
+    pub shared: Option<u64>,
 }
 
 impl WriteStatus {
@@ -196,6 +201,7 @@ fn device_status(site: &Site) -> DeviceStatus {
         host_bytes: wear.map(|(then, now)| now.host_bytes.saturating_sub(then.host_bytes)),
         flash_bytes: wear.map(|(then, now)| now.flash_bytes.saturating_sub(then.flash_bytes)),
         wear_source: wear.map(|(_, now)| now.source.to_owned()),
+        smart: device.smart().ok().flatten(),
     }
 }
 
@@ -203,6 +209,19 @@ impl Pool {
     /// [`Status::written`], without asking any shard or drive.
     pub fn written(&self) -> WriteStatus {
         WriteStatus::of(self.shards.sites.iter().map(|site| &*site.space))
+    }
+
+    /// The total of each of [`Status::devices`], likewise.
+    #[cfg(feature = "spdk")]
+    pub(crate) fn written_by_device(&self) -> Vec<u64> {
+        self.shards.sites.iter().map(|site| WriteStatus::of([&*site.space].into_iter()).total).collect()
+    }
+
+    /// The share of its capacity that the fullest data device uses, without asking any shard or drive. Each device
+    /// fills by itself, so new data is refused when this reaches 1.
+    pub fn fullness(&self) -> f64 {
+        let sites = &self.shards.sites[..self.shards.superblock.data_devices.into()];
+        sites.iter().map(|site| site.space.stored() as f64 / site.space.capacity().max(1) as f64).fold(0.0, f64::max)
     }
 
     /// The pool's figures. It answers when the pool has failed too. An NVMe drive is asked for its counters, which
@@ -241,6 +260,10 @@ impl Pool {
                 },
                 logical: own(logical),
                 stored: own(|usage| usage.bytes),
+                shared: matches!(entry.shape, Shape::Volume { .. }).then(|| {
+                    let blocks = PageId::new(PageKind::Block, entry.id, 0);
+                    sum(&|shard| shard.links.get(&blocks).map_or(0, |links| links * SLOT_BYTES as u64))
+                }),
             }
         };
         let (scrubs, last_scrub) = self.scrubs.lock().expect("nothing panics under it").clone();

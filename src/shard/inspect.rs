@@ -17,6 +17,7 @@ const SAMPLE: usize = 1024;
 pub struct ShardStatus {
     /// By [`PageId::space`].
     pub spaces: BTreeMap<PageId, Usage>,
+    pub links: BTreeMap<PageId, u64>,
     pub sizes: [u64; SIZE_CLASSES],
     pub node_bytes: u64,
     pub map_bytes: u64,
@@ -65,6 +66,7 @@ impl Shard {
         let (hits, misses) = nodes.hits_and_misses();
         ShardStatus {
             spaces: self.store.ledger().spaces.clone(),
+            links: self.store.ledger().links.clone(),
             sizes: self.store.sizes(),
             node_bytes: nodes.weight() as u64,
             map_bytes: map.weight() as u64,

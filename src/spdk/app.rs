@@ -4,6 +4,7 @@
 //! the two call each other directly. The first core's is SPDK's application thread.
 
 use std::ffi::{CStr, c_int, c_void};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
@@ -23,6 +24,8 @@ pub struct AppOptions {
     pub heap_mib: usize,
     /// The only PCIe devices that SPDK may touch. With none it uses neither PCI nor hugepages.
     pub pci_addresses: Vec<String>,
+    /// A folder in a hugetlbfs, if there are such devices.
+    pub hugepages: Option<PathBuf>,
 }
 
 /// What a core does between SPDK's own pollers. It is made, polled and dropped on that core.
@@ -111,6 +114,7 @@ fn run(options: &AppOptions, launch: &Launch) -> Result<()> {
     // SPDK numbers the cores from 0 in the given order, whatever the machine calls them.
     let map: Vec<_> = options.cores.iter().enumerate().map(|(index, core)| format!("{index}@{core}")).collect();
     let map = c_string(&map.join(","))?;
+    let hugepages = options.hugepages.as_ref().map(|folder| c_string(&folder.to_string_lossy())).transpose()?;
 
     let mut app = sys::spdk_app_opts::default();
     // SAFETY: the size is that of the struct.
@@ -129,6 +133,7 @@ fn run(options: &AppOptions, launch: &Launch) -> Result<()> {
     app.disable_cpumask_locks = true;
     app.no_pci = options.pci_addresses.is_empty();
     app.no_huge = app.no_pci;
+    app.hugedir = hugepages.as_ref().map_or(ptr::null(), |folder| folder.as_ptr());
     if !app.no_pci {
         app.num_pci_addr = options.pci_addresses.len();
         app.pci_allowed = allow_list(&options.pci_addresses)?;

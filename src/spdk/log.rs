@@ -39,7 +39,7 @@ fn record(text: &str, is_error: bool) {
 
 pub unsafe extern "C" fn from_spdk(
     level: c_int,
-    _file: *const c_char,
+    file: *const c_char,
     _line: c_int,
     _function: *const c_char,
     format: *const c_char,
@@ -51,7 +51,10 @@ pub unsafe extern "C" fn from_spdk(
         sys::vsnprintf(text.as_mut_ptr(), text.len() as _, format, arguments);
         CStr::from_ptr(text.as_ptr())
     };
-    record(&text.to_string_lossy(), level == sys::SPDK_LOG_ERROR);
+    // Only root may listen for drives being plugged in. That is called an error, but is never the cause of one.
+    // SAFETY: SPDK passes the name of a source file, or none.
+    let is_harmless = !file.is_null() && unsafe { CStr::from_ptr(file) }.to_bytes().ends_with(b"pci_event.c");
+    record(&text.to_string_lossy(), level == sys::SPDK_LOG_ERROR && !is_harmless);
 }
 
 unsafe extern "C" fn from_dpdk(_cookie: *mut c_void, bytes: *const c_char, length: usize) -> sys::__ssize_t {

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use super::process::Process;
 
 const BOOTS: usize = 5;
-const MODULES: [&str; 6] = ["vfio-pci", "vfio_iommu_type1", "crc32c_generic", "nvme-tcp", "ext4", "raid1"];
+const MODULES: [&str; 7] = ["vfio-pci", "vfio_iommu_type1", "crc32c_generic", "nvme", "nvme-tcp", "ext4", "raid1"];
 
 #[derive(Clone, Copy)]
 pub enum Drive {

@@ -7,6 +7,7 @@ mod administration;
 mod bad_input;
 #[path = "../common/mod.rs"]
 mod common;
+mod monitoring;
 mod sharing;
 mod tables;
 

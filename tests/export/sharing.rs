@@ -116,6 +116,7 @@ fn snapshots_are_taken_listed_cloned_rolled_back_and_deleted_while_serving() -> 
     assert_eq!(appliance.json(&["volume", "clone", "vol0", "monday", "trial"])["nsid"], 3);
     let ((_controller, mut queue), clone) = (appliance.connect(), Namespace { nsid: 3, ..VOLUME });
     assert!(queue.read(clone, 0, old.len())? == old);
+    assert!(appliance.succeed(&["status"]).contains("\"trial\": 4MiB of 8GiB in use: 4MiB in shared blocks"));
     queue.write(clone, MIB as u64, &new)?;
     queue.write(VOLUME, 2 * MIB as u64, &new)?;
     appliance.succeed(&["volume", "rollback", "vol0", "monday", "--yes"]);

@@ -9,18 +9,16 @@ mount -t devtmpfs none /dev
 mkdir /dev/hugepages
 mount -t hugetlbfs none /dev/hugepages
 ip link set lo up
+
+# Before any driver is loaded, so that VFIO gets every drive.
+for device in /sys/bus/pci/devices/*; do
+    if [ "$(cat "$device/class")" = 0x010802 ]; then echo vfio-pci >"$device/driver_override"; fi
+done
+
 # The kernel complains of each compressed module before busybox unpacks it.
 dmesg -n 1
 while read -r module; do insmod "$module"; done </modules
 dmesg -n 4
-
-# The kernel's own PCIe driver for NVMe is not loaded, so every drive is free for VFIO.
-for device in /sys/bus/pci/devices/*; do
-    if [ "$(cat "$device/class")" = 0x010802 ]; then
-        echo vfio-pci >"$device/driver_override"
-        basename "$device" >/sys/bus/pci/drivers_probe
-    fi
-done
 
 sh -eux /scenario.sh
 echo "scenario ended with status $?"

@@ -21,7 +21,7 @@ use identify::{Admin, Namespace};
 use queue::NvmeQueue;
 use recovery::Drive;
 
-use super::{Device, Geometry, Kind, QUEUE_DEPTH, Queue, Wear, ZoneReport};
+use super::{Device, Geometry, Kind, QUEUE_DEPTH, Queue, Smart, Wear, ZoneReport};
 use crate::error::{Error, Result};
 use crate::host::SpdkHost;
 pub use crate::spdk::nvme::Address as NvmeAddress;
@@ -111,6 +111,10 @@ impl Device for NvmeDevice {
 
     fn wear(&self) -> Result<Option<Wear>> {
         self.ask("wear log", |drive, namespace| namespace.wear(drive))
+    }
+
+    fn smart(&self) -> Result<Option<Smart>> {
+        self.ask("SMART log", |drive, _| identify::smart(drive).map(Some))
     }
 }
 

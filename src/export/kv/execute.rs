@@ -1,13 +1,14 @@
 //! Runs a request on a table.
 
 use std::ops::Bound;
+use std::time::Instant;
 
 use crate::error::Error;
 use crate::export::commands;
 use crate::export::service::CoreService;
 use crate::format::bytes::Writer;
+use crate::monitor::Operation;
 use crate::spdk::Status;
-use crate::spdk::target::CommandSet;
 use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Page, Range, Request, SHORT_KEY_BYTES};
 use crate::{Batch, Table};
 
@@ -19,7 +20,7 @@ const NO_SUCH_KEY: Status = Status::generic(kv::NO_SUCH_KEY);
 
 fn status(service: &CoreService, table: &Table, error: &Error) -> Status {
     tracing::debug!("table {:?}: {error}", table.name());
-    service.traffic(CommandSet::KeyValue).failed(error);
+    service.meter().tables.failed(error);
     match error {
         Error::Conflict { .. } => Status::generic(kv::INTERRUPTED),
         error if error.is_media_error() => Status::generic(kv::UNRECOVERED),
@@ -37,7 +38,14 @@ fn check_sizes(key: &[u8], value: Option<&[u8]>) -> Result<(), Status> {
 
 /// Gives the answer's bytes.
 pub async fn execute(service: &CoreService, table: &Table, request: Request) -> Result<Vec<u8>, Status> {
-    let (failed, traffic) = (|error| status(service, table, &error), service.traffic(CommandSet::KeyValue));
+    let operation = if matches!(request, Request::Write(_)) { Operation::KvWrite } else { Operation::KvRead };
+    let (began, answer) = (Instant::now(), answer(service, table, request).await);
+    service.meter().time(operation, began);
+    answer
+}
+
+async fn answer(service: &CoreService, table: &Table, request: Request) -> Result<Vec<u8>, Status> {
+    let (failed, traffic) = (|error| status(service, table, &error), &service.meter().tables);
     let only_writes = matches!(&request, Request::Write(all) if all.iter().all(|it| it.condition == Condition::None));
     let _turn = if only_writes { None } else { Some(service.kv.reads.acquire(1).await) };
     let get = async |key: Vec<u8>| {

@@ -8,7 +8,7 @@ mod fdp;
 mod tests;
 mod zns;
 
-use crate::device::{Geometry, Kind, Wear};
+use crate::device::{Geometry, Kind, Smart, Wear};
 use crate::format::SLOT_BYTES;
 use crate::spdk::nvme::Controller;
 use crate::spdk::{Command, Status};
@@ -169,11 +169,15 @@ impl Namespace {
         // Other vendors put other things under the same log id.
         let ocp = log_page(drive, OCP_LOG, ALL_NAMESPACES, 0, 512)?;
         let Some((_, ocp)) = ocp.ok().filter(|(_, ocp)| ocp[496..] == OCP_GUID.to_le_bytes()) else { return Ok(None) };
-        let smart = required(log_page(drive, SMART_LOG, ALL_NAMESPACES, 0, 512)?, "its SMART log")?;
-        let host_bytes = field(&smart, 48, 8).saturating_mul(512_000);
-        let flash_bytes = field(&ocp, 0, 8);
+        let (host_bytes, flash_bytes) = (smart(drive)?.bytes_written, field(&ocp, 0, 8));
         Ok((flash_bytes > 0).then_some(Wear { host_bytes, flash_bytes, source: "OCP log" }))
     }
+}
+
+pub fn smart(drive: &dyn Admin) -> Result<Smart> {
+    let log = required(log_page(drive, SMART_LOG, ALL_NAMESPACES, 0, 512)?, "its SMART log")?;
+    let bytes_written = field(&log, 48, 8).saturating_mul(512_000);
+    Ok(Smart { critical_warning: log[0], kelvin: field(&log, 1, 2) as u16, percent_used: log[5], bytes_written })
 }
 
 fn blocks_per_slot(format: &[u8], protection: u8) -> Result<u64> {

@@ -1,0 +1,51 @@
+//! The Prometheus endpoint: `GET /metrics` over HTTP, one request for each connection.
+
+mod text;
+
+use std::net::{SocketAddr, TcpListener};
+
+use futures_lite::future::block_on;
+use rustix::net::{Shutdown, shutdown};
+
+use super::listener::{Client, Listener};
+use super::socket;
+use crate::error::{Error, Result};
+use crate::monitor::Gauge;
+
+/// For the request's first line, which is all that counts.
+const MAX_LINE_BYTES: usize = 8 << 10;
+
+/// Answers until the result is dropped.
+pub fn serve_metrics(address: SocketAddr, gauge: Gauge) -> Result<Listener> {
+    let start = |socket: TcpListener| Listener::start("metrics", socket.into(), move |client| attend(client, &gauge));
+    TcpListener::bind(address).and_then(start).map_err(|cause| {
+        Error::Setup(format!("cannot listen on {address}: {cause}; choose another `listen` under [metrics]"))
+    })
+}
+
+fn attend(client: &Client, gauge: &Gauge) {
+    let line = socket::read_line(&client.socket, MAX_LINE_BYTES, socket::PEER_TIME).unwrap_or_default();
+    let line = String::from_utf8_lossy(&line);
+    let refuse = |status| (status, "ask with GET /metrics\n".to_owned());
+    let (status, body) = match line.split_whitespace().collect::<Vec<_>>()[..] {
+        ["GET" | "HEAD", path, "HTTP/1.0" | "HTTP/1.1"] if path.split('?').next() == Some("/metrics") => {
+            match client.work(|| block_on(gauge.report())) {
+                Some(report) => ("200 OK", text::render(&report)),
+                None => ("503 Service Unavailable", "the server is busy or stopping\n".to_owned()),
+            }
+        }
+        ["GET" | "HEAD", _, "HTTP/1.0" | "HTTP/1.1"] => refuse("404 Not Found"),
+        [_, _, "HTTP/1.0" | "HTTP/1.1"] => refuse("405 Method Not Allowed"),
+        _ => refuse("400 Bad Request"),
+    };
+    let reply = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}\r\n\
+         Allow: GET, HEAD\r\nX-Content-Type-Options: nosniff\r\nConnection: close\r\n\r\n{}",
+        body.len(),
+        if line.starts_with("HEAD ") { "" } else { &body }
+    );
+    if socket::send(&client.socket, reply.as_bytes()).is_ok() && shutdown(&client.socket, Shutdown::Write).is_ok() {
+        // Closing with headers unread would reset the connection, and the reply could be lost.
+        socket::drain(&client.socket);
+    }
+}

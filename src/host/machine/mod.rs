@@ -1,0 +1,86 @@
+//! The machine as the kernel shows it: its NVMe drives, what uses them, and what SPDK needs for them.
+//!
+//! Every refusal names its remedy, as DPDK would fail in words that name none.
+
+mod binding;
+mod drives;
+mod needs;
+#[cfg(test)]
+mod tests;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+pub use drives::PciDrive;
+
+use crate::error::{Error, Result};
+
+const VFIO: &str = "vfio-pci";
+/// In a hugetlbfs, for a user who may not write to its top.
+const HUGEPAGE_FOLDER: &str = "wearless";
+
+pub struct Machine {
+    /// The folder that holds `sys`, `proc` and `dev`.
+    root: PathBuf,
+}
+
+fn refuse<T>(message: String) -> Result<T> {
+    Err(Error::Setup(message))
+}
+
+fn pci(address: &str) -> String {
+    format!("/sys/bus/pci/devices/{address}")
+}
+
+impl Machine {
+    pub fn this() -> Self {
+        Self { root: "/".into() }
+    }
+
+    fn path(&self, path: &str) -> PathBuf {
+        self.root.join(path.trim_start_matches('/'))
+    }
+
+    /// Empty if it cannot be read.
+    fn read(&self, path: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.path(path)).unwrap_or_default()).trim().to_owned()
+    }
+
+    /// The names in a folder, in order.
+    fn list(&self, folder: &str) -> Vec<String> {
+        let entries = fs::read_dir(self.path(folder)).into_iter().flatten().flatten();
+        let mut names: Vec<_> = entries.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
+        names.sort();
+        names
+    }
+
+    /// The last part of where a link leads.
+    fn link(&self, path: &str) -> Option<String> {
+        Some(fs::read_link(self.path(path)).ok()?.file_name()?.to_string_lossy().into_owned())
+    }
+
+    fn driver(&self, address: &str) -> Option<String> {
+        self.link(&format!("{}/driver", pci(address)))
+    }
+
+    /// Each mount's device number, folder, type and source.
+    fn mounts(&self) -> Vec<[String; 4]> {
+        let mount = |line: &str| {
+            let (before, after) = line.split_once(" - ")?;
+            let (mut before, mut after) = (before.split(' '), after.split(' '));
+            Some([before.nth(2)?, before.nth(1)?, after.next()?, after.next()?].map(|it| it.replace(r"\040", " ")))
+        };
+        self.read("/proc/self/mountinfo").lines().filter_map(mount).collect()
+    }
+
+    /// Those of the processes that this user may look into which have one of these files open.
+    fn openers(&self, files: &[String]) -> Vec<String> {
+        let opened = |pid: String| {
+            let descriptors = fs::read_dir(self.path(&format!("/proc/{pid}/fd"))).ok()?;
+            let mut targets = descriptors.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
+            let file = targets.find(|target| files.iter().any(|file| Path::new(file) == target))?;
+            Some(format!("process {pid} ({:?}) has {} open", self.read(&format!("/proc/{pid}/comm")), file.display()))
+        };
+        self.list("/proc").into_iter().filter(|name| name.parse::<u32>().is_ok()).filter_map(opened).collect()
+    }
+}

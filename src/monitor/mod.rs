@@ -1,0 +1,122 @@
+//! Watches a pool that is being served: latency, health, and how long its drives will last.
+//!
+//! Reactors only add to their own [`Meter`]. A pool's status blocks while it asks the drives, so reports are made on
+//! other threads. The monitor's own also logs warnings as they arise, and saves the [`Lifetime`] totals.
+
+mod latency;
+mod lifetime;
+mod meter;
+mod report;
+#[cfg(test)]
+mod tests;
+mod watch;
+
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Instant;
+
+use futures_lite::future::block_on;
+use latency::Reading;
+pub use latency::{Latency, Percentiles};
+pub use lifetime::{Lifetime, Sent};
+pub use meter::{Counters, Meter, Operation, Traffic};
+pub use report::{Concern, Health, Life, Report, Warning};
+pub use watch::{Gauge, Watch};
+
+use crate::config::{Config, Role};
+use crate::pool::Pool;
+
+type Readings = [Reading; Operation::ALL.len()];
+
+pub struct Monitor {
+    pool: Arc<Pool>,
+    /// One for each core.
+    meters: Arc<[Meter]>,
+    started: Instant,
+    space_warning: f64,
+    /// By the device's name.
+    endurance: Vec<(String, Option<u64>)>,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// Its traffic is that of earlier servers.
+    lifetime: Lifetime,
+    /// When that was last advanced, and what each device had been sent by then.
+    advanced: Instant,
+    sent: Vec<u64>,
+    /// Percentiles count from the first of these.
+    windows: [Readings; 2],
+}
+
+impl Monitor {
+    pub fn new(pool: Arc<Pool>, config: &Config) -> Self {
+        let with_role = |role| config.devices.iter().filter(move |device| device.role == role);
+        let rated = with_role(Role::Data).chain(with_role(Role::Log)).map(|device| device.endurance);
+        let endurance: Vec<_> = pool.runtime().devices().map(|device| device.name().to_owned()).zip(rated).collect();
+        let (started, lifetime) = (Instant::now(), Lifetime::resume(&pool));
+        let state = State { lifetime, advanced: started, sent: vec![0; endurance.len()], windows: Default::default() };
+        let meters = config.cores.iter().map(|_| Meter::default()).collect();
+        Self { pool, meters, started, space_warning: config.space_warning, endurance, state: Mutex::new(state) }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("nothing panics under it")
+    }
+
+    fn traffic(&self, counters: fn(&Meter) -> &Counters) -> Traffic {
+        self.meters.iter().fold(Traffic::default(), |sum, meter| sum + counters(meter).traffic())
+    }
+
+    fn readings(&self) -> Readings {
+        std::array::from_fn(|operation| Reading::of(self.meters.iter().map(|meter| &meter.latency[operation])))
+    }
+
+    /// Lets the percentiles forget what came before the last call.
+    fn turn_window(&self) {
+        let windows = &mut self.state().windows;
+        windows[0] = std::mem::replace(&mut windows[1], self.readings());
+    }
+
+    /// The totals up to now. This asks no shard and no drive.
+    fn lifetime(&self) -> Lifetime {
+        let mut state = self.state();
+        let (now, sent) = (Instant::now(), self.pool.written_by_device());
+        let new: Vec<_> = sent.iter().zip(&state.sent).map(|(now, then)| now - then).collect();
+        let seconds = (now - state.advanced).as_secs_f64();
+        state.lifetime.advance(seconds, &new);
+        (state.advanced, state.sent) = (now, sent);
+        Lifetime {
+            volumes: state.lifetime.volumes + self.traffic(|meter| &meter.volumes),
+            tables: state.lifetime.tables + self.traffic(|meter| &meter.tables),
+            ..state.lifetime.clone()
+        }
+    }
+
+    /// It blocks, and so is not for a reactor.
+    pub fn report(&self) -> Report {
+        let (status, lifetime) = (block_on(self.pool.status()), self.lifetime());
+        let rated = |name: &str| self.endurance.iter().find(|(other, _)| other == name).and_then(|(_, bytes)| *bytes);
+        let life = status.devices.iter().zip(&lifetime.devices);
+        let earlier = self.state().windows[0].clone();
+        let latency = self.readings().into_iter().zip(&earlier).map(|(now, earlier)| now.latency(earlier));
+        let share = |(cause, bytes): (&str, u64)| (cause.to_owned(), bytes as f64 / status.page_bytes as f64);
+        let space = status.space;
+        let mut report = Report {
+            health: Health::Ok,
+            warnings: Vec::new(),
+            fullness: self.pool.fullness(),
+            space_warning: self.space_warning,
+            free: space.capacity.saturating_sub(space.used),
+            compression_ratio: (space.logical > 0).then(|| space.logical as f64 / space.stored.max(1) as f64),
+            waf_by_cause: status.written.by_cause().into_iter().filter(|_| status.page_bytes > 0).map(share).collect(),
+            total_waf: status.db_waf.zip(status.ssd_waf).map(|(db, ssd)| db * ssd),
+            latency: Operation::ALL.into_iter().zip(latency).collect(),
+            life: life.map(|(device, sent)| Life::of(device, *sent, rated(&device.name))).collect(),
+            uptime_seconds: self.started.elapsed().as_secs_f64(),
+            lifetime,
+            status,
+        };
+        report.judge(self.traffic(|meter| &meter.volumes) + self.traffic(|meter| &meter.tables));
+        report
+    }
+}

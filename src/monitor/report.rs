@@ -1,0 +1,138 @@
+//! All that a server says of itself, and what of it calls for an operator.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Latency, Lifetime, Operation, Sent, Traffic};
+use crate::pool::{DeviceStatus, Status};
+
+/// The share of its endurance from which a drive should be replaced.
+const WORN: f64 = 0.9;
+
+/// What `status`, the metrics and the SMART log show.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    #[serde(flatten)]
+    pub status: Status,
+    pub health: Health,
+    pub warnings: Vec<Warning>,
+    /// The share of its capacity that the fullest device uses, and the share from which that is a warning.
+    pub fullness: f64,
+    pub space_warning: f64,
+    /// What can still be used.
+    pub free: u64,
+    /// The users' pages over all that is stored.
+    pub compression_ratio: Option<f64>,
+    /// Each cause's bytes over [`Status::page_bytes`].
+    pub waf_by_cause: BTreeMap<String, f64>,
+    pub total_waf: Option<f64>,
+    pub latency: BTreeMap<Operation, Latency>,
+    /// One for each of [`Status::devices`].
+    pub life: Vec<Life>,
+    pub lifetime: Lifetime,
+    pub uptime_seconds: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Health {
+    Ok,
+    Warning,
+    Failed,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Warning {
+    pub kind: Concern,
+    /// With the remedy.
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Concern {
+    Space,
+    Damage,
+    Endurance,
+    Drive,
+}
+
+impl Concern {
+    pub const ALL: [Self; 4] = [Self::Space, Self::Damage, Self::Endurance, Self::Drive];
+
+    pub fn name(self) -> &'static str {
+        ["space", "damage", "endurance", "drive"][self as usize]
+    }
+}
+
+/// How long a device will last.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Life {
+    /// The bytes that it is rated for.
+    pub endurance: Option<u64>,
+    /// The bytes that it has been sent, by its own count or the pool's, whichever is higher.
+    pub written: u64,
+    pub bytes_per_second: f64,
+    /// The share of its life that is gone, by those bytes or its own estimate, whichever is higher.
+    pub used: Option<f64>,
+    pub seconds_left: Option<f64>,
+}
+
+impl Life {
+    pub(super) fn of(device: &DeviceStatus, sent: Sent, endurance: Option<u64>) -> Self {
+        let written = sent.bytes.max(device.smart.map_or(0, |smart| smart.bytes_written));
+        let by_bytes = endurance.map(|endurance| written as f64 / endurance as f64);
+        let by_drive = device.smart.map(|smart| f64::from(smart.percent_used) / 100.0);
+        let used = by_bytes.into_iter().chain(by_drive).reduce(f64::max);
+        let left = endurance.zip(used).map(|(endurance, used)| endurance as f64 * (1.0 - used).max(0.0));
+        let seconds_left = left.map(|left| left / sent.bytes_per_second).filter(|seconds| seconds.is_finite());
+        Self { endurance, written, bytes_per_second: sent.bytes_per_second, used, seconds_left }
+    }
+}
+
+pub(super) fn too_full(fullness: f64) -> String {
+    format!(
+        "the pool is {:.0}% full, and refuses new data at 100%; run `fstrim` on the hosts, or delete snapshots, \
+         volumes or keys",
+        (100.0 * fullness).floor()
+    )
+}
+
+impl Report {
+    /// `traffic` is that since the start, so that old media errors do not warn for ever.
+    pub(super) fn judge(&mut self, traffic: Traffic) {
+        let mut warnings = Vec::new();
+        let mut warn = |kind, message| warnings.push(Warning { kind, message });
+        if self.fullness >= self.space_warning {
+            warn(Concern::Space, too_full(self.fullness));
+        }
+        if self.status.last_scrub.as_ref().is_some_and(|scrub| !scrub.is_sound()) {
+            warn(Concern::Damage, "the last scrub found damage; restore what it names from a backup".into());
+        } else if traffic.media_errors > 0 {
+            let remedy = "`wearless check --live` names what is still damaged";
+            warn(Concern::Damage, format!("{} command(s) have met damaged data; {remedy}", traffic.media_errors));
+        }
+        for (DeviceStatus { name, smart, retired_zones, .. }, life) in self.status.devices.iter().zip(&self.life) {
+            if let Some(used) = life.used.filter(|&used| used >= WORN) {
+                warn(Concern::Endurance, format!("{name} has used {:.0}% of its life; replace it", 100.0 * used));
+            }
+            if *retired_zones > 0 {
+                warn(Concern::Drive, format!("{retired_zones} zone(s) of {name} have worn out; plan to replace it"));
+            }
+            for alarm in smart.iter().flat_map(|smart| smart.alarms()) {
+                warn(Concern::Drive, format!("{name} reports that {alarm}"));
+            }
+        }
+        self.health = match self.status.failure {
+            Some(_) => Health::Failed,
+            None if warnings.is_empty() => Health::Ok,
+            None => Health::Warning,
+        };
+        self.warnings = warnings;
+    }
+
+    pub fn warns_of(&self, kind: Concern) -> bool {
+        self.warnings.iter().any(|warning| warning.kind == kind)
+    }
+}

@@ -1,0 +1,107 @@
+//! The monitor's thread. However many ask it, it makes at most one report a second.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use futures_channel::oneshot;
+
+use super::report::too_full;
+use super::{Concern, Meter, Monitor, Report, Warning};
+use crate::error::{Error, Result};
+
+/// How often the pool's fullness is looked at, and how long a report serves.
+const TICK: Duration = Duration::from_secs(1);
+/// How often all else is.
+const ROUND: Duration = Duration::from_secs(60);
+/// Saving the totals costs a commit. A round saves them if this much has been written, or this long has passed.
+const SAVE_BYTES: u64 = 16 << 20;
+const SAVE_TIME: Duration = Duration::from_secs(3600);
+/// A pool that goes on filling is logged again with each such share.
+const STEP: f64 = 0.05;
+/// More than there can be admin commands in flight from a few dozen hosts.
+const MOST_WAITING: usize = 1024;
+
+/// Where a report is to go. Without one, the thread ends.
+type Question = Option<oneshot::Sender<Arc<Report>>>;
+
+/// The thread. When this is dropped, it records an orderly stop and ends.
+pub struct Watch {
+    pub gauge: Gauge,
+    thread: Option<JoinHandle<()>>,
+}
+
+/// What reactors may hold: it never blocks, and does not keep the pool open.
+#[derive(Clone)]
+pub struct Gauge {
+    /// One for each core.
+    pub meters: Arc<[Meter]>,
+    ask: SyncSender<Question>,
+}
+
+impl Gauge {
+    /// Gives nothing if too many wait, or the thread has ended.
+    pub async fn report(&self) -> Option<Arc<Report>> {
+        let (reply, report) = oneshot::channel();
+        self.ask.try_send(Some(reply)).ok()?;
+        report.await.ok()
+    }
+}
+
+impl Watch {
+    pub fn start(monitor: Arc<Monitor>) -> Result<Self> {
+        monitor.lifetime().save(&monitor.pool, true);
+        let (ask, questions) = mpsc::sync_channel(MOST_WAITING);
+        let gauge = Gauge { meters: monitor.meters.clone(), ask };
+        let thread = thread::Builder::new().name("monitor".into()).spawn(move || run(&monitor, &questions));
+        let thread = thread.map_err(|cause| Error::Setup(format!("cannot make a thread: {cause}")))?;
+        Ok(Self { gauge, thread: Some(thread) })
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        if self.gauge.ask.send(None).is_ok() {
+            self.thread.take().map(JoinHandle::join);
+        }
+    }
+}
+
+fn run(monitor: &Monitor, questions: &Receiver<Question>) {
+    let (pool, mut last) = (&*monitor.pool, None::<(Arc<Report>, Instant)>);
+    let (mut round, mut saved) = (Instant::now(), (Instant::now(), pool.written().total));
+    let (mut next_alarm, mut logged) = (monitor.space_warning, Vec::new());
+    loop {
+        match questions.recv_timeout(TICK) {
+            Ok(Some(reply)) => {
+                last.take_if(|(_, made)| made.elapsed() > TICK);
+                let (report, _) = last.get_or_insert_with(|| (Arc::new(monitor.report()), Instant::now()));
+                // The asker may have given up.
+                let _ = reply.send(report.clone());
+            }
+            Err(RecvTimeoutError::Timeout) => {}
+            Ok(None) | Err(RecvTimeoutError::Disconnected) => return monitor.lifetime().save(pool, false),
+        }
+        let fullness = pool.fullness();
+        if fullness >= next_alarm {
+            tracing::warn!("{}", too_full(fullness));
+            next_alarm = fullness + STEP;
+        }
+        // It has to fall a step before it is logged again, so that hovering fills no log.
+        next_alarm = next_alarm.min(monitor.space_warning.max(fullness + 2.0 * STEP));
+
+        if round.elapsed() >= ROUND {
+            round = Instant::now();
+            monitor.turn_window();
+            let Report { warnings, lifetime, .. } = monitor.report();
+            let is_new = |it: &&Warning| it.kind != Concern::Space && !logged.contains(*it);
+            warnings.iter().filter(is_new).for_each(|warning| tracing::warn!("{}", warning.message));
+            logged = warnings;
+            if saved.0.elapsed() >= SAVE_TIME || pool.written().total - saved.1 >= SAVE_BYTES {
+                lifetime.save(pool, true);
+                saved = (round, pool.written().total);
+            }
+        }
+    }
+}
