@@ -43,6 +43,16 @@ impl From<Shaping> for Nowa {
     }
 }
 
+/// What `--hold` takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Hold {
+    /// As a pool does by default
+    On,
+    /// Each put reads and changes its leaf, as in the papers
+    Off,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Log {

@@ -1,7 +1,7 @@
 //! Lists of cells, from which nodes are built anew when they are split, merged or compacted.
 
 use crate::format::SLOT_BYTES;
-use crate::format::node::{self, CELL_HEADER_BYTES, HEADER_BYTES, Header, Value};
+use crate::format::node::{self, CELL_HEADER_BYTES, HEADER_BYTES, Header, Overflow, Value};
 
 /// A key and its value. The key comes in two pieces, as a node stores it.
 #[derive(Clone, Copy)]
@@ -17,6 +17,10 @@ impl<'a> Cell<'a> {
 
     pub fn key(&self) -> Vec<u8> {
         self.key.concat()
+    }
+
+    pub fn overflow(&self) -> Option<Overflow> {
+        self.value.overflows.then(|| Overflow::decode(self.value.bytes).expect("it was checked when it came in"))
     }
 
     /// What it takes in a node with no prefix.

@@ -23,6 +23,21 @@ impl Seek<'_> {
     }
 }
 
+/// A leaf that a descent has found, and need not have read.
+pub enum Leaf {
+    Root(NodeRef),
+    Child(PageId),
+}
+
+impl Leaf {
+    pub fn id(&self) -> PageId {
+        match self {
+            Self::Root(frame) => frame.id,
+            Self::Child(id) => *id,
+        }
+    }
+}
+
 /// Why a descent did not reach its leaf.
 pub enum Stop {
     Missing(PageId),
@@ -63,22 +78,45 @@ impl Trees {
         Ok(frame)
     }
 
-    /// Descends without waiting. `passed` sees each inner node, with the index of the child that is taken.
-    pub(super) fn descend(
+    /// Descends to the last inner node, without waiting. `passed` sees each, with the index of the child that is taken.
+    pub(super) fn approach(
         &self,
         table: ObjectId,
         seek: Seek,
         loaded: &Loaded,
         mut passed: impl FnMut(&NodeRef, usize),
-    ) -> Result<NodeRef, Stop> {
+    ) -> Result<Leaf, Stop> {
         let mut frame = self.resident(node_id(table, 0), None, loaded)?;
-        while !frame.page().is_leaf() {
+        if frame.page().is_leaf() {
+            return Ok(Leaf::Root(frame));
+        }
+        loop {
             let index = seek.child_in(&frame.page());
             passed(&frame, index);
-            let (child, level) = (frame.page().child(index), frame.page().header.level);
-            frame = self.resident(node_id(table, child), Some(level), loaded)?;
+            let (child, level) = (node_id(table, frame.page().child(index)), frame.page().header.level);
+            if level == 1 {
+                return Ok(Leaf::Child(child));
+            }
+            frame = self.resident(child, Some(level), loaded)?;
         }
-        Ok(frame)
+    }
+
+    pub(super) fn reach(&self, leaf: Leaf, loaded: &Loaded) -> Result<NodeRef, Stop> {
+        match leaf {
+            Leaf::Root(frame) => Ok(frame),
+            Leaf::Child(id) => self.resident(id, Some(1), loaded),
+        }
+    }
+
+    /// Like [`Self::approach`], and on to the leaf.
+    pub(super) fn descend(
+        &self,
+        table: ObjectId,
+        seek: Seek,
+        loaded: &Loaded,
+        passed: impl FnMut(&NodeRef, usize),
+    ) -> Result<NodeRef, Stop> {
+        self.reach(self.approach(table, seek, loaded, passed)?, loaded)
     }
 
     /// The nodes from the root to the leaf for `key`.

@@ -37,7 +37,7 @@ impl Trees {
             }
         }
         let [root, only_child, ..] = &path[..] else { return Ok(false) };
-        if root.page().len() > 0 {
+        if root.page().len() > 0 || self.has_held(only_child.id) {
             return Ok(false);
         }
         let mut image = Vec::new();
@@ -50,8 +50,11 @@ impl Trees {
     /// Merges the children on both sides of a cell of `parent`, if they fit in one node.
     fn merge_children(&self, parent: &NodeRef, separator: usize, loaded: &Loaded) -> Result<bool, Stop> {
         let (key, level) = (parent.page().cell(separator).key(), parent.page().header.level);
-        let child = |index| self.resident(node_id(parent.id.object(), parent.page().child(index)), Some(level), loaded);
-        let (left, right) = (child(separator)?, child(separator + 1)?);
+        let [left, right] = [0, 1].map(|side| node_id(parent.id.object(), parent.page().child(separator + side)));
+        if self.has_held(left) || self.has_held(right) {
+            return Ok(false);
+        }
+        let (left, right) = (self.resident(left, Some(level), loaded)?, self.resident(right, Some(level), loaded)?);
         let image = {
             let (left, right) = (left.page(), right.page());
             let first_child = right.header.first_child.to_le_bytes();

@@ -3,7 +3,9 @@
 //! Whether a cell fits depends only on the node's keys and values, never on how they lie here. So a change that
 //! fitted when it was logged fits again in recovery.
 
+use super::KeyRange;
 use super::cells::{self, Cell};
+use super::held::each_row;
 use crate::cache::Weigh;
 use crate::format::node::{self, CELL_HEADER_BYTES, Change, HEADER_BYTES, Header, Overflow, Value};
 use crate::format::{Malformed, ObjectId, PageId, SLOT_BYTES};
@@ -85,8 +87,23 @@ impl Node {
     }
 
     pub fn overflow(&self, index: usize) -> Option<Overflow> {
-        let value = self.cell(index).value;
-        value.overflows.then(|| Overflow::decode(value.bytes).expect("it was checked when it came in"))
+        self.cell(index).overflow()
+    }
+
+    /// A leaf's cells in `range`, with the `held` rows laid over them.
+    pub(super) fn cells_under<'a>(&'a self, held: &'a [u8], range: &KeyRange) -> Vec<Cell<'a>> {
+        let place = |key: &[u8]| self.search(key).unwrap_or_else(|index| index);
+        let (mut next, end) = (place(&range.start), range.end.as_deref().map_or(self.len(), place));
+        let mut cells = Vec::with_capacity(end.saturating_sub(next));
+        for (key, bytes) in each_row(held).filter(|(key, _)| range.contains(key)) {
+            let found = self.search(key);
+            let (Ok(index) | Err(index)) = found;
+            cells.extend((next..index).map(|index| self.cell(index)));
+            cells.push(Cell::new(key, Value { bytes, overflows: false }));
+            next = index + usize::from(found.is_ok());
+        }
+        cells.extend((next..end).map(|index| self.cell(index)));
+        cells
     }
 
     /// An inner node has one child more than it has cells.

@@ -3,6 +3,7 @@
 use std::ops::{Bound, RangeBounds};
 
 use super::Trees;
+use super::cells::Cell;
 use super::descent::Seek;
 use crate::error::Result;
 use crate::format::ObjectId;
@@ -112,22 +113,19 @@ impl Trees {
         let leaf = leaf.await?;
 
         let (key, overflow) = 'long: {
-            let node = leaf.page();
-            let place = |key: &[u8]| node.search(key).unwrap_or_else(|index| index);
-            let mut inside = place(&range.start)..range.end.as_deref().map_or(node.len(), place);
-            let mut passed = None;
-            while let Some(index) = if reverse { inside.next_back() } else { inside.next() } {
-                let overflow = node.overflow(index);
-                if rows.len() >= most || (overflow.is_some() && passed.is_some()) {
-                    range.pass(&node.cell(passed.expect("a row was wanted")).key(), reverse);
+            let (node, held) = (leaf.page(), self.held.borrow());
+            let mut inside = node.cells_under(held.rows(leaf.id), range).into_iter();
+            let mut passed: Option<Cell> = None;
+            while let Some(cell) = if reverse { inside.next_back() } else { inside.next() } {
+                if rows.len() >= most || (cell.value.overflows && passed.is_some()) {
+                    range.pass(&passed.expect("a row was wanted").key(), reverse);
                     return Ok(true);
                 }
-                let cell = node.cell(index);
-                match overflow {
+                match cell.overflow() {
                     Some(overflow) => break 'long (cell.key(), overflow),
                     None => rows.push((cell.key(), cell.value.bytes.to_vec())),
                 }
-                passed = Some(index);
+                passed = Some(cell);
             }
             // A root that is a leaf has no neighbour, whatever an earlier try passed on its way.
             let Some((frame, separator)) = fence.filter(|_| leaf.id.index() != 0) else { return Ok(false) };

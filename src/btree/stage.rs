@@ -1,6 +1,7 @@
 //! The steps before updates are applied: long values are written, and then all nodes that they need are loaded.
 
-use super::descent::{Loaded, Seek, Stop};
+use super::descent::{Leaf, Loaded, Seek, Stop};
+use super::hold::Plan;
 use super::{Node, NodeRef, Trees, node_id, overflow};
 use crate::error::Result;
 use crate::format::node::{CELL_HEADER_BYTES, Change, MAX_CELL_BYTES, Overflow};
@@ -25,8 +26,22 @@ pub struct Staged<'a> {
 /// The nodes for some [`Staged`] updates. They suffice only until the caller next waits.
 pub struct Ready {
     pub(super) loaded: Loaded,
-    /// Saves a second descent if there is just one update.
-    pub(super) only_path: Option<Vec<NodeRef>>,
+    /// For each update in turn.
+    pub(super) ways: Vec<Way>,
+}
+
+pub(super) enum Way {
+    /// It is held for this leaf.
+    Hold(PageId),
+    /// It changes its leaf. The path to that is kept if no other update can alter it.
+    Change(Option<Vec<NodeRef>>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Apply,
+    ApplyOrGiveUp,
+    Pin,
 }
 
 impl Staged<'_> {
@@ -68,12 +83,17 @@ impl Trees {
     }
 
     pub async fn load_for(&self, staged: &[Staged<'_>]) -> Result<Ready> {
-        self.load_paths(staged, false).await
+        self.load_paths(staged, Purpose::Apply).await
+    }
+
+    /// Keeps the leaves of all these updates in memory, whether they are to be held or not.
+    pub async fn pin_for(&self, staged: &[Staged<'_>]) -> Result<Ready> {
+        self.load_paths(staged, Purpose::Pin).await
     }
 
     /// For updates that cannot be refused any more. A node that cannot be read is declared lost, with all its keys.
     pub async fn load_or_give_up(&self, staged: &[Staged<'_>]) -> Result<Ready> {
-        self.load_paths(staged, true).await
+        self.load_paths(staged, Purpose::ApplyOrGiveUp).await
     }
 
     /// Declares the node lost at which the way to `key` ends, unless someone is reading it again.
@@ -87,28 +107,54 @@ impl Trees {
         }
     }
 
-    async fn load_paths(&self, staged: &[Staged<'_>], gives_up: bool) -> Result<Ready> {
-        let keys = || staged.iter().flat_map(|staged| staged.updates.iter().map(|update| (staged.table, &update.key)));
-        let (count, mut loaded) = (keys().count(), Loaded::default());
+    /// `value` is that of a put that may be held. `plan` is absent if the update is the only one.
+    fn way(
+        &self,
+        (table, key, value): (ObjectId, &[u8], Option<&[u8]>),
+        loaded: &Loaded,
+        plan: Option<&mut Plan>,
+    ) -> Result<Way, Stop> {
+        let mut path = Vec::with_capacity(8);
+        let leaf = self.approach(table, Seek::At(key), loaded, |frame, _| path.push(frame.clone()))?;
+        if let Leaf::Child(id) = leaf {
+            let held = value.and_then(|value| self.would_hold(id, key, value, plan.as_deref()));
+            plan.into_iter().for_each(|plan| plan.note(id, held));
+            if held.is_some() {
+                return Ok(Way::Hold(id));
+            }
+        }
+        path.push(self.reach(leaf, loaded)?);
+        Ok(Way::Change(Some(path)))
+    }
+
+    async fn load_paths(&self, staged: &[Staged<'_>], purpose: Purpose) -> Result<Ready> {
+        let (count, mut loaded) = (staged.iter().map(|staged| staged.updates.len()).sum(), Loaded::default());
         loop {
-            let (mut paths, mut missing) = (Vec::with_capacity(count), Vec::new());
-            for (table, key) in keys() {
-                match self.path(table, key, &loaded) {
-                    Ok(path) => paths.push(path),
-                    Err(Stop::Missing(id)) => missing.push(id),
-                    Err(Stop::Failed(error)) if !gives_up || !error.is_media_error() => return Err(error),
-                    Err(Stop::Failed(error)) => {
-                        tracing::warn!("{error}; its keys are lost");
-                        self.give_up(table, key, &loaded, &mut missing);
+            let (mut ways, mut missing) = (Vec::with_capacity(count), Vec::new());
+            let mut plan = (count > 1).then(Plan::default);
+            for staged in staged {
+                for (place, Update { key, value }) in staged.updates.iter().enumerate() {
+                    let value =
+                        value.as_deref().filter(|_| purpose != Purpose::Pin && staged.long_value(place).is_none());
+                    match self.way((staged.table, key, value), &loaded, plan.as_mut()) {
+                        Ok(way) => ways.push(way),
+                        Err(Stop::Missing(id)) => missing.push(id),
+                        Err(Stop::Failed(error)) if purpose == Purpose::ApplyOrGiveUp && error.is_media_error() => {
+                            tracing::warn!("{error}; its keys are lost");
+                            self.give_up(staged.table, key, &loaded, &mut missing);
+                            ways.push(Way::Change(None));
+                        }
+                        Err(Stop::Failed(error)) => return Err(error),
                     }
                 }
             }
-            if missing.is_empty() && count == 1 {
-                return Ok(Ready { loaded, only_path: paths.pop() });
+            if count > 1 || !missing.is_empty() {
+                let paths =
+                    ways.iter_mut().filter_map(|way| if let Way::Change(path) = way { path.take() } else { None });
+                loaded.pin(paths.flatten());
             }
-            loaded.pin(paths.into_iter().flatten());
             if missing.is_empty() {
-                return Ok(Ready { loaded, only_path: None });
+                return Ok(Ready { loaded, ways });
             }
             missing.sort_unstable();
             missing.dedup();

@@ -1,12 +1,12 @@
 //! Puts and deletes, and the splits that they cause.
 
 use super::cells::{self, Cell};
-use super::descent::Stop;
-use super::stage::{Ready, Staged, Update};
+use super::descent::{Loaded, Seek, Stop};
+use super::stage::{Ready, Staged, Update, Way};
 use super::{NodeRef, Trees};
 use crate::error::Result;
-use crate::format::PageId;
 use crate::format::node::{self, Change, Header, Value};
+use crate::format::{ObjectId, PageId};
 
 /// The leaves that updates have left underfull, each with a key of its own.
 #[must_use]
@@ -14,45 +14,71 @@ pub struct Shrunk<'a>(Vec<(PageId, &'a [u8])>);
 
 impl Trees {
     /// Applies all of `staged`, in order and at one moment. They are durable once the log is.
-    pub fn apply<'a>(&self, staged: &[Staged<'a>], Ready { loaded, mut only_path }: Ready) -> Shrunk<'a> {
-        let mut shrunk = Vec::new();
+    pub fn apply<'a>(&self, staged: &[Staged<'a>], Ready { mut loaded, ways }: Ready) -> Shrunk<'a> {
+        let (mut shrunk, mut ways) = (Vec::new(), ways.into_iter());
         for staged @ &Staged { table, updates, .. } in staged {
-            for (place, Update { key, value }) in updates.iter().enumerate() {
-                // Splits add only nodes that are dirty, and so stay in memory.
-                let path = match only_path.take().map_or_else(|| self.path(table, key, &loaded), Ok) {
-                    Ok(path) => path,
-                    Err(Stop::Missing(id)) => panic!("{id} is not pinned"),
-                    // It has been given up.
-                    Err(Stop::Failed(_)) => continue,
+            for ((place, Update { key, value }), way) in updates.iter().enumerate().zip(&mut ways) {
+                let path = match way {
+                    Way::Hold(leaf) => {
+                        self.hold(leaf, key, value.as_ref().expect("only puts are held"));
+                        continue;
+                    }
+                    Way::Change(path) => path.or_else(|| self.pinned_path(table, key, &loaded)),
                 };
-                let leaf = &path[path.len() - 1];
-                let old = leaf
-                    .page()
-                    .search(key)
-                    .ok()
-                    .map(|index| (leaf.page().overflow(index), leaf.page().cell(index).value.bytes.len()));
-                if let Some((Some(overflow), _)) = old {
-                    self.store.doom(super::overflow::pages(table, overflow));
+                let Some(mut path) = path else { continue };
+                // A delete must not make its leaf grow, as it works in a full pool too.
+                if value.is_some() && self.has_held(path[path.len() - 1].id) {
+                    loaded.pin(path.iter().cloned());
+                    self.absorb(path);
+                    path = self.pinned_path(table, key, &loaded).expect("it has just been changed");
                 }
-                let new_len = match (value, staged.long_value(place)) {
+                let leaf = &path[path.len() - 1];
+                let old_len = self.forget_value(leaf, key);
+                let has_shrunk = match (value, staged.long_value(place)) {
                     (_, Some((kept, overflow))) => {
                         self.store.spare(kept);
-                        self.put(&path, key, Value { bytes: &overflow.encode(), overflows: true })
+                        Some(self.put(&path, key, Value { bytes: &overflow.encode(), overflows: true })) < old_len
                     }
-                    (Some(bytes), None) => self.put(&path, key, Value { bytes, overflows: false }),
-                    (None, None) if old.is_some() => {
-                        self.change(leaf, Change::Remove(key));
-                        0
+                    (Some(bytes), None) => Some(self.put(&path, key, Value { bytes, overflows: false })) < old_len,
+                    (None, None) => {
+                        if old_len.is_some() {
+                            self.change(leaf, Change::Remove(key));
+                        }
+                        self.unhold(leaf.id, key) || old_len.is_some()
                     }
-                    (None, None) => 0,
                 };
-                if old.is_some_and(|(_, len)| new_len < len || value.is_none()) && leaf.page().is_underfull() {
+                if has_shrunk && leaf.page().is_underfull() {
                     shrunk.push((leaf.id, &key[..]));
                 }
             }
         }
         shrunk.dedup_by_key(|(leaf, _)| *leaf);
         Shrunk(shrunk)
+    }
+
+    /// The path of an update, unless a node on it has been given up. Its key must then not keep an older value.
+    fn pinned_path(&self, table: ObjectId, key: &[u8], loaded: &Loaded) -> Option<Vec<NodeRef>> {
+        // Splits add only nodes that are dirty, and so stay in memory.
+        match self.path(table, key, loaded) {
+            Ok(path) => Some(path),
+            Err(Stop::Missing(id)) => panic!("{id} is not pinned"),
+            Err(Stop::Failed(_)) => {
+                if let Ok(leaf) = self.approach(table, Seek::At(key), loaded, |_, _| {}) {
+                    self.unhold(leaf.id(), key);
+                }
+                None
+            }
+        }
+    }
+
+    /// Frees the value that a leaf has for `key`, if that is long. Returns what it takes in the leaf.
+    pub(super) fn forget_value(&self, leaf: &NodeRef, key: &[u8]) -> Option<usize> {
+        let node = leaf.page();
+        let index = node.search(key).ok()?;
+        if let Some(overflow) = node.overflow(index) {
+            self.store.doom(super::overflow::pages(leaf.id.object(), overflow));
+        }
+        Some(node.cell(index).value.bytes.len())
     }
 
     /// Merges what updates have left underfull. It fails only if the pool has.
@@ -64,7 +90,7 @@ impl Trees {
     }
 
     /// Puts a cell into the last node of `path`, splitting as far up as it takes. Returns the value's length.
-    fn put(&self, path: &[NodeRef], key: &[u8], value: Value) -> usize {
+    pub(super) fn put(&self, path: &[NodeRef], key: &[u8], value: Value) -> usize {
         let (frame, ancestors) = path.split_last().expect("a path starts at the root");
         if frame.page().has_room_for(key, value) {
             self.change(frame, Change::Put(key, value));

@@ -32,11 +32,15 @@ pub struct Eviction {
     leaving_weight: usize,
     /// Pages that left from probation lately.
     ghosts: (VecDeque<PageId>, FxHashSet<PageId>),
+    returns: u64,
 }
 
 impl Eviction {
-    pub fn admit(&mut self, id: PageId) {
-        if self.ghosts.1.remove(&id) { &mut self.main } else { &mut self.probation }.push_back(id);
+    /// A page that nobody has asked for does not count as having come back.
+    pub fn admit(&mut self, id: PageId, is_used: bool) {
+        let has_returned = self.ghosts.1.remove(&id) && is_used;
+        self.returns += u64::from(has_returned);
+        if has_returned { &mut self.main } else { &mut self.probation }.push_back(id);
     }
 
     pub fn has_nothing_to_write(&self) -> bool {
@@ -64,6 +68,11 @@ impl Eviction {
 impl<T: Weigh> Cache<T> {
     fn goal(&self) -> usize {
         self.capacity() - (self.capacity() / RESERVE).min(MOST_RESERVE_BYTES)
+    }
+
+    /// How many pages have been read again soon after they left: those that twice the capacity would have kept.
+    pub fn returns(&self) -> u64 {
+        self.eviction.borrow().returns
     }
 
     /// Drops clean frames, and marks dirty ones for writing, until the reserve is whole.

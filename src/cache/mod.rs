@@ -114,7 +114,7 @@ impl<T: Weigh> Cache<T> {
         let frame = Rc::new(Frame::new(id, page));
         self.weight.set(self.weight.get() + frame.weight.get());
         assert!(self.frames.borrow_mut().insert(id, frame.clone()).is_none(), "{id} is cached twice");
-        self.eviction.borrow_mut().admit(id);
+        self.eviction.borrow_mut().admit(id, self.counts_uses.get());
         self.evict();
         frame
     }

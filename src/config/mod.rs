@@ -51,6 +51,9 @@ pub struct Config {
     /// How many checkpoints may pass over a dirty page. By default, as many as the budget allows, and fewer where
     /// eviction writes nearly every page anyway.
     pub max_checkpoint_count: Option<u8>,
+    /// Whether puts are held in memory and in the log until several can share one write of their B-tree leaf. They are
+    /// not if `max_checkpoint_count` is set.
+    pub hold_updates: bool,
     /// How writes are shaped so that a conventional drive never has to move data itself.
     pub nowa: Nowa,
     /// The bytes a second at which the server scrubs the pool, once a week. With 0 it does so only when asked.
@@ -232,6 +235,7 @@ impl Config {
             log_budget: None,
             checkpoint_interval: None,
             max_checkpoint_count: None,
+            hold_updates: true,
             nowa: Nowa::default(),
             scrub_rate: 16 << 20,
             space_warning: 0.8,

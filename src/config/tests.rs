@@ -14,6 +14,7 @@ log_size = "16M"
 log_budget = "8M"
 checkpoint_interval = "1M"
 max_checkpoint_count = 3
+hold_updates = false
 nowa = "bursts"
 space_warning = 0.7
 
@@ -94,6 +95,7 @@ fn every_key_reaches_its_field() {
         log_budget: Some(8 << 20),
         checkpoint_interval: Some(1 << 20),
         max_checkpoint_count: Some(3),
+        hold_updates: false,
         nowa: Nowa::Bursts,
         space_warning: 0.7,
         metrics: Some(MetricsConfig { listen: "0.0.0.0:9420".parse().unwrap(), allow_any_host: true }),

@@ -82,6 +82,7 @@ impl Ledger {
     pub fn apply(&mut self, record: &Record, layout: &Layout) -> Decoded<()> {
         match record {
             Record::Opened | Record::Prepared { .. } | Record::Finished(_) | Record::Decided(_) => {}
+            Record::Held { .. } | Record::Unheld { .. } => {}
             Record::Adopted(label) => {
                 ensure(layout.is_data_zone(label.id), "a zone lies outside the pool")?;
                 let account = ZoneAccount {

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use super::{
     Entry, Intent, Ledger, Linking, Location, Lsn, ObjectId, PageId, PageKind, PageRange, PartId, Vote, ZoneId,
-    ZoneLabel,
+    ZoneLabel, node,
 };
 
 /// One change to the map. It names the old location so that space can be recounted without reading the map.
@@ -34,6 +34,10 @@ pub enum Record<'a> {
     Settled(PageId),
     /// A change to a node, as `node::Change` encodes it.
     Changed { id: PageId, change: &'a [u8] },
+    /// These cells stand over those of a leaf, which has not been changed.
+    Held { leaf: PageId, rows: &'a [u8] },
+    /// The held cell with this key is gone, or all are. Records in this batch say what has become of them.
+    Unheld { leaf: PageId, key: Option<&'a [u8]> },
     /// Changes to the links in the map.
     Linked(Cow<'a, [Linking]>),
     /// The object is being deleted. What was logged for it so far is of no more use, and its indexes start anew.
@@ -49,6 +53,9 @@ pub enum Record<'a> {
 }
 
 impl<'a> Record<'a> {
+    /// What [`Self::Held`] takes besides its rows.
+    pub const HELD_HEADER_BYTES: usize = 11;
+
     pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
             Self::Opened => _ = out.u8(1),
@@ -69,6 +76,9 @@ impl<'a> Record<'a> {
             Self::Changed { id, change } => {
                 out.u8(8).u64(id.0).u16(change.len().try_into().expect("a change is at most a page")).bytes(change);
             }
+            Self::Held { leaf, rows } => _ = out.u8(13).u64(leaf.0).u16(rows.len() as u16).bytes(rows),
+            Self::Unheld { leaf, key: Some(key) } => _ = out.u8(14).u64(leaf.0).u16(key.len() as u16).bytes(key),
+            Self::Unheld { leaf, key: None } => _ = out.u8(15).u64(leaf.0),
             Self::Linked(linkings) => Linking::encode_all(linkings, out.u8(30)),
             Self::Erased(object) => _ = out.u8(31).u16(object.0),
             Self::Checkpoint { redo, ledger } => ledger.encode(out.u8(9).u64(redo.0)),
@@ -102,15 +112,17 @@ impl<'a> Record<'a> {
             5 => Self::Summarized { zone: ZoneId(from.u32()?), count: from.u32()? },
             6 => Self::Doomed(PageRange::decode(&mut from)?),
             7 => Self::Settled(PageId::decode(&mut from)?),
-            8 => {
-                let (id, len) = (PageId::decode(&mut from)?, from.u16()?);
-                ensure(id.kind() == PageKind::Node, "a change names a page that is no node")?;
-                Self::Changed { id, change: from.bytes(len.into())? }
-            }
+            8 => Self::Changed { id: decode_node(&mut from)?, change: decode_short(&mut from)? },
             9 => Self::Checkpoint { redo: Lsn(from.u64()?), ledger: Cow::Owned(Ledger::decode(&mut from)?) },
             10 => Self::Prepared { part: PartId::decode(&mut from)?, intents: from.list(Intent::decode)? },
             11 => Self::Finished(PartId::decode(&mut from)?),
             12 => Self::Decided(from.list(Vote::decode)?),
+            13 => {
+                let (leaf, rows) = (decode_node(&mut from)?, decode_short(&mut from)?);
+                node::check_held(rows).map(|()| Self::Held { leaf, rows })?
+            }
+            14 => Self::Unheld { leaf: decode_node(&mut from)?, key: Some(decode_short(&mut from)?) },
+            15 => Self::Unheld { leaf: decode_node(&mut from)?, key: None },
             30 => Self::Linked(Linking::decode_all(&mut from)?.into()),
             31 => Self::Erased(ObjectId(from.u16()?)),
             _ => return Err(Malformed("a record is of no known kind")),
@@ -118,4 +130,15 @@ impl<'a> Record<'a> {
         *bytes = from.0;
         Ok(record)
     }
+}
+
+fn decode_node(from: &mut Reader) -> Decoded<PageId> {
+    let id = PageId::decode(from)?;
+    ensure(id.kind() == PageKind::Node, "a change names a page that is no node").map(|()| id)
+}
+
+/// A `u16` and that many bytes.
+fn decode_short<'a>(from: &mut Reader<'a>) -> Decoded<&'a [u8]> {
+    let len = from.u16()?;
+    from.bytes(len.into())
 }

@@ -210,6 +210,8 @@ fn options_of(config: &Config) -> Options {
             interval: config.checkpoint_interval,
             max_count: config.max_checkpoint_count,
         },
+        // A fixed count is there to keep the log short, and held rows keep it long.
+        holds_updates: config.hold_updates && config.max_checkpoint_count.is_none(),
         read_only: false,
         cut_damaged_log: false,
     }

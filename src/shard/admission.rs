@@ -156,7 +156,7 @@ impl Shard {
         }
     }
 
-    fn fits(&self, growth: u64) -> bool {
+    pub(super) fn fits(&self, growth: u64) -> bool {
         let (space, (stored, promised)) = (self.store.zones.space(), self.publish_usage(false));
         let published = self.admission.published.get();
         let total = space.stored() + space.promised() + (stored - published.0) + (promised - published.1);

@@ -35,9 +35,12 @@ impl Shard {
 
     /// Map and nodes may each take what the other does not use, and half if both want more.
     fn share_memory(&self) {
-        let (map, nodes) = (&self.store.map, &self.trees.cache);
-        map.set_capacity(self.memory - nodes.weight().min(self.memory / 2));
-        nodes.set_capacity(self.memory - map.weight().min(self.memory / 2));
+        let (map, trees) = (&self.store.map, &self.trees);
+        map.set_capacity(self.memory - trees.weight().min(self.memory / 2));
+        let for_trees = self.memory - map.weight().min(self.memory / 2);
+        self.bound_held(for_trees);
+        // More may be held than is due, if the pool has been opened with less memory.
+        trees.cache.set_capacity(for_trees - trees.held.borrow().weight().min(for_trees / 8 * 7));
     }
 
     /// Starts writing. Every device has been made ready, and its anchor has the new epoch.
@@ -71,6 +74,7 @@ impl Shard {
         self.spawn_after_opening(tasks, async |shard| shard.store.reap().await);
         self.spawn_after_opening(tasks, async |shard| shard.store.evict_map().await);
         self.spawn_after_opening(tasks, async |shard| shard.evict_nodes().await);
+        self.spawn_after_opening(tasks, async |shard| shard.absorb_continuously().await);
         self.spawn_after_opening(tasks, async |shard| shard.checkpoint_continuously().await);
         for _ in 0..Buffer::WRITERS {
             self.spawn_after_opening(tasks, async |shard| shard.blocks.buffer.write_out(&shard.blocks.layers).await);

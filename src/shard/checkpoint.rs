@@ -54,7 +54,11 @@ impl Shard {
         loop {
             let by_length = log.is_beyond(START_AT * deferral.budget).then(|| log.start_for(CUT_TO * deferral.budget));
             let by_count = deferral.begin_round(log.slots_written(), log.head(), self.page_writes.get());
-            match by_length.max(by_count.filter(|&target| target > log.redo())).max(log.wanted_start()) {
+            // Held rows are logged anew only if the log must be cut. Until then there is no use in a shorter one.
+            let needed = by_length.max(log.wanted_start());
+            let held_since = self.trees.held.borrow().oldest().map(|(since, _)| since);
+            let by_count = by_count.map(|target| held_since.map_or(target, |since| since.min(target)));
+            match needed.max(by_count.filter(|&target| target > log.redo())) {
                 Some(target) => self.checkpoint(target).await?,
                 None => _ = self.reactor.timeout(TICK, log.progress.wait()).await,
             }
@@ -68,11 +72,12 @@ impl Shard {
         let (store, nodes) = (&self.store, &self.trees.cache);
         let has_reserve = || !store.zones.space().is_short();
         let class = || if store.log.is_beyond(OVERGROWN) && has_reserve() { Class::Survivor } else { Class::User };
+        self.carry_held(target).await;
         self.write_older(nodes, target, class, Cause::User).await?;
         self.write_older(&store.map, target, || Class::Metadata, Cause::Metadata).await?;
 
         let redo =
-            [nodes.dirty_since(), store.map.dirty_since()].into_iter().flatten().fold(store.log.head(), Lsn::min);
+            [self.trees.dirty_since(), store.map.dirty_since()].into_iter().flatten().fold(store.log.head(), Lsn::min);
         self.carry_commits(redo);
         let at = store.log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
         store.log.cut(redo, at).await;
@@ -111,6 +116,9 @@ impl Shard {
     /// Has everything that is in memory now written and checkpointed, so that no older record is needed.
     pub async fn checkpoint_all(&self) {
         self.blocks.buffer.drain().await;
+        if let Err(error) = self.absorb_everything().await {
+            self.store.zones.drive.health.fail(error);
+        }
         let (log, target) = (&self.store.log, self.store.log.head());
         log.ask_for_checkpoint(target);
         log.progress.until(|| log.redo() >= target).await;

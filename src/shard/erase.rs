@@ -10,10 +10,11 @@ impl Shard {
         let store = &self.store;
         let writer = self.enter(1).await?;
         self.blocks.buffer.drain().await;
+        let turn = self.held_share.turn.acquire(1).await;
         store.reaped.until(|| !store.ledger().doomed.keys().any(|first| first.is_of(object))).await;
-        self.trees.cache.remove_where(|id| id.is_of(object));
+        self.trees.forget(object);
         store.record(&Record::Erased(object));
-        drop(writer);
+        drop((turn, writer));
 
         let spaces: Vec<_> = {
             let ledger = store.ledger();

@@ -10,6 +10,7 @@ mod commit;
 mod deferral;
 mod erase;
 mod format;
+mod holding;
 mod inspect;
 mod objects;
 mod recover;
@@ -60,6 +61,7 @@ pub struct Shard {
     checkpointing: Checkpointing,
     /// For caches, in bytes.
     memory: usize,
+    held_share: holding::Share,
     admission: Admission,
     commits: Commits,
     /// Where the log has a device of its own.

@@ -9,9 +9,10 @@ use std::time::Duration;
 use futures_channel::oneshot;
 
 use super::commit::{Commits, Journal};
+use super::holding::Share;
 use super::site::Site;
 use super::{Admission, Options, Shard};
-use crate::btree::Trees;
+use crate::btree::{Held, Trees};
 use crate::device::{AnchorWriter, Drive, Health, Zones};
 use crate::error::{Error, Result};
 use crate::format::{Epoch, LogHead, Lsn, Malformed, PartId, Record, ShardId, ZoneId, ZoneLabel};
@@ -85,10 +86,11 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         Progress { shard: *id, head: &head, reactor: &reactor, next_report: reactor.now() + Progress::INTERVAL };
 
     let mut analysis = Analysis::new(superblock.layout, &head);
-    let mut journal = Journal::default();
+    let (mut journal, mut held_rows) = (Journal::default(), Held::default());
     let analyse = async |records: &[(Lsn, Record<'_>)]| {
         progress.report("reading", records.first().map(|(at, _)| *at));
         records.iter().for_each(|(at, record)| journal.note(*at, record));
+        records.iter().try_for_each(|(at, record)| held_rows.note(*at, record)).map_err(malformed)?;
         records.iter().try_for_each(|(at, record)| analysis.note(*at, record)).map_err(malformed)
     };
     replay.each_batch(head.redo, analyse).await?;
@@ -141,7 +143,7 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
     let adopted: Vec<_> = analysis.ledger().map_err(malformed)?.zones.keys().map(|id| held[0][id].clone()).collect();
     let (store, unwritten) = analysis.into_store(setting, adopted.into_iter()).await?;
     let store = Rc::new(store);
-    let trees = Trees::new(store.clone(), memory);
+    let trees = Trees::new(store.clone(), memory, held_rows);
     if let Some(&from) = unwritten.values().min() {
         let redo = async |records: &[(Lsn, Record<'_>)]| {
             progress.report("redoing", records.first().map(|(at, _)| *at));
@@ -165,6 +167,7 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         page_writes: Cell::default(),
         checkpointing: options.checkpointing,
         memory,
+        held_share: Share::new(options.holds_updates),
         log_zones: own_log_zones,
         recovered: RefCell::new(held.map(|held| held.into_values().collect())),
         anchor: RefCell::default(),

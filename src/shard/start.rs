@@ -26,6 +26,7 @@ pub struct Options {
     pub compression: Compression,
     pub nowa: Nowa,
     pub checkpointing: Checkpointing,
+    pub holds_updates: bool,
     /// Recover, but write nothing and start nothing.
     pub read_only: bool,
     /// Give up whatever follows damage in a log, instead of refusing to open.

@@ -144,6 +144,9 @@ fn records() {
                 .to_vec()
                 .into(),
         ),
+        Record::Held { leaf: page(PageKind::Node, 3), rows: b"\x01\0\x02\0abc\x01\0\0\0d" },
+        Record::Unheld { leaf: page(PageKind::Node, 3), key: Some(b"a") },
+        Record::Unheld { leaf: page(PageKind::Node, 3), key: None },
         Record::Erased(ObjectId(9)),
         Record::Prepared {
             part: PartId::default(),
@@ -170,11 +173,13 @@ fn records() {
     fuzz(&[[encode(&history), encode(&rest)].concat(), encode(&rest)], |mut bytes| {
         let checkpoint = Lsn(u64::from(bytes.first() == Some(&9)));
         let mut analysis = Analysis::new(LAYOUT, &LogHead { checkpoint, ..LogHead::default() });
+        let mut held = crate::btree::Held::default();
         for at in 1.. {
             if bytes.is_empty() {
                 break;
             }
-            if Record::decode(&mut bytes).and_then(|record| analysis.note(Lsn(at), &record)).is_err() {
+            let note = |record| analysis.note(Lsn(at), &record).and(held.note(Lsn(at), &record));
+            if Record::decode(&mut bytes).and_then(note).is_err() {
                 return false;
             }
         }

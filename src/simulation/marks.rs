@@ -16,6 +16,10 @@ pub enum Mark {
     Carried,
     InDoubtApplied,
     InDoubtDropped,
+    Held,
+    /// A leaf takes in its held rows.
+    Absorbing,
+    HeldCarried,
 }
 
 thread_local! {

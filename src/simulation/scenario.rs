@@ -19,6 +19,7 @@ pub struct Scenario {
     pub compression: Compression,
     pub nowa: Nowa,
     pub checkpointing: Checkpointing,
+    pub holds_updates: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,6 +61,7 @@ impl Scenario {
             compression: Compression::Lz4,
             nowa: Nowa::Groups,
             checkpointing: Checkpointing::default(),
+            holds_updates: true,
         }
     }
 
@@ -92,6 +94,7 @@ impl Scenario {
                 max_count: (rng.u8(..4) == 0).then(|| rng.u8(..4)),
                 ..Checkpointing::default()
             },
+            holds_updates: rng.u8(..4) != 0,
         }
     }
 }

@@ -17,10 +17,10 @@ use super::options::{HotPages, Options};
 use super::random::{Counts, Random};
 use super::schema::{DISTRICTS, Key, Tables};
 use super::terminal::{Tally, Terminal};
-use crate::bench::Log;
 use crate::bench::in_place::InPlace;
 use crate::bench::progress::Progress;
 use crate::bench::ycsb::{Commits, Engine, Reading, first_cores};
+use crate::bench::{Hold, Log};
 use crate::config::{Config, DeviceConfig, DeviceKind, ModelDrive, Role, TableConfig};
 use crate::error::Result;
 use crate::format::SLOT_BYTES;
@@ -62,6 +62,7 @@ pub fn config(options: &Options, drive_bytes: u64, memory: u64) -> Result<(Confi
         log_size: options.log_size,
         checkpoint_interval: options.checkpoint_interval,
         max_checkpoint_count: if options.hot_pages == HotPages::Off { Some(0) } else { options.max_checkpoint_count },
+        hold_updates: options.hold == Hold::On,
         nowa: options.nowa.into(),
         ..Config::new([data].into_iter().chain(log).collect())
     };

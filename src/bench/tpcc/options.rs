@@ -4,7 +4,7 @@ use clap::{ValueEnum, value_parser};
 use serde::Serialize;
 
 use crate::bench::ycsb::{Commits, Drive, Engine, codec};
-use crate::bench::{Log, Shaping, within};
+use crate::bench::{Hold, Log, Shaping, within};
 use crate::config::{Compression, parse_size};
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
@@ -60,6 +60,9 @@ pub struct Options {
     /// How many shards the pool has
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u16).range(1..=256))]
     pub shards: u16,
+    /// Whether puts are held until several can share a write of their leaf
+    #[arg(long, default_value = "on")]
+    pub hold: Hold,
     /// When a commit returns
     #[arg(long, default_value = "relaxed")]
     pub durability: Commits,

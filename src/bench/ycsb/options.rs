@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::records::{Keys, LEAST_NOISE};
 use super::workload::Workload;
-use crate::bench::{Log, Shaping, within};
+use crate::bench::{Hold, Log, Shaping, within};
 use crate::config::{Compression, ModelDrive, allowed_cores, parse_size};
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
@@ -59,6 +59,9 @@ pub struct Options {
     /// How many operations are in flight
     #[arg(long, default_value_t = 64, value_parser = value_parser!(u16).range(1..=4096))]
     pub clients: u16,
+    /// Whether puts are held until several can share a write of their leaf
+    #[arg(long, default_value = "on")]
+    pub hold: Hold,
     /// When a write returns
     #[arg(long, default_value = "relaxed")]
     pub durability: Commits,

@@ -10,9 +10,9 @@ use super::clients::{Clients, Job};
 use super::history::History;
 use super::options::{Commits, Engine, Options};
 use super::records::Records;
-use crate::bench::Log;
 use crate::bench::in_place::InPlace;
 use crate::bench::zipf::Zipf;
+use crate::bench::{Hold, Log};
 use crate::config::{Config, DeviceConfig, DeviceKind, Role, TableConfig, allowed_cores};
 use crate::error::{Error, Result};
 use crate::pool::{Durability, FormatOptions, Layout, Needs, ObjectStatus, Pool, Runtime, Status};
@@ -116,6 +116,7 @@ fn config(options: &Options, sizes: Sizes) -> Result<Config> {
         memory: sizes.memory,
         compression: options.compression,
         log_size: options.log_size,
+        hold_updates: options.hold == Hold::On,
         nowa: options.nowa.into(),
         ..Config::new([data].into_iter().chain(log).collect())
     })

@@ -163,7 +163,7 @@ impl Shard {
         let held = self.commits.lock(part.clone()).await;
         self.validate(part).await?;
         // Damage must be met now, while it can still refuse the transaction.
-        let pinned = self.trees.load_for(staged).await?;
+        let pinned = self.trees.pin_for(staged).await?;
         let vote = self.prepare(staged);
         baton.votes.push(vote);
         let outcome = self.or_stop(self.flush_and_pass_on(baton).await).await;

@@ -1,0 +1,171 @@
+//! Puts that are in the log and in memory, and that their leaves have not taken in yet. It does no I/O.
+//!
+//! Holding a put saves reading its leaf, and lets several share one write of it. A held row is newer than what its
+//! leaf has for that key. A leaf that has held rows is neither split nor merged, so they always lie in its range.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use rustc_hash::FxHashMap;
+
+use crate::format::node::{self, CELL_HEADER_BYTES, MAX_HELD_BYTES};
+use crate::format::{Lsn, Malformed, ObjectId, PageId, Record};
+
+/// What the tables below and the allocator take for each leaf.
+pub const BOOKKEEPING_BYTES: usize = 104;
+/// How many leaves are looked at for each that is chosen.
+const SWEEP: usize = 24;
+
+struct Leaf {
+    id: PageId,
+    /// The log has all its rows from here on.
+    since: Lsn,
+    /// Whole cells, in key order.
+    rows: Box<[u8]>,
+}
+
+#[derive(Default)]
+pub struct Held {
+    leaves: Vec<Leaf>,
+    places: FxHashMap<PageId, u32>,
+    by_age: BTreeSet<(Lsn, PageId)>,
+    row_bytes: usize,
+    cursor: usize,
+}
+
+/// Each key and value of some whole cells.
+pub fn each_row(mut rows: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    std::iter::from_fn(move || node::decode_cell(&mut rows).ok().map(|(key, value)| (key, value.bytes)))
+}
+
+/// Where the cell of `key` lies in `rows`, or would be inserted.
+fn find(rows: &[u8], key: &[u8]) -> Range<usize> {
+    let mut start = 0;
+    for (other, value) in each_row(rows) {
+        let end = start + CELL_HEADER_BYTES + other.len() + value.len();
+        match other.cmp(key) {
+            std::cmp::Ordering::Less => start = end,
+            std::cmp::Ordering::Equal => return start..end,
+            std::cmp::Ordering::Greater => break,
+        }
+    }
+    start..start
+}
+
+impl Held {
+    /// Takes each record of the log, in order. One that does not concern held rows changes nothing.
+    pub fn note(&mut self, at: Lsn, record: &Record) -> Result<(), Malformed> {
+        match *record {
+            Record::Held { leaf, mut rows } => {
+                while !rows.is_empty() {
+                    let before = rows;
+                    let (key, _) = node::decode_cell(&mut rows)?;
+                    self.splice(leaf, at, key, &before[..before.len() - rows.len()])?;
+                }
+            }
+            Record::Unheld { leaf, key: Some(key) } => self.splice(leaf, at, key, &[])?,
+            Record::Unheld { leaf, key: None } => self.remove(leaf),
+            Record::Erased(table) => self.forget(table),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub fn forget(&mut self, table: ObjectId) {
+        self.leaves().into_iter().filter(|leaf| leaf.is_of(table)).for_each(|leaf| self.remove(leaf));
+    }
+
+    /// Puts `cell`, which may be nothing, in the place of `key`.
+    fn splice(&mut self, id: PageId, at: Lsn, key: &[u8], cell: &[u8]) -> Result<(), Malformed> {
+        let place = *self.places.entry(id).or_insert_with(|| {
+            self.leaves.push(Leaf { id, since: at, rows: Box::default() });
+            self.by_age.insert((at, id));
+            self.leaves.len() as u32 - 1
+        });
+        let rows = &mut self.leaves[place as usize].rows;
+        let old = find(rows, key);
+        if rows.len() - old.len() + cell.len() > MAX_HELD_BYTES {
+            return Err(Malformed("too much is held for a leaf"));
+        }
+        self.row_bytes = self.row_bytes + cell.len() - old.len();
+        if old.len() == cell.len() {
+            rows[old].copy_from_slice(cell);
+        } else {
+            *rows = [&rows[..old.start], cell, &rows[old.end..]].concat().into();
+        }
+        if rows.is_empty() {
+            self.remove(id);
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, id: PageId) {
+        let Some(place) = self.places.remove(&id) else { return };
+        let leaf = self.leaves.swap_remove(place as usize);
+        self.by_age.remove(&(leaf.since, id));
+        self.row_bytes -= leaf.rows.len();
+        if let Some(moved) = self.leaves.get(place as usize) {
+            self.places.insert(moved.id, place);
+        }
+        if self.leaves.len() < self.leaves.capacity() / 4 {
+            self.leaves.shrink_to(2 * self.leaves.len());
+            self.places.shrink_to(2 * self.leaves.len());
+        }
+    }
+
+    /// The rows of a leaf, as whole cells in key order.
+    pub fn rows(&self, leaf: PageId) -> &[u8] {
+        self.places.get(&leaf).map_or(&[], |&place| &self.leaves[place as usize].rows)
+    }
+
+    pub fn get(&self, leaf: PageId, key: &[u8]) -> Option<&[u8]> {
+        let rows = self.rows(leaf);
+        each_row(&rows[find(rows, key)]).next().map(|(_, value)| value)
+    }
+
+    /// The bytes that a leaf's rows take without that of `key`.
+    pub fn bytes_besides(&self, leaf: PageId, key: &[u8]) -> usize {
+        let rows = self.rows(leaf);
+        rows.len() - find(rows, key).len()
+    }
+
+    pub fn leaves(&self) -> Vec<PageId> {
+        self.leaves.iter().map(|leaf| leaf.id).collect()
+    }
+
+    /// The leaf whose rows reach back furthest in the log, and how far.
+    pub fn oldest(&self) -> Option<(Lsn, PageId)> {
+        self.by_age.first().copied()
+    }
+
+    /// Notes that the record at `at` has all the rows of a leaf.
+    pub fn carried(&mut self, id: PageId, at: Lsn) {
+        let since = &mut self.leaves[self.places[&id] as usize].since;
+        self.by_age.remove(&(std::mem::replace(since, at), id));
+        self.by_age.insert((at, id));
+    }
+
+    /// Up to `count` leaves that are ripest for taking their rows in, now that the log stands at `head`. A leaf that
+    /// gathers rows fast is best left to gather more of them than a slow one, so bytes count times age.
+    pub fn choose(&mut self, count: usize, head: Lsn) -> Vec<PageId> {
+        let (start, swept) = (self.cursor % self.leaves.len().max(1), (SWEEP * count).min(self.leaves.len()));
+        self.cursor = start + swept;
+        let score = |leaf: &Leaf| leaf.rows.len() as u64 * (head.0 - leaf.since.0);
+        let in_turn = self.leaves[start..].iter().chain(&self.leaves[..start]).take(swept);
+        let mut scored: Vec<_> = in_turn.map(|leaf| (std::cmp::Reverse(score(leaf)), leaf.id)).collect();
+        let count = count.min(swept.div_ceil(SWEEP));
+        if count < scored.len() {
+            scored.select_nth_unstable(count);
+        }
+        scored.into_iter().take(count).map(|(_, leaf)| leaf).collect()
+    }
+
+    /// What carrying them all would add to the log, before compression.
+    pub fn log_bytes(&self) -> usize {
+        self.row_bytes + self.leaves.len() * Record::HELD_HEADER_BYTES
+    }
+
+    pub fn weight(&self) -> usize {
+        self.row_bytes + self.leaves.len() * BOOKKEEPING_BYTES
+    }
+}
