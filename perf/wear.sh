@@ -12,7 +12,8 @@ readonly FEWER="--records 2910000 --fill 0.7"
 report=
 # Each takes its flags as one string.
 pages() { bench "pages --size 2GiB $1"; }
-ycsb() { bench "ycsb --keys clustered --cores 1 --shards 2 --records $RECORDS --warm-up 3 --seconds 15 $1"; }
+# As in the paper, each put changes its leaf.
+ycsb() { bench "ycsb --hold off --keys clustered --cores 1 --shards 2 --records $RECORDS --warm-up 3 --seconds 15 $1"; }
 
 # A later flag replaces an earlier one.
 bench() {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Volume;
 use crate::error::{Error, Result};
 use crate::format::{SLOT_BYTES, ShardId};
-use crate::shard::Shard;
+use crate::shard::{Access, Shard};
 use crate::volume::{Blocks, Piece, Run, block_id, blocks_of};
 
 const BLOCK: u64 = SLOT_BYTES as u64;
@@ -40,11 +40,10 @@ impl Volume {
                 });
                 runs[shard].push(Run { target, sources: sources.collect() });
             }
-            let handles = (source.0.handle, self.0.handle);
             let calls = runs.into_iter().enumerate().filter(|(_, runs)| !runs.is_empty()).map(|(shard, runs)| {
-                (shard, async move |shard: std::rc::Rc<Shard>| shard.copy(handles.0, handles.1, &runs).await)
+                (shard, async move |shard: std::rc::Rc<Shard>, entered| shard.copy(entered, &runs).await)
             });
-            if let Err(error) = self.change(calls).await {
+            if let Err(error) = self.change(Access::Write, Some(source.0.handle), calls).await {
                 // It may be the source that has been deleted.
                 source.flush().await?;
                 return Err(error);

@@ -124,9 +124,8 @@ impl Clerk {
                 "volume {name:?} has snapshots, such as {snapshot:?}; delete them first"
             )));
         }
-        // The id of their volume must not go to another while they are there.
         for &layer in catalog.dying.iter().filter(|layer| volume_of(layer.shape) == Some(entry.id)) {
-            self.bury(layer).await?;
+            self.bury_if_possible(layer).await?;
         }
         self.commit(&[(Key::Named(kind, name), None), (Key::Dying(entry.id), Some(entry))]).await?;
         self.bury_if_possible(entry).await
@@ -167,13 +166,16 @@ impl Clerk {
         self.everywhere(retire).await?;
         if let Some(volume) = volume_of(entry.shape) {
             self.point(&catalog, volume, None).await?;
-            if let Some(older) = catalog.layers(volume).into_iter().take_while(|&layer| layer != id).last() {
+            let is_seen = catalog.of_kind(Kind::Snapshot(volume)).any(|(_, snapshot)| snapshot.born < entry.born);
+            let older = catalog.layers(volume).into_iter().take_while(|&layer| layer != id).last();
+            if let Some(older) = older.filter(|_| is_seen) {
                 self.everywhere(async move |shard| shard.merge(id, older).await).await?;
             }
             self.point(&catalog, volume, Some(id)).await?;
         }
         self.everywhere(async move |shard| shard.erase(id).await).await?;
-        self.commit(&[(Key::Dying(id), None)]).await
+        // A volume's id must not go to another while damage keeps one of its layers there.
+        if catalog.layers(id).is_empty() { self.commit(&[(Key::Dying(id), None)]).await } else { Ok(()) }
     }
 
     /// Names a dying object once `make` has made it, and otherwise frees it.

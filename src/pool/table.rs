@@ -9,7 +9,7 @@ use super::catalog::Kind;
 use crate::btree::{KeyRange, Update};
 use crate::error::{Error, Result, check_limit};
 use crate::format::{CatalogEntry, ObjectId, Shape, node};
-use crate::shard::{Access, Handle, Shard, Shards};
+use crate::shard::{Handle, Shard, Shards};
 
 /// When a write returns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -131,7 +131,7 @@ impl Table {
     {
         let handle = self.handle;
         let enter = async move |shard: Rc<Shard>| {
-            let _use = shard.objects.enter(handle, Access::Write).await?;
+            let _use = shard.objects.enter(handle)?;
             work(shard).await
         };
         self.shards.call(shard, enter).await.map_err(|error| Kind::Table.blame(&self.name, error))

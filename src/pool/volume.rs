@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use super::catalog::Kind;
 use crate::error::{Error, Result, check_limit};
 use crate::format::{CatalogEntry, SLOT_BYTES, Shape};
-use crate::shard::{Handle, Shard, Shards};
+use crate::shard::{Access, Handle, Shard, Shards, Use};
 use crate::volume::{Piece, Stripes};
 
 const BLOCK: u64 = SLOT_BYTES as u64;
@@ -87,9 +87,11 @@ impl Volume {
 
     /// What was never written reads as zeros.
     pub async fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
-        let (id, range) = (self.0.handle, self.check_transfer(offset, len)?);
+        let (id, range) = (self.0.handle.id, self.check_transfer(offset, len)?);
         let read = |Piece { shard, offset, len }| {
-            self.call(shard, async move |shard| shard.read(id, offset, len as usize).await)
+            self.call(shard, Access::Read, None, async move |shard, _entered| {
+                shard.blocks.read(id, offset, len as usize).await
+            })
         };
         let mut pieces = self.0.stripes.pieces(range).peekable();
         if let Some(whole) = pieces.next_if(|piece| piece.len == len as u64) {
@@ -111,19 +113,22 @@ impl Volume {
 
     /// Makes every write and trim that has finished durable.
     pub async fn flush(&self) -> Result<()> {
-        let id = self.0.handle;
-        self.change((0..self.0.shards.len()).map(|shard| (shard, async move |shard: Rc<Shard>| shard.flush(id).await)))
-            .await
+        let flush = async |shard: Rc<Shard>, _entered| {
+            shard.blocks.flush().await;
+            Ok(())
+        };
+        self.change(Access::Read, None, (0..self.0.shards.len()).map(|shard| (shard, flush))).await
     }
 
     /// Makes a range read as zeros, and frees its room. It costs what was mapped there, and works in a full pool.
     pub async fn trim(&self, offset: u64, len: u64) -> Result<()> {
-        let (id, range) = (self.0.handle, self.check_range(offset, len)?);
+        let (id, range) = (self.0.handle.id, self.check_range(offset, len)?);
         let start = range.start.next_multiple_of(BLOCK).min(range.end);
         let end = (range.end / BLOCK * BLOCK).max(start);
-        let trim =
-            |Piece { shard, offset, len }| (shard, async move |shard: Rc<Shard>| shard.trim(id, offset, len).await);
-        self.change(self.0.stripes.shares(start..end).map(trim)).await?;
+        let trim = |Piece { shard, offset, len }| {
+            (shard, async move |shard: Rc<Shard>, entered| shard.trim(entered, id, offset, len).await)
+        };
+        self.change(Access::Write, None, self.0.stripes.shares(start..end).map(trim)).await?;
         for edge in [range.start..start, end..range.end] {
             self.write(edge.start, vec![0; (edge.end - edge.start) as usize]).await?;
         }
@@ -131,33 +136,61 @@ impl Volume {
     }
 
     async fn write_as(&self, offset: u64, mut data: Vec<u8>, durable: bool) -> Result<()> {
-        let (id, range) = (self.0.handle, self.check_transfer(offset, data.len())?);
+        let (id, range) = (self.0.handle.id, self.check_transfer(offset, data.len())?);
         let mut taken = 0;
         let write = |Piece { shard, offset, len }| {
             let len = len as usize;
             let piece = if len == data.len() { std::mem::take(&mut data) } else { data[taken..taken + len].to_vec() };
             taken += len;
-            (shard, async move |shard: Rc<Shard>| shard.write(id, offset, piece, durable).await)
+            (shard, async move |shard: Rc<Shard>, entered| shard.write(entered, id, offset, piece, durable).await)
         };
-        self.change(self.0.stripes.pieces(range).map(write)).await
+        self.change(Access::Write, None, self.0.stripes.pieces(range).map(write)).await
     }
 
-    async fn call<R, F>(&self, shard: usize, work: impl FnOnce(Rc<Shard>) -> F + Send + 'static) -> Result<R>
+    /// Runs `work` on a shard once it has entered this volume, and `source` for reading. It enters both at one moment,
+    /// as waiting with one in hand could deadlock.
+    async fn call<R, W, F>(&self, shard: usize, access: Access, source: Option<Handle>, mut work: W) -> Result<R>
     where
         R: Send + 'static,
+        W: FnOnce(Rc<Shard>, Use) -> F + Send + 'static,
         F: Future<Output = Result<R>> + 'static,
     {
-        self.0.shards.call(shard, work).await.map_err(|error| Kind::Volume.blame(&self.0.name, error))
+        let handle = self.0.handle;
+        loop {
+            let enter = async move |shard: Rc<Shard>| {
+                let source = source.map(|source| shard.objects.try_enter(source, Access::Read)).transpose()?;
+                match (shard.objects.try_enter(handle, access)?, source.transpose()) {
+                    (Ok(entered), Ok(_source)) => work(shard, entered).await.map(Ok),
+                    (Err(release), _) | (_, Err(release)) => Ok(Err((work, release))),
+                }
+            };
+            match self.0.shards.call(shard, enter).await.map_err(|error| Kind::Volume.blame(&self.0.name, error))? {
+                Ok(result) => return Ok(result),
+                Err((held, release)) => {
+                    work = held;
+                    _ = release.await;
+                }
+            }
+        }
     }
 
-    /// Runs calls on shards, each of which returns its count of mapped blocks.
-    pub(super) fn change<W, F>(&self, calls: impl Iterator<Item = (usize, W)>) -> impl Future<Output = Result<()>>
+    /// Runs calls on shards, and notes how many blocks each has mapped then.
+    pub(super) fn change<W, F>(
+        &self,
+        access: Access,
+        source: Option<Handle>,
+        calls: impl Iterator<Item = (usize, W)>,
+    ) -> impl Future<Output = Result<()>>
     where
-        W: FnOnce(Rc<Shard>) -> F + Send + 'static,
-        F: Future<Output = Result<u64>> + 'static,
+        W: FnOnce(Rc<Shard>, Use) -> F + Send + 'static,
+        F: Future<Output = Result<()>> + 'static,
     {
-        let call = |(shard, work): (usize, W)| async move {
-            self.0.mapped[shard].store(self.call(shard, work).await?, Relaxed);
+        let id = self.0.handle.id;
+        let call = move |(shard, work): (usize, W)| async move {
+            let count = async move |shard: Rc<Shard>, entered| {
+                work(shard.clone(), entered).await.map(|()| shard.blocks.mapped(id))
+            };
+            self.0.mapped[shard].store(self.call(shard, access, source, count).await?, Relaxed);
             Ok(())
         };
         let calls = join_all(calls.map(call));

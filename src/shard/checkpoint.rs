@@ -51,22 +51,31 @@ impl Shard {
     pub(super) async fn checkpoint_continuously(&self) -> Result<()> {
         let log = &self.store.log;
         let mut deferral = Deferral::new(self.checkpointing, log.size());
+        // Checkpoints that are only wished for wait until as much has been logged as the last one's own record took.
+        // Or a ledger that outgrows the budget would have them follow each other for ever.
+        let mut not_before = Lsn(0);
         loop {
-            let by_length = log.is_beyond(START_AT * deferral.budget).then(|| log.start_for(CUT_TO * deferral.budget));
-            let by_count = deferral.begin_round(log.slots_written(), log.head(), self.page_writes.get());
+            let budget = if log.head() < not_before { 1.0 } else { deferral.budget };
+            let by_length = log.is_beyond(START_AT * budget).then(|| log.start_for(CUT_TO * budget));
+            let by_count = (log.head() >= not_before)
+                .then(|| deferral.begin_round(log.slots_written(), log.head(), self.page_writes.get()))
+                .flatten();
             // Held rows are logged anew only if the log must be cut. Until then there is no use in a shorter one.
-            let needed = by_length.max(log.wanted_start());
             let held_since = self.trees.held.borrow().oldest().map(|(since, _)| since);
             let by_count = by_count.map(|target| held_since.map_or(target, |since| since.min(target)));
-            match needed.max(by_count.filter(|&target| target > log.redo())) {
-                Some(target) => self.checkpoint(target).await?,
+            match by_length.max(by_count.filter(|&target| target > log.redo())).max(log.wanted_start()) {
+                Some(target) => {
+                    let own_bytes = self.checkpoint(target).await?;
+                    not_before = Lsn(log.head().0 + own_bytes);
+                }
                 None => _ = self.reactor.timeout(TICK, log.progress.wait()).await,
             }
         }
     }
 
-    /// Writes every page that has been dirty since before `target`, and cuts the log.
-    async fn checkpoint(&self, target: Lsn) -> Result<()> {
+    /// Writes every page that has been dirty since before `target`, and cuts the log. Returns the bytes that it has
+    /// logged for that.
+    async fn checkpoint(&self, target: Lsn) -> Result<u64> {
         #[cfg(test)]
         crate::simulation::Mark::Checkpoint.hit();
         let (store, nodes) = (&self.store, &self.trees.cache);
@@ -78,10 +87,12 @@ impl Shard {
 
         let redo =
             [self.trees.dirty_since(), store.map.dirty_since()].into_iter().flatten().fold(store.log.head(), Lsn::min);
+        let before = store.log.head();
         self.carry_commits(redo);
         let at = store.log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
+        let own_bytes = store.log.head().0 - before.0;
         store.log.cut(redo, at).await;
-        Ok(())
+        Ok(own_bytes)
     }
 
     async fn write_older<T: Page>(

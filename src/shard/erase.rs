@@ -5,7 +5,8 @@ use crate::error::Result;
 use crate::format::{ObjectId, PageId, PageRange, Record};
 
 impl Shard {
-    /// No call may be at work on the object. When this returns, its id can be given to another.
+    /// No call may be at work on the object. Once this succeeds, its id can be given to another. If damage makes it
+    /// fail, all else has been freed.
     pub async fn erase(&self, object: ObjectId) -> Result<()> {
         let store = &self.store;
         let writer = self.enter(1).await?;
@@ -20,11 +21,12 @@ impl Shard {
             let ledger = store.ledger();
             ledger.spaces.keys().chain(ledger.links.keys()).copied().filter(|space| space.is_of(object)).collect()
         };
+        let mut outcome = Ok(());
         for first in spaces {
-            store.unmap(PageRange { first, count: PageId::INDEXES }).await?;
+            outcome = outcome.and(store.unmap(PageRange { first, count: PageId::INDEXES }).await);
         }
         self.publish_usage(true);
         store.log.protect().await;
-        Ok(())
+        outcome
     }
 }

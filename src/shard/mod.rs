@@ -31,7 +31,7 @@ pub use format::{default_log_slots, plan};
 use futures_channel::oneshot;
 pub use inspect::{Findings, ShardStatus};
 use objects::Objects;
-pub use objects::{Access, Claim, Handle, Hold};
+pub use objects::{Access, Claim, Handle, Hold, Use};
 pub use site::{Member, Members, Site};
 pub use start::{Options, Shards};
 

@@ -1,13 +1,17 @@
 //! The tables and volumes that a shard serves, and who is at work on each.
 //!
 //! Ids are used again after a deletion, so a call names its object by id and birth. Whoever deletes, snapshots or rolls
-//! back an object holds new calls here, and waits for those that have entered.
+//! back an object holds new calls, and waits for those that have entered. A held call goes back to its caller to wait,
+//! as it would otherwise keep a place in the mailbox from the calls of other objects.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use futures_channel::oneshot;
+use futures_util::FutureExt;
+use futures_util::future::Shared;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::error::{Error, Result};
@@ -55,10 +59,14 @@ struct Object {
 #[derive(Default)]
 pub struct Objects {
     all: RefCell<FxHashMap<ObjectId, Rc<Object>>>,
-    released: Signal,
+    /// Dropped when a hold changes.
+    release: RefCell<Option<(oneshot::Sender<()>, Release)>>,
     claimed: RefCell<FxHashSet<ObjectId>>,
     unclaimed: Signal,
 }
+
+/// Ends, on any thread, when a held call should be tried again.
+pub type Release = Shared<oneshot::Receiver<()>>;
 
 /// The turn to change what an object is.
 pub struct Claim<'a>(&'a Objects, ObjectId);
@@ -115,36 +123,28 @@ impl Objects {
         found.ok_or(Error::NotFound { kind: "table", name: String::new() })
     }
 
-    /// `None` while it is held.
-    pub fn try_enter(&self, handle: Handle, access: Access) -> Result<Option<Use>> {
+    /// Enters a table. Those are never held.
+    pub fn enter(&self, table: Handle) -> Result<Use> {
+        Ok(self.try_enter(table, Access::Write)?.expect("only volumes are held"))
+    }
+
+    /// Enters a volume, unless it is held.
+    pub fn try_enter(&self, handle: Handle, access: Access) -> Result<Result<Use, Release>> {
         let object = self.find(handle)?;
         match (&*object.hold.borrow(), access) {
             (Hold::Broken(error), _) => return Err(error.clone()),
-            (Hold::All, _) | (Hold::Writes, Access::Write) => return Ok(None),
+            (Hold::All, _) | (Hold::Writes, Access::Write) => return Ok(Err(self.next_release())),
             _ => object.users[access as usize].set(object.users[access as usize].get() + 1),
         }
-        Ok(Some(Use(object, access)))
+        Ok(Ok(Use(object, access)))
     }
 
-    pub async fn enter(&self, handle: Handle, access: Access) -> Result<Use> {
-        loop {
-            match self.try_enter(handle, access)? {
-                Some(entered) => return Ok(entered),
-                None => self.released.wait().await,
-            }
-        }
-    }
-
-    /// Enters both at one moment, as waiting with one in hand could deadlock.
-    pub async fn enter_both(&self, read: Handle, written: Handle) -> Result<[Use; 2]> {
-        loop {
-            if let (Some(read), Some(written)) =
-                (self.try_enter(read, Access::Read)?, self.try_enter(written, Access::Write)?)
-            {
-                return Ok([read, written]);
-            }
-            self.released.wait().await;
-        }
+    fn next_release(&self) -> Release {
+        let channel = || {
+            let (end, ended) = oneshot::channel();
+            (end, ended.shared())
+        };
+        self.release.borrow_mut().get_or_insert_with(channel).1.clone()
     }
 
     /// Returns once no call that is held is at work.
@@ -152,7 +152,7 @@ impl Objects {
         let Some(object) = self.all.borrow().get(&id).cloned() else { return };
         let waits = matches!(hold, Hold::Writes | Hold::All);
         object.hold.replace(hold);
-        self.released.notify();
+        self.release.take();
         if waits {
             object.quiesce().await;
         }
@@ -162,7 +162,7 @@ impl Objects {
     pub async fn remove(&self, id: ObjectId) {
         let Some(object) = self.all.borrow_mut().remove(&id) else { return };
         object.hold.replace(Hold::All);
-        self.released.notify();
+        self.release.take();
         object.quiesce().await;
     }
 }

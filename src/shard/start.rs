@@ -96,8 +96,15 @@ impl Shards {
         self.mailboxes[shard][0].call(work).await.map_err(|error| self.explain(error))
     }
 
+    /// A call that the pool's end has cut short may have taken effect, and must not pass for one that damage refused.
     fn explain(&self, error: Error) -> Error {
-        if error == Error::Closed { self.health.check().err().unwrap_or(error) } else { error }
+        match (error, self.health.check()) {
+            (Error::Closed, Err(cause)) if cause.is_media_error() => {
+                Error::Device { device: "the pool".into(), operation: "its own upkeep", cause: cause.to_string() }
+            }
+            (Error::Closed, Err(cause)) => cause,
+            (error, _) => error,
+        }
     }
 
     /// Like [`Self::call_all`], past the users' calls however many of them wait.

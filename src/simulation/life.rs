@@ -33,7 +33,8 @@ enum Ending {
 const CLEANING: Ending = Ending::During(Mark::Cleaning, "crashes aimed at cleaning");
 const CHECKPOINT: Ending = Ending::During(Mark::Checkpoint, "crashes aimed at a checkpoint");
 const RESET: Ending = Ending::During(Mark::Reset, "crashes aimed at a zone reset");
-const ENDINGS: [Ending; 16] = {
+const ABSORBING: Ending = Ending::During(Mark::Absorbing, "crashes aimed at a leaf that takes in held rows");
+const ENDINGS: [Ending; 17] = {
     use Ending::*;
     [
         AnyTime,
@@ -47,6 +48,7 @@ const ENDINGS: [Ending; 16] = {
         CHECKPOINT,
         RESET,
         RESET,
+        ABSORBING,
         FailedWrite,
         Hang,
         Vanish,
@@ -61,6 +63,12 @@ const IN_A_COMMIT: [Ending; 5] = [
     Ending::During(Mark::Decided, "crashes aimed at a decision"),
     Ending::During(Mark::Finishing, "crashes aimed at the end of a prepared part"),
     Ending::During(Mark::Carried, "crashes aimed at a checkpoint with a prepared part"),
+];
+const COUNTED: [(Mark, &str); 4] = [
+    (Mark::InDoubtApplied, "prepared parts applied by recovery"),
+    (Mark::InDoubtDropped, "prepared parts dropped by recovery"),
+    (Mark::Held, "puts held"),
+    (Mark::HeldCarried, "leaves whose held rows were logged anew"),
 ];
 /// How many commands a crash waits for what it is aimed at. A log takes longer to fill.
 const LONGEST_WAIT: u64 = 500;
@@ -118,8 +126,7 @@ impl Life {
         let mut life = Self::new(scenario, rng, fill);
         life.sharer = (seed % 3 != 2).then(|| Rc::new(Sharer::new(seed)));
         life.transactors = (seed % 2 == 1).then(|| Rc::new(Transactors::new(seed)));
-        let doubts = || [Mark::InDoubtApplied, Mark::InDoubtDropped].map(Mark::hits);
-        let before = doubts();
+        let before = COUNTED.map(|(mark, _)| mark.hits());
         if life.rng.u8(..4) != 0 {
             let (objects, clients) = (life.restart(), life.clients.clone());
             let filling = async move { join_all(clients.iter().map(|client| client.fill(&objects))).await };
@@ -134,8 +141,9 @@ impl Life {
                 life.work_and_crash(objects);
             }
         }
-        life.tally.add("prepared parts applied by recovery", doubts()[0] - before[0]);
-        life.tally.add("prepared parts dropped by recovery", doubts()[1] - before[1]);
+        for ((mark, what), before) in COUNTED.into_iter().zip(before) {
+            life.tally.add(what, mark.hits() - before);
+        }
         life.finish()
     }
 

@@ -42,6 +42,8 @@ fn seeds() {
         "writes refused by a full pool",
         "damaged pages found",
         "zones worn out",
+        "crashes aimed at a leaf that takes in held rows",
+        "leaves whose held rows were logged anew",
         "copies",
         "snapshots",
         "clones",

@@ -170,19 +170,30 @@ impl Store {
     /// Some mapped pages from `from` up to `end`, with their map page pinned: the first ones, or none if there are
     /// none. It costs what is mapped, however wide the range.
     pub async fn next_mapped(&self, mut from: PageId, end: PageId) -> Result<(Vec<PageId>, Pins)> {
-        while from < end {
-            let mut frame = self.map_page(PageId::MAP_ROOT).await?;
+        self.pass_mapped(&mut from, end).await
+    }
+
+    /// Like [`Self::next_mapped`], and moves `from` past those pages, or past all beneath a map page that fails.
+    pub(super) async fn pass_mapped(&self, from: &mut PageId, end: PageId) -> Result<(Vec<PageId>, Pins)> {
+        let after = |page: PageId| PageId(page.span().1.0.saturating_add(1));
+        while *from < end {
+            let mut frame = self.map_page(PageId::MAP_ROOT).await.inspect_err(|_| *from = end)?;
             loop {
                 let page = frame.id;
-                let overlaps = |child: &PageId| child.span().1 >= from && child.span().0 < end;
+                let overlaps = |child: &PageId| child.span().1 >= *from && child.span().0 < end;
                 let places =
                     (0..=u8::MAX).filter(|&place| overlaps(&page.child(place)) && self.occupied(&frame, place));
                 let children: Vec<_> =
                     places.map(|place| page.child(place)).take(if page.level() > 1 { 1 } else { 256 }).collect();
                 match children.first() {
-                    Some(&child) if page.level() > 1 => frame = self.map_page(child).await?,
-                    Some(_) => return Ok((children, vec![frame])),
-                    None => break from = PageId(page.span().1.0.saturating_add(1)),
+                    Some(&child) if page.level() > 1 => {
+                        frame = self.map_page(child).await.inspect_err(|_| *from = after(child))?;
+                    }
+                    Some(_) => {
+                        *from = after(page);
+                        return Ok((children, vec![frame]));
+                    }
+                    None => break *from = after(page),
                 }
             }
             yield_now().await;

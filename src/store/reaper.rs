@@ -101,22 +101,28 @@ impl Store {
         self.edit_mapped(range, |edit, id| edit.set(id, None)).await
     }
 
-    /// Has `plan` edit each id in a range that has a page or a link, those of one map page together.
+    /// Has `plan` edit each id in a range that has a page or a link, those of one map page together. It
+    /// goes on past a map page that is lost, and fails for that only at the end.
     pub async fn edit_mapped(&self, range: PageRange, plan: impl Fn(&mut Edit, PageId)) -> Result<()> {
-        let mut from = range.first;
-        loop {
+        let (mut from, mut outcome) = (range.first, Ok(()));
+        while from < range.end() {
             // Only blocks are borrowed. Taking loans back must not wait for the return of others.
             if from.kind() == PageKind::Block {
                 self.wait_for_room().await
             } else {
                 self.wait_for_log().await
             }
-            let (ids, _pins) = self.next_mapped(from, range.end()).await?;
-            let Some(last) = ids.last() else { return Ok(()) };
-            from = PageId(last.0 + 1);
-            self.remap(|edit| ids.iter().for_each(|&id| plan(edit, id))).await?;
+            let step = async {
+                let (ids, _pins) = self.pass_mapped(&mut from, range.end()).await?;
+                self.remap(|edit| ids.iter().for_each(|&id| plan(edit, id))).await
+            };
+            match step.await {
+                Err(error) if error.is_media_error() => outcome = outcome.and(Err(error)),
+                result => result?,
+            }
             yield_now().await;
         }
+        outcome
     }
 
     /// Like [`Self::unmap`], but a lost page of the map is no error.

@@ -127,10 +127,12 @@ impl Store {
     pub async fn write_back<T: Page>(
         &self,
         cache: &Cache<T>,
-        frames: Vec<Taken<T>>,
+        mut frames: Vec<Taken<T>>,
         class: Class,
         cause: Cause,
     ) -> Result<()> {
+        // One that has been removed since it was taken is not dirty, and its id may be another page's by now.
+        frames.retain(|Taken(frame)| frame.is_dirty());
         if let Some(homes) = frames.first().and_then(|Taken(frame)| self.homes_of(frame.id)) {
             return self.write_home(&**homes, cache, frames).await;
         }

@@ -12,7 +12,7 @@ use super::Part;
 use crate::btree::Staged;
 use crate::error::{Error, Result};
 use crate::format::{ObjectId, Record, Vote};
-use crate::shard::{Access, Shard, Shards};
+use crate::shard::{Shard, Shards};
 
 /// Why a transaction has certainly not committed.
 #[derive(Debug)]
@@ -101,7 +101,7 @@ impl Shard {
     async fn take_part(&self, part: Rc<Part>, mut baton: Baton) -> Result<(), Refusal> {
         let mut uses = Vec::with_capacity(part.handles.len());
         for &handle in &part.handles {
-            uses.push(self.objects.enter(handle, Access::Write).await.map_err(|_| Refusal::Deleted(handle.id))?);
+            uses.push(self.objects.enter(handle).map_err(|_| Refusal::Deleted(handle.id))?);
         }
         self.yield_to_seniors(&part, baton.seniority)?;
         if !part.writes() {

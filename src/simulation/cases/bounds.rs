@@ -1,5 +1,7 @@
 //! The log, the room taken, memory and the work of recovery stay bounded, whatever the history.
 
+use std::time::Duration;
+
 use futures_lite::future::zip;
 
 use super::*;
@@ -216,4 +218,16 @@ fn a_relaxed_write_is_durable_a_second_later() {
     case.crash_and_reopen();
     let found = case.run(async |Open { table, volume, .. }| Ok((table.get("k").await?, volume.read(0, 512).await?)));
     assert_eq!(found, (Some(b"v".to_vec()), value(1, 512)));
+}
+
+#[test]
+fn a_ledger_that_outgrows_the_logs_budget_does_not_keep_an_idle_pool_writing() {
+    let checkpointing = crate::shard::Checkpointing { log_budget: Some(4 * KIB), interval: None, max_count: Some(0) };
+    let mut case = Case::new(Scenario { checkpointing, ..Scenario::plain(Drive::Zns, 1) });
+    case.run(async |open| open.volume.write_durable(0, value(0, MIB as usize)).await);
+    case.rig.world.pass(Duration::from_secs(5));
+    let written = case.rig.write_counter();
+    let before = written();
+    case.rig.world.pass(Duration::from_secs(5));
+    assert_eq!(written(), before);
 }

@@ -3,6 +3,7 @@
 mod bounds;
 mod damaged_media;
 mod full_pools;
+mod held_puts;
 mod layouts;
 mod sharing;
 mod torn_zones;
@@ -18,11 +19,16 @@ use super::rig::Rig;
 use super::scenario::{Drive, Scenario};
 use crate::config::{TableConfig, VolumeConfig};
 use crate::error::{Error, Result};
+use crate::format::{ObjectId, PageId, PageKind};
 use crate::pool::{Durability, Pool, Status, Table, Volume};
+use crate::shard::Shard;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 const CHUNK: u64 = 64 * KIB;
+/// The ids that a case's table and volume get.
+const TABLE: ObjectId = ObjectId(1);
+const VOLUME: ObjectId = ObjectId(2);
 
 /// An open pool with a table, whose writes are relaxed, and a volume of 2 TiB.
 #[derive(Clone)]
@@ -83,6 +89,15 @@ impl Case {
         };
         self.open = self.rig.world.run(find)?;
         Ok(())
+    }
+
+    /// Flips a bit in each copy of a page that shard 0 has stored.
+    fn damage(&mut self, id: PageId) {
+        let find = async move |shard: Rc<Shard>| shard.store.pin([id]).await.map(|_pins| shard.store.entry(id));
+        let location = self.run(async move |open| open.pool.shards.call(0, find).await).expect("it is stored").location;
+        for copy in 0..location.copies() {
+            self.rig.drives[0].flip_bit(location.slot().plus(copy), 8 * location.within().start);
+        }
     }
 
     fn crash_and_reopen(&mut self) {

@@ -2,11 +2,16 @@
 
 use std::time::Duration;
 
+use futures_channel::oneshot;
 use futures_lite::future::zip;
+use futures_util::future::join_all;
 
 use super::*;
 use crate::device::model::Faults;
+use crate::device::{Cause, Class};
+use crate::format::Lsn;
 use crate::pool::Lost;
+use crate::shard::Hold;
 
 const CHUNKS: u64 = 16;
 
@@ -162,4 +167,74 @@ fn a_damaged_shared_block_is_named_wherever_it_is_seen() {
     }
     let lost = |name: &str, start| (name.to_owned(), Lost::Bytes { start, end: start + 4096 });
     assert_eq!(named, [lost("v@s", 0), lost("v", COPY)]);
+}
+
+#[test]
+fn a_deleted_tables_node_in_a_writers_hand_is_not_stored_for_the_next_table() {
+    let mut case = Case::new(Scenario::plain(Drive::Zns, 1));
+    case.run(async |Open { pool, table, .. }| {
+        table.put("old", "1").await?;
+        let (go_on, may_go_on) = oneshot::channel::<()>();
+        let slow_writer = pool.shards.call(0, async move |shard: Rc<Shard>| {
+            let frames = shard.trees.cache.take_oldest(Lsn(u64::MAX), usize::MAX);
+            assert!(frames.iter().any(|taken| taken.0.id.is_of(TABLE)));
+            let frames = frames.into_iter().filter(|taken| taken.0.id.is_of(TABLE)).collect();
+            _ = may_go_on.await;
+            shard.store.write_back(&shard.trees.cache, frames, Class::Survivor, Cause::Cleaning).await
+        });
+        let replace = async {
+            pool.delete_table("t").await?;
+            pool.create_table(&TableConfig::new("t")).await?.put("new", "2").await.map(|()| drop(go_on))
+        };
+        let (written, replaced) = zip(slow_writer, replace).await;
+        written.and(replaced).and(pool.sync().await)
+    });
+    case.crash_and_reopen();
+    let rows = case.run(async |open| open.table.scan_prefix([]).collect().await);
+    assert_eq!(rows, [(b"new".to_vec(), b"2".to_vec())]);
+}
+
+#[test]
+fn more_held_calls_than_a_mailbox_runs_leave_other_objects_served() {
+    let mut case = Case::new(Scenario::plain(Drive::Zns, 1));
+    case.run(async |Open { pool, table, volume }| {
+        let hold = |hold| {
+            pool.shards.control_all(async move |shard: Rc<Shard>| {
+                shard.objects.hold(VOLUME, hold).await;
+                Ok(())
+            })
+        };
+        hold(Hold::All).await?;
+        let others = async {
+            table.put("key", "value").await?;
+            hold(Hold::Nothing).await
+        };
+        let (reads, others) = zip(join_all((0..1500).map(|_| volume.read(0, 512))), others).await;
+        assert!(reads.into_iter().all(|read| read == Ok(vec![0; 512])));
+        others
+    });
+}
+
+#[test]
+fn a_lost_page_of_the_map_keeps_only_its_own_blocks_from_being_freed() {
+    let mut case = Case::new(Scenario::plain(Drive::Zns, 1));
+    case.run(async |Open { pool, volume, .. }| {
+        volume.write(0, value(0, 4096)).await?;
+        volume.write(16 * MIB, value(1, MIB as usize)).await?;
+        pool.snapshot("v", "s").await?;
+        volume.trim(0, 32 * MIB).await?;
+        volume.write(32 * MIB, value(2, MIB as usize)).await
+    });
+    case.close();
+    case.reopen().unwrap();
+    let snapshot = ObjectId(VOLUME.0 + 1);
+    case.damage(PageId::new(PageKind::Block, snapshot, 0).parent().unwrap().0);
+    case.crash_and_reopen();
+    case.run(async |Open { pool, .. }| {
+        pool.delete_snapshot("v", "s").await?;
+        pool.delete_volume("v").await?;
+        assert_eq!(pool.dying().await?, 2, "their ids stay taken");
+        Ok(())
+    });
+    assert_eq!(case.status().space.logical, 2 * 4 * KIB, "the catalog, and the block that cannot be reached");
 }
