@@ -5,8 +5,10 @@ SHELL := bash
 
 CONFIG ?= configs/laptop.toml
 SETUP = . scripts/rust.sh; SPDK_DIR=$$(spdk/provide.sh); export SPDK_DIR
+# Only the harness in perf/ links them.
+PEERS = librocksdb-dev libwiredtiger-dev
 
-.PHONY: build run deb test-install test lint soak fuzz bench
+.PHONY: build run deb test-install test lint soak fuzz bench perf
 
 build:
 	@$(SETUP)
@@ -27,16 +29,16 @@ test-install: build
 
 lint:
 	@$(SETUP)
-	install_packages shellcheck
+	install_packages shellcheck $(PEERS)
 	find .ci packaging perf scripts spdk tests -type f \( -name '*.sh' -o -path .ci/run -o -path 'packaging/debian/*' \) -exec shellcheck -x {} +
-	cargo fmt --check
-	cargo clippy --locked --all-targets -- -D warnings
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --all-targets --no-default-features -- -D warnings
 
 test: lint
 	@$(SETUP)
 	tests/guest/provide.sh >/dev/null
-	cargo test --locked
+	cargo test --locked --workspace
 
 # SEEDS simulated pools from seed SEED on, each through 100 crashes. SEED alone replays that one.
 soak:
@@ -52,3 +54,14 @@ fuzz:
 bench:
 	@$(SETUP)
 	cargo bench --locked --bench field
+
+# The experiments in perf/, beside the peers. docs/performance.md lists the settings.
+perf:
+	@$(SETUP)
+	install_packages $(PEERS)
+	# SPDK's FTL has this folder's name built in.
+	[ -d /dev/hugepages ] || as_root mkdir /dev/hugepages
+	cargo build --locked --profile $(or $(BUILD),release)
+	cargo bench --locked --profile $(or $(BUILD),release) --package wearless-perf --bench perf -- \
+		$(if $(PROFILE),--profile '$(PROFILE)') $(if $(ONLY),--only '$(ONLY)') \
+		$(if $(ENGINES),--engines '$(ENGINES)') $(FLAGS)

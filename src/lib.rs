@@ -60,6 +60,9 @@ mod wire;
 
 #[cfg(feature = "spdk")]
 #[doc(hidden)]
+pub use bench::generator;
+#[cfg(feature = "spdk")]
+#[doc(hidden)]
 pub use cli::run_command_line;
 /// The client's NVMe/TCP host, for this crate's own tests.
 #[doc(hidden)]

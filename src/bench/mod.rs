@@ -13,6 +13,13 @@ pub mod tpcc;
 pub mod ycsb;
 mod zipf;
 
+/// The data and requests of `bench ycsb`, which the harness in `perf/` gives to every engine.
+pub mod generator {
+    pub use super::ycsb::records::{KEY_BYTES, Keys, Records, VALUE_BYTES, mix};
+    pub use super::ycsb::workload::{Operation, Workload};
+    pub use super::zipf::Zipf;
+}
+
 use std::ops::RangeInclusive;
 
 use serde::Serialize;

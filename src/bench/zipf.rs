@@ -22,6 +22,7 @@ impl Zipf {
         Self { items, first_two, total, alpha: 1.0 / (1.0 - theta), eta }
     }
 
+    /// The next rank.
     pub fn draw(&self, random: &mut fastrand::Rng) -> u64 {
         let uniform = random.f64();
         match uniform * self.total {

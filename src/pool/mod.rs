@@ -133,6 +133,20 @@ impl Pool {
         self.shards.health.check().err()
     }
 
+    /// Runs the future that `task` makes on a reactor, counted from 0 in the order of [`Config::cores`].
+    ///
+    /// It shares that thread with the shards, so it must never block, and must await often. A panic in it ends the
+    /// process. A reactor runs 1,024 such tasks at once, and further ones wait.
+    pub async fn on_reactor<R, F>(&self, reactor: usize, task: impl FnOnce() -> F + Send + 'static) -> Result<R>
+    where
+        R: Send + 'static,
+        F: Future<Output = R> + 'static,
+    {
+        let cores = self.runtime.as_ref().map_or(&[][..], Runtime::cores);
+        let missing = || crate::Error::Invalid(format!("there is no reactor {reactor}: the pool has {}", cores.len()));
+        cores.get(reactor).ok_or_else(missing)?.call(async move |_| Ok(task().await)).await
+    }
+
     /// Makes every write that has finished durable, in all tables and volumes.
     pub async fn sync(&self) -> Result<()> {
         let flush = async |shard: Rc<Shard>| {

@@ -17,6 +17,18 @@ async fn stored(pool: &Pool) -> Result<u64> {
 }
 
 #[test]
+fn a_task_runs_on_the_reactor_that_it_names() {
+    with_table(64 * MIB, async |pool, table| {
+        let task = async move || (std::thread::current().name().map(str::to_owned), table.put("key", "value").await);
+        let (thread, written) = pool.on_reactor(0, task).await?;
+        assert!(thread.unwrap().starts_with("reactor_"));
+        let refusal = pool.on_reactor(1, async || ()).await.unwrap_err();
+        assert_eq!(refusal.to_string(), "there is no reactor 1: the pool has 1");
+        written
+    });
+}
+
+#[test]
 fn the_longest_key_and_value_are_kept_and_longer_ones_refused() {
     with_table(128 * MIB, async |_, table| {
         let (key, value) = (vec![7; Table::MAX_KEY_BYTES], bytes(&mut Rng::with_seed(1), Table::MAX_VALUE_BYTES, 0.7));

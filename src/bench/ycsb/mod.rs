@@ -7,10 +7,10 @@ mod calibrate;
 mod clients;
 mod history;
 mod options;
-mod records;
+pub(super) mod records;
 mod report;
 mod scratch;
-mod workload;
+pub(super) mod workload;
 
 use std::time::{Duration, Instant};
 

@@ -3,7 +3,9 @@
 //! A value follows from its key, its version and the seed, so every byte that is read can be checked without a copy of
 //! the data.
 
-use serde::Serialize;
+#![allow(missing_docs)]
+
+use serde::{Deserialize, Serialize};
 
 pub const KEY_BYTES: usize = 8;
 pub const VALUE_BYTES: usize = 120;
@@ -12,7 +14,7 @@ const VERSION_BYTES: usize = 4;
 pub const LEAST_NOISE: f64 = 8.0 / VALUE_BYTES as f64;
 
 /// How record numbers, of which the low ones are hot, become keys.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Keys {
     /// Hashed, so that hot records lie all over the table

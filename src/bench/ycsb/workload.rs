@@ -1,10 +1,12 @@
 //! YCSB's core workloads: which operation comes next.
 
-use serde::Serialize;
+#![allow(missing_docs)]
+
+use serde::{Deserialize, Serialize};
 
 const LONGEST_SCAN: usize = 100;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Workload {
     /// 50% reads, 50% updates
