@@ -1,48 +1,20 @@
 #!/usr/bin/env bash
 # Prints the tables of docs/wear.md, in Markdown: perf/wear.sh [drives|mishaps|bursts|paper]...
-# Every figure comes from the flash model. WEARLESS names the program, if it is not the release build.
+# Every figure comes from the flash model.
 set -euo pipefail
 
-readonly WEARLESS=${WEARLESS:-$(dirname "$0")/../target/release/wearless}
+# shellcheck source=perf/tables.sh
+source "$(dirname "$0")/tables.sh"
+
 # With these many, a drive that is 90% full has 512 MiB in 128 superblocks, about as many as a real one.
 readonly RECORDS=3750000
 # The same drive, 70% full. A pool does not admit 90% of pages that it does not compress.
 readonly FEWER="--records 2910000 --fill 0.7"
 
-report=
 # Each takes its flags as one string.
 pages() { bench "pages --size 2GiB $1"; }
 # As in the paper, each put changes its leaf.
 ycsb() { bench "ycsb --hold off --keys clustered --cores 1 --shards 2 --records $RECORDS --warm-up 3 --seconds 15 $1"; }
-
-# A later flag replaces an earlier one.
-bench() {
-    local words flag index
-    local -A flags=()
-    read -ra words <<<"$1"
-    for ((index = 1; index < ${#words[@]}; index += 2)); do flags[${words[index]}]=${words[index + 1]}; done
-    words=("${words[0]}")
-    for flag in "${!flags[@]}"; do words+=("$flag" "${flags[$flag]}"); done
-    report=$("$WEARLESS" bench "${words[@]}" --json)
-}
-
-# Prints cells with these keys of the last report, to so many decimals.
-cells() {
-    local decimals=$1 key
-    shift
-    for key; do
-        [[ $report =~ \"$key\":([0-9.e-]+) ]] || { echo "the report has no $key" >&2 && exit 1; }
-        LC_ALL=C printf " %.${decimals}f |" "${BASH_REMATCH[1]}"
-    done
-}
-
-heading() {
-    printf '\n|'
-    printf ' %s |' "$@"
-    printf '\n|'
-    printf -- '---|%.0s' "$@"
-    echo
-}
 
 drives() {
     local drive shards
@@ -107,13 +79,4 @@ paper() {
     step "NoWA, uncompressed (ours 70% full)" "3.58 | 1.00 | 3,364" "--compression none $FEWER"
 }
 
-(($# > 0)) || set -- drives mishaps bursts paper
-for table; do
-    case $table in
-    drives) drives ;;
-    mishaps) mishaps ;;
-    bursts) bursts ;;
-    paper) paper ;;
-    *) echo "there is no table $table; name drives, mishaps, bursts or paper" >&2 && exit 2 ;;
-    esac
-done
+print_tables "drives mishaps bursts paper" "$@"

@@ -47,6 +47,7 @@ mod log;
 mod memory;
 #[cfg(feature = "spdk")]
 mod monitor;
+mod policy;
 mod pool;
 mod reactor;
 mod shard;
@@ -68,8 +69,8 @@ pub use cli::run_command_line;
 #[doc(hidden)]
 pub use client::initiator;
 pub use client::{Client, ClientOptions, RemoteScan, RemoteTable};
+pub use config::{Cleaning, HostConfig, MetricsConfig, Placement, TableConfig, VolumeConfig, parse_size, show_size};
 pub use config::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
-pub use config::{HostConfig, MetricsConfig, TableConfig, VolumeConfig, parse_size, show_size};
 pub use error::{Error, Result};
 pub use pool::{
     Batch, Durability, Pool, Scan, Sharing, Snapshot, Table, Transaction, TransactionScan, Volume, VolumeSpace,

@@ -6,10 +6,12 @@
 mod cost;
 mod in_place;
 pub mod pages;
+mod policies;
 pub mod progress;
 mod resident;
 mod smoothness;
 pub mod tpcc;
+mod trace;
 pub mod ycsb;
 mod zipf;
 

@@ -22,6 +22,10 @@ impl Zipf {
         Self { items, first_two, total, alpha: 1.0 / (1.0 - theta), eta }
     }
 
+    pub(crate) fn chance(&self, rank: u64) -> f64 {
+        ((rank + 1) as f64).powf(self.alpha.recip() - 1.0) / self.total
+    }
+
     /// The next rank.
     pub fn draw(&self, random: &mut fastrand::Rng) -> u64 {
         let uniform = random.f64();

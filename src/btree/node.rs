@@ -8,7 +8,7 @@ use super::cells::{self, Cell};
 use super::held::each_row;
 use crate::cache::Weigh;
 use crate::format::node::{self, CELL_HEADER_BYTES, Change, HEADER_BYTES, Header, Overflow, Value};
-use crate::format::{Malformed, ObjectId, PageId, SLOT_BYTES};
+use crate::format::{History, Malformed, ObjectId, PageId, SLOT_BYTES};
 use crate::store::{Copies, Page};
 
 #[derive(Clone, Copy)]
@@ -226,6 +226,11 @@ impl Weigh for Node {
 }
 
 impl Page for Node {
+    fn history(&mut self) -> Option<(&mut History, usize)> {
+        let size = self.size();
+        Some((&mut self.header.history, size))
+    }
+
     fn encode(&self, id: PageId, out: &mut Vec<u8>) -> Copies {
         if self.is_lost() {
             out.extend_from_slice(Self::LOST);

@@ -118,7 +118,7 @@ impl Trees {
         let right = self.create(table, &right).to_le_bytes();
         let pointer = Value { bytes: &right, overflows: false };
         if let Some(left) = left {
-            let header = Header { level: header.level + 1, first_child: self.create(table, &left) };
+            let header = Header { level: header.level + 1, first_child: self.create(table, &left), ..header };
             self.change(frame, Change::Image(&cells::build(header, &[Cell::new(separator, pointer)])));
         } else {
             self.change(frame, Change::Truncate(&first_gone));

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, Ref, RefCell};
 
+use super::activity::Activity;
 use crate::format::{Lsn, PageId};
 
 /// What the cache's own tables and the allocator take for each frame.
@@ -25,6 +26,7 @@ pub struct Frame<T> {
     pub(super) uses: Cell<u8>,
     /// Whether it has been passed over for being dirty since it was last used.
     pub(super) reprieved: Cell<bool>,
+    pub activity: Activity,
 }
 
 impl<T: Weigh> Frame<T> {
@@ -38,6 +40,7 @@ impl<T: Weigh> Frame<T> {
             taken: Cell::new(false),
             uses: Cell::new(0),
             reprieved: Cell::new(false),
+            activity: Activity::default(),
         };
         frame.reweigh();
         frame
@@ -52,6 +55,11 @@ impl<T: Weigh> Frame<T> {
 impl<T> Frame<T> {
     pub fn page(&self) -> Ref<'_, T> {
         self.page.borrow()
+    }
+
+    /// For changes that need no log record, and leave its weight as it is.
+    pub fn annotate<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
+        change(&mut self.page.borrow_mut())
     }
 
     pub fn is_dirty(&self) -> bool {

@@ -3,6 +3,7 @@
 //! A frame is pinned for as long as anyone else holds its `Rc`. A dirty frame is never dropped. The limit on memory
 //! is kept where work is admitted, not here, so that work in progress can always finish.
 
+mod activity;
 mod eviction;
 mod frame;
 
@@ -30,6 +31,8 @@ pub struct Cache<T> {
     /// Whether anyone writes dirty frames. In recovery and in a check nobody does, and they may exceed the capacity.
     pub has_writer: Cell<bool>,
     counts_uses: Cell<bool>,
+    /// The time by which frames' activity is measured. Whoever writes them sets it.
+    pub clock: Cell<u32>,
     hits: Cell<u64>,
     misses: Cell<u64>,
     /// Notified when frames have been written or dropped.
@@ -51,6 +54,7 @@ impl<T: Weigh> Cache<T> {
             dirty_weight: Cell::new(0),
             has_writer: Cell::new(false),
             counts_uses: Cell::new(true),
+            clock: Cell::new(0),
             hits: Cell::new(0),
             misses: Cell::new(0),
             relieved: Signal::default(),
@@ -63,6 +67,7 @@ impl<T: Weigh> Cache<T> {
         let frame = self.peek(id)?;
         if self.counts_uses.get() {
             frame.touch();
+            frame.activity.accesses.note(self.clock.get());
             self.hits.set(self.hits.get() + 1);
         }
         Some(frame)
@@ -112,6 +117,7 @@ impl<T: Weigh> Cache<T> {
     /// Adds a page, as a clean one.
     pub fn insert(&self, id: PageId, page: T) -> Rc<Frame<T>> {
         let frame = Rc::new(Frame::new(id, page));
+        frame.activity.accesses.note(self.clock.get());
         self.weight.set(self.weight.get() + frame.weight.get());
         assert!(self.frames.borrow_mut().insert(id, frame.clone()).is_none(), "{id} is cached twice");
         self.eviction.borrow_mut().admit(id, self.counts_uses.get());
@@ -140,6 +146,7 @@ impl<T: Weigh> Cache<T> {
             self.set_dirty_since(frame, Some(at));
         }
         frame.changed.set(frame.changed.get().max(at));
+        frame.activity.changes.note(self.clock.get());
         let result = change(&mut frame.page.borrow_mut());
         let (before, after) = (frame.weight.get(), frame.reweigh());
         self.weight.set(self.weight.get() + after - before);

@@ -21,6 +21,7 @@ pub use crate::device::Nowa;
 use crate::error::{Error, Result};
 pub use crate::format::Compression;
 use crate::format::Superblock;
+pub use crate::policy::{Cleaning, Placement};
 pub use access::HostConfig;
 pub(crate) use rules::{check_name, check_volume};
 pub use size::{parse_size, show_size};
@@ -56,6 +57,10 @@ pub struct Config {
     pub hold_updates: bool,
     /// How writes are shaped so that a conventional drive never has to move data itself.
     pub nowa: Nowa,
+    /// Which pages share a zone.
+    pub placement: Placement,
+    /// Which zones are cleaned first.
+    pub cleaning: Cleaning,
     /// The bytes a second at which the server scrubs the pool, once a week. With 0 it does so only when asked.
     pub scrub_rate: u64,
     /// The share of its capacity from which the server warns that the pool is filling up.
@@ -237,6 +242,8 @@ impl Config {
             max_checkpoint_count: None,
             hold_updates: true,
             nowa: Nowa::default(),
+            placement: Placement::default(),
+            cleaning: Cleaning::default(),
             scrub_rate: 16 << 20,
             space_warning: 0.8,
             devices,

@@ -8,6 +8,7 @@ use toml::de::{DeTable, DeValue};
 use super::section::{Convert, Place, Problem, Section, boolean, choice, fraction, integer, integers, nearest};
 use super::section::{size, string};
 use super::text::{line_at, normalize};
+use super::{Cleaning, Placement};
 use super::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
 use super::{HostConfig, MetricsConfig, TableConfig, VolumeConfig, access, rules};
 use crate::error::{Error, Result};
@@ -25,6 +26,8 @@ const SETTINGS: &[&str] = &[
     "max_checkpoint_count",
     "hold_updates",
     "nowa",
+    "placement",
+    "cleaning",
     "scrub_rate",
     "space_warning",
 ];
@@ -104,7 +107,11 @@ fn refuse_unknown(section: &Section, known: &[&[&str]]) -> Result<(), Problem> {
 fn nowa(value: &DeValue) -> Result<Nowa, String> {
     match value.as_bool() {
         Some(on) => Ok(if on { Nowa::default() } else { Nowa::Off }),
-        None => choice(&[("groups", Nowa::Groups), ("bursts", Nowa::Bursts), ("off", Nowa::Off)])(value),
+        None => {
+            choice(&[("auto", Nowa::Auto), ("groups", Nowa::Groups), ("bursts", Nowa::Bursts), ("off", Nowa::Off)])(
+                value,
+            )
+        }
     }
 }
 
@@ -126,6 +133,8 @@ fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
         max_checkpoint_count: top.optional("max_checkpoint_count", integer)?,
         hold_updates: top.optional("hold_updates", boolean)?.unwrap_or(default.hold_updates),
         nowa: top.optional("nowa", nowa)?.unwrap_or(default.nowa),
+        placement: top.optional("placement", choice(&Placement::NAMES))?.unwrap_or(default.placement),
+        cleaning: top.optional("cleaning", choice(&Cleaning::NAMES))?.unwrap_or(default.cleaning),
         scrub_rate: top.optional("scrub_rate", size)?.unwrap_or(default.scrub_rate),
         space_warning: top.optional("space_warning", fraction)?.unwrap_or(default.space_warning),
         metrics: top.table("metrics")?.map(metrics).transpose()?,

@@ -17,6 +17,8 @@ max_checkpoint_count = 3
 hold_updates = false
 nowa = "bursts"
 space_warning = 0.7
+placement = "sepfrozen-bit"
+cleaning = "cost-benefit"
 
 [[device]]
 kind = "nvme"
@@ -99,6 +101,8 @@ fn every_key_reaches_its_field() {
         nowa: Nowa::Bursts,
         space_warning: 0.7,
         metrics: Some(MetricsConfig { listen: "0.0.0.0:9420".parse().unwrap(), allow_any_host: true }),
+        placement: Placement::SepBitFrozen,
+        cleaning: Cleaning::CostBenefit,
         devices: vec![drive, DeviceConfig { role: Role::Log, ..log }],
         export: ExportConfig {
             listen: "[::1]:4421".parse().unwrap(),

@@ -29,16 +29,6 @@ pub enum Class {
 }
 
 impl Class {
-    fn stream(self, streams: u8) -> u8 {
-        let folded = match streams {
-            1 => [0, 0, 0, 0, 0],
-            2 => [0, 0, 0, 1, 1],
-            3 => [0, 0, 0, 1, 2],
-            _ => [0, 1, 1, 2, 3],
-        };
-        folded[self as usize]
-    }
-
     /// Whether the class need not wait for cleaning just now.
     pub fn may_write(self, space: &Space) -> bool {
         match self {
@@ -46,10 +36,6 @@ impl Class {
             Self::Metadata => !space.is_short(),
             Self::Log | Self::MovedMetadata | Self::Survivor => true,
         }
-    }
-
-    pub(super) fn handle(self, layout: &Layout) -> u8 {
-        layout.handle_of(self.stream(layout.streams))
     }
 }
 
@@ -113,6 +99,11 @@ impl Zone {
         self.set_live((self.live.get().0, slots));
     }
 
+    /// Tells the device's groups the mean lead of its pages.
+    pub fn set_lead(&self, lead: f32) {
+        self.space.leads[self.label.id.0 as usize].store(lead.to_bits(), Relaxed);
+    }
+
     fn set_live(&self, live: (u32, u32)) {
         self.live.set(live);
         self.space.live_slots[self.label.id.0 as usize].store(live.0 + live.1, Relaxed);
@@ -122,6 +113,7 @@ impl Zone {
 impl Drop for Zone {
     fn drop(&mut self) {
         self.set_live((0, 0));
+        self.set_lead(0.0);
         self.dead.zones.borrow_mut().push(self.label);
         self.dead.count.set(self.dead.count.get() + 1);
         self.dead.arrived.notify();
@@ -207,21 +199,24 @@ impl Allocator {
         self.publish_slack();
     }
 
-    /// Claims between one and `slots` slots, or nothing if the class must wait for cleaning.
-    pub fn claim(&self, class: Class, slots: u32) -> Option<Claim> {
+    /// Claims between one and `slots` slots, or nothing if the class must wait for cleaning. Only pages have a `lane`.
+    pub fn claim(&self, class: Class, lane: u8, slots: u32) -> Option<Claim> {
         let (space, layout) = (&self.space, &self.space.layout);
         if !class.may_write(space) {
             return None;
         }
-        let number = class.stream(if space.cleans_groups() { space.budget.group_streams } else { layout.streams });
+        let streams = space.streams();
+        let number = streams.number(class, lane);
         let handle = layout.handle_of(number);
-        let stream = &self.streams[usize::from(number)];
 
-        let open = stream.open.borrow().clone();
-        let continued = open.and_then(|zone| {
+        let continue_in = |number: u8| {
+            let zone = self.streams[usize::from(number)].open.borrow().clone()?;
             let slots = slots.min(layout.zone_slots - zone.claimed.get());
-            space.claim(handle, Some(zone.label.group), slots).map(|(_, slots)| (zone, slots))
-        });
+            space.claim(zone.label.handle, Some(zone.label.group), slots).map(|(_, slots)| (zone, slots))
+        };
+        // The last free zones are enough for one lane, so survivors fill whichever is open before they take one.
+        let others = (0..streams.lanes).rev().take_while(|_| class == Class::Survivor && space.is_short());
+        let continued = [lane].into_iter().chain(others).find_map(|lane| continue_in(streams.number(class, lane)));
         let (zone, slots) = match continued {
             Some(continued) => continued,
             None => {
@@ -235,6 +230,7 @@ impl Allocator {
             }
         };
         space.gate.count(class, slots);
+        let stream = &self.streams[usize::from(zone.label.stream)];
         let offset = zone.claimed.replace(zone.claimed.get() + slots);
         stream.claimed.set(stream.claimed.get() + u64::from(slots));
         self.close_where(|open| open.id == zone.label.id && offset + slots == layout.zone_slots);

@@ -3,6 +3,7 @@
 //! Data is admitted only up to [`Budget::capacity`]. Then, whatever its arrangement, some zone can be cleaned at a
 //! profit, and there are free zones to clean it into.
 
+use super::Streams;
 use crate::format::{Layout, Role, SLOT_BYTES, Superblock};
 
 /// The most of a zone that may be live on average. Cleaning at this fill writes 16 slots to gain one.
@@ -22,9 +23,11 @@ pub struct Budget {
     pub round_zones: u32,
     /// The most zones in a group. 0 without groups.
     pub group_zones: u32,
-    /// How many streams a shard uses while groups are cleaned whole. Pages that share an append point then die together
+    /// What a shard's streams are for while zones are cleaned singly.
+    pub streams: Streams,
+    /// Those that it uses while groups are cleaned whole. Pages that share an append point then die together
     /// whichever zones they are in, so more streams would only leave more zones partly written.
-    pub group_streams: u8,
+    pub group_streams: Streams,
     /// The zones that one shard's log may hold before its writers must wait.
     pub log_zones: u32,
     /// The most that mapped pages may be charged, in bytes.
@@ -57,7 +60,9 @@ impl Budget {
         let whole = layout.unit_slots.div_ceil(zone_slots.into()).min(layout.zones.into()) as u32;
         let group_zones = if whole == 0 { 0 } else { whole + ragged };
         let log_zones = if log_slots == 0 { 0 } else { log_slots.div_ceil(zone_slots) + 3 };
-        let mut budget = Self { shards, round_zones, group_zones, group_streams, log_zones, capacity: 0, layout };
+        let [streams, group_streams] = [layout.streams, group_streams].map(|count| Streams::new(count, log_slots > 0));
+        let mut budget =
+            Self { shards, round_zones, group_zones, streams, group_streams, log_zones, capacity: 0, layout };
 
         let grouped = group_zones > 0;
         let open_groups = u64::from(layout.handles) * u64::from(group_zones);

@@ -7,13 +7,17 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64};
 
-use super::{Cause, Class, Space};
+use super::{Cause, Class, Nowa, Space};
 use crate::format::Group;
 
 /// The survivors that a burst writes for each slot of the users'.
 const SURVIVORS_PER_USER: i64 = 9;
 /// A burst ends early once it has won this many groups, as room that lies idle makes the other groups fuller.
-const MOST_GAIN: u32 = 4;
+const MOST_GAIN: f32 = 4.0;
+/// A group is the users' if this much of it can be written before cleaning must start.
+const LEAST_ROOM: f32 = 0.6;
+/// The [skew](crate::policy::Placer::skew) from which bursts pay. They stop again at four fifths of it.
+const PAYING_SKEW: f32 = 0.7;
 /// After this many steps without a survivor, users stop waiting: cleaning may itself be waiting for a checkpoint.
 const PATIENCE: u32 = 8;
 
@@ -51,19 +55,23 @@ pub(super) struct Bursts {
     group: Option<Group>,
     moved: u64,
     idle_steps: u32,
+    pays: bool,
 }
 
 impl Bursts {
     pub fn step(&mut self, space: &Space) {
         let (gate, budget) = (&space.gate, &space.budget);
-        let room_for =
-            |groups| space.room() > space.slots_in(budget.cleaning_starts(true) + groups * budget.group_zones);
-        let group = space.position(Class::Survivor.handle(&space.layout)).group;
+        let room_for = |groups: f32| {
+            space.room() > space.slots_in(budget.cleaning_starts(true) + (groups * budget.group_zones as f32) as u32)
+        };
+        let handle = budget.group_streams.only_handle(&space.layout).expect("there are no bursts otherwise");
+        let group = space.position(handle).group;
         if self.group.replace(group) != Some(group) {
-            gate.bursting.store(!room_for(1), Relaxed);
+            self.pays = space.nowa == Nowa::Bursts || space.skew() > PAYING_SKEW * if self.pays { 0.8 } else { 1.0 };
+            gate.bursting.store(self.pays && !room_for(LEAST_ROOM), Relaxed);
             gate.earned.fetch_min(0, Relaxed);
             self.idle_steps = 0;
-        } else if room_for(1 + MOST_GAIN) {
+        } else if room_for(1.0 + MOST_GAIN) {
             gate.bursting.store(false, Relaxed);
         }
 
@@ -71,6 +79,10 @@ impl Bursts {
         let is_idle = std::mem::replace(&mut self.moved, moved) == moved;
         self.idle_steps = if is_idle { self.idle_steps.saturating_add(1) } else { 0 };
         gate.paced.store(gate.is_bursting() && self.idle_steps < PATIENCE, Relaxed);
+    }
+
+    pub fn are_on(&self) -> bool {
+        self.pays
     }
 
     /// Gives the rest of the group to the users, as nothing is worth cleaning.

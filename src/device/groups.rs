@@ -4,27 +4,48 @@
 //! used again until its group is dead, so our zones never pin more of the drive's units than the drive has room for.
 //! One shard of each device runs this. It does no I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::bursts::Bursts;
 use super::space::Event;
 use super::{Nowa, Space};
-use crate::format::{Group, ZoneId};
+use crate::format::{Group, SLOT_BYTES, ZoneId};
+use crate::policy::{Clean, Decay, Unit};
 
 /// A group that is fuller than this gains too little to pay for its own cleaning.
-const WORTHWHILE: f64 = 0.96;
+const WORTHWHILE: f32 = 0.96;
+/// A group is hot if its pages die at more than this share of the average page's rate.
+const HOT_RATE: f32 = 0.5;
+/// A burst prefers by this much to go on with groups as hot or cold as its last, so that their survivors stay apart.
+const LIKE_PREFERENCE: f32 = 6.0;
 
-#[derive(Default)]
 struct Members {
     alive: Vec<ZoneId>,
     dead: Vec<ZoneId>,
+    /// On the device's clock: when it was opened, and once it is complete, the middle of its writing.
+    written: u64,
+    /// Present once it is complete.
+    decay: Option<Decay>,
 }
 
 impl Members {
     fn zones(&self) -> u32 {
         (self.alive.len() + self.dead.len()) as u32
+    }
+
+    fn live_slots(&self, space: &Space) -> u64 {
+        self.alive.iter().map(|zone| u64::from(space.live_slots[zone.0 as usize].load(Relaxed))).sum()
+    }
+
+    /// The mean over its live slots.
+    fn lead(&self, space: &Space) -> f32 {
+        let of_zone = |&ZoneId(zone): &ZoneId| {
+            f32::from_bits(space.leads[zone as usize].load(Relaxed))
+                * space.live_slots[zone as usize].load(Relaxed) as f32
+        };
+        self.alive.iter().map(of_zone).sum::<f32>() / self.live_slots(space).max(1) as f32
     }
 }
 
@@ -36,14 +57,19 @@ struct Victim {
 pub struct Groups {
     space: Arc<Space>,
     groups: BTreeMap<(u8, Group), Members>,
+    /// Those that are not complete, or have had an event since the last step.
+    stirring: BTreeSet<(u8, Group)>,
+    policy: Box<dyn Clean>,
     victim: Option<Victim>,
+    /// The group that was being written when the last victim was chosen, and whether that victim was hot.
+    last: Option<(Group, bool)>,
     bursts: Option<Bursts>,
 }
 
 impl Groups {
-    pub fn new(space: Arc<Space>) -> Self {
-        let bursts = (space.nowa == Nowa::Bursts).then(Bursts::default);
-        Self { space, groups: BTreeMap::new(), victim: None, bursts }
+    pub fn new(space: Arc<Space>, policy: Box<dyn Clean>) -> Self {
+        let bursts = matches!(space.nowa, Nowa::Auto | Nowa::Bursts).then(Bursts::default);
+        Self { space, groups: BTreeMap::new(), stirring: BTreeSet::new(), policy, victim: None, last: None, bursts }
     }
 
     /// Frees the groups that have died, and chooses the next to be cleaned. To be called often.
@@ -52,11 +78,21 @@ impl Groups {
         let space = self.space.clone();
         let mut suspended = space.groups_suspended.load(Relaxed);
 
-        self.groups.retain(|&key, members| {
-            if suspended || (members.alive.is_empty() && is_complete(&space, key)) {
+        self.stirring.retain(|&key| {
+            let members = self.groups.get_mut(&key).expect("a group stops stirring when it goes");
+            let is_complete = is_complete(&space, key);
+            if is_complete && members.decay.is_none() {
+                members.written = members.written.midpoint(space.clock());
+                members.decay = Some(Decay::new(space.clock(), members.live_slots(&space) as f32));
+            }
+            if suspended || (members.alive.is_empty() && is_complete) {
                 members.dead.drain(..).for_each(|zone| space.add_free(zone));
             }
-            members.zones() > 0
+            if members.zones() == 0 {
+                self.groups.remove(&key);
+                return false;
+            }
+            !is_complete
         });
         self.victim.take_if(|victim| suspended || !self.groups.contains_key(&victim.key));
         self.publish();
@@ -67,23 +103,27 @@ impl Groups {
         if !space.is_low_on_room() {
             suspended = false;
             if space.needs_cleaning() && self.victim.is_none() {
-                self.victim = self.emptiest();
+                self.victim = self.choose();
                 self.bursts.iter().filter(|_| self.victim.is_none()).for_each(|bursts| bursts.call_off(&space));
             }
         } else if space.is_short() {
             suspended = true;
         } else if self.victim.is_none() && !suspended {
-            self.victim = self.emptiest();
+            self.victim = self.choose();
             suspended = self.victim.is_none();
         }
         self.publish();
-        space.groups_suspended.store(suspended, Relaxed);
+        if !space.groups_suspended.swap(suspended, Relaxed) && suspended {
+            self.stirring.extend(self.groups.keys());
+        }
     }
 
     fn take_events(&mut self) {
         while let Some(event) = self.space.events.pop() {
             let (Event::Opened(zone) | Event::Died(zone) | Event::Left(zone)) = event;
-            let members = self.groups.entry((zone.handle, zone.group)).or_default();
+            let new = || Members { alive: Vec::new(), dead: Vec::new(), written: self.space.clock(), decay: None };
+            let members = self.groups.entry((zone.handle, zone.group)).or_insert_with(new);
+            self.stirring.insert((zone.handle, zone.group));
             match event {
                 Event::Opened(_) => members.alive.push(zone.id),
                 Event::Died(_) | Event::Left(_) => members.alive.retain(|&alive| alive != zone.id),
@@ -94,34 +134,43 @@ impl Groups {
         }
     }
 
-    fn live_slots(&self, members: &Members) -> u64 {
-        members.alive.iter().map(|zone| u64::from(self.space.live_slots[zone.0 as usize].load(Relaxed))).sum()
-    }
-
-    fn emptiest(&self) -> Option<Victim> {
-        let layout = &self.space.layout;
+    fn choose(&mut self) -> Option<Victim> {
+        let (space, now) = (&*self.space, self.space.clock());
         // Survivors take more zones than they fill, as every group ends with some partly written.
-        let spread = self.space.slots_in(self.space.budget.group_zones) as f64 / layout.unit_slots as f64;
-        let complete = self.groups.iter().filter(|(key, _)| is_complete(&self.space, **key));
-        let fills = complete.map(|(&key, members)| {
-            let live = self.live_slots(members);
-            (live as f64 / self.space.slots_in(members.zones()) as f64, Victim { key, live_at_first: live })
+        let spread = space.slots_in(space.budget.group_zones) as f32 / space.layout.unit_slots as f32;
+        let (group, in_burst) = (space.position(0).group, space.gate.is_bursting());
+        let is_hot = |unit: &Unit| unit.death_rate * (space.stored() / SLOT_BYTES as i64) as f32 > HOT_RATE;
+        let units = self.groups.iter_mut().filter_map(|(&key, members)| {
+            let slots = members.live_slots(space);
+            let unit = Unit {
+                live: slots as f32 / space.slots_in(members.zones()) as f32 * (1.0 + spread) / 2.0,
+                pages: slots as f32,
+                age: (now - members.written).max(1) as f32,
+                lead: members.lead(space),
+                death_rate: members.decay.as_mut()?.rate(now, slots as f32),
+                stream: key.0,
+            };
+            let factor = if in_burst && self.last == Some((group, is_hot(&unit))) { LIKE_PREFERENCE } else { 1.0 };
+            (unit.live < WORTHWHILE)
+                .then(|| (factor * self.policy.rank(&unit), unit, Victim { key, live_at_first: slots }))
         });
-        let (fill, victim) = fills.min_by(|a, b| a.0.total_cmp(&b.0))?;
-        (fill * (1.0 + spread) / 2.0 < WORTHWHILE).then_some(victim)
+        let (_, unit, victim) = units.min_by(|a, b| b.0.total_cmp(&a.0))?;
+        self.policy.chosen(&unit);
+        self.last = Some((group, is_hot(&unit)));
+        Some(victim)
     }
 
     /// Names the victim, and credits its zones in step with the work done on it.
     fn publish(&self) {
         let credit = self.victim.as_ref().map_or(0, |victim| {
             let members = &self.groups[&victim.key];
-            let done = victim.live_at_first.saturating_sub(self.live_slots(members));
+            let done = victim.live_at_first.saturating_sub(members.live_slots(&self.space));
             let zones = members.zones().min(self.space.budget.group_zones);
             (self.space.slots_in(zones) as f64 * done as f64 / victim.live_at_first.max(1) as f64) as u64
         });
         self.space.victim_credit.store(credit, Relaxed);
         // Between bursts, a victim that has been begun waits.
-        let is_due = self.bursts.is_none() || self.space.needs_cleaning();
+        let is_due = !self.bursts.as_ref().is_some_and(Bursts::are_on) || self.space.needs_cleaning();
         self.space.set_victim(self.victim.as_ref().filter(|_| is_due).map(|victim| victim.key));
     }
 }

@@ -20,6 +20,7 @@ pub mod probe;
 pub mod signature;
 mod smart;
 mod space;
+mod streams;
 mod zones;
 
 #[cfg(feature = "spdk")]
@@ -34,4 +35,5 @@ pub use groups::Groups;
 pub use plan::{Plan, Wishes};
 pub use smart::Smart;
 pub use space::{Cause, Nowa, Space};
+pub use streams::Streams;
 pub use zones::{Extent, Payload, Zones};

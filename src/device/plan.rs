@@ -1,6 +1,6 @@
 //! Chooses how a device is cut into zones, and says why.
 
-use super::{Geometry, Kind};
+use super::{Geometry, Kind, Streams};
 use crate::format::{Layout, Location, Media, PageId, SLOT_BYTES};
 
 /// The largest zone that we choose by ourselves: 64 MiB. Recovery reads the log's last zone whole.
@@ -10,13 +10,17 @@ const SAFE_UNIT: u64 = (32 << 30) / SLOT_BYTES as u64;
 /// A guessed unit is at most this part of the device, as a few groups' worth of room is held back.
 const GUESSED_GROUPS: u64 = 32;
 const FEWEST_GROUPS: u64 = 12;
+/// Each stream holds back a zone of each shard, and each handle a group. Those beyond a pool's wish are added as long as
+/// the device has this many for each.
+const ZONES_PER_STREAM: u64 = 64;
+const GROUPS_PER_HANDLE: u64 = 32;
 
 /// What the pool wants of a device.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Wishes {
     /// The shards that will write to it.
     pub shards: u32,
-    /// How many streams each could use, and how many it must have.
+    /// How many streams each should have, and how many it must. A large data device gives more.
     pub streams: u8,
     pub fewest_streams: u8,
     /// False for a log device, whose zones die in the order in which they were written.
@@ -40,12 +44,17 @@ impl Plan {
         let mut reasons = Vec::new();
         let slots = geometry.slots.min(Location::MAX_SLOTS);
         let (mut streams, mut handles) = (wishes.streams, 1);
+        let most = if wishes.groups { Streams::MOST } else { wishes.streams };
+        let ample = |affordable: u64| affordable.clamp(wishes.streams.into(), most.into()) as u8;
+        let ample_for =
+            |zone_stride: u64| ample(slots / zone_stride.max(1) / (ZONES_PER_STREAM * u64::from(wishes.shards)));
 
         let (media, unit_slots) = match (geometry.kind, wishes.unit_slots) {
             (Kind::Zns { .. } | Kind::Fdp { .. }, Some(_)) => {
                 return Err("it states its own cleaning unit; remove `cleaning_unit`".into());
             }
-            (Kind::Zns { max_active, .. }, None) => {
+            (Kind::Zns { max_active, zone_stride, .. }, None) => {
+                streams = ample_for(zone_stride);
                 reasons.push("A ZNS drive never moves data, so zones are its own and are cleaned one by one.".into());
                 if let Some(active) = max_active {
                     let spare = active.saturating_sub(Layout::ANCHOR_ZONES);
@@ -62,7 +71,7 @@ impl Plan {
                             wishes.shards,
                         ));
                     }
-                    reasons.push(format!("Its {active} active zones allow {streams} streams a shard."));
+                    reasons.push(format!("Its {active} active zones allow {} streams a shard.", spare / wishes.shards));
                 }
                 (Media::Zns, 0)
             }
@@ -71,6 +80,7 @@ impl Plan {
                     return Err("it reports no reclaim unit size or no placement handle; disable FDP on it".into());
                 }
                 // Each handle keeps a group open, which a small drive cannot afford many of.
+                streams = ample((slots / unit / GROUPS_PER_HANDLE).min(offered.into()));
                 let affordable = (slots / unit / FEWEST_GROUPS).clamp(1, streams.into()) as u16;
                 handles = offered.min(affordable) as u8;
                 reasons.push(format!(
@@ -128,7 +138,7 @@ impl Plan {
                 let shards = u64::from(wishes.shards);
                 let mut size = slots / (256 * shards).max(512);
                 if unit_slots > 0 {
-                    size = size.min(unit_slots * u64::from(handles) / (64 * shards));
+                    size = size.min(unit_slots * u64::from(handles.min(4)) / (64 * shards));
                 }
                 let size = 1 << size.clamp(*allowed.start(), LARGEST_ZONE).ilog2();
                 (size, size)
@@ -138,6 +148,9 @@ impl Plan {
             return Err(
                 "its cleaning unit holds fewer than 4 zones; use a larger device, or a smaller `zone_size`".into()
             );
+        }
+        if media == Media::Plain && unit_slots == 0 {
+            streams = ample_for(stride);
         }
         let zones = (slots / stride).min(PageId::MAX_ZONES.into()) as u32;
         let (zone_stride, zone_slots) = (stride as u32, zone_slots as u32);

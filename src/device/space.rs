@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64};
 use crossbeam_queue::ArrayQueue;
 
 use super::bursts::Gate;
-use super::{Budget, Class};
+use super::{Budget, Streams};
 use crate::format::{AppendPosition, Group, Layout, SLOT_BYTES, ZoneId, ZoneLabel};
 
 /// Why bytes were sent to a device.
@@ -33,10 +33,12 @@ impl Cause {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Nowa {
+    /// Bursts while some pages are written so much more often than others that they pay, and otherwise groups.
+    #[default]
+    Auto,
     /// Zones are cleaned one by one, whatever that makes the drive do.
     Off,
     /// Zones that were written together are cleaned together.
-    #[default]
     Groups,
     /// The same, and users and cleaning take turns at filling a group. That keeps survivors apart from new pages,
     /// and leaves users a tenth of the drive's speed while it is cleaning's turn.
@@ -58,8 +60,9 @@ struct AppendPoint {
 struct Gauge {
     /// Slots in open zones, and slots that cleaning has won but not yet freed.
     slack: AtomicU64,
-    /// What cleaning the shard's best zone would gain, in slots.
-    best_gain: AtomicU32,
+    /// The bits of what cleaning the shard's best zone is worth, and of the skew of its writes.
+    best_worth: AtomicU32,
+    skew: AtomicU32,
 }
 
 pub(super) enum Event {
@@ -78,6 +81,9 @@ pub struct Space {
     gauges: Box<[Gauge]>,
     /// For each zone, the slots that cleaning it would have to deal with.
     pub(super) live_slots: Box<[AtomicU32]>,
+    /// And the bits of its pages' mean lead.
+    pub(super) leads: Box<[AtomicU32]>,
+    clock: AtomicU64,
     /// From the shards to [`super::Groups`]. A zone has at most three events here at once.
     pub(super) events: ArrayQueue<Event>,
     /// The group that is being cleaned, as its handle and number plus one, or 0.
@@ -101,7 +107,7 @@ impl Space {
         let zones = layout.zones as usize;
         let nowa = match nowa {
             _ if layout.unit_slots == 0 => Nowa::Off,
-            Nowa::Bursts if Class::User.handle(&layout) != Class::Survivor.handle(&layout) => Nowa::Groups,
+            Nowa::Auto | Nowa::Bursts if budget.group_streams.only_handle(&layout).is_none() => Nowa::Groups,
             nowa => nowa,
         };
         Self {
@@ -112,6 +118,8 @@ impl Space {
             points: (0..layout.handles).map(|_| AppendPoint::default()).collect(),
             gauges: (0..budget.shards).map(|_| Gauge::default()).collect(),
             live_slots: (0..zones).map(|_| AtomicU32::new(0)).collect(),
+            leads: (0..zones).map(|_| AtomicU32::new(0)).collect(),
+            clock: AtomicU64::new(0),
             events: ArrayQueue::new(if nowa == Nowa::Off { 1 } else { 3 * zones }),
             victim: AtomicU64::new(0),
             victim_credit: AtomicU64::new(0),
@@ -132,6 +140,17 @@ impl Space {
     /// Whether victims are whole groups just now, rather than single zones.
     pub fn cleans_groups(&self) -> bool {
         self.is_grouped() && !self.groups_suspended.load(Relaxed)
+    }
+
+    /// What each shard's streams are for just now.
+    pub fn streams(&self) -> Streams {
+        if self.cleans_groups() { self.budget.group_streams } else { self.budget.streams }
+    }
+
+    /// What placement has to work with.
+    pub fn placing(&self) -> crate::policy::Setting {
+        let streams = if self.is_grouped() { self.budget.group_streams } else { self.budget.streams };
+        crate::policy::Setting { lanes: streams.lanes, zone_slots: self.layout.zone_slots, shards: self.budget.shards }
     }
 
     /// Adds an empty zone that nobody owns.
@@ -250,10 +269,30 @@ impl Space {
         self.is_short() || self.room() <= self.slots_in(self.budget.cleaning_starts(self.is_grouped()))
     }
 
-    /// Tells the other shards what this one could gain, and returns the most that any could.
-    pub fn compare_gain(&self, shard: usize, slots: u32) -> u32 {
-        self.gauges[shard].best_gain.store(slots, Relaxed);
-        self.gauges.iter().map(|gauge| gauge.best_gain.load(Relaxed)).max().unwrap_or(0)
+    // Choosing victims.
+
+    /// The new versions of pages that all its shards have written since the pool was opened.
+    pub fn clock(&self) -> u64 {
+        self.clock.load(Relaxed)
+    }
+
+    pub fn tick(&self, pages: u64) {
+        self.clock.fetch_add(pages, Relaxed);
+    }
+
+    /// Tells the other shards what this one's best zone is worth, and returns the most that any is.
+    pub fn compare_worth(&self, shard: usize, worth: f32) -> f32 {
+        self.gauges[shard].best_worth.store(worth.to_bits(), Relaxed);
+        self.gauges.iter().map(|gauge| f32::from_bits(gauge.best_worth.load(Relaxed))).fold(0.0, f32::max)
+    }
+
+    pub fn set_skew(&self, shard: usize, skew: f32) {
+        self.gauges[shard].skew.store(skew.to_bits(), Relaxed);
+    }
+
+    /// The mean over the shards.
+    pub(super) fn skew(&self) -> f32 {
+        self.gauges.iter().map(|gauge| f32::from_bits(gauge.skew.load(Relaxed))).sum::<f32>() / self.gauges.len() as f32
     }
 
     pub(super) fn set_victim(&self, victim: Option<(u8, Group)>) {
@@ -261,13 +300,18 @@ impl Space {
             .store(victim.map_or(0, |(handle, group)| (u64::from(handle) << 32 | u64::from(group.0)) + 1), Release);
     }
 
+    /// The handle and number of the group that is being cleaned.
+    pub fn victim(&self) -> Option<(u8, Group)> {
+        self.victim.load(Acquire).checked_sub(1).map(|bits| ((bits >> 32) as u8, Group(bits as u32)))
+    }
+
     pub fn has_victim(&self) -> bool {
-        self.victim.load(Acquire) != 0
+        self.victim().is_some()
     }
 
     /// Whether this zone is in the group that is being cleaned.
     pub fn is_victim(&self, zone: &ZoneLabel) -> bool {
-        self.victim.load(Acquire) == (u64::from(zone.handle) << 32 | u64::from(zone.group.0)) + 1
+        self.victim() == Some((zone.handle, zone.group))
     }
 
     // Admission.

@@ -23,6 +23,8 @@ const BAD_ZONES: usize = 4;
 #[derive(Clone, Copy)]
 pub struct Payload<'a> {
     pub class: Class,
+    /// For pages, as placement has chosen.
+    pub lane: u8,
     pub cause: Cause,
     pub bytes: &'a [u8],
     /// For each slot, the bytes in use. The rest counts as padding. If empty, all are in use.
@@ -77,7 +79,7 @@ impl Zones {
         while !slots.is_empty() {
             // The buffer comes first, so that a claim never waits behind later ones that wait for it.
             let mut lease = self.drive.lease(slots.len() as u32).await?;
-            let Some(claim) = self.allocator.claim(payload.class, slots.len() as u32) else {
+            let Some(claim) = self.allocator.claim(payload.class, payload.lane, slots.len() as u32) else {
                 drop(lease);
                 let space = self.space();
                 self.wait_until(|| payload.class.may_write(space) && space.free_zones() > 0).await?;

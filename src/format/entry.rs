@@ -98,7 +98,7 @@ impl Location {
 /// What identifies one version of a page, wherever it is moved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seal {
-    /// The low bits of the number of pages that the shard had written before this one.
+    /// When it was written, and how often its page is: see [`super::stamp`]. The checksum covers only the time.
     pub stamp: u32,
     pub checksum: u32,
 }
@@ -120,7 +120,7 @@ impl Seal {
         identity[..8].copy_from_slice(&secret.to_le_bytes());
         identity[8..10].copy_from_slice(&shard.0.to_le_bytes());
         identity[10..18].copy_from_slice(&id.0.to_le_bytes());
-        identity[18..].copy_from_slice(&stamp.to_le_bytes());
+        identity[18..].copy_from_slice(&super::stamp::time(stamp).to_le_bytes());
         crc32fast::hash(&identity)
     }
 }

@@ -76,6 +76,8 @@ pub struct Ledger {
     pub next_index: BTreeMap<PageId, u64>,
     /// The first page and length of each range that is to be unmapped.
     pub doomed: BTreeMap<PageId, u64>,
+    /// Those of the last [`Record::Learned`].
+    pub lessons: Vec<u32>,
 }
 
 impl Ledger {
@@ -83,6 +85,7 @@ impl Ledger {
         match record {
             Record::Opened | Record::Prepared { .. } | Record::Finished(_) | Record::Decided(_) => {}
             Record::Held { .. } | Record::Unheld { .. } => {}
+            Record::Learned(lessons) => self.lessons.clone_from(lessons),
             Record::Adopted(label) => {
                 ensure(layout.is_data_zone(label.id), "a zone lies outside the pool")?;
                 let account = ZoneAccount {
@@ -144,7 +147,7 @@ impl Ledger {
             let account = self.zone(zone)?;
             account.written = account.written.max(offset + location.copies());
             account.live.add(location);
-            account.unsummarized.push((id, seal.stamp));
+            account.unsummarized.push((id, super::stamp::time(seal.stamp)));
             self.total.add(location);
             self.spaces.entry(id.space()).or_default().add(location);
             if seal.stamp.wrapping_sub(self.next_stamp).cast_signed() >= 0 {
@@ -185,6 +188,12 @@ impl Ledger {
                 out.u64(id.0).u64(*number);
             }
         }
+        Self::encode_lessons(&self.lessons, out);
+    }
+
+    pub(super) fn encode_lessons(lessons: &[u32], out: &mut Vec<u8>) {
+        out.count(lessons.len());
+        lessons.iter().for_each(|&word| _ = out.u32(word));
     }
 
     pub(super) fn decode(from: &mut Reader) -> Decoded<Self> {
@@ -207,6 +216,7 @@ impl Ledger {
             links: from.list(range)?,
             next_index: from.list(range)?,
             doomed: from.list(range)?,
+            lessons: from.list(Reader::u32)?,
         })
     }
 }

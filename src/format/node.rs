@@ -4,10 +4,10 @@
 //! No offsets are stored: they would not compress, and finding them at load also proves the node sound.
 
 use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
-use super::{PageId, SLOT_BYTES};
+use super::{History, PageId, SLOT_BYTES};
 
-/// Level, a zero byte, cell count, prefix length, two zero bytes, first child, and 64 bytes for write history.
-pub const HEADER_BYTES: usize = 80;
+/// Level, a zero byte, cell count, prefix length, two zero bytes, first child, and history.
+pub const HEADER_BYTES: usize = 16 + History::BYTES;
 /// The length of the key's rest, and that of the value with the top bit set if it points to overflow pages.
 pub const CELL_HEADER_BYTES: usize = 4;
 pub const MAX_KEY_BYTES: usize = 1024;
@@ -25,6 +25,8 @@ pub struct Header {
     pub level: u8,
     /// In an inner node, the child for the keys below its first cell. Each cell's value is the child from its key on.
     pub first_child: u64,
+    /// It is no part of the contents: changes to it are not logged.
+    pub history: History,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,7 +72,15 @@ pub fn decode_child(bytes: &[u8]) -> Decoded<u64> {
 /// Starts a node. `cells` calls of [`encode_cell`] must follow.
 pub fn encode_header(header: Header, prefix: &[u8], cells: usize, out: &mut Vec<u8>) {
     out.u8(header.level).u8(0).u16(cells as u16).u16(prefix.len() as u16).u16(0).u64(header.first_child);
-    out.bytes(&[0; 64]).bytes(prefix);
+    header.history.encode(out);
+    out.bytes(prefix);
+}
+
+/// A node's history, without a look at the rest.
+pub fn history(node: &[u8]) -> Decoded<History> {
+    let mut from = Reader(node);
+    from.bytes(HEADER_BYTES - History::BYTES)?;
+    History::decode(&mut from)
 }
 
 /// The key is given in two pieces, without the node's prefix.
@@ -116,11 +126,11 @@ pub fn decode<'a>(node: &'a [u8], mut cell: impl FnMut(usize, &'a [u8], Value<'a
     ensure(node.len() <= SLOT_BYTES, "a node is longer than a page")?;
     let mut from = Reader(node);
     let (level, _, cells, prefix_len, _) = (from.u8()?, from.u8()?, from.u16()?, from.u16()?, from.u16()?);
-    let header = Header { level, first_child: from.u64()? };
+    let header = Header { level, first_child: from.u64()?, history: History::decode(&mut from)? };
     if level > 0 {
         decode_child(&header.first_child.to_le_bytes())?;
     }
-    from.bytes(64 + usize::from(prefix_len))?;
+    from.bytes(prefix_len.into())?;
     let mut last = None;
     for _ in 0..cells {
         let offset = node.len() - from.0.len();

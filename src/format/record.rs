@@ -42,6 +42,8 @@ pub enum Record<'a> {
     Linked(Cow<'a, [Linking]>),
     /// The object is being deleted. What was logged for it so far is of no more use, and its indexes start anew.
     Erased(ObjectId),
+    /// What placement has learned so far, in words that only it reads.
+    Learned(Vec<u32>),
     /// The ledger as it stands at this record. Recovery needs no record before `redo`.
     Checkpoint { redo: Lsn, ledger: Cow<'a, Ledger> },
     /// The shard will apply these updates if another decides on its vote.
@@ -81,6 +83,7 @@ impl<'a> Record<'a> {
             Self::Unheld { leaf, key: None } => _ = out.u8(15).u64(leaf.0),
             Self::Linked(linkings) => Linking::encode_all(linkings, out.u8(30)),
             Self::Erased(object) => _ = out.u8(31).u16(object.0),
+            Self::Learned(lessons) => Ledger::encode_lessons(lessons, out.u8(40)),
             Self::Checkpoint { redo, ledger } => ledger.encode(out.u8(9).u64(redo.0)),
             Self::Prepared { part, intents } => {
                 part.encode(out.u8(10)).count(intents.len());
@@ -125,6 +128,7 @@ impl<'a> Record<'a> {
             15 => Self::Unheld { leaf: decode_node(&mut from)?, key: None },
             30 => Self::Linked(Linking::decode_all(&mut from)?.into()),
             31 => Self::Erased(ObjectId(from.u16()?)),
+            40 => Self::Learned(from.list(Reader::u32)?),
             _ => return Err(Malformed("a record is of no known kind")),
         };
         *bytes = from.0;

@@ -77,7 +77,8 @@ impl Log {
                 if maps_pages {
                     setting.data.flush().await?;
                 }
-                let payload = Payload { class: Class::Log, cause: Cause::Log, bytes: &slots, used: &[], paired: false };
+                let payload =
+                    Payload { class: Class::Log, lane: 0, cause: Cause::Log, bytes: &slots, used: &[], paired: false };
                 let extents = setting.zones.append(payload).await?;
                 setting.zones.drive.flush().await?;
 

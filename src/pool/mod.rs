@@ -226,6 +226,8 @@ fn options_of(config: &Config) -> Options {
         },
         // A fixed count is there to keep the log short, and held rows keep it long.
         holds_updates: config.hold_updates && config.max_checkpoint_count.is_none(),
+        placement: config.placement,
+        cleaning: config.cleaning,
         read_only: false,
         cut_damaged_log: false,
     }

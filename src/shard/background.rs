@@ -109,7 +109,7 @@ impl Shard {
 
     async fn tend_groups(&self) -> Result<(), Error> {
         let space = self.store.zones.space();
-        let mut groups = Groups::new(self.store.zones.allocator.space.clone());
+        let mut groups = Groups::new(self.store.zones.allocator.space.clone(), self.store.cleaning.policy());
         loop {
             groups.step();
             self.reactor

@@ -138,6 +138,8 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         shard: *id,
         secret: superblock.secret,
         compression: options.compression,
+        placement: options.placement,
+        cleaning: options.cleaning,
         map_bytes: memory / 2,
     };
     let adopted: Vec<_> = analysis.ledger().map_err(malformed)?.zones.keys().map(|id| held[0][id].clone()).collect();

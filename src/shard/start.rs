@@ -15,6 +15,7 @@ use crate::config::show_size;
 use crate::device::{AnchorWriter, Health, Nowa};
 use crate::error::{Error, Result};
 use crate::format::{Compression, Epoch, ShardId, Superblock};
+use crate::policy::{Cleaning, Placement};
 use crate::reactor::{Core, Mailbox};
 
 /// The least that a shard's caches can work with.
@@ -27,6 +28,8 @@ pub struct Options {
     pub nowa: Nowa,
     pub checkpointing: Checkpointing,
     pub holds_updates: bool,
+    pub placement: Placement,
+    pub cleaning: Cleaning,
     /// Recover, but write nothing and start nothing.
     pub read_only: bool,
     /// Give up whatever follows damage in a log, instead of refusing to open.

@@ -157,6 +157,7 @@ fn records() {
         },
         Record::Decided(vec![Vote { shard: ShardId(1), part: PartId::default(), settled: PartId::default() }].into()),
         Record::Finished(PartId::default()),
+        Record::Learned(vec![1, 2, 3]),
         Record::Summarized { zone: LABEL.id, count: 1 },
         Record::Doomed(PageRange { first: page(PageKind::Overflow, 4), count: 9 }),
     ];
@@ -233,7 +234,12 @@ fn nodes() -> [Vec<u8>; 3] {
     let long = Overflow { first: 5, len: 9000 }.encode();
     let node = |level, cells: u8, value: Value| {
         encoded(|out| {
-            node::encode_header(node::Header { level, first_child: level.into() }, b"pre", cells.into(), out);
+            node::encode_header(
+                node::Header { level, first_child: level.into(), ..Default::default() },
+                b"pre",
+                cells.into(),
+                out,
+            );
             (0..cells).for_each(|key| node::encode_cell([&[key], b"x"], value, out));
         })
     };

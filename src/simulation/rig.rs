@@ -51,8 +51,19 @@ impl Rig {
     }
 
     pub fn options(&self) -> Options {
-        let Scenario { memory, compression, nowa, checkpointing, holds_updates, .. } = self.scenario;
-        Options { memory, compression, nowa, checkpointing, holds_updates, read_only: false, cut_damaged_log: false }
+        let Scenario { memory, compression, nowa, placement, cleaning, checkpointing, holds_updates, .. } =
+            self.scenario;
+        Options {
+            memory,
+            compression,
+            nowa,
+            placement,
+            cleaning,
+            checkpointing,
+            holds_updates,
+            read_only: false,
+            cut_damaged_log: false,
+        }
     }
 
     /// The opening of the pool, for the caller to run or to interrupt.

@@ -5,6 +5,7 @@ use fastrand::Rng;
 use crate::device::model::FlashOptions;
 use crate::device::{Kind, Nowa};
 use crate::format::Compression;
+use crate::policy::{Cleaning, Placement};
 use crate::shard::Checkpointing;
 
 #[derive(Clone, Debug)]
@@ -20,6 +21,8 @@ pub struct Scenario {
     pub nowa: Nowa,
     pub checkpointing: Checkpointing,
     pub holds_updates: bool,
+    pub placement: Placement,
+    pub cleaning: Cleaning,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -59,9 +62,11 @@ impl Scenario {
             memory: u64::from(shards) << 20,
             log_size: None,
             compression: Compression::Lz4,
-            nowa: Nowa::Groups,
             checkpointing: Checkpointing::default(),
             holds_updates: true,
+            nowa: Nowa::Auto,
+            placement: Placement::Auto,
+            cleaning: Cleaning::Auto,
         }
     }
 
@@ -89,12 +94,14 @@ impl Scenario {
             memory: u64::from(shards) << rng.u32(18..=21),
             log_size: rng.bool().then_some(1 << 20),
             compression: [Compression::Lz4, Compression::Lz4, Compression::Zstd, Compression::None][rng.usize(..4)],
-            nowa: [Nowa::Off, Nowa::Groups, Nowa::Groups, Nowa::Bursts][usize::from(rng.u8(..4))],
             checkpointing: Checkpointing {
                 max_count: (rng.u8(..4) == 0).then(|| rng.u8(..4)),
                 ..Checkpointing::default()
             },
             holds_updates: rng.u8(..4) != 0,
+            nowa: [Nowa::Off, Nowa::Auto, Nowa::Groups, Nowa::Bursts][usize::from(rng.u8(..4))],
+            placement: rng.choice(Placement::NAMES).filter(|_| rng.u8(..4) > 0).unwrap_or_default().1,
+            cleaning: rng.choice(Cleaning::NAMES).filter(|_| rng.u8(..4) > 0).unwrap_or_default().1,
         }
     }
 }

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::mover::Mover;
-use super::{Adopted, Candidate, Page, Placed, Store, choose_victims, credit_progress};
+use super::{Candidate, Page, Placed, Store, credit_progress};
 use crate::cache::Cache;
 use crate::device::Cause;
 use crate::error::Result;
@@ -49,7 +49,7 @@ impl Store {
                 victims.extend(self.overdue());
             }
             if alert && victims.is_empty() {
-                victims = choose_victims(allocator, self.candidates().into_iter());
+                victims = self.victims.borrow_mut().choose(allocator);
             }
             let resting = victims.is_empty();
             if !resting {
@@ -69,23 +69,11 @@ impl Store {
         }
     }
 
-    fn candidate(&self, adopted: &Adopted) -> Candidate {
-        let zone = &adopted.zone;
-        Candidate { label: zone.label, live_slots: self.live_slots(zone.label.id), holds_log: zone.log_slots() > 0 }
-    }
-
-    fn candidates(&self) -> Vec<Candidate> {
-        let adopted = self.adopted.borrow();
-        let closed = adopted.values().filter(|adopted| !adopted.zone.is_open());
-        let all = closed.map(|adopted| (self.candidate(adopted), adopted.set_aside_until));
-        all.filter(|(zone, set_aside)| set_aside.is_none() || zone.live_slots == 0).map(|(zone, _)| zone).collect()
-    }
-
     /// A zone that has been set aside for long enough.
     fn overdue(&self) -> Option<Candidate> {
         let (adopted, now) = (self.adopted.borrow(), self.reactor.now());
-        let is_due = |adopted: &&Adopted| adopted.set_aside_until.is_some_and(|until| until <= now);
-        adopted.values().find(is_due).map(|adopted| self.candidate(adopted))
+        let is_due = |zone: &Candidate| adopted[&zone.label.id].set_aside_until.is_some_and(|until| until <= now);
+        self.victims.borrow().those_set_aside().find(is_due)
     }
 
     fn set_aside(&self, zone: ZoneId, time: Duration) {
@@ -93,13 +81,15 @@ impl Store {
         let adopted = adopted.get_mut(&zone).expect("only cleaning releases it");
         adopted.set_aside_until = Some(self.reactor.now() + time);
         adopted.zone.leave_group();
+        self.victims.borrow_mut().set_aside(zone);
     }
 
     async fn release_empty(&self) -> Result<()> {
         let summaries =
             |zone: ZoneId| (0..self.ledger().zones[&zone].summaries).map(move |piece| PageId::summary(zone, piece));
         let mut held = Vec::new();
-        for zone in self.candidates().into_iter().filter(|zone| zone.live_slots == 0).map(|zone| zone.label.id) {
+        let emptied: Vec<_> = self.victims.borrow().emptied().collect();
+        for zone in emptied {
             let pieces: Vec<_> = summaries(zone).collect();
             let (reachable, _pins) = self.pin_reachable(pieces.clone()).await?;
             // A write that was under way may have been published meanwhile.
@@ -107,6 +97,9 @@ impl Store {
                 self.publish(&Placed::default(), None, reachable.into_iter().map(|id| (id, None)));
                 self.record(&Record::Released(zone));
                 held.extend(self.adopted.borrow_mut().remove(&zone));
+                if let Some((lane, lifespan)) = self.victims.borrow_mut().release(zone, self.zones.space()) {
+                    self.placer.borrow_mut().reclaimed(lane, lifespan);
+                }
             }
         }
         if !held.is_empty() {
@@ -170,7 +163,7 @@ impl<N: Page> Round<'_, N> {
         }
         let left: u32 = self.victims.iter().map(|victim| self.store.live_slots(victim.label.id)).sum();
         !space.cleans_groups()
-            && self.store.candidates().iter().any(|zone| !zone.holds_log && 2 * zone.live_slots < left)
+            && self.store.victims.borrow_mut().best(space).is_some_and(|zone| 2 * zone.live_slots < left)
     }
 
     async fn gather_from(&mut self, zone: ZoneId, ids: Vec<PageId>) -> Result<()> {

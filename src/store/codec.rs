@@ -6,7 +6,7 @@ use lz4_flex::block;
 
 use super::Copies;
 use crate::error::{Error, Result};
-use crate::format::{Compression, Entry, Location, PageId, PageKind, SLOT_BYTES, Seal, ShardId};
+use crate::format::{Compression, Entry, History, Hotness, Location, PageId, PageKind, SLOT_BYTES, Seal, ShardId};
 
 const ZSTD_LEVEL: i32 = 1;
 
@@ -19,8 +19,11 @@ pub struct Sealed {
     pub bytes: Box<[u8]>,
     /// For how many of the shard's page writes its writer expects it to stay live. Set it before the page is placed,
     /// if that is known better than the page's own history would tell: placement then keeps like lifetimes together.
-    #[allow(dead_code)]
     pub lifetime: Option<u32>,
+    /// Its present entry, if it is no new version.
+    pub(super) moved_from: Option<Entry>,
+    pub(super) hotness: Hotness,
+    pub(super) history: Option<History>,
 }
 
 impl Sealed {
@@ -34,6 +37,9 @@ impl Sealed {
             mirrored: location.mirrored(),
             bytes: bytes.into(),
             lifetime: None,
+            moved_from: Some(entry),
+            hotness: Hotness::default(),
+            history: None,
         }
     }
 
@@ -86,7 +92,18 @@ impl Codec {
             _ => (Compression::None, page),
         };
         let seal = Seal::new(self.secret, self.shard, id, stamp, stored);
-        Sealed { id, seal, codec, mirrored: copies == Copies::Two, bytes: stored.into(), lifetime: None }
+        let hotness = Hotness { valid_bytes: page.len() as u16, ..Hotness::default() };
+        Sealed {
+            id,
+            seal,
+            codec,
+            mirrored: copies == Copies::Two,
+            bytes: stored.into(),
+            lifetime: None,
+            moved_from: None,
+            hotness,
+            history: None,
+        }
     }
 
     pub fn is_intact(&self, id: PageId, seal: Seal, stored: &[u8]) -> bool {

@@ -148,6 +148,11 @@ impl Store {
         self.holder(id).map_or_else(root, |(frame, place)| frame.page().get(place))
     }
 
+    /// The entry of a page, if its map page happens to be in memory.
+    pub(super) fn cached_entry(&self, id: PageId) -> Option<Entry> {
+        id.parent().filter(|(parent, _)| self.map.contains(*parent)).and_then(|_| self.entry(id))
+    }
+
     /// Changes an entry by the record at `at`, and returns the old location. The root's entry is the ledger's to keep.
     pub(super) fn set_entry(&self, id: PageId, new: Option<Entry>, at: Lsn) -> Option<Location> {
         let old = self.set_target(id, new.map(Target::Page), at)?;

@@ -12,6 +12,7 @@ mod homes;
 mod map;
 mod mover;
 mod pack;
+mod placing;
 mod read;
 mod reaper;
 mod recovery;
@@ -29,13 +30,14 @@ pub use map::{BATCH_PAGES, MapPage};
 pub use reaper::Kept;
 pub use recovery::Analysis;
 use rustc_hash::FxHashMap;
-pub use victims::{Candidate, choose_victims, credit_progress};
+pub use victims::{Candidate, Victims, credit_progress};
 pub use write::{Copies, Page, Placed, SIZE_CLASSES};
 
 use crate::cache::Cache;
 use crate::device::{Zone, Zones};
 use crate::format::{Compression, Layout, Ledger, Lsn, ObjectId, PageId, PageKind, Record, ShardId, ZoneId};
 use crate::log::Log;
+use crate::policy::{Cleaning, Placement, Placer};
 use crate::reactor::{Reactor, Signal, Time};
 
 /// What a store is made of.
@@ -46,6 +48,8 @@ pub struct Setting {
     pub shard: ShardId,
     pub secret: u64,
     pub compression: Compression,
+    pub placement: Placement,
+    pub cleaning: Cleaning,
     /// The memory for the map's pages.
     pub map_bytes: usize,
 }
@@ -67,6 +71,10 @@ pub struct Store {
     codec: Codec,
     ledger: RefCell<Ledger>,
     adopted: RefCell<FxHashMap<ZoneId, Adopted>>,
+    pub cleaning: Cleaning,
+    pub placer: RefCell<Placer>,
+    victims: RefCell<Victims>,
+    observer: RefCell<Option<placing::Observer>>,
     next_stamp: Cell<u32>,
     /// How many users each doomed range has that must not see it unmapped yet.
     kept: RefCell<FxHashMap<PageId, u32>>,
@@ -86,14 +94,24 @@ pub struct Store {
 impl Store {
     /// `zones` hold the zones that the ledger has accounts for.
     fn new(setting: Setting, ledger: Ledger, zones: impl Iterator<Item = Rc<Zone>>) -> Self {
+        let (space, zones) = (setting.zones.space(), zones.collect::<Vec<_>>());
+        let mut victims = Victims::new(setting.cleaning.policy());
+        zones.iter().for_each(|zone| victims.adopt(zone.clone(), space));
         let store = Self {
+            cleaning: setting.cleaning,
+            placer: RefCell::new(Placer::new(setting.placement, space.placing(), &ledger.lessons)),
+            victims: RefCell::new(victims),
+            observer: RefCell::default(),
             log: setting.log,
             zones: setting.zones,
             map: Cache::new(setting.map_bytes),
             reactor: setting.reactor,
             codec: Codec::new(setting.secret, setting.shard, setting.compression),
             adopted: RefCell::new(
-                zones.map(|zone| (zone.label.id, Adopted { zone, since: Lsn(0), set_aside_until: None })).collect(),
+                zones
+                    .into_iter()
+                    .map(|zone| (zone.label.id, Adopted { zone, since: Lsn(0), set_aside_until: None }))
+                    .collect(),
             ),
             next_stamp: Cell::new(ledger.next_stamp),
             kept: RefCell::default(),
@@ -131,11 +149,10 @@ impl Store {
         self.ledger().next_index.get(&PageId::new(kind, object, 0)).copied().unwrap_or(0)
     }
 
-    /// Tells the device's groups how much of a zone is live.
+    /// Tells the choice of victims how much of a zone is live.
     fn show_live(&self, zone: ZoneId) {
-        if self.zones.space().is_grouped() {
-            self.adopted.borrow()[&zone].zone.set_page_slots(self.live_slots(zone));
-        }
+        let live = self.ledger().zones[&zone].live;
+        self.victims.borrow_mut().set_live(zone, live.slots(), live.pages as u32, self.zones.space());
     }
 
     fn live_slots(&self, zone: ZoneId) -> u32 {

@@ -54,7 +54,9 @@ impl Store {
         }
         let mut bytes = Vec::with_capacity(SLOT_BYTES);
         let copies = frame.page().encode(id, &mut bytes);
-        pages.push((self.codec.seal(id, entry.seal.stamp, &bytes, copies), entry));
+        let history = frame.annotate(|page| page.history().map(|(history, _)| *history));
+        let page = self.codec.seal(id, entry.seal.stamp, &bytes, copies);
+        pages.push((Sealed { moved_from: Some(entry), history, ..page }, entry));
         true
     }
 }

@@ -1,7 +1,22 @@
-//! Which zones a shard cleans next. It does no I/O.
+//! Which zones a shard cleans next. It does no I/O, and its work for each victim does not grow with the number of zones.
+//!
+//! What a zone is worth changes with time, so no order of the zones would keep. Instead a cursor goes round them, a few
+//! for each choice, and the best that it has met stay on a shortlist. A shard with few zones looks at all of them.
 
-use crate::device::{Allocator, Cause, Space};
-use crate::format::{SLOT_BYTES, ZoneId, ZoneLabel};
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use crate::device::{Allocator, Cause, Space, Zone};
+use crate::format::{Group, SLOT_BYTES, ZoneId, ZoneLabel};
+use crate::policy::{Before, Clean, Decay, Greedy, Unit};
+
+/// How many zones the cursor passes for each round, which cleans 1,024 slots or one zone, whichever is more.
+const SWEEP: usize = 256;
+const SHORTLIST: usize = 64;
+/// A shard leaves zones alone that are worth less than this share of the device's best.
+const LEAST_WORTH: f32 = 0.75;
 
 /// A zone that no stream appends to.
 #[derive(Clone, Copy, Debug)]
@@ -9,8 +24,6 @@ pub struct Candidate {
     pub label: ZoneLabel,
     /// What its pages are charged.
     pub live_slots: u32,
-    /// Whether the log needs it too, so that cleaning alone will not free it.
-    pub holds_log: bool,
 }
 
 impl Candidate {
@@ -34,33 +47,197 @@ pub fn credit_progress(allocator: &Allocator, victims: &[Candidate], live_slots:
     }
 }
 
-/// One round's victims, emptiest first. Where groups are cleaned, they are the shard's zones in the chosen group.
-/// Otherwise they are its emptiest zones, unless another shard has far better ones.
-pub fn choose_victims(allocator: &Allocator, candidates: impl Iterator<Item = Candidate>) -> Vec<Candidate> {
-    let space = &allocator.space;
-    let zone_slots = space.layout.zone_slots;
-    // With few zones left to clean into, each victim must be freed before the next is begun.
-    let round = if space.is_short() { 1 } else { space.budget.round_zones as usize };
-    let by_groups = space.cleans_groups();
-    let eligible = |zone: &Candidate| {
-        if by_groups { space.is_victim(&zone.label) } else { !zone.holds_log && zone.live_slots < zone_slots }
-    };
-    let mut victims: Vec<_> = candidates.filter(eligible).collect();
-    if victims.len() > round + 1 {
-        victims.select_nth_unstable_by_key(round, |zone| (zone.live_slots, zone.label.id));
-        victims.truncate(round + 1);
-    }
-    victims.sort_unstable_by_key(|zone| (zone.live_slots, zone.label.id));
-    if by_groups {
-        victims.truncate(round);
-        return victims;
+/// None of this is stored. Times are on the device's clock, which begins again with each start.
+struct Watched {
+    zone: Rc<Zone>,
+    pages: u32,
+    opened: u64,
+    /// The slots that it has been sent since, and the means over them of the time after `opened` and of the lead.
+    written: f32,
+    delay: f32,
+    lead: f32,
+    decay: Decay,
+}
+
+impl Watched {
+    fn age(&self, now: u64) -> f32 {
+        ((now - self.opened) as f32 - self.delay).max(1.0)
     }
 
-    let gain = |zone: Option<&Candidate>| zone.map_or(0, |zone| zone_slots - zone.live_slots);
-    let best = space.compare_gain(allocator.shard, gain(victims.first()));
-    let chosen = victims.iter().take(round).take_while(|zone| 8 * gain(Some(zone)) >= 7 * best).count();
-    // The others compare themselves with what this shard will have left.
-    space.compare_gain(allocator.shard, gain(victims.get(chosen)));
-    victims.truncate(chosen);
-    victims
+    fn unit(&mut self, now: u64, zone_slots: u32) -> Unit {
+        let slots = self.zone.page_slots() as f32;
+        Unit {
+            live: slots / zone_slots as f32,
+            pages: self.pages as f32,
+            age: self.age(now),
+            lead: self.lead,
+            death_rate: self.decay.rate(now, slots),
+            stream: self.zone.label.stream,
+        }
+    }
+
+    fn candidate(&self) -> Candidate {
+        Candidate { label: self.zone.label, live_slots: self.zone.page_slots() }
+    }
+}
+
+/// The zones that hold a shard's pages.
+pub struct Victims {
+    policy: Box<dyn Clean>,
+    zones: Vec<Watched>,
+    places: FxHashMap<ZoneId, u32>,
+    by_group: BTreeSet<(u8, Group, ZoneId)>,
+    empty: BTreeSet<ZoneId>,
+    set_aside: BTreeSet<ZoneId>,
+    shortlist: Vec<ZoneId>,
+    cursor: usize,
+}
+
+impl Victims {
+    pub fn new(policy: Box<dyn Clean>) -> Self {
+        let (zones, places, by_group, empty, set_aside, shortlist) = Default::default();
+        Self { policy, zones, places, by_group, empty, set_aside, shortlist, cursor: 0 }
+    }
+
+    fn get(&self, zone: ZoneId) -> &Watched {
+        &self.zones[self.places[&zone] as usize]
+    }
+
+    fn get_mut(&mut self, zone: ZoneId) -> &mut Watched {
+        &mut self.zones[self.places[&zone] as usize]
+    }
+
+    /// Holds the zone until it is released.
+    pub fn adopt(&mut self, zone: Rc<Zone>, space: &Space) {
+        let (ZoneLabel { id, handle, group, .. }, opened) = (zone.label, space.clock());
+        self.places.insert(id, self.zones.len() as u32);
+        self.by_group.extend(space.is_grouped().then_some((handle, group, id)));
+        self.empty.insert(id);
+        let decay = Decay::new(opened, 0.0);
+        self.zones.push(Watched { zone, pages: 0, opened, written: 0.0, delay: 0.0, lead: 0.0, decay });
+    }
+
+    /// Returns its lane, unless it was for the log or metadata, and the time since it was adopted.
+    pub fn release(&mut self, zone: ZoneId, space: &Space) -> Option<(u8, u64)> {
+        let place = self.places.remove(&zone).expect("it was adopted");
+        let gone = self.zones.swap_remove(place as usize);
+        self.places.extend(self.zones.get(place as usize).map(|last| (last.zone.label.id, place)));
+        let label = gone.zone.label;
+        self.by_group.remove(&(label.handle, label.group, zone));
+        self.empty.remove(&zone);
+        self.set_aside.remove(&zone);
+        space.streams().lane_of(label.stream).map(|lane| (lane, space.clock() - gone.opened))
+    }
+
+    /// Notes that it has been sent pages with this mean lead.
+    pub fn note_written(&mut self, zone: ZoneId, slots: u32, lead: f32, space: &Space) {
+        let watched = self.get_mut(zone);
+        watched.written += slots as f32;
+        let weight = slots as f32 / watched.written;
+        watched.delay += weight * ((space.clock() - watched.opened) as f32 - watched.delay);
+        watched.lead += weight * (lead - watched.lead);
+        watched.zone.set_lead(watched.lead);
+    }
+
+    pub fn set_live(&mut self, zone: ZoneId, slots: u32, pages: u32, space: &Space) {
+        let watched = self.get_mut(zone);
+        if slots > watched.zone.page_slots() {
+            watched.decay = Decay::new(space.clock(), slots as f32);
+        }
+        watched.zone.set_page_slots(slots);
+        match (std::mem::replace(&mut watched.pages, pages), pages) {
+            (0, 1..) => _ = self.empty.remove(&zone),
+            (1.., 0) => _ = self.empty.insert(zone),
+            _ => {}
+        }
+    }
+
+    /// What placement is told of a stored version. A page in hand may have died since, and its zone be gone.
+    pub fn before(&self, zone: ZoneId, stamp: u32, space: &Space) -> Before {
+        let watched = self.places.get(&zone).map(|&place| &self.zones[place as usize]);
+        let lane = watched.and_then(|watched| space.streams().lane_of(watched.zone.label.stream));
+        let staleness = watched.map_or(0.0, |watched| watched.age(space.clock()) + watched.lead);
+        Before { stamp, lane: lane.unwrap_or(0), staleness }
+    }
+
+    /// It is never chosen again, unless it empties.
+    pub fn set_aside(&mut self, zone: ZoneId) {
+        self.set_aside.insert(zone);
+    }
+
+    pub fn those_set_aside(&self) -> impl Iterator<Item = Candidate> {
+        self.set_aside.iter().map(|&zone| self.get(zone).candidate())
+    }
+
+    /// Those that can be released.
+    pub fn emptied(&self) -> impl Iterator<Item = ZoneId> {
+        self.empty.iter().copied().filter(|&zone| !self.get(zone).zone.is_open())
+    }
+
+    fn may_choose(&self, watched: &Watched) -> bool {
+        !watched.zone.is_open() && (watched.pages == 0 || !self.set_aside.contains(&watched.zone.label.id))
+    }
+
+    /// One round's victims, best first. Where groups are cleaned, they are the shard's zones in the chosen group.
+    /// Otherwise they are the best that it knows of, unless another shard has far better ones.
+    pub fn choose(&mut self, allocator: &Allocator) -> Vec<Candidate> {
+        let space = &allocator.space;
+        // With few zones left to clean into, each victim must be freed before the next is begun.
+        let round = if space.is_short() { 1 } else { space.budget.round_zones as usize };
+        if space.cleans_groups() {
+            let Some((handle, group)) = space.victim() else { return Vec::new() };
+            let members = self.by_group.range((handle, group, ZoneId(0))..=(handle, group, ZoneId(u32::MAX)));
+            let members = members.map(|&(.., zone)| self.get(zone)).filter(|watched| self.may_choose(watched));
+            let mut victims: Vec<_> = members.map(Watched::candidate).collect();
+            victims.sort_unstable_by_key(|zone| (zone.live_slots, zone.label.id));
+            victims.truncate(round);
+            return victims;
+        }
+
+        let ranked = self.rank(round, space);
+        let worth = |place: usize| ranked.get(place).map_or(0.0, |&(worth, ..)| worth);
+        let least = LEAST_WORTH * space.compare_worth(allocator.shard, worth(0));
+        let chosen = ranked.iter().take(round).take_while(|(worth, ..)| *worth >= least).count();
+        // The others compare themselves with what this shard will have left.
+        space.compare_worth(allocator.shard, worth(chosen));
+        ranked[..chosen].iter().for_each(|(.., unit)| self.policy.chosen(unit));
+        ranked[..chosen].iter().map(|&(_, zone, _)| self.get(zone).candidate()).collect()
+    }
+
+    /// The best single zone that it knows of.
+    pub fn best(&mut self, space: &Space) -> Option<Candidate> {
+        self.rank(1, space).first().map(|&(_, zone, _)| self.get(zone).candidate())
+    }
+
+    /// Moves the cursor on, and returns the new shortlist, best first.
+    fn rank(&mut self, round: usize, space: &Space) -> Vec<(f32, ZoneId, Unit)> {
+        let (count, start) = (self.zones.len(), self.cursor % self.zones.len().max(1));
+        let swept = SWEEP.min(count);
+        self.cursor = start + swept;
+        let kept = self.shortlist.iter().copied().chain(self.emptied().take(round));
+        let mut places: Vec<_> = kept.filter_map(|zone| Some(*self.places.get(&zone)? as usize)).collect();
+        places.retain(|place| (place + count - start) % count >= swept);
+        places.sort_unstable();
+        places.dedup();
+        places.extend((start..count).chain(0..start).take(swept));
+
+        let (now, zone_slots, is_short) = (space.clock(), space.layout.zone_slots, space.is_short());
+        let mut ranked = Vec::with_capacity(places.len());
+        for place in places {
+            // Cleaning alone does not free a zone that the log needs too.
+            let watched = &self.zones[place];
+            if self.may_choose(watched) && watched.zone.log_slots() == 0 && watched.zone.page_slots() < zone_slots {
+                let (id, unit) = (watched.zone.label.id, self.zones[place].unit(now, zone_slots));
+                ranked.push((if is_short { Greedy.rank(&unit) } else { self.policy.rank(&unit) }, id, unit));
+            }
+        }
+        let best_first = |a: &(f32, ZoneId, Unit), b: &(f32, ZoneId, Unit)| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1));
+        if ranked.len() > SHORTLIST + round {
+            ranked.select_nth_unstable_by(SHORTLIST + round, best_first);
+            ranked.truncate(SHORTLIST + round);
+        }
+        ranked.sort_unstable_by(best_first);
+        self.shortlist = ranked.iter().map(|&(_, zone, _)| zone).collect();
+        ranked
+    }
 }

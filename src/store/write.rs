@@ -1,14 +1,17 @@
 //! The way of pages to the drive.
 
 use std::borrow::{Borrow, Cow};
+use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::pack::pack;
+use futures_util::future::join_all;
+
+use super::placing::{Load, loads};
 use super::{Adopted, Sealed, Store};
 use crate::cache::{Cache, Taken, Weigh};
 use crate::device::{Cause, Class, Extent, Payload};
 use crate::error::Result;
-use crate::format::{Entry, Location, Lsn, Mapping, PageId, Record, SLOT_BYTES};
+use crate::format::{Entry, History, Location, Lsn, Mapping, PageId, Record, SLOT_BYTES, Seal, stamp};
 
 /// Sizes after compression are counted in this many equal steps.
 pub const SIZE_CLASSES: usize = 16;
@@ -24,6 +27,11 @@ pub enum Copies {
 pub trait Page: Weigh {
     /// Puts the page's bytes in `out`, which is empty. Left empty, the page is not stored at all.
     fn encode(&self, id: PageId, out: &mut Vec<u8>) -> Copies;
+
+    /// If it carries a history: that, and the length of its bytes.
+    fn history(&mut self) -> Option<(&mut History, usize)> {
+        None
+    }
 }
 
 /// Pages that are on the drive, and that the map does not know of yet. Their zones are not reset while this exists.
@@ -31,7 +39,8 @@ pub trait Page: Weigh {
 pub struct Placed {
     /// In the order in which the pages were given.
     pub entries: Vec<Entry>,
-    extents: Vec<Extent>,
+    /// Each with the mean lead of its pages.
+    extents: Vec<(Extent, f32)>,
 }
 
 impl Store {
@@ -42,43 +51,38 @@ impl Store {
     }
 
     /// The shard's count of page writes, which wraps. Lifetimes are measured by it.
-    #[allow(dead_code)]
     pub fn clock(&self) -> u32 {
         self.next_stamp.get()
     }
 
     pub async fn place(&self, class: Class, cause: Cause, pages: &[impl Borrow<Sealed>]) -> Result<Placed> {
-        let mut entries = vec![None; pages.len()];
-        let mut extents = Vec::new();
-        for mirrored in [false, true] {
-            let chosen = pages.iter().map(Borrow::borrow).enumerate().filter(|(_, page)| page.mirrored == mirrored);
-            let (lens, chosen): (Vec<_>, Vec<_>) =
-                chosen.map(|(index, page)| (page.bytes.len(), (index, page))).unzip();
-            if chosen.is_empty() {
-                continue;
+        let choices = self.choose(class, pages).await?;
+        // With the last free zones, no slot may be spent on keeping pages apart.
+        let least = if self.zones.space().is_short() && class == Class::Survivor { u8::MAX } else { 0 };
+        let pages: Vec<&Sealed> = pages.iter().map(Borrow::borrow).collect();
+        let shapes =
+            pages.iter().zip(&choices).map(|(page, choice)| (choice.lane.max(least), page.mirrored, page.bytes.len()));
+        let loads = loads(&shapes.collect::<Vec<_>>());
+        let written = join_all(loads.iter().map(|load| self.append(class, cause, load, &pages))).await;
+
+        let (mut entries, mut extents) = (vec![None; pages.len()], Vec::new());
+        for (load, written) in loads.iter().zip(written) {
+            let written = written?;
+            let slots: Vec<_> =
+                written.iter().flat_map(Extent::each_slot).step_by(1 + usize::from(load.mirrored)).collect();
+            for &(index, slot, offset) in &load.pages {
+                let page = pages[index];
+                let location = Location::new(slots[slot], offset..offset + page.bytes.len(), page.codec, load.mirrored);
+                let stamp = stamp::new(page.seal.stamp, choices[index].interval);
+                let seal = if page.moved_from.is_some() { page.seal } else { Seal { stamp, ..page.seal } };
+                entries[index] = Some(Entry { location, seal });
             }
-            let (places, slots) = pack(&lens);
-            let copies = 1 + usize::from(mirrored);
-            let (mut bytes, mut used) = (vec![0; slots * copies * SLOT_BYTES], vec![0; slots * copies]);
-            for (&(slot, offset), (_, page)) in places.iter().zip(&chosen) {
-                for slot in slot * copies..(slot + 1) * copies {
-                    bytes[slot * SLOT_BYTES + offset..][..page.bytes.len()].copy_from_slice(&page.bytes);
-                    used[slot] += page.bytes.len() as u16;
-                }
-            }
-            let written =
-                self.zones.append(Payload { class, cause, bytes: &bytes, used: &used, paired: mirrored }).await?;
-            let slots: Vec<_> = written.iter().flat_map(Extent::each_slot).collect();
-            for ((slot, offset), (index, page)) in places.into_iter().zip(chosen) {
-                let location =
-                    Location::new(slots[slot * copies], offset..offset + page.bytes.len(), page.codec, mirrored);
-                entries[index] = Some(Entry { location, seal: page.seal });
-            }
-            extents.extend(written);
+            let lead = load.pages.iter().map(|&(index, ..)| choices[index].lead).sum::<f32>() / load.pages.len() as f32;
+            extents.extend(written.into_iter().map(|extent| (extent, lead)));
         }
         if cause == Cause::User {
             for page in pages {
-                let class = &self.sizes[(page.borrow().bytes.len() - 1) * SIZE_CLASSES / SLOT_BYTES];
+                let class = &self.sizes[(page.bytes.len() - 1) * SIZE_CLASSES / SLOT_BYTES];
                 class.set(class.get() + 1);
             }
         }
@@ -86,6 +90,21 @@ impl Store {
             self.wake_cleaner.notify();
         }
         Ok(Placed { entries: entries.into_iter().flatten().collect(), extents })
+    }
+
+    async fn append(&self, class: Class, cause: Cause, load: &Load, pages: &[&Sealed]) -> Result<Vec<Extent>> {
+        let copies = 1 + usize::from(load.mirrored);
+        let (mut bytes, mut used) = (vec![0; load.slots * copies * SLOT_BYTES], vec![0; load.slots * copies]);
+        for &(index, slot, offset) in &load.pages {
+            let page = &pages[index].bytes;
+            for slot in slot * copies..(slot + 1) * copies {
+                bytes[slot * SLOT_BYTES + offset..][..page.len()].copy_from_slice(page);
+                used[slot] += page.len() as u16;
+            }
+        }
+        self.zones
+            .append(Payload { class, lane: load.lane, cause, bytes: &bytes, used: &used, paired: load.mirrored })
+            .await
     }
 
     /// Gives pages new entries, which come from `placed`, or none. Their map pages must be pinned.
@@ -96,13 +115,16 @@ impl Store {
         as_of: Option<Lsn>,
         changes: impl IntoIterator<Item = (PageId, Option<Entry>)>,
     ) {
-        for zone in placed.extents.iter().map(|extent| &extent.zone) {
+        let space = self.zones.space();
+        for (Extent { zone, slots, .. }, lead) in &placed.extents {
             if !self.ledger().zones.contains_key(&zone.label.id) {
                 let since = self.record(&Record::Adopted(zone.label));
                 self.adopted
                     .borrow_mut()
                     .insert(zone.label.id, Adopted { zone: Rc::clone(zone), since, set_aside_until: None });
+                self.victims.borrow_mut().adopt(Rc::clone(zone), space);
             }
+            self.victims.borrow_mut().note_written(zone.label.id, *slots, *lead, space);
         }
         let at = self.log.head();
         let mappings = changes.into_iter().map(|(id, new)| Mapping { id, new, old: self.set_entry(id, new, at) });
@@ -113,10 +135,12 @@ impl Store {
         }
         self.record(&Record::Mapped { as_of, mappings: Cow::Borrowed(&mappings) });
 
-        if self.zones.space().is_grouped() {
-            let locations = mappings.iter().flat_map(|m| m.old.into_iter().chain(m.new.map(|entry| entry.location)));
-            locations.for_each(|location| self.show_live(self.layout().locate(location.slot()).0));
-        }
+        let locations = mappings.iter().flat_map(|m| m.old.into_iter().chain(m.new.map(|entry| entry.location)));
+        let mut zones: Vec<_> = locations.map(|location| self.layout().locate(location.slot()).0).collect();
+        zones.sort_unstable();
+        zones.dedup();
+        zones.into_iter().for_each(|zone| self.show_live(zone));
+        mappings.iter().filter(|m| m.new.is_none() && m.old.is_some()).for_each(|m| self.note_unmapped(m.id));
         self.unsummarized.set(self.unsummarized.get() + placed.entries.len());
         if self.wants_summaries() {
             self.wake_summarizer.notify();
@@ -138,11 +162,28 @@ impl Store {
         }
         let as_of = self.log.head();
         let (mut pages, mut empty, mut bytes) = (Vec::new(), Vec::new(), Vec::with_capacity(SLOT_BYTES));
+        let keeps_history = RefCell::borrow(&self.placer).reads_history();
         for Taken(frame) in &frames {
+            let noted = frame.annotate(|page| {
+                let (history, len) = page.history()?;
+                let hotness = frame.activity.take(len);
+                if keeps_history {
+                    history.note(self.clock(), hotness)
+                } else {
+                    *history = History::default()
+                }
+                Some((hotness, *history))
+            });
             bytes.clear();
             let copies = frame.page().encode(frame.id, &mut bytes);
-            if bytes.is_empty() { empty.push(frame.id) } else { pages.push(self.seal(frame.id, &bytes, copies)) }
+            if bytes.is_empty() {
+                empty.push(frame.id);
+            } else {
+                let (page, (hotness, history)) = (self.seal(frame.id, &bytes, copies), noted.unzip());
+                pages.push(Sealed { hotness: hotness.unwrap_or(page.hotness), history, ..page });
+            }
         }
+        cache.clock.set(self.clock());
         let placed = self.place(class, cause, &pages).await?;
         let _pins = self.pin(frames.iter().map(|Taken(frame)| frame.id)).await?;
 

@@ -1,22 +1,28 @@
 //! Page ids only, through the pool's own layout, placement, pacing and cleaning, onto the flash model.
 //!
-//! A run writes every page once, overwrites pages until the drive is at its steady state, and then measures. Its clock
-//! is the bytes that the drive has been sent, as if the drive were the bottleneck. So a seed repeats a run exactly.
+//! A run writes every page once, overwrites pages until the drive is at its steady state, and then measures; or it
+//! replays a trace. Its clock is the bytes that the drive has been sent, as if the drive were the bottleneck. So a seed repeats a run exactly.
 
+mod frozen;
 mod options;
 mod report;
 mod rig;
 mod shard;
 mod skew;
+mod source;
 #[cfg(test)]
 mod tests;
 
+use frozen::Recognition;
 use options::Drive;
 pub use options::Options;
 use report::{Reading, Report};
 use rig::Rig;
+use source::Foresight;
 
 use super::progress::Progress;
+use super::trace::Trace;
+use crate::config::Placement;
 use crate::device::model::FlashOptions;
 use crate::error::{Error, Result};
 use crate::format::SLOT_BYTES;
@@ -24,41 +30,69 @@ use crate::pool::flash_options;
 
 /// A window is this part of the drive: about what a drive of a terabyte takes in a second.
 const WINDOWS_PER_DRIVE: u64 = 512;
-/// The model and the map take about 24 bytes for each slot.
+/// The model and the map take about 64 bytes for each slot.
 const LARGEST_SIZE: u64 = 1 << 40;
+/// With `--garbage`, the share of the drive that pages and garbage take at most. The rest is for the pool's reserves.
+const MOST_IN_USE: f64 = 0.8;
+
+fn check(options: &Options) -> Result<(), &'static str> {
+    if options.unit_guess != 1.0 && options.drive != Drive::Conventional {
+        Err("only a conventional drive's unit must be guessed; leave out --unit-guess")
+    } else if options.size > LARGEST_SIZE {
+        Err("the drive may have at most 1TiB; lower --size")
+    } else if options.foresight() == Foresight::Future && options.trace.is_none() {
+        Err("only a trace has a future to know; add --trace")
+    } else if options.cleaning.name == "exact" && options.foresight() != Foresight::Frequency {
+        Err("--cleaning exact needs the frequencies; add --placement exact")
+    } else {
+        Ok(())
+    }
+}
 
 pub fn run(mut options: Options) -> Result<Report> {
-    if options.unit_guess != 1.0 && options.drive != Drive::Conventional {
-        return Err(Error::Invalid("only a conventional drive's unit must be guessed; leave out --unit-guess".into()));
+    let trace = options.trace.as_deref().map(Trace::load).transpose()?;
+    if let Some(trace) = &trace {
+        options.fill = options.garbage.map_or(options.fill, |garbage| (1.0 - garbage) * MOST_IN_USE);
+        options.size = (f64::from(trace.peak) / options.fill) as u64 * SLOT_BYTES as u64;
     }
-    if options.size > LARGEST_SIZE {
-        return Err(Error::Invalid("the drive may have at most 1TiB; lower --size".into()));
-    }
+    check(&options).map_err(|why| Error::Invalid(why.into()))?;
     let flash = flash_options(options.drive.into(), options.size, options.spare, options.unit);
     let flash = FlashOptions { out_of_step: (flash.unit as f64 * options.out_of_step) as u64, ..flash };
     (options.size, options.unit) = (flash.slots * SLOT_BYTES as u64, Some(flash.unit * SLOT_BYTES as u64));
-    let mut rig = Rig::new(&options, flash)?;
-    while !rig.is_loaded() {
+    let mut rig = Rig::new(&options, flash, trace.as_ref()).map_err(|error| match &trace {
+        Some(trace) => Error::Invalid(format!("cannot make a drive for the trace's {} pages: {error}", trace.peak)),
+        None => error,
+    })?;
+    while trace.is_none() && rig.progress() < 1.0 {
         rig.step()?;
     }
 
-    let windows = |times: f64| (times * WINDOWS_PER_DRIVE as f64) as u64;
-    let (unmeasured, all) = (windows(options.warm_up), windows(options.warm_up + options.measure));
+    let times = options.warm_up + options.measure;
+    let unmeasured = if trace.is_some() { options.skip } else { options.warm_up / times };
     let (window_bytes, start) = (options.size / WINDOWS_PER_DRIVE, rig.written().total);
     let (mut readings, mut crashes) = (Vec::new(), 0);
     let progress = Progress::new("writing");
-    for window in 0..=all {
-        while rig.wear().host_bytes < start + window * window_bytes {
+    for window in 0.. {
+        while rig.wear().host_bytes < start + window * window_bytes && (trace.is_none() || rig.progress() < 1.0) {
             rig.step()?;
         }
-        if window >= unmeasured {
-            readings.push(Reading { written: rig.written(), wear: rig.wear() });
+        let done = if trace.is_some() { rig.progress() } else { window as f64 / (times * WINDOWS_PER_DRIVE as f64) };
+        if done >= unmeasured {
+            readings.push(Reading::of(&rig));
         }
-        while crashes < options.crashes && u64::from(crashes + 1) * all <= window * u64::from(options.crashes + 1) {
+        if done >= 1.0 {
+            break;
+        }
+        while f64::from(crashes + 1) <= done * f64::from(options.crashes + 1) {
             rig.crash(window_bytes)?;
             crashes += 1;
         }
-        progress.set(window as f64 / all as f64);
+        progress.set(done);
     }
-    Ok(Report::new(options, &rig, &readings))
+    if readings[0].written.user == rig.written().user {
+        return Err(Error::Invalid("no page was written while measuring; lower --skip or raise --measure".into()));
+    }
+    let recognises = matches!(options.placement.value, Placement::SepBitFrozen | Placement::DacFrozen);
+    let recognition = trace.filter(|_| recognises).map(|trace| Recognition::of(&trace, options.skip, options.seed));
+    Ok(Report::new(options, &rig, &readings, recognition))
 }

@@ -4,15 +4,19 @@ use clap::{ValueEnum, value_parser};
 use serde::Serialize;
 
 use super::skew::Skew;
+use super::source::{ExactMdc, Foresight};
+use crate::bench::policies::{Named, named};
 use crate::bench::{Log, Shaping, within};
-use crate::config::{DeviceKind, ModelDrive, parse_size};
+use crate::config::{Cleaning, DeviceKind, ModelDrive, Placement, parse_size};
+use crate::device::Streams;
+use crate::policy::Clean;
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Options {
     /// The kind of the flash model
     #[arg(long, default_value = "conventional")]
     pub drive: Drive,
-    /// The drive's size
+    /// The drive's size. With a trace, it follows from --fill or --garbage
     #[arg(long, default_value = "8GiB", value_parser = parse_size)]
     pub size: u64,
     /// Its superblock, zone or reclaim unit [default: from its size]
@@ -30,15 +34,27 @@ pub struct Options {
     /// The pages, of one slot each, over the drive's size
     #[arg(long, default_value_t = 0.8, value_parser = within(0.01..=0.99))]
     pub fill: f64,
-    /// Which pages are written: `uniform`, `80:20` (80% of writes to 20% of pages) or `zipf:0.99`
+    /// Which pages are written: `uniform`, `80:20` (80% of writes to 20% of pages), `moving:80:20` or `zipf:0.99`
     #[arg(long, default_value = "80:20")]
     pub skew: Skew,
-    /// Which pages share a zone
-    #[arg(long, default_value = "auto")]
-    pub placement: Placement,
-    /// Which zones or groups are cleaned first
-    #[arg(long, default_value = "auto")]
-    pub cleaning: Cleaning,
+    /// Replays this file instead: a page trace, or a block trace in the MSR, Alibaba or Tencent layout
+    #[arg(long, value_name = "FILE")]
+    pub trace: Option<String>,
+    /// How much of a trace is replayed before measuring
+    #[arg(long, default_value_t = 0.5, value_name = "SHARE", value_parser = within(0.0..=0.99))]
+    pub skip: f64,
+    /// Keeps garbage at this share of what the zones hold, however a trace's pages grow, instead of --fill
+    #[arg(long, value_name = "SHARE", requires = "trace", value_parser = within(0.05..=0.9))]
+    pub garbage: Option<f64>,
+    /// Which pages share a zone. `exact` knows each page's frequency, and `future` its next write in a trace
+    #[arg(long, default_value = "auto", value_parser = named(&Placement::NAMES, &["exact", "future"]))]
+    pub placement: Named<Placement>,
+    /// Which zones or groups are cleaned first. `exact` is `mdc` with what `--placement exact` knows
+    #[arg(long, default_value = "auto", value_parser = named(&Cleaning::NAMES, &["exact"]))]
+    pub cleaning: Named<Cleaning>,
+    /// Each shard's streams, with those for log and metadata [default: as `format` chooses]
+    #[arg(long, value_parser = value_parser!(u8).range(1..=i64::from(Streams::MOST)))]
+    pub streams: Option<u8>,
     /// How writes are shaped so that the drive need not move data
     #[arg(long, default_value = "on")]
     pub nowa: Shaping,
@@ -83,20 +99,16 @@ impl From<Drive> for ModelDrive {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Placement {
-    /// As a pool does: log, users' pages and survivors apart, where the drive gains by that
-    Auto,
-    /// One stream for each shard
-    Single,
-}
+impl Options {
+    pub fn foresight(&self) -> Foresight {
+        match self.placement.name {
+            "exact" => Foresight::Frequency,
+            "future" => Foresight::Future,
+            _ => Foresight::None,
+        }
+    }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Cleaning {
-    /// As a pool does, which is greedy
-    Auto,
-    /// The emptiest
-    Greedy,
+    pub fn cleaning_policy(&self) -> Box<dyn Clean> {
+        if self.cleaning.name == "exact" { Box::new(ExactMdc) } else { self.cleaning.value.policy() }
+    }
 }

@@ -4,18 +4,28 @@ use std::fmt::{self, Display, Formatter};
 
 use serde::Serialize;
 
+use super::frozen::{Recognition, percent};
 use super::options::Options;
 use super::rig::Rig;
-use crate::bench::flags;
+use super::shard::Tally;
 use crate::bench::smoothness::Smoothness;
+use crate::bench::{flags, ratio};
 use crate::config::show_size;
 use crate::device::Wear;
+use crate::format::SLOT_BYTES;
 use crate::pool::WriteStatus;
 
 /// The counters at the end of a window.
 pub struct Reading {
     pub written: WriteStatus,
-    pub wear: Wear,
+    wear: Wear,
+    tally: Tally,
+}
+
+impl Reading {
+    pub fn of(rig: &Rig) -> Self {
+        Self { written: rig.written(), wear: rig.wear(), tally: rig.tally() }
+    }
 }
 
 #[derive(Debug, Serialize)]
@@ -26,7 +36,8 @@ pub struct Report {
     pages: u64,
     zones: u32,
     zone_bytes: u64,
-    streams: u8,
+    shard_streams: u8,
+    lanes: u8,
     handles: u8,
     /// The fill up to which a pool with this layout admits data.
     pub admitted_fill: f64,
@@ -39,10 +50,19 @@ pub struct Report {
     pub total_waf: f64,
     /// Of the users' share of what the drive is sent.
     pub smoothness: Option<Smoothness>,
+    /// What placing pages and choosing victims took, for each of the users' pages. Only this differs between runs.
+    policy_nanos: f64,
+    /// In a trace: the share of the moved pages that are never written again.
+    pub frozen_amplification: Option<f64>,
+    /// Of the model that learns during the run: how many of its verdicts were right, and whether it is heeded at the end.
+    online_accuracy: Option<f64>,
+    pub model_trusted: bool,
+    #[serde(flatten)]
+    pub recognition: Option<Recognition>,
 }
 
 impl Report {
-    pub fn new(options: Options, rig: &Rig, readings: &[Reading]) -> Self {
+    pub fn new(options: Options, rig: &Rig, readings: &[Reading], recognition: Option<Recognition>) -> Self {
         let (first, last, layout) = (&readings[0], &readings[readings.len() - 1], rig.space.layout);
         let written = last.written.since(&first.written);
         let host_bytes = last.wear.host_bytes - first.wear.host_bytes;
@@ -51,12 +71,23 @@ impl Report {
         let ssd_waf = flash_bytes as f64 / host_bytes as f64;
         let windows = readings.windows(2).map(|pair| pair[1].written.since(&pair[0].written));
         let shares = windows.filter(|window| window.total > 0).map(|window| window.user as f64 / window.total as f64);
+        let since = |count: fn(&Tally) -> u64| count(&last.tally) - count(&first.tally);
+        let frozen_bytes = since(|tally| tally.frozen_moves) * SLOT_BYTES as u64;
         Self {
+            policy_nanos: since(|tally| tally.policy_nanos) as f64 * SLOT_BYTES as f64 / written.user as f64,
+            frozen_amplification: options
+                .trace
+                .as_ref()
+                .and(ratio(frozen_bytes, written.cleaning + written.compensation)),
+            online_accuracy: ratio(since(|tally| tally.right), since(|tally| tally.right + tally.wrong)),
+            model_trusted: last.tally.trusted,
+            recognition,
             device: last.wear.source,
             pages: rig.pages(),
             zones: layout.zones,
             zone_bytes: layout.zone_bytes(),
-            streams: layout.streams,
+            shard_streams: layout.streams,
+            lanes: rig.space.placing().lanes,
             handles: layout.handles,
             admitted_fill: rig.space.capacity() as f64 / options.size as f64,
             written,
@@ -74,12 +105,26 @@ impl Report {
 impl Display for Report {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         let Self {
-            options, pages, zones, streams, handles, admitted_fill, written, db_waf, ssd_waf, total_waf, ..
+            options,
+            pages,
+            zones,
+            shard_streams,
+            lanes,
+            handles,
+            admitted_fill,
+            written,
+            db_waf,
+            ssd_waf,
+            total_waf,
+            ..
         } = self;
         writeln!(out, "run         bench pages {}", flags(options))?;
         writeln!(out, "device      {} on the flash model: wear is simulated", show_size(options.size))?;
         let zone = show_size(self.zone_bytes);
-        writeln!(out, "layout      {zones} zones of {zone}, {streams} stream(s) a shard, {handles} handle(s)")?;
+        writeln!(
+            out,
+            "layout      {zones} zones of {zone}, {shard_streams} stream(s) a shard, {lanes} lane(s), {handles} handle(s)"
+        )?;
         let verdict = if options.fill > *admitted_fill { ", so it would refuse some of these" } else { "" };
         writeln!(out, "pages       {pages}; a pool admits a fill of {admitted_fill:.3}{verdict}")?;
         let used = written.by_cause().into_iter().filter(|(_, bytes)| *bytes > 0);
@@ -88,6 +133,17 @@ impl Display for Report {
         writeln!(out, "by cause    {}", causes.join(", "))?;
         if let Some(smoothness) = &self.smoothness {
             writeln!(out, "smoothness  {smoothness}")?;
+        }
+        writeln!(out, "policies    {:.0} ns for each page that users write", self.policy_nanos)?;
+        if self.frozen_amplification.is_some() {
+            writeln!(out, "frozen      {} of the moved pages", percent(self.frozen_amplification))?;
+        }
+        if self.online_accuracy.is_some() {
+            let verdict = if self.model_trusted { "is heeded" } else { "stands aside" };
+            writeln!(out, "model       online: accuracy {}; it {verdict}", percent(self.online_accuracy))?;
+        }
+        if let Some(Recognition { random_split, later_writes }) = &self.recognition {
+            writeln!(out, "            random split: {random_split}\n            later writes: {later_writes}")?;
         }
         write!(out, "WAF         DB {db_waf:.3}, SSD {ssd_waf:.3}, total {total_waf:.3}")
     }

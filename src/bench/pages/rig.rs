@@ -4,14 +4,18 @@
 //! The drive is laid out by `format`'s own plan, and after a crash the pool's own start-up finds its place again.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use fastrand::Rng;
 
-use super::options::{Drive, Options, Placement};
-use super::shard::Shard;
+use super::options::{Drive, Options};
+use super::shard::{Shard, Tally};
+use super::skew::Pattern;
+use super::source::Source;
 use crate::bench::Log;
+use crate::bench::trace::Trace;
 use crate::device::model::{FlashOptions, Model, ModelOptions};
-use crate::device::{Allocator, Anchors, Budget, Cause, Class, Command, Groups, Space, Wear};
+use crate::device::{Allocator, Anchors, Budget, Cause, Class, Command, Groups, Kind, Space, Wear};
 use crate::error::{Error, Result};
 use crate::format::{Anchor, AppendPosition, Epoch, Layout, Media, SLOT_BYTES, Slot, Superblock, ZoneId};
 use crate::pool::WriteStatus;
@@ -28,10 +32,12 @@ pub struct Rig {
     anchor: Anchor,
     groups: Groups,
     shards: Vec<Shard>,
-    /// For each shard, the pages that have yet to be written for the first time, and the slots that its log is owed.
-    backlog: Vec<(u32, f64)>,
-    draw: Box<dyn Fn(&mut Rng) -> u32>,
-    pages_per_shard: u32,
+    options: Options,
+    /// For each shard, the slots that its log is owed.
+    owed: Vec<f64>,
+    /// Free zones that the pool does not get until its pages have grown, so that garbage keeps its share.
+    withheld: Vec<ZoneId>,
+    group_nanos: u64,
     log_rate: f64,
     random: Rng,
     /// False just before a crash, when writes still reach the drive and their mappings no longer reach the log.
@@ -47,14 +53,24 @@ fn plan(options: &Options, flash: FlashOptions, model: &Model) -> Result<Superbl
     let request =
         FormatRequest { pool: [0; 16], secret: 0, shards: options.shards, log_size: None, sizes, force: true };
     let mut superblock = shard::plan(&Members { data: vec![data], log }, &request)?[0].superblock;
-    if options.placement == Placement::Single {
-        (superblock.layout.streams, superblock.layout.handles) = (1, 1);
+    if let Some(streams) = options.streams {
+        let layout = &mut superblock.layout;
+        let needed = Layout::ANCHOR_ZONES + u32::from(streams) * u32::from(options.shards);
+        (layout.streams, layout.handles) = match flash.kind {
+            Kind::Zns { max_active: Some(active), .. } if active < needed => {
+                return Err(Error::Invalid(format!(
+                    "the drive allows {active} active zones, and not {needed}; lower --streams"
+                )));
+            }
+            Kind::Fdp { handles, .. } => (streams, handles.min(streams.into()) as u8),
+            _ => (streams, 1),
+        };
     }
     Ok(superblock)
 }
 
 impl Rig {
-    pub fn new(options: &Options, flash: FlashOptions) -> Result<Self> {
+    pub fn new(options: &Options, flash: FlashOptions, trace: Option<&Trace>) -> Result<Self> {
         let model = Model::new(ModelOptions { keeps_data: false, ..ModelOptions::new("the flash model", flash) })?;
         let superblock = plan(options, flash, &model)?;
         let pages_per_shard = (flash.slots as f64 * options.fill / f64::from(options.shards)) as u32;
@@ -62,7 +78,12 @@ impl Rig {
             return Err(Error::Invalid("a shard would have fewer than 100 pages; raise --fill or --size".into()));
         }
         let space = Arc::new(Space::new(superblock.layout, Budget::of(&superblock), options.nowa.into()));
-        let shard = |number| Shard::new(Allocator::new(space.clone(), number), pages_per_shard);
+        let pattern = Pattern::new(options.skew, pages_per_shard);
+        let shard = |number: u16| {
+            let replay = trace.map(|trace| Source::replay(trace, number.into(), options.shards.into()));
+            let source = replay.unwrap_or(Source::Drawn { pattern, writes: 0 });
+            Shard::new(Allocator::new(space.clone(), number.into()), source, options)
+        };
         let mut rig = Self {
             model,
             anchor: Anchor {
@@ -72,11 +93,12 @@ impl Rig {
                 position: AppendPosition::default(),
                 logs: Vec::new(),
             },
-            groups: Groups::new(space.clone()),
-            shards: (0..options.shards.into()).map(shard).collect(),
-            backlog: vec![(pages_per_shard, 0.0); options.shards.into()],
-            draw: options.skew.over(pages_per_shard),
-            pages_per_shard,
+            groups: Groups::new(space.clone(), options.cleaning_policy()),
+            shards: (0..options.shards).map(shard).collect(),
+            options: options.clone(),
+            owed: vec![0.0; options.shards.into()],
+            withheld: Vec::new(),
+            group_nanos: 0,
             log_rate: if options.log == Log::Shared { options.log_rate } else { 0.0 },
             random: Rng::with_seed(options.seed),
             maps: true,
@@ -88,11 +110,20 @@ impl Rig {
     }
 
     pub fn pages(&self) -> u64 {
-        u64::from(self.pages_per_shard) * self.shards.len() as u64
+        self.shards.iter().map(|shard| u64::from(shard.source.pages())).sum()
     }
 
-    pub fn is_loaded(&self) -> bool {
-        self.backlog.iter().all(|&(unwritten, _)| unwritten == 0)
+    /// The share of the trace that has been taken in, or of the pages' first writes.
+    pub fn progress(&self) -> f64 {
+        let shards = self.shards.iter().map(|shard| shard.source.progress());
+        let (done, all) = shards.fold((0, 0), |sums, (done, all)| (sums.0 + done, sums.1 + all));
+        done as f64 / all as f64
+    }
+
+    pub fn tally(&self) -> Tally {
+        let mut tally = Tally { policy_nanos: self.group_nanos, ..Tally::default() };
+        self.shards.iter().for_each(|shard| shard.add_to(&mut tally));
+        tally
     }
 
     pub fn written(&self) -> WriteStatus {
@@ -115,7 +146,8 @@ impl Rig {
             0 => self.write_pages(number),
             1 | 2 => self.shards[number].clean(),
             3 => self.tend(number),
-            _ => self.finish_write(number),
+            // A batch is a write for each lane.
+            _ => (0..self.space.placing().lanes.div_ceil(2)).for_each(|_| self.finish_write(number)),
         }
         self.stalled_steps += 1;
         if self.stalled_steps > STALL * self.shards.len() as u64 {
@@ -125,21 +157,10 @@ impl Rig {
     }
 
     fn write_pages(&mut self, number: usize) {
-        let (shard, (unwritten, owed)) = (&mut self.shards[number], &mut self.backlog[number]);
+        let (shard, owed) = (&mut self.shards[number], &mut self.owed[number]);
         *owed -= f64::from(shard.write_log(*owed as u32));
         // Users wait for the log, as they do when its buffer is full.
-        let most = if *owed > 256.0 {
-            0
-        } else if *unwritten > 0 {
-            *unwritten
-        } else {
-            u32::MAX
-        };
-        let next = || match unwritten.checked_sub(1) {
-            Some(page) => std::mem::replace(unwritten, page) - 1,
-            None => (self.draw)(&mut self.random),
-        };
-        let written = shard.write_pages(most, next);
+        let written = if *owed > 256.0 { 0 } else { shard.write_pages(&mut self.random) };
         *owed += self.log_rate * f64::from(written);
         if written > 0 {
             self.stalled_steps = 0;
@@ -176,8 +197,22 @@ impl Rig {
             self.shards[number].allocator.recycle(zone, true);
         }
         if number == 0 && self.space.is_grouped() {
+            let began = Instant::now();
             self.groups.step();
+            self.group_nanos += began.elapsed().as_nanos() as u64;
         }
+        self.hand_out_zones();
+    }
+
+    fn hand_out_zones(&mut self) {
+        let (space, zones) = (&self.space, self.space.layout.zones - Layout::ANCHOR_ZONES);
+        let reserve = space.budget.cleaning_starts(space.is_grouped()) + space.budget.shards * space.budget.log_zones;
+        let filled = |garbage: f64| (space.stored() as f64 / (1.0 - garbage) / space.layout.zone_bytes() as f64) as u32;
+        // A pool cannot begin with no room beyond its reserves.
+        let least = 16 + 2 * space.budget.group_zones * u32::from(space.layout.handles);
+        let allowed = self.options.garbage.map_or(zones, |garbage| reserve + filled(garbage).max(least));
+        let kept = self.withheld.len().min(zones.saturating_sub(allowed) as usize);
+        self.withheld.drain(kept..).rev().for_each(|zone| space.add_free(zone));
     }
 
     fn erase(&self, zone: ZoneId) {
@@ -222,7 +257,7 @@ impl Rig {
         self.space = Arc::new(Space::new(old.layout, old.budget, old.nowa));
         self.space.add_usage(old.stored(), 0);
         Cause::ALL.into_iter().for_each(|cause| self.space.count(cause, old.written(cause)));
-        self.groups = Groups::new(self.space.clone());
+        self.groups = Groups::new(self.space.clone(), self.options.cleaning_policy());
 
         let member = Member::survey(Arc::new(self.model.clone()))?;
         let site = Site { member, space: self.space.clone(), anchors: Anchors::fresh(self.anchor.clone()) };
@@ -231,15 +266,14 @@ impl Rig {
         let (resumed, chores) = site.take_stock(owned)?;
         for (number, shard) in self.shards.iter_mut().enumerate() {
             let own = resumed.iter().filter(|(owner, _)| *owner == number);
-            shard.restart(self.space.clone(), own.map(|(_, zone)| *zone));
+            shard.restart(self.space.clone(), own.map(|(_, zone)| *zone), &self.options);
         }
         for zone in chores.finish {
             self.send(Command::Finish { zone: old.layout.start(zone) });
         }
-        for zone in chores.free {
-            self.erase(zone);
-            self.space.add_free(zone);
-        }
+        chores.free.iter().for_each(|&zone| self.erase(zone));
+        self.withheld = chores.free.into_iter().rev().collect();
+        self.hand_out_zones();
         self.write_anchor();
         Ok(())
     }

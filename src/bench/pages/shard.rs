@@ -1,17 +1,24 @@
 //! One shard with page ids in place of pages: its map, its log's zones, and its writes in flight.
 //!
-//! It follows the store step by step, and leaves every choice to the same [`Allocator`] and [`choose_victims`]. A page
-//! fills one slot. The map and the summaries cost nothing, and a checkpoint is over at once.
+//! It follows the store step by step, and leaves every choice to the same [`Placer`], [`Victims`] and [`Allocator`]. A
+//! page fills one slot. The map and the summaries cost nothing, and a checkpoint is over at once.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
+use fastrand::Rng;
+use rustc_hash::FxHashMap;
+
+use super::options::Options;
+use super::source::{Foresight, Source};
 use crate::device::{Allocator, Cause, Claim, Class, Drive, Space, Zone};
-use crate::format::{SLOT_BYTES, ZoneId, ZoneLabel};
-use crate::store::{Candidate, choose_victims, credit_progress};
+use crate::format::{History, SLOT_BYTES, ZoneId, ZoneLabel, stamp};
+use crate::policy::{Now, Placer, Write};
+use crate::store::{BATCH_PAGES, Candidate, Victims, credit_progress};
 
-const UNMAPPED: Home = Home { zone: ZoneId(u32::MAX), offset: 0 };
+const UNMAPPED: Home = Home { zone: ZoneId(u32::MAX), offset: 0, stamp: 0 };
 /// How many of its turns a cleaner that has found no victim lets pass.
 const REST: u32 = 4;
 
@@ -19,6 +26,7 @@ const REST: u32 = 4;
 struct Home {
     zone: ZoneId,
     offset: u32,
+    stamp: u32,
 }
 
 /// A zone that pages have been mapped to.
@@ -29,64 +37,188 @@ struct Account {
     live: u32,
 }
 
+/// A page that has been given its lane.
+#[derive(Clone, Copy)]
+struct Placed {
+    page: u32,
+    stamp: u32,
+    lane: u8,
+    lead: f32,
+    /// For a survivor, the home that it must still have when it arrives.
+    from: Option<Home>,
+}
+
 /// A write that has its slots.
 pub struct Flight {
     pub claim: Claim,
     pub class: Class,
     pub cause: Cause,
-    /// For survivors, each with the home that it must still have when it arrives.
-    pages: Vec<(u32, Option<Home>)>,
+    pages: Vec<Placed>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub policy_nanos: u64,
+    pub frozen_moves: u64,
+    /// The learner's verdicts, and whether any shard heeds them.
+    pub wrong: u64,
+    pub right: u64,
+    pub trusted: bool,
 }
 
 pub struct Shard {
     pub allocator: Allocator,
     pub flights: Vec<Flight>,
+    pub source: Source,
+    foresight: Foresight,
+    placer: Placer,
+    lessons: Vec<u32>,
+    zones: Victims,
     homes: Vec<Home>,
-    accounts: BTreeMap<ZoneId, Account>,
-    /// Zones whose last page has gone since they were last looked at.
-    emptied: Vec<ZoneId>,
+    /// Empty unless the policy reads them.
+    histories: Vec<History>,
+    clock: u32,
+    mapped: u32,
+    accounts: FxHashMap<ZoneId, Account>,
     /// This round's victims, and the pages that are still to be moved.
     victims: Vec<Candidate>,
     survivors: VecDeque<(u32, Home, Cause)>,
+    /// Users' pages and survivors that have been placed and have no slots yet, lane by lane, with their cause.
+    waiting: [(VecDeque<Placed>, Cause); 2],
     resting: u32,
     /// Oldest first, each with the offset after its last slot of log.
     log: VecDeque<(Rc<Zone>, u32)>,
+    tally: Tally,
 }
 
 impl Shard {
-    pub fn new(allocator: Allocator, pages: u32) -> Self {
+    pub fn new(allocator: Allocator, source: Source, options: &Options) -> Self {
+        let (placer, pages) =
+            (Placer::new(options.placement.value, allocator.space.placing(), &[]), source.pages() as usize);
         Self {
             allocator,
             flights: Vec::new(),
-            homes: vec![UNMAPPED; pages as usize],
-            accounts: BTreeMap::new(),
-            emptied: Vec::new(),
+            source,
+            foresight: options.foresight(),
+            lessons: Vec::new(),
+            zones: Victims::new(options.cleaning_policy()),
+            homes: vec![UNMAPPED; pages],
+            histories: vec![History::default(); if placer.reads_history() { pages } else { 0 }],
+            placer,
+            clock: 0,
+            mapped: 0,
+            accounts: FxHashMap::default(),
             victims: Vec::new(),
             survivors: VecDeque::new(),
+            waiting: [Cause::User, Cause::Cleaning].map(|cause| (VecDeque::new(), cause)),
             resting: 0,
             log: VecDeque::new(),
+            tally: Tally::default(),
         }
     }
 
-    fn in_flight(&self, class: Class) -> usize {
-        self.flights.iter().filter(|flight| flight.class == class).count()
+    pub fn add_to(&self, sum: &mut Tally) {
+        let [wrong, right] = self.placer.learner.as_ref().map_or([0; 2], |learner| learner.tests());
+        (sum.wrong, sum.right) = (sum.wrong + self.tally.wrong + wrong, sum.right + self.tally.right + right);
+        sum.trusted |= self.placer.learner.as_ref().is_some_and(|learner| learner.is_trusted());
+        sum.policy_nanos += self.tally.policy_nanos;
+        sum.frozen_moves += self.tally.frozen_moves;
     }
 
-    /// Starts a write of up to `most` pages from `next`, unless users must wait. Returns how many.
-    pub fn write_pages(&mut self, most: u32, mut next: impl FnMut() -> u32) -> u32 {
-        // A batch of the store's is two transfers.
-        let may_write = most > 0 && self.in_flight(Class::User) < 2;
-        let claim = may_write.then(|| self.allocator.claim(Class::User, most.min(Drive::MAX_TRANSFER))).flatten();
-        let Some(claim) = claim else { return 0 };
-        let (slots, pages) = (claim.slots, (0..claim.slots).map(|_| (next(), None)).collect());
-        self.flights.push(Flight { claim, class: Class::User, cause: Cause::User, pages });
-        slots
+    fn timed<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        let began = Instant::now();
+        let result = work(self);
+        self.tally.policy_nanos += began.elapsed().as_nanos() as u64;
+        result
+    }
+
+    fn in_flight(&self, class: Class) -> u32 {
+        self.flights.iter().filter(|flight| flight.class == class).map(|flight| flight.claim.slots).sum()
+    }
+
+    /// Gives these pages their lanes, and queues them.
+    fn place(&mut self, pages: &[(u32, Home)], moved: bool) {
+        let lifetime = |page| self.source.lifetime(page, self.foresight);
+        let history = |page: u32| self.histories.get(page as usize).copied();
+        let describe = |&(page, _): &(u32, Home)| Write {
+            id: self.source.id(page),
+            moved,
+            before: None,
+            lifetime: lifetime(page),
+            history: history(page),
+        };
+        let mut writes: Vec<_> = pages.iter().map(describe).collect();
+        let now = Now { time: self.clock, pages: self.mapped.max(1) as f32 };
+        let choices = self.timed(|shard| {
+            let space = &shard.allocator.space;
+            for (write, (_, home)) in writes.iter_mut().zip(pages).filter(|(_, (_, home))| *home != UNMAPPED) {
+                write.before = Some(shard.zones.before(home.zone, home.stamp, space));
+            }
+            let choices = shard.placer.place(&writes, now);
+            space.tick(if moved { 0 } else { pages.len() as u64 });
+            space.set_skew(shard.allocator.shard, shard.placer.skew());
+            choices
+        });
+        if let Some(lessons) = self.placer.learner.as_mut().and_then(|learner| learner.lessons()) {
+            self.lessons = lessons;
+        }
+        let queue = &mut self.waiting[usize::from(moved)].0;
+        queue.extend(pages.iter().zip(choices).map(|(&(page, home), choice)| {
+            let stamp = if moved { home.stamp } else { stamp::new(now.time, choice.interval) };
+            Placed { page, stamp, lane: choice.lane, lead: choice.lead, from: moved.then_some(home) }
+        }));
+        queue.make_contiguous().sort_by_key(|placed| placed.lane);
+    }
+
+    /// Starts the writes of the pages that wait, as far as their class may. Returns how many slots that is.
+    fn send(&mut self, class: Class) -> u32 {
+        let ((queue, cause), mut sent) = (&mut self.waiting[usize::from(class == Class::Survivor)], 0);
+        while let Some(&Placed { lane, .. }) = queue.front() {
+            let alike = queue.iter().take(Drive::MAX_TRANSFER as usize).take_while(|page| page.lane == lane).count();
+            let Some(claim) = self.allocator.claim(class, lane, alike as u32) else { break };
+            sent += claim.slots;
+            self.flights.push(Flight {
+                pages: queue.drain(..claim.slots as usize).collect(),
+                claim,
+                class,
+                cause: *cause,
+            });
+        }
+        sent
+    }
+
+    /// Starts writing the next batch, unless users must wait. Returns how many pages.
+    pub fn write_pages(&mut self, random: &mut Rng) -> u32 {
+        let (mut pages, mut unmapped) = (Vec::new(), Vec::new());
+        let is_due = self.waiting[0].0.is_empty() && self.in_flight(Class::User) == 0;
+        for _ in 0..if is_due { BATCH_PAGES } else { 0 } {
+            let Some(event) = self.source.next(random) else { break };
+            let Some(hotness) = event.hotness else {
+                pages.retain(|&page| page != event.page);
+                unmapped.push(event.page);
+                continue;
+            };
+            self.clock = self.clock.wrapping_add(1);
+            pages.push(event.page);
+            if let Some(history) = self.histories.get_mut(event.page as usize) {
+                history.note(self.clock, hotness);
+            }
+        }
+        for page in unmapped {
+            self.placer.note_death(self.source.id(page));
+            let left = std::mem::replace(&mut self.homes[page as usize], UNMAPPED).zone;
+            self.count(None, vec![left]);
+        }
+        if !pages.is_empty() {
+            self.place(&pages.into_iter().map(|page| (page, self.homes[page as usize])).collect::<Vec<_>>(), false);
+        }
+        self.send(Class::User)
     }
 
     /// Starts a write of up to `most` slots of log, unless the last is still in flight. Returns how many.
     pub fn write_log(&mut self, most: u32) -> u32 {
         let may_write = most > 0 && self.in_flight(Class::Log) == 0;
-        let claim = may_write.then(|| self.allocator.claim(Class::Log, most.min(Drive::MAX_TRANSFER))).flatten();
+        let claim = may_write.then(|| self.allocator.claim(Class::Log, 0, most.min(Drive::MAX_TRANSFER))).flatten();
         let Some(claim) = claim else { return 0 };
         let slots = claim.slots;
         self.flights.push(Flight { claim, class: Class::Log, cause: Cause::Log, pages: Vec::new() });
@@ -106,13 +238,13 @@ impl Shard {
 
     /// Takes one step of a round of cleaning, or starts the next.
     pub fn clean(&mut self) {
-        let space = self.allocator.space.clone();
-        if let Some(&(.., cause)) = self.survivors.front() {
-            return self.move_survivors(cause);
-        }
         if self.in_flight(Class::Survivor) > 0 {
             return;
         }
+        if !self.survivors.is_empty() || !self.waiting[1].0.is_empty() {
+            return self.move_survivors();
+        }
+        let space = self.allocator.space.clone();
         self.release_empty();
         if !std::mem::take(&mut self.victims).is_empty() {
             return self.allocator.set_credit(0);
@@ -123,42 +255,37 @@ impl Shard {
             return;
         }
 
-        let closed = self.accounts.values().filter(|account| !account.zone.is_open());
-        let candidates = closed.map(|Account { zone, live, .. }| Candidate {
-            label: zone.label,
-            live_slots: *live,
-            holds_log: zone.log_slots() > 0,
-        });
-        self.victims = choose_victims(&self.allocator, candidates);
+        self.victims = self.timed(|shard| shard.zones.choose(&shard.allocator));
         self.resting = if self.victims.is_empty() { REST } else { 0 };
         for victim in &self.victims {
             let (zone, cause) = (victim.label.id, victim.cause(&space));
             let contents = self.accounts[&zone].contents.iter();
-            let written = contents.map(|&(page, offset)| (page, Home { zone, offset }, cause));
-            self.survivors.extend(written.filter(|(page, home, _)| self.homes[*page as usize] == *home));
+            let written = contents.map(|&(page, offset)| (page, self.homes[page as usize], offset));
+            let live = written.filter(|(_, home, offset)| (home.zone, home.offset) == (zone, *offset));
+            self.survivors.extend(live.map(|(page, home, _)| (page, home, cause)));
         }
     }
 
-    fn move_survivors(&mut self, cause: Cause) {
-        // The store writes its survivors four transfers at a time.
-        if self.in_flight(Class::Survivor) == 4 {
-            return;
+    fn move_survivors(&mut self) {
+        if let Some(&(.., cause)) = self.survivors.front().filter(|_| self.waiting[1].0.is_empty()) {
+            // The store writes its survivors two batches at a time.
+            let alike = self.survivors.iter().take(2 * BATCH_PAGES).take_while(|page| page.2 == cause).count();
+            let pages = self.survivors.drain(..alike).map(|(page, home, _)| (page, home));
+            let pages: Vec<_> = pages.filter(|(page, home)| self.homes[*page as usize] == *home).collect();
+            self.tally.frozen_moves += pages.iter().filter(|(page, _)| self.source.is_frozen(*page)).count() as u64;
+            self.waiting[1].1 = cause;
+            self.place(&pages, true);
         }
-        let alike = self.survivors.iter().take(Drive::MAX_TRANSFER as usize).take_while(|page| page.2 == cause).count();
-        if let Some(claim) = self.allocator.claim(Class::Survivor, alike as u32) {
-            let pages =
-                self.survivors.drain(..claim.slots as usize).map(|(page, home, _)| (page, Some(home))).collect();
-            self.flights.push(Flight { claim, class: Class::Survivor, cause, pages });
-        }
+        self.send(Class::Survivor);
     }
 
     fn release_empty(&mut self) {
-        let accounts = &mut self.accounts;
-        self.emptied.retain(|zone| match accounts.get(zone).filter(|account| account.live == 0) {
-            Some(account) if account.zone.is_open() => true,
-            Some(_) => accounts.remove(zone).is_none(),
-            None => false,
-        });
+        for zone in self.zones.emptied().collect::<Vec<_>>() {
+            self.accounts.remove(&zone);
+            if let Some((lane, lifespan)) = self.zones.release(zone, &self.allocator.space) {
+                self.placer.reclaimed(lane, lifespan);
+            }
+        }
     }
 
     /// Notes a write of the log that has finished. Returns whether its zone is new, which the anchor must say.
@@ -172,31 +299,41 @@ impl Shard {
 
     /// Maps the pages of a write that has finished.
     pub fn publish(&mut self, Flight { claim, pages, .. }: Flight) {
-        let zone = claim.zone.label.id;
-        let account = self.accounts.entry(zone).or_insert(Account { zone: claim.zone, contents: Vec::new(), live: 0 });
+        let (zone, space) = (claim.zone.label.id, &self.allocator.space);
+        let account = self.accounts.entry(zone).or_insert_with(|| {
+            self.zones.adopt(claim.zone.clone(), space);
+            Account { zone: claim.zone, contents: Vec::new(), live: 0 }
+        });
+        let lead = pages.iter().map(|page| page.lead).sum::<f32>() / pages.len() as f32;
+        self.zones.note_written(zone, claim.slots, lead, space);
         let mut left = Vec::with_capacity(pages.len());
-        for ((page, expected), offset) in pages.into_iter().zip(claim.offset..) {
+        for (Placed { page, stamp, from, .. }, offset) in pages.into_iter().zip(claim.offset..) {
             let home = &mut self.homes[page as usize];
-            if expected.is_none_or(|expected| expected == *home) {
-                left.push(std::mem::replace(home, Home { zone, offset }).zone);
+            if from.is_none_or(|from| from == *home) {
+                left.push(std::mem::replace(home, Home { zone, offset, stamp }).zone);
                 account.contents.push((page, offset));
             }
         }
-        self.add_live(zone, left.len() as i32);
-        let new = left.iter().filter(|&&zone| zone == UNMAPPED.zone).count();
-        self.allocator.space.add_usage((new * SLOT_BYTES) as i64, 0);
-        for run in left.chunk_by(|a, b| a == b).filter(|run| run[0] != UNMAPPED.zone) {
-            self.add_live(run[0], -(run.len() as i32));
-        }
-        let live = |zone| self.accounts.get(&zone).map_or(0, |account| account.live);
-        credit_progress(&self.allocator, &self.victims, live);
+        self.count(Some(zone), left);
     }
 
-    fn add_live(&mut self, zone: ZoneId, pages: i32) {
-        let account = self.accounts.get_mut(&zone).expect("a zone with pages has an account");
-        account.live = account.live.checked_add_signed(pages).expect("only its own pages leave a zone");
-        account.zone.set_page_slots(account.live);
-        self.emptied.extend((account.live == 0).then_some(zone));
+    /// Counts pages that have `left` these zones for another, or for none.
+    fn count(&mut self, entered: Option<ZoneId>, left: Vec<ZoneId>) {
+        let arrivals = entered.map(|zone| (zone, left.len() as i32));
+        let departures = left.chunk_by(|a, b| a == b).filter(|run| run[0] != UNMAPPED.zone);
+        let (mapped_before, mut lives) = (self.mapped, Vec::with_capacity(left.len() + 1));
+        for (zone, pages) in arrivals.into_iter().chain(departures.map(|run| (run[0], -(run.len() as i32)))) {
+            let account = self.accounts.get_mut(&zone).expect("a zone with pages has an account");
+            account.live = account.live.checked_add_signed(pages).expect("only its own pages leave a zone");
+            self.mapped = self.mapped.wrapping_add_signed(pages);
+            lives.push((zone, account.live));
+        }
+        self.timed(|shard| {
+            lives.iter().for_each(|&(zone, live)| shard.zones.set_live(zone, live, live, &shard.allocator.space))
+        });
+        self.allocator.space.add_usage((i64::from(self.mapped) - i64::from(mapped_before)) * SLOT_BYTES as i64, 0);
+        let live = |zone| self.accounts.get(&zone).map_or(0, |account| account.live);
+        credit_progress(&self.allocator, &self.victims, live);
     }
 
     /// What a recovery would find: each zone that is needed, with the offset after its last slot that is.
@@ -211,17 +348,24 @@ impl Shard {
         owned
     }
 
-    /// Forgets all work in progress, and takes its zones into a new `space`. It goes on appending to those `resumed`.
-    pub fn restart(&mut self, space: Arc<Space>, resumed: impl Iterator<Item = (ZoneId, u32)>) {
+    /// Forgets all that is not stored, and takes its zones into a new `space`. It goes on appending to those `resumed`.
+    pub fn restart(&mut self, space: Arc<Space>, resumed: impl Iterator<Item = (ZoneId, u32)>, options: &Options) {
+        let mut tally = Tally::default();
+        self.add_to(&mut tally);
+        self.tally = tally;
+        self.placer = Placer::new(options.placement.value, space.placing(), &self.lessons);
+        self.zones = Victims::new(options.cleaning_policy());
         self.allocator = Allocator::new(space, self.allocator.shard);
         self.flights.clear();
         self.victims.clear();
         self.survivors.clear();
+        self.waiting.iter_mut().for_each(|(queue, _)| queue.clear());
         let held: BTreeMap<_, _> =
             self.owned().into_iter().map(|(id, (label, _))| (id, self.allocator.hold(label))).collect();
         for (id, account) in &mut self.accounts {
             account.zone = held[id].clone();
-            account.zone.set_page_slots(account.live);
+            self.zones.adopt(account.zone.clone(), &self.allocator.space);
+            self.zones.set_live(*id, account.live, account.live, &self.allocator.space);
         }
         for (zone, _) in &mut self.log {
             let slots = zone.log_slots();

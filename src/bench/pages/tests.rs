@@ -44,15 +44,15 @@ fn without_groups_a_conventional_drive_does() {
 #[test]
 fn uniform_writes_cost_what_theory_says() {
     // Greedy cleaning of half-full media writes 1.255 slots for each of the users'. The pool holds a little back.
-    let report = report("--drive zns --unit 1MiB --shards 1 --placement single --skew uniform --fill 0.5");
+    let report = report("--drive zns --unit 1MiB --shards 1 --streams 1 --skew uniform --fill 0.5");
     assert!((1.24..1.30).contains(&report.db_waf), "{report}");
 }
 
 #[test]
 fn bursts_keep_the_drive_idle_but_serve_users_unevenly() {
     let (groups, bursts) = (report("--fill 0.7 --nowa groups"), report("--fill 0.7 --nowa bursts"));
-    let spread = |report: &Report| report.smoothness.map(|windows| windows.p95 / windows.p5).unwrap();
-    assert!(bursts.ssd_waf <= 1.02 && spread(&bursts) > 2.0 * spread(&groups), "{groups}\n{bursts}");
+    let fastest = |report: &Report| report.smoothness.unwrap().p95;
+    assert!(bursts.ssd_waf <= 1.02 && fastest(&bursts) > 1.2 * fastest(&groups), "{groups}\n{bursts}");
 }
 
 #[test]
@@ -83,7 +83,7 @@ fn a_run_that_cannot_work_names_the_flag_to_change() {
     for (flags, remedy) in [
         ("--skew 100:0", "80:20"),
         ("--skew zipf:1", "zipf:"),
-        ("--placement gdt", "single"),
+        ("--placement best", "single"),
         ("--drive zns --unit-guess 2", "--unit-guess"),
         ("--drive zns --shards 7", "at most 6 shards"),
         ("--spare 0", "more spare flash"),

@@ -64,6 +64,8 @@ pub fn config(options: &Options, drive_bytes: u64, memory: u64) -> Result<(Confi
         max_checkpoint_count: if options.hot_pages == HotPages::Off { Some(0) } else { options.max_checkpoint_count },
         hold_updates: options.hold == Hold::On,
         nowa: options.nowa.into(),
+        placement: options.policies.placement.value,
+        cleaning: options.policies.cleaning.value,
         ..Config::new([data].into_iter().chain(log).collect())
     };
     Ok((config, size))

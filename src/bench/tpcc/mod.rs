@@ -24,6 +24,7 @@ use report::{Figures, Recovery, Report, Run, Setting};
 
 use super::Log;
 use super::in_place::InPlace;
+use super::trace::Recorder;
 use super::ycsb::{Drive, Engine, default_cores};
 use crate::config::{Config, show_size};
 use crate::error::{Error, Result};
@@ -66,6 +67,8 @@ fn refuse_contradictions(options: &Options) -> Result<()> {
         "the baseline overwrites, which a ZNS drive cannot; choose another --drive"
     } else if is_baseline && (options.ending == Ending::Crash || options.keep.is_some()) {
         "the baseline cannot be opened again; leave out --ending and --keep"
+    } else if is_baseline && options.policies.trace.is_some() {
+        "the baseline has no page store to trace; leave out --trace"
     } else if options.hot_pages == HotPages::Off && options.max_checkpoint_count.is_some() {
         "--hot-pages off is a --max-checkpoint-count of 0; give one of the two"
     } else {
@@ -79,12 +82,15 @@ fn measure(options: Options, mut config: Config, drive_bytes: u64) -> Result<Rep
         let drive = show_size(drive_bytes);
         Error::Setup(format!("cannot make a pool of {drive}, as --warehouses, --scale and --fill ask for: {error}"))
     })?;
+    let recorder = Recorder::start(options.policies.trace.as_deref(), &database.pool)?;
     let mut terminals = database.load(&options)?;
     let (loaded_bytes, _) = database.weigh()?;
     let warm_up = database.run("warming up", &mut terminals, options.warm_up.unwrap_or(0))?;
     let (before, began) = (database.read()?, Instant::now());
     let tally = database.run("measuring", &mut terminals, options.transactions)?;
     let figures = Figures::new(&tally, began.elapsed(), &before, &database.read()?);
+
+    recorder.map_or(Ok(()), Recorder::finish)?;
 
     let mut recovery = None;
     if options.ending == Ending::Crash {

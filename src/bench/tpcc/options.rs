@@ -3,6 +3,7 @@
 use clap::{ValueEnum, value_parser};
 use serde::Serialize;
 
+use crate::bench::policies::Policies;
 use crate::bench::ycsb::{Commits, Drive, Engine, codec};
 use crate::bench::{Hold, Log, Shaping, within};
 use crate::config::{Compression, parse_size};
@@ -69,6 +70,9 @@ pub struct Options {
     /// How writes are shaped so that the drive need not move data
     #[arg(long, default_value = "on")]
     pub nowa: Shaping,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub policies: Policies,
     /// The pool's codec
     #[arg(long, default_value = "lz4", value_parser = codec())]
     pub compression: Compression,

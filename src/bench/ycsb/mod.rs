@@ -26,6 +26,7 @@ use workload::Workload;
 
 use super::in_place::InPlace;
 use super::progress::Progress;
+use super::trace::Recorder;
 use super::{Log, resident};
 use crate::config::{DeviceKind, show_size};
 use crate::error::{Error, Result};
@@ -42,6 +43,9 @@ pub fn run(options: Options) -> Result<Report> {
     let mut options = Options { cores: Some(options.core_count()), shards: Some(options.shard_count()), ..options };
     if options.engine == Engine::InPlace && options.drive == Drive::Zns {
         return Err(Error::Invalid("a ZNS drive cannot be overwritten in place; choose another --drive".into()));
+    }
+    if options.engine == Engine::InPlace && options.policies.trace.is_some() {
+        return Err(Error::Invalid("the baseline has no page store to trace; leave out --trace".into()));
     }
     let forecast = calibrate::forecast(&options)?;
     let share = |share: f64| (forecast.page_bytes as f64 * share) as u64;
@@ -66,10 +70,12 @@ pub fn run(options: Options) -> Result<Report> {
     let scratch = scratch.map_err(|error| {
         Error::Setup(format!("cannot make a pool of {drive}, as --records and --fill ask for: {error}"))
     })?;
+    let recorder = Recorder::start(options.policies.trace.as_deref(), &scratch.pool)?;
     let report = measure(&scratch, options, sizes).map_err(|error| match error {
         Error::Full => Error::Invalid(format!("the table does not fit a pool of {drive}; lower --fill")),
         other => other,
     })?;
+    recorder.map_or(Ok(()), Recorder::finish)?;
     scratch.pool.close()?;
     Ok(report)
 }

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::records::{Keys, LEAST_NOISE};
 use super::workload::Workload;
+use crate::bench::policies::Policies;
 use crate::bench::{Hold, Log, Shaping, within};
 use crate::config::{Compression, ModelDrive, allowed_cores, parse_size};
 
@@ -68,6 +69,9 @@ pub struct Options {
     /// How writes are shaped so that the drive need not move data
     #[arg(long, default_value = "on")]
     pub nowa: Shaping,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub policies: Policies,
     /// The pool's codec
     #[arg(long, default_value = "lz4", value_parser = codec())]
     pub compression: Compression,

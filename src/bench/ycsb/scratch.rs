@@ -118,6 +118,8 @@ fn config(options: &Options, sizes: Sizes) -> Result<Config> {
         log_size: options.log_size,
         hold_updates: options.hold == Hold::On,
         nowa: options.nowa.into(),
+        placement: options.policies.placement.value,
+        cleaning: options.policies.cleaning.value,
         ..Config::new([data].into_iter().chain(log).collect())
     })
 }

@@ -1,0 +1,14 @@
+//! Lomet and Luo's minimum declining cost, for pages of any size: clean what would gain least from waiting.
+//!
+//! The worth is the inverse of their decline. Age and lead together reach back to the mean of the pages' last updates
+//! but one.
+
+use super::{Clean, Unit};
+
+pub struct Mdc;
+
+impl Clean for Mdc {
+    fn worth(&self, unit: &Unit) -> f32 {
+        (unit.emptiness() / unit.live).powi(2) * unit.pages * (unit.age + unit.lead)
+    }
+}

@@ -1,0 +1,160 @@
+//! One shard's placement: keeps up what is known of each page, and asks the chosen policy for its lane.
+//!
+//! What it keeps of a page stands in the page's map entry, whatever the policy. So it is paged, stored and recovered
+//! with the map, and is there when the policy changes.
+
+use super::Placement;
+use super::frozen::{Learner, features};
+use super::placement::{Page, Place};
+use crate::format::{History, PageId, Rough, stamp};
+
+/// The weight of a page's newest interval between writes in its usual one.
+const NEWEST: f32 = 0.25;
+/// The measure of skew covers about this many writes.
+const SKEW_MEMORY: f32 = 16384.0;
+/// By how many doublings the intervals of uniform random writes fall short of the number of pages, on average.
+const UNIFORM_SHORTFALL: f32 = 0.833;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Setting {
+    pub lanes: u8,
+    pub zone_slots: u32,
+    /// The shards on the device, whose clock runs that much faster than one's own.
+    pub shards: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    /// The shard's page writes. It wraps.
+    pub time: u32,
+    /// How many pages the shard holds. At least 1.
+    pub pages: f32,
+}
+
+/// The stored version of a page that is about to be replaced or moved.
+#[derive(Clone, Copy, Debug)]
+pub struct Before {
+    pub stamp: u32,
+    /// Of its zone.
+    pub lane: u8,
+    /// Its zone's age and lead together.
+    pub staleness: f32,
+}
+
+/// A page that is about to be written.
+#[derive(Clone, Copy, Debug)]
+pub struct Write {
+    pub id: PageId,
+    pub moved: bool,
+    pub before: Option<Before>,
+    /// For how long its writer expects it to stay live.
+    pub lifetime: Option<u32>,
+    /// With this write, if it is a new version.
+    pub history: Option<History>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Choice {
+    pub lane: u8,
+    /// For its stamp.
+    pub interval: Rough,
+    /// How long ago its last update but one was, on the device's clock, as minimum declining cost carries that from zone
+    /// to zone. A stated lifetime stands in for it.
+    pub lead: f32,
+}
+
+pub struct Placer {
+    setting: Setting,
+    policy: Box<dyn Place>,
+    reads_history: bool,
+    pub learner: Option<Learner>,
+    skew: f32,
+}
+
+impl Placer {
+    /// `lessons` are those that its learner gave last.
+    pub fn new(placement: Placement, setting: Setting, lessons: &[u32]) -> Self {
+        let separates = setting.lanes > 1;
+        Self {
+            setting,
+            policy: placement.policy(setting),
+            reads_history: separates && placement.reads_history(),
+            learner: (separates && placement.learns()).then(|| Learner::new(lessons)),
+            skew: 0.0,
+        }
+    }
+
+    /// Whether nodes should carry a history.
+    pub fn reads_history(&self) -> bool {
+        self.reads_history
+    }
+
+    /// By how many doublings recent versions died sooner than under uniform writes. That is the entropy, in bits, that
+    /// the choice of pages lacks: 1.2 if 80% of writes go to 20% of pages.
+    pub fn skew(&self) -> f32 {
+        self.skew
+    }
+
+    pub fn place(&mut self, writes: &[Write], now: Now) -> Vec<Choice> {
+        self.learner.iter_mut().for_each(|learner| learner.learn(now));
+        let mut pages: Vec<_> = writes.iter().map(|write| self.describe(write, now)).collect();
+        // The first write of a page counts as the coldest of its batch.
+        let coldest = pages.iter().map(|page| page.lead).fold(0.0, f32::max);
+        pages.iter_mut().filter(|page| page.age.is_none()).for_each(|page| page.lead = coldest);
+
+        if let Some(learner) = &mut self.learner {
+            for page in pages.iter_mut().filter(|page| page.moved && page.lifetime.is_none()) {
+                let features = features(page.age.unwrap_or(0.0), page.interval, page.history);
+                page.frozen = learner.is_frozen(page.id, features, now);
+            }
+        }
+        let choose = |page: &Page| Choice {
+            lane: self.policy.lane(page, now),
+            interval: page.interval.map_or(Rough(0), Rough::of),
+            lead: page.lead,
+        };
+        pages.iter().map(choose).collect()
+    }
+
+    fn describe<'a>(&mut self, write: &'a Write, now: Now) -> Page<'a> {
+        let &Write { id, moved, before, .. } = write;
+        let lifetime = write.lifetime.map(|lifetime| lifetime.max(1) as f32);
+        // A stamp's time is rounded down, by 128 on average.
+        let lived = before.map(|before| (now.time.wrapping_sub(stamp::time(before.stamp)) as f32 - 128.0).max(64.0));
+        let usual = before.and_then(|before| stamp::interval(before.stamp).get());
+        let staleness = before.map_or(0.0, |before| before.staleness);
+        let (age, interval, lead) = if moved {
+            (lived, usual, staleness)
+        } else {
+            if let Some(lived) = lived {
+                self.note_death(id);
+                let doublings = (f32::from(Rough::of(now.pages).0) - f32::from(Rough::of(lived).0)) / 8.0;
+                self.skew += (doublings - UNIFORM_SHORTFALL - self.skew) / SKEW_MEMORY;
+            }
+            let smoothed = lived.map(|lived| usual.map_or(lived, |usual| usual + NEWEST * (lived - usual)));
+            (lifetime.or(lived), lifetime.or(smoothed), staleness / 2.0)
+        };
+        Page {
+            id,
+            moved,
+            age,
+            interval,
+            was_first: before.is_some() && usual.is_none(),
+            origin: before.map(|before| before.lane),
+            lead: lifetime.map_or(lead, |lifetime| lifetime * self.setting.shards as f32),
+            lifetime,
+            history: write.history.as_ref(),
+            frozen: false,
+        }
+    }
+
+    /// Told of each page that is unmapped.
+    pub fn note_death(&mut self, id: PageId) {
+        self.learner.iter_mut().for_each(|learner| learner.note_death(id));
+    }
+
+    /// Told of each zone for pages that is released, with the device's page writes since it was opened.
+    pub fn reclaimed(&mut self, lane: u8, lifespan: u64) {
+        self.policy.reclaimed(lane, lifespan as f32 / self.setting.shards as f32);
+    }
+}
