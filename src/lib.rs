@@ -44,6 +44,7 @@ mod format;
 #[cfg(feature = "spdk")]
 mod host;
 mod log;
+mod lsm;
 mod memory;
 #[cfg(feature = "spdk")]
 mod monitor;
@@ -72,6 +73,8 @@ pub use client::{Client, ClientOptions, RemoteScan, RemoteTable};
 pub use config::{Cleaning, HostConfig, MetricsConfig, Placement, TableConfig, VolumeConfig, parse_size, show_size};
 pub use config::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
 pub use error::{Error, Result};
+pub use format::Engine;
+pub use lsm::{LevelStatus, LsmStatus, Remap};
 pub use pool::{
     Batch, Durability, Pool, Scan, Sharing, Snapshot, Table, Transaction, TransactionScan, Volume, VolumeSpace,
 };

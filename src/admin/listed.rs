@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use crate::config::show_size;
+use crate::format::Engine;
 use crate::pool::{Sharing, Snapshot, VolumeSpace};
 
 /// Sizes are in bytes.
@@ -20,6 +21,7 @@ pub struct Listed {
     pub size: Option<u64>,
     pub block_size: Option<u32>,
     pub write_cache: Option<bool>,
+    pub engine: Option<Engine>,
     /// Its pages before and after compression.
     pub logical: u64,
     pub stored: u64,
@@ -40,6 +42,9 @@ impl Display for Listed {
         write!(out, ", {} stored in {}", show_size(self.logical), show_size(self.stored))?;
         if let Some(VolumeSpace { space, .. }) = self.space.as_ref().filter(|it| it.space.shared > 0) {
             write!(out, " ({})", sharing(*space))?;
+        }
+        if self.engine == Some(Engine::Lsm) {
+            write!(out, ", LSM")?;
         }
         if self.write_cache == Some(false) {
             write!(out, ", no write cache")?;

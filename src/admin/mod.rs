@@ -78,6 +78,8 @@ pub enum Request {
     CreateTable {
         name: String,
         shard_prefix: Option<u16>,
+        #[serde(default)]
+        engine: crate::Engine,
         hosts: Option<Vec<String>>,
     },
     DeleteTable {

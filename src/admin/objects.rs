@@ -119,6 +119,7 @@ impl Objects {
                 size: volume.map(|volume| volume.size()),
                 block_size: volume.map(|volume| volume.block_size()),
                 write_cache: volume.map(|_| *write_cache),
+                engine: if let Object::Table(table) = object { Some(table.engine()) } else { None },
                 logical: space.map_or(0, |space| space.logical + space.shared.unwrap_or(0)),
                 stored: space.map_or(0, |space| space.stored),
                 hosts: hosts.clone(),
@@ -149,8 +150,8 @@ impl Objects {
                 self.create(Block, &name, hosts, write_cache.unwrap_or(volume.write_cache), make)?;
                 (Block, name)
             }
-            Request::CreateTable { name, shard_prefix, hosts } => {
-                let table = TableConfig { shard_prefix, ..TableConfig::new(&name) };
+            Request::CreateTable { name, shard_prefix, engine, hosts } => {
+                let table = TableConfig { shard_prefix, engine, ..TableConfig::new(&name) };
                 self.create(KeyValue, &name, hosts, true, async {
                     pool.create_table(&table).await.map(Object::Table)
                 })?;

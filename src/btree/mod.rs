@@ -11,7 +11,6 @@ mod held;
 mod hold;
 mod merge;
 mod node;
-mod overflow;
 mod redo;
 mod scan;
 mod stage;
@@ -26,8 +25,9 @@ pub use held::Held;
 pub use hold::{Bounds, Holding};
 pub use node::Node;
 pub use scan::{KeyRange, Rows};
-pub use stage::{Staged, Update};
+pub use stage::{Ready, Staged, Update};
 pub use update::Shrunk;
+pub use verify::TreeReport;
 
 use crate::cache::{Cache, Frame};
 use crate::error::Result;
@@ -65,7 +65,7 @@ impl Trees {
         };
         match self.when_resident(look).await? {
             Ok(short) => Ok(short),
-            Err(overflow) => Box::pin(self.read_long(table, overflow)).await.map(Some),
+            Err(overflow) => Box::pin(self.store.read_long(table, overflow)).await.map(Some),
         }
     }
 

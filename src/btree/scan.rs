@@ -137,7 +137,7 @@ impl Trees {
             }
             return Ok(true);
         };
-        let value = self.read_long(table, overflow).await?;
+        let value = self.store.read_long(table, overflow).await?;
         range.pass(&key, reverse);
         rows.push((key, value));
         Ok(true)

@@ -2,10 +2,10 @@
 
 use super::descent::{Leaf, Loaded, Seek, Stop};
 use super::hold::Plan;
-use super::{Node, NodeRef, Trees, node_id, overflow};
+use super::{Node, NodeRef, Trees, node_id};
 use crate::error::Result;
-use crate::format::node::{CELL_HEADER_BYTES, Change, MAX_CELL_BYTES, Overflow};
-use crate::format::{Intended, Intent, ObjectId, PageId};
+use crate::format::node::{Change, Overflow};
+use crate::format::{Engine, Intended, Intent, ObjectId, PageId};
 use crate::store::Kept;
 
 /// A put, or a delete if it has no value.
@@ -17,7 +17,8 @@ pub struct Update {
 
 /// Updates to one table whose long values are stored. Dropped without being applied, it leaves nothing behind.
 pub struct Staged<'a> {
-    pub(super) table: ObjectId,
+    pub table: ObjectId,
+    pub engine: Engine,
     pub(super) updates: &'a [Update],
     /// By the place of their update, ascending.
     long_values: Vec<(usize, Kept<'a>, Overflow)>,
@@ -45,6 +46,15 @@ enum Purpose {
 }
 
 impl Staged<'_> {
+    pub(super) fn of_trees(all: &[Self]) -> impl Iterator<Item = &Self> {
+        all.iter().filter(|staged| staged.engine == Engine::BTree)
+    }
+
+    /// The pages of its long values.
+    pub fn kept(&self) -> impl Iterator<Item = &Kept<'_>> {
+        self.long_values.iter().map(|(_, kept, _)| kept)
+    }
+
     pub(super) fn long_value(&self, place: usize) -> Option<(&Kept<'_>, Overflow)> {
         let (_, kept, overflow) =
             &self.long_values[self.long_values.binary_search_by_key(&place, |long| long.0).ok()?];
@@ -56,30 +66,34 @@ impl Staged<'_> {
         self.updates.iter().enumerate().map(|(place, Update { key, value })| {
             let short = || value.clone().map_or(Intended::Absent, Intended::Short);
             let value = self.long_value(place).map_or_else(short, |(_, overflow)| Intended::Long(overflow));
-            Intent { table: self.table, key: key.clone(), value }
+            Intent { table: self.table, engine: self.engine, key: key.clone(), value }
         })
     }
 }
 
 impl Trees {
-    pub async fn stage<'a>(&'a self, table: ObjectId, updates: &'a [Update]) -> Result<Staged<'a>> {
+    pub async fn stage<'a>(&'a self, table: ObjectId, engine: Engine, updates: &'a [Update]) -> Result<Staged<'a>> {
         let mut long_values = Vec::new();
         for (place, Update { key, value }) in updates.iter().enumerate() {
-            if let Some(value) =
-                value.as_ref().filter(|value| CELL_HEADER_BYTES + key.len() + value.len() > MAX_CELL_BYTES)
-            {
-                let (kept, overflow) = Box::pin(self.write_long(table, value)).await?;
+            if let Some(value) = value.as_ref().filter(|value| key.len() + value.len() > engine.max_inline_bytes()) {
+                let (kept, overflow) = Box::pin(self.store.write_long(table, value)).await?;
                 long_values.push((place, kept, overflow));
             }
         }
-        Ok(Staged { table, updates, long_values })
+        Ok(Staged { table, engine, updates, long_values })
     }
 
     /// Takes up what was staged before a restart. `long` says for each update where its value is, if that is long.
-    pub fn restage<'a>(&'a self, table: ObjectId, updates: &'a [Update], long: &[Option<Overflow>]) -> Staged<'a> {
-        let keep = |place, overflow| (place, self.store.keep(overflow::pages(table, overflow)), overflow);
+    pub fn restage<'a>(
+        &'a self,
+        table: ObjectId,
+        engine: Engine,
+        updates: &'a [Update],
+        long: &[Option<Overflow>],
+    ) -> Staged<'a> {
+        let keep = |place, overflow: Overflow| (place, self.store.keep(overflow.range(table)), overflow);
         let long_values = long.iter().enumerate().filter_map(|(place, long)| Some(keep(place, (*long)?))).collect();
-        Staged { table, updates, long_values }
+        Staged { table, engine, updates, long_values }
     }
 
     pub async fn load_for(&self, staged: &[Staged<'_>]) -> Result<Ready> {
@@ -128,11 +142,12 @@ impl Trees {
     }
 
     async fn load_paths(&self, staged: &[Staged<'_>], purpose: Purpose) -> Result<Ready> {
-        let (count, mut loaded) = (staged.iter().map(|staged| staged.updates.len()).sum(), Loaded::default());
+        let (count, mut loaded) =
+            (Staged::of_trees(staged).map(|staged| staged.updates.len()).sum(), Loaded::default());
         loop {
             let (mut ways, mut missing) = (Vec::with_capacity(count), Vec::new());
             let mut plan = (count > 1).then(Plan::default);
-            for staged in staged {
+            for staged in Staged::of_trees(staged) {
                 for (place, Update { key, value }) in staged.updates.iter().enumerate() {
                     let value =
                         value.as_deref().filter(|_| purpose != Purpose::Pin && staged.long_value(place).is_none());

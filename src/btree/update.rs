@@ -13,10 +13,10 @@ use crate::format::{ObjectId, PageId};
 pub struct Shrunk<'a>(Vec<(PageId, &'a [u8])>);
 
 impl Trees {
-    /// Applies all of `staged`, in order and at one moment. They are durable once the log is.
+    /// Applies those of `staged` that are for B-trees, in order and at one moment. They are durable once the log is.
     pub fn apply<'a>(&self, staged: &[Staged<'a>], Ready { mut loaded, ways }: Ready) -> Shrunk<'a> {
         let (mut shrunk, mut ways) = (Vec::new(), ways.into_iter());
-        for staged @ &Staged { table, updates, .. } in staged {
+        for staged @ &Staged { table, updates, .. } in Staged::of_trees(staged) {
             for ((place, Update { key, value }), way) in updates.iter().enumerate().zip(&mut ways) {
                 let path = match way {
                     Way::Hold(leaf) => {
@@ -76,7 +76,7 @@ impl Trees {
         let node = leaf.page();
         let index = node.search(key).ok()?;
         if let Some(overflow) = node.overflow(index) {
-            self.store.doom(super::overflow::pages(leaf.id.object(), overflow));
+            self.store.doom(overflow.range(leaf.id.object()));
         }
         Some(node.cell(index).value.bytes.len())
     }

@@ -60,7 +60,7 @@ impl Trees {
             }
             for (overflow, key) in long_values {
                 report.pages += overflow.pages();
-                match self.read_long(table, overflow).await {
+                match self.store.read_long(table, overflow).await {
                     Err(error) if error.is_media_error() => {
                         report.damage.push((KeyRange { end: Some(KeyRange::after(&key)), start: key }, error));
                     }

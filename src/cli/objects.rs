@@ -115,6 +115,9 @@ pub enum TableVerb {
         /// Keep keys that agree in this many leading bytes in one shard
         #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u16).range(1..=1024))]
         shard_prefix: Option<u16>,
+        /// How it keeps its rows
+        #[arg(long, value_enum, default_value_t)]
+        engine: crate::Engine,
         #[command(flatten)]
         hosts: Hosts,
         #[command(flatten)]
@@ -161,8 +164,8 @@ pub fn run_volume(verb: VolumeVerb) -> Result<()> {
 
 pub fn run_table(verb: TableVerb) -> Result<()> {
     match verb {
-        TableVerb::Create { name, shard_prefix, hosts: Hosts { hosts }, common } => {
-            common.ask(Request::CreateTable { name, shard_prefix, hosts })
+        TableVerb::Create { name, shard_prefix, engine, hosts: Hosts { hosts }, common } => {
+            common.ask(Request::CreateTable { name, shard_prefix, engine, hosts })
         }
         TableVerb::List(common) => common.ask(Request::ListTables),
         TableVerb::Delete(delete) => {

@@ -20,7 +20,9 @@ use rustix::thread::{CpuSet, sched_getaffinity};
 pub use crate::device::Nowa;
 use crate::error::{Error, Result};
 pub use crate::format::Compression;
+use crate::format::Engine;
 use crate::format::Superblock;
+use crate::lsm::Remap;
 pub use crate::policy::{Cleaning, Placement};
 pub use access::HostConfig;
 pub(crate) use rules::{check_name, check_volume};
@@ -55,6 +57,11 @@ pub struct Config {
     /// Whether puts are held in memory and in the log until several can share one write of their B-tree leaf. They are
     /// not if `max_checkpoint_count` is set.
     pub hold_updates: bool,
+    /// What merges of LSM tables do with the blocks that they leave unchanged.
+    pub remap: Remap,
+    /// The bytes at which an LSM table's memtable in one shard is flushed, if that is to be before 64 MiB and before
+    /// an eighth of the shard's memory.
+    pub memtable_size: Option<u64>,
     /// How writes are shaped so that a conventional drive never has to move data itself.
     pub nowa: Nowa,
     /// Which pages share a zone.
@@ -206,6 +213,8 @@ pub struct TableConfig {
     pub name: String,
     /// Keys that agree in this many leading bytes go to the same shard. By default the whole key decides.
     pub shard_prefix: Option<u16>,
+    /// How it keeps its rows. That cannot change later.
+    pub engine: Engine,
     /// The NQNs of the only hosts that may use it. By default all may that can connect.
     pub hosts: Option<Vec<String>>,
 }
@@ -241,6 +250,8 @@ impl Config {
             checkpoint_interval: None,
             max_checkpoint_count: None,
             hold_updates: true,
+            remap: Remap::default(),
+            memtable_size: None,
             nowa: Nowa::default(),
             placement: Placement::default(),
             cleaning: Cleaning::default(),
@@ -313,9 +324,9 @@ impl VolumeConfig {
 }
 
 impl TableConfig {
-    /// A table that is sharded by whole keys.
+    /// A B-tree table that is sharded by whole keys.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), shard_prefix: None, hosts: None }
+        Self { name: name.into(), shard_prefix: None, engine: Engine::default(), hosts: None }
     }
 }
 

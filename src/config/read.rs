@@ -12,6 +12,8 @@ use super::{Cleaning, Placement};
 use super::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
 use super::{HostConfig, MetricsConfig, TableConfig, VolumeConfig, access, rules};
 use crate::error::{Error, Result};
+use crate::format::Engine;
+use crate::lsm::Remap;
 
 const SETTINGS: &[&str] = &[
     "cores",
@@ -25,6 +27,8 @@ const SETTINGS: &[&str] = &[
     "checkpoint_interval",
     "max_checkpoint_count",
     "hold_updates",
+    "remap",
+    "memtable_size",
     "nowa",
     "placement",
     "cleaning",
@@ -40,7 +44,7 @@ const EXPORT: &[&str] = &["listen", "nqn", "tls", "rdma", "allow_any_host"];
 const METRICS: &[&str] = &["listen", "allow_any_host"];
 const HOST: &[&str] = &["nqn", "secret_file", "controller_secret_file", "tls_key_file"];
 const VOLUME: &[&str] = &["name", "size", "block_size", "write_cache", "hosts"];
-const TABLE: &[&str] = &["name", "shard_prefix", "hosts"];
+const TABLE: &[&str] = &["name", "shard_prefix", "engine", "hosts"];
 
 /// `name` stands for the text in messages.
 pub fn config(text: &str, name: &str, folder: &Path) -> Result<Config> {
@@ -119,6 +123,7 @@ fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
     refuse_unknown(top, &[SETTINGS, SECTIONS])?;
     let codecs = [("lz4", Compression::Lz4), ("zstd", Compression::Zstd), ("none", Compression::None)];
     let pollings = [("auto", Polling::Auto), ("always", Polling::Always)];
+    let remaps = [("on", Remap::On), ("base", Remap::Base), ("off", Remap::Off)];
     let default = Config::new(Vec::new());
     Ok(Config {
         cores: top.optional("cores", integers)?.unwrap_or(default.cores),
@@ -132,6 +137,8 @@ fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
         checkpoint_interval: top.optional("checkpoint_interval", size)?,
         max_checkpoint_count: top.optional("max_checkpoint_count", integer)?,
         hold_updates: top.optional("hold_updates", boolean)?.unwrap_or(default.hold_updates),
+        remap: top.optional("remap", choice(&remaps))?.unwrap_or(default.remap),
+        memtable_size: top.optional("memtable_size", size)?,
         nowa: top.optional("nowa", nowa)?.unwrap_or(default.nowa),
         placement: top.optional("placement", choice(&Placement::NAMES))?.unwrap_or(default.placement),
         cleaning: top.optional("cleaning", choice(&Cleaning::NAMES))?.unwrap_or(default.cleaning),
@@ -251,7 +258,9 @@ fn table(section: Section) -> Result<TableConfig, Problem> {
     refuse_unknown(&section, &[TABLE])?;
     let name = section.required("name", "users", string)?;
     let hosts = section.optional("hosts", access::nqns)?;
-    Ok(TableConfig { name, hosts, shard_prefix: section.optional("shard_prefix", integer)? })
+    let engines = [Engine::BTree, Engine::Lsm].map(|engine| (engine.name(), engine));
+    let engine = section.optional("engine", choice(&engines))?.unwrap_or_default();
+    Ok(TableConfig { name, hosts, engine, shard_prefix: section.optional("shard_prefix", integer)? })
 }
 
 fn path(folder: &Path) -> impl Convert<PathBuf> {

@@ -45,6 +45,7 @@ pub fn check(config: &Config) -> Result<(), Problem> {
     at(top, "log_budget", at_least(1 << 20, config.log_budget))?;
     at(top, "checkpoint_interval", at_least(64 << 10, config.checkpoint_interval))?;
     at(top, "space_warning", share(config.space_warning, "0.8"))?;
+    at(top, "memtable_size", at_least(16 << 10, config.memtable_size))?;
     devices(&config.devices)?;
 
     let export = Place::Table("export");

@@ -15,6 +15,8 @@ log_budget = "8M"
 checkpoint_interval = "1M"
 max_checkpoint_count = 3
 hold_updates = false
+remap = "base"
+memtable_size = "2MiB"
 nowa = "bursts"
 space_warning = 0.7
 placement = "sepfrozen-bit"
@@ -59,6 +61,7 @@ hosts = ["nqn.2026-12.test.example:web"]
 [[table]]
 name = "t"
 shard_prefix = 4
+engine = "lsm"
 hosts = []
 "#;
 
@@ -98,6 +101,8 @@ fn every_key_reaches_its_field() {
         checkpoint_interval: Some(1 << 20),
         max_checkpoint_count: Some(3),
         hold_updates: false,
+        remap: Remap::Base,
+        memtable_size: Some(2 << 20),
         nowa: Nowa::Bursts,
         space_warning: 0.7,
         metrics: Some(MetricsConfig { listen: "0.0.0.0:9420".parse().unwrap(), allow_any_host: true }),
@@ -124,7 +129,12 @@ fn every_key_reaches_its_field() {
             write_cache: false,
             hosts: Some(vec![web]),
         }],
-        tables: vec![TableConfig { name: "t".into(), shard_prefix: Some(4), hosts: Some(Vec::new()) }],
+        tables: vec![TableConfig {
+            name: "t".into(),
+            shard_prefix: Some(4),
+            engine: Engine::Lsm,
+            hosts: Some(Vec::new()),
+        }],
     };
     assert_eq!(Config::parse(EVERY_KEY, "/etc").unwrap(), expected);
 

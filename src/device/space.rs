@@ -95,6 +95,8 @@ pub struct Space {
     /// The charge of all mapped pages, and what pages in memory may add to it.
     stored: AtomicI64,
     promised: AtomicI64,
+    /// How often writers have found no room.
+    shortages: AtomicU64,
     retired_zones: AtomicU32,
     /// For each zone, whether it has been written and emptied again.
     recycled: Box<[AtomicBool]>,
@@ -127,6 +129,7 @@ impl Space {
             gate: Gate::default(),
             stored: AtomicI64::new(0),
             promised: AtomicI64::new(0),
+            shortages: AtomicU64::new(0),
             retired_zones: AtomicU32::new(0),
             recycled: (0..zones).map(|_| AtomicBool::new(false)).collect(),
             written: Default::default(),
@@ -331,6 +334,15 @@ impl Space {
     pub fn add_usage(&self, stored: i64, promised: i64) {
         self.stored.fetch_add(stored, Relaxed);
         self.promised.fetch_add(promised, Relaxed);
+    }
+
+    pub fn note_shortage(&self) {
+        self.shortages.fetch_add(1, Relaxed);
+    }
+
+    /// It changes whenever a writer finds no room.
+    pub fn shortages(&self) -> u64 {
+        self.shortages.load(Relaxed)
     }
 
     // Counting.

@@ -32,6 +32,15 @@ pub trait Writer {
         self.bytes(&value.to_le_bytes())
     }
 
+    /// Seven bits to a byte, lowest first, with the top bit set in all but the last.
+    fn varint(&mut self, mut value: u64) -> &mut Self {
+        while value >= 0x80 {
+            self.u8(value as u8 | 0x80);
+            value >>= 7;
+        }
+        self.u8(value as u8)
+    }
+
     /// The length of a list or byte string.
     fn count(&mut self, count: usize) -> &mut Self {
         self.u32(count.try_into().expect("every list is bounded far below 2^32"))
@@ -68,6 +77,25 @@ impl<'a> Reader<'a> {
 
     pub fn u64(&mut self) -> Decoded<u64> {
         self.array().map(u64::from_le_bytes)
+    }
+
+    pub fn varint(&mut self) -> Decoded<u64> {
+        let mut value = 0;
+        for shift in (0..u64::BITS).step_by(7) {
+            let byte = self.u8()?;
+            value |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(value);
+            }
+        }
+        Err(Malformed("a number is too long"))
+    }
+
+    /// A [`Self::varint`] of at most `most`, and that many bytes.
+    pub fn string(&mut self, most: usize) -> Decoded<&'a [u8]> {
+        let len = self.varint()?;
+        ensure(len <= most as u64, "a string is too long")?;
+        self.bytes(len as usize)
     }
 
     /// A count and that many items. Each item must consume bytes, which bounds the list by the input.

@@ -1,6 +1,8 @@
 //! The catalog is table 0, kept on shard 0. This is its value for a table, a volume or a snapshot.
 
 use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
+use super::lsm::Block;
+use super::node::{CELL_HEADER_BYTES, MAX_CELL_BYTES};
 use super::{ObjectId, PageId, SLOT_BYTES};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,11 +17,43 @@ pub struct CatalogEntry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
     /// A key's shard follows from its first `shard_prefix` bytes, or from all of it if that is 0.
-    Tree { shard_prefix: u16 },
+    Tree { shard_prefix: u16, engine: Engine },
     /// Stripes of `stripe_blocks` blocks of 4 KiB go to the shards in turn. Hosts address it by `sector_bytes`.
     Volume { blocks: u64, sector_bytes: u32, stripe_blocks: u32 },
     /// A layer of a volume that then had `blocks`. It was `taken` so many seconds after 1970 began.
     Snapshot { volume: ObjectId, blocks: u64, taken: u64 },
+}
+
+/// How a table keeps its rows. Both kinds offer the same calls and promises.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[cfg_attr(feature = "spdk", derive(clap::ValueEnum))]
+#[non_exhaustive]
+pub enum Engine {
+    /// A B-tree, which reads least and frees the room of a deleted row at once.
+    #[default]
+    #[cfg_attr(feature = "spdk", value(name = "btree"))]
+    BTree,
+    /// A log-structured merge tree, which writes least where small rows are changed at random.
+    Lsm,
+}
+
+impl Engine {
+    /// `btree` or `lsm`, as in the config.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::BTree => "btree",
+            Self::Lsm => "lsm",
+        }
+    }
+
+    /// A value goes to overflow pages if it has more bytes than this together with its key.
+    pub(crate) fn max_inline_bytes(self) -> usize {
+        match self {
+            Self::BTree => MAX_CELL_BYTES - CELL_HEADER_BYTES,
+            Self::Lsm => Block::MAX_ITEM_BYTES,
+        }
+    }
 }
 
 impl Shape {
@@ -39,7 +73,8 @@ impl CatalogEntry {
         let mut out = Vec::new();
         out.u16(self.id.0).u64(self.born).bytes(&self.uuid);
         match self.shape {
-            Shape::Tree { shard_prefix } => out.u8(1).u16(shard_prefix),
+            Shape::Tree { shard_prefix, engine: Engine::BTree } => out.u8(1).u16(shard_prefix),
+            Shape::Tree { shard_prefix, engine: Engine::Lsm } => out.u8(3).u16(shard_prefix),
             Shape::Volume { blocks, sector_bytes, stripe_blocks } => {
                 out.u8(2).u64(blocks).u32(sector_bytes).u32(stripe_blocks)
             }
@@ -52,7 +87,8 @@ impl CatalogEntry {
         let mut from = Reader(bytes);
         let (id, born, uuid) = (ObjectId(from.u16()?), from.u64()?, from.array()?);
         let shape = match from.u8()? {
-            1 => Shape::Tree { shard_prefix: from.u16()? },
+            1 => Shape::Tree { shard_prefix: from.u16()?, engine: Engine::BTree },
+            3 => Shape::Tree { shard_prefix: from.u16()?, engine: Engine::Lsm },
             2 => {
                 let (blocks, sector_bytes, stripe_blocks) = (from.u64()?, from.u32()?, from.u32()?);
                 let sound = blocks < PageId::INDEXES

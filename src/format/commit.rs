@@ -1,8 +1,8 @@
 //! What the log holds of transactions that write in several shards.
 
 use super::bytes::{Decoded, Reader, Writer, ensure};
-use super::node::{CELL_HEADER_BYTES, MAX_CELL_BYTES, MAX_KEY_BYTES, Overflow};
-use super::{Epoch, ObjectId, ShardId};
+use super::node::{MAX_KEY_BYTES, Overflow};
+use super::{Engine, Epoch, ObjectId, ShardId};
 
 /// Names one shard's part of a transaction. A shard never uses one twice, and later ones are greater.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,10 +40,11 @@ impl Vote {
     }
 }
 
-/// What a prepared part will do to one key.
+/// What a prepared part will do to one key, or what has been done to one of an LSM table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Intent {
     pub table: ObjectId,
+    pub engine: Engine,
     pub key: Vec<u8>,
     pub value: Intended,
 }
@@ -57,30 +58,36 @@ pub enum Intended {
 }
 
 impl Intent {
+    /// Is added to the kind of the value.
+    const OF_LSM: u8 = 4;
+
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         out.u16(self.table.0).u16(self.key.len() as u16).bytes(&self.key);
+        let engine = if self.engine == Engine::Lsm { Self::OF_LSM } else { 0 };
         match &self.value {
-            Intended::Absent => out.u8(0),
-            Intended::Short(bytes) => out.u8(1).u16(bytes.len() as u16).bytes(bytes),
-            Intended::Long(overflow) => out.u8(2).bytes(&overflow.encode()),
+            Intended::Absent => out.u8(engine),
+            Intended::Short(bytes) => out.u8(engine + 1).u16(bytes.len() as u16).bytes(bytes),
+            Intended::Long(overflow) => out.u8(engine + 2).bytes(&overflow.encode()),
         };
     }
 
     pub(super) fn decode(from: &mut Reader) -> Decoded<Self> {
         let string = |from: &mut Reader, most: usize| {
             let len = usize::from(from.u16()?);
-            ensure(len <= most, "a prepared key or value is too long")?;
+            ensure(len <= most, "a logged key or value is too long")?;
             from.bytes(len).map(<[u8]>::to_vec)
         };
         let (table, key) = (ObjectId(from.u16()?), string(from, MAX_KEY_BYTES)?);
-        let value = match from.u8()? {
+        let kind = from.u8()?;
+        let engine = if kind & Self::OF_LSM == 0 { Engine::BTree } else { Engine::Lsm };
+        let value = match kind & !Self::OF_LSM {
             0 => Intended::Absent,
-            1 => Intended::Short(string(from, MAX_CELL_BYTES - CELL_HEADER_BYTES - key.len())?),
+            1 => Intended::Short(string(from, engine.max_inline_bytes() - key.len())?),
             kind => {
-                ensure(kind == 2, "a prepared value is of no known kind")?;
+                ensure(kind == 2, "a logged value is of no known kind")?;
                 Intended::Long(Overflow::decode(from.bytes(12)?)?)
             }
         };
-        Ok(Self { table, key, value })
+        Ok(Self { table, engine, key, value })
     }
 }

@@ -74,6 +74,12 @@ pub enum PageKind {
     Block = 2,
     /// A piece of a zone's reverse map.
     Summary = 3,
+    /// A block of an LSM table's items.
+    Items = 4,
+    /// The bounds and filters of some such blocks.
+    Index = 6,
+    /// A piece of an LSM table's list of runs.
+    Manifest = 7,
     /// A page with several names, and the count of them.
     Shared = 8,
     /// A name that is kept for another shard, which stands in place of the object.
@@ -82,6 +88,21 @@ pub enum PageKind {
     Ticket = 10,
     /// A page of the map itself.
     Map = 15,
+}
+
+impl PageKind {
+    /// Those that tables are made of.
+    pub const OF_TABLES: [Self; 5] = [Self::Node, Self::Overflow, Self::Items, Self::Index, Self::Manifest];
+
+    /// Whether pages of this kind belong to one table, volume or snapshot.
+    pub fn is_of_objects(self) -> bool {
+        self == Self::Block || Self::OF_TABLES.contains(&self)
+    }
+
+    /// The most that such a page has before compression. After it, none has more than a slot.
+    pub fn max_bytes(self) -> usize {
+        if self == Self::Items { super::lsm::Block::MAX_BYTES } else { super::SLOT_BYTES }
+    }
 }
 
 /// Names a page within one shard: 4 bits of kind, 16 of object and 44 of index. The map is a radix tree over these
@@ -129,8 +150,7 @@ impl PageId {
     pub(super) fn checked(bits: u64) -> Decoded<Self> {
         let id = Self(bits);
         let valid = match bits >> Self::KIND_SHIFT {
-            0..=3 => true,
-            8..=10 => true,
+            0..=4 | 6..=10 => true,
             15 => (1..=Self::ROOT_LEVEL).contains(&id.level()) && id.path() >> (64 - 8 * id.level()) == 0,
             _ => false,
         };
@@ -143,6 +163,9 @@ impl PageId {
             1 => PageKind::Overflow,
             2 => PageKind::Block,
             3 => PageKind::Summary,
+            4 => PageKind::Items,
+            6 => PageKind::Index,
+            7 => PageKind::Manifest,
             8 => PageKind::Shared,
             9 => PageKind::Lent,
             10 => PageKind::Ticket,
@@ -215,6 +238,9 @@ impl fmt::Display for PageId {
             PageKind::Overflow => write!(f, "overflow page {index} of table {object}"),
             PageKind::Block => write!(f, "block {index} of volume {object}"),
             PageKind::Summary => write!(f, "the summary of zone {}", index >> Self::SUMMARY_PIECE_BITS),
+            PageKind::Items => write!(f, "block {index} of table {object}"),
+            PageKind::Index => write!(f, "index page {index} of table {object}"),
+            PageKind::Manifest => write!(f, "manifest page {index} of table {object}"),
             PageKind::Shared => write!(f, "shared block {}", index / 2),
             PageKind::Lent => write!(f, "loan {index} to shard {object}"),
             PageKind::Ticket => write!(f, "ticket {index}"),

@@ -86,6 +86,7 @@ impl Ledger {
             Record::Opened | Record::Prepared { .. } | Record::Finished(_) | Record::Decided(_) => {}
             Record::Held { .. } | Record::Unheld { .. } => {}
             Record::Learned(lessons) => self.lessons.clone_from(lessons),
+            Record::Put(_) | Record::Frozen(_) | Record::Flushed { .. } => {}
             Record::Adopted(label) => {
                 ensure(layout.is_data_zone(label.id), "a zone lies outside the pool")?;
                 let account = ZoneAccount {

@@ -14,6 +14,7 @@ mod ids;
 mod ledger;
 mod link;
 mod log_slot;
+pub mod lsm;
 pub mod map_page;
 pub mod node;
 mod record;
@@ -21,7 +22,7 @@ pub mod summary;
 
 pub use anchor::{Anchor, AppendPosition, Layout, LogHead, Media, NoAnchor, Role, Superblock};
 pub use bytes::Malformed;
-pub use catalog::{CatalogEntry, Shape};
+pub use catalog::{CatalogEntry, Engine, Shape};
 pub use commit::{Intended, Intent, PartId, Vote};
 pub use compression::Compression;
 pub use entry::{Entry, Location, Seal};

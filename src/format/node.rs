@@ -4,7 +4,7 @@
 //! No offsets are stored: they would not compress, and finding them at load also proves the node sound.
 
 use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
-use super::{History, PageId, SLOT_BYTES};
+use super::{History, ObjectId, PageId, PageKind, PageRange, SLOT_BYTES};
 
 /// Level, a zero byte, cell count, prefix length, two zero bytes, first child, and history.
 pub const HEADER_BYTES: usize = 16 + History::BYTES;
@@ -46,6 +46,10 @@ pub struct Overflow {
 impl Overflow {
     pub fn pages(self) -> u64 {
         u64::from(self.len).div_ceil(SLOT_BYTES as u64)
+    }
+
+    pub fn range(self, table: ObjectId) -> PageRange {
+        PageRange { first: PageId::new(PageKind::Overflow, table, self.first), count: self.pages() }
     }
 
     pub fn encode(self) -> Vec<u8> {

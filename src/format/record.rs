@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use super::{
-    Entry, Intent, Ledger, Linking, Location, Lsn, ObjectId, PageId, PageKind, PageRange, PartId, Vote, ZoneId,
+    Engine, Entry, Intent, Ledger, Linking, Location, Lsn, ObjectId, PageId, PageKind, PageRange, PartId, Vote, ZoneId,
     ZoneLabel, node,
 };
 
@@ -52,6 +52,12 @@ pub enum Record<'a> {
     Finished(PartId),
     /// These parts of other shards are committed.
     Decided(Cow<'a, [Vote]>),
+    /// An update enters an LSM table's active memtable.
+    Put(Cow<'a, Intent>),
+    /// That memtable becomes the frozen one.
+    Frozen(ObjectId),
+    /// The frozen memtable's items up to this key are in a run, by records in this batch.
+    Flushed { table: ObjectId, through: &'a [u8] },
 }
 
 impl<'a> Record<'a> {
@@ -89,6 +95,9 @@ impl<'a> Record<'a> {
                 part.encode(out.u8(10)).count(intents.len());
                 intents.iter().for_each(|intent| intent.encode(out));
             }
+            Self::Put(put) => put.encode(out.u8(20)),
+            Self::Frozen(table) => _ = out.u8(21).u16(table.0),
+            Self::Flushed { table, through } => _ = out.u8(22).u16(table.0).varint(through.len() as u64).bytes(through),
             Self::Finished(part) => _ = part.encode(out.u8(11)),
             Self::Decided(votes) => {
                 out.u8(12).count(votes.len());
@@ -126,6 +135,13 @@ impl<'a> Record<'a> {
             }
             14 => Self::Unheld { leaf: decode_node(&mut from)?, key: Some(decode_short(&mut from)?) },
             15 => Self::Unheld { leaf: decode_node(&mut from)?, key: None },
+            20 => {
+                let put = Intent::decode(&mut from)?;
+                ensure(put.engine == Engine::Lsm, "an update to a B-tree names no node")?;
+                Self::Put(Cow::Owned(put))
+            }
+            21 => Self::Frozen(ObjectId(from.u16()?)),
+            22 => Self::Flushed { table: ObjectId(from.u16()?), through: from.string(node::MAX_KEY_BYTES)? },
             30 => Self::Linked(Linking::decode_all(&mut from)?.into()),
             31 => Self::Erased(ObjectId(from.u16()?)),
             40 => Self::Learned(from.list(Reader::u32)?),

@@ -11,7 +11,7 @@ use super::{Needs, Pool, Runtime, options_of};
 use crate::btree::KeyRange;
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::format::{CatalogEntry, ObjectId, PageId, PageKind, SLOT_BYTES, Shape};
+use crate::format::{CatalogEntry, Engine, ObjectId, PageId, PageKind, SLOT_BYTES, Shape};
 use crate::shard::{Findings, Options, Shard};
 use crate::volume::Stripes;
 
@@ -156,7 +156,12 @@ impl Pool {
 
         let catalog = (
             String::new(),
-            CatalogEntry { id: ObjectId::CATALOG, born: 0, uuid: [0; 16], shape: Shape::Tree { shard_prefix: 0 } },
+            CatalogEntry {
+                id: ObjectId::CATALOG,
+                born: 0,
+                uuid: [0; 16],
+                shape: Shape::Tree { shard_prefix: 0, engine: Engine::BTree },
+            },
         );
         let mut keys = 0;
         for object @ (name, entry) in objects.iter().chain([&catalog]) {
@@ -166,10 +171,10 @@ impl Pool {
                 (0..self.shards.len()).for_each(|shard| _ = take(shard, PageKind::Block));
                 continue;
             }
-            let trees = self.shards.call_all(async move |shard: Rc<Shard>| shard.trees.verify(id).await).await?;
+            let trees = self.shards.call_all(async move |shard: Rc<Shard>| shard.verify(id).await).await?;
             for (shard, tree) in trees.into_iter().enumerate() {
                 keys += if id == ObjectId::CATALOG { 0 } else { tree.keys };
-                let mapped = take(shard, PageKind::Node) + take(shard, PageKind::Overflow);
+                let mapped: u64 = PageKind::OF_TABLES.into_iter().map(|kind| take(shard, kind)).sum();
                 if tree.damage.is_empty() && mapped != tree.pages {
                     report
                         .miscounts
@@ -182,8 +187,7 @@ impl Pool {
         }
         report.keys = Some(keys);
         for (shard, findings) in findings.iter().enumerate() {
-            let strays =
-                findings.wanted.iter().filter(|(space, pages)| space.kind() < PageKind::Summary && **pages > 0);
+            let strays = findings.wanted.iter().filter(|(space, pages)| space.kind().is_of_objects() && **pages > 0);
             report.miscounts.extend(
                 strays.map(|(space, pages)| format!("shard {shard}: {pages} pages from {space} on belong to nothing")),
             );
@@ -221,8 +225,9 @@ impl Pool {
                             let place = |index: u64| stripes.place(shard, index.min(blocks) * block);
                             Lost::Bytes { start: place(from), end: (place(to) + block).min(blocks * block) }
                         }),
-                        Shape::Tree { .. } => beneath(PageKind::Node)
-                            .or(beneath(PageKind::Overflow))
+                        Shape::Tree { .. } => PageKind::OF_TABLES
+                            .into_iter()
+                            .find_map(beneath)
                             .map(|_| Lost::Keys { start: Vec::new(), end: None }),
                     };
                     lost.into_iter().for_each(|lost| report.add(object, shard, lost, cause));

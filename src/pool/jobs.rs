@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::catalog::{Catalog, Clerk, Key, Kind};
 use crate::config::show_size;
 use crate::error::{Error, Result};
-use crate::format::{CatalogEntry, ObjectId, SLOT_BYTES, Shape};
+use crate::format::{CatalogEntry, Engine, ObjectId, SLOT_BYTES, Shape};
 use crate::shard::{Claim, Hold, Shard};
 
 impl Clerk {
@@ -36,7 +36,12 @@ impl Clerk {
         let sized: Vec<_> =
             entries.into_iter().map(|entry| (entry, Arc::new(AtomicU64::new(size(entry.shape))))).collect();
         let add = async move |shard: &Shard| {
-            sized.into_iter().for_each(|(entry, size)| shard.objects.add(&entry, size));
+            for (entry, size) in sized {
+                if let Shape::Tree { engine: Engine::Lsm, .. } = entry.shape {
+                    shard.lsm.serve(entry.id);
+                }
+                shard.objects.add(&entry, size);
+            }
             Ok(())
         };
         self.everywhere(add).await

@@ -36,6 +36,7 @@ pub use volume::Volume;
 use crate::config::Config;
 pub use crate::device::Smart;
 use crate::error::Result;
+use crate::lsm::Tuning;
 use crate::reactor::Core;
 use crate::shard::{self, Checkpointing, Members, Options, Shard, Shards};
 
@@ -228,6 +229,7 @@ fn options_of(config: &Config) -> Options {
         holds_updates: config.hold_updates && config.max_checkpoint_count.is_none(),
         placement: config.placement,
         cleaning: config.cleaning,
+        lsm: Tuning { remap: config.remap, memtable_bytes: config.memtable_size },
         read_only: false,
         cut_damaged_log: false,
     }

@@ -13,7 +13,7 @@ impl Pool {
     pub async fn create_table(&self, table: &TableConfig) -> Result<Table> {
         let shard_prefix = table.shard_prefix.unwrap_or(0);
         check_limit("the shard prefix's length", shard_prefix.into(), Table::MAX_KEY_BYTES as u64)?;
-        let entry = self.create(&table.name, Shape::Tree { shard_prefix }).await?;
+        let entry = self.create(&table.name, Shape::Tree { shard_prefix, engine: table.engine }).await?;
         Ok(Table::new(self.shards.clone(), &table.name, entry))
     }
 
@@ -97,7 +97,7 @@ impl Pool {
 
     /// Creates what the config names and the pool lacks. A volume is grown to its configured size, and never shrunk.
     pub(super) async fn create_configured(&self, config: &Config) -> Result<()> {
-        let differs = |kind: Kind, name: &str, key: &str, value: u32| {
+        let differs = |kind: Kind, name: &str, key: &str, value: &dyn std::fmt::Display| {
             let kind = kind.name();
             Error::Setup(format!(
                 "{kind} {name:?} was created with `{key}` {value}, which cannot change; correct the config"
@@ -109,7 +109,7 @@ impl Pool {
                 found => found?,
             };
             if volume.block_size() != wanted.block_size {
-                return Err(differs(Kind::Volume, name, "block_size", volume.block_size()));
+                return Err(differs(Kind::Volume, name, "block_size", &volume.block_size()));
             }
             if wanted.size < volume.size() {
                 let size = show_size(volume.size());
@@ -121,8 +121,11 @@ impl Pool {
         for table in &config.tables {
             match self.look_up(Kind::Table, &table.name).await.map(|entry| entry.shape) {
                 Err(Error::NotFound { .. }) => drop(self.create_table(table).await?),
-                Ok(Shape::Tree { shard_prefix }) if shard_prefix != table.shard_prefix.unwrap_or(0) => {
-                    return Err(differs(Kind::Table, &table.name, "shard_prefix", shard_prefix.into()));
+                Ok(Shape::Tree { shard_prefix, .. }) if shard_prefix != table.shard_prefix.unwrap_or(0) => {
+                    return Err(differs(Kind::Table, &table.name, "shard_prefix", &shard_prefix));
+                }
+                Ok(Shape::Tree { engine, .. }) if engine != table.engine => {
+                    return Err(differs(Kind::Table, &table.name, "engine", &engine.name()));
                 }
                 found => drop(found?),
             }

@@ -9,6 +9,7 @@ use super::layout::drive_name;
 use super::{CheckReport, Pool};
 use crate::device::{Cause, Smart, Space};
 use crate::format::{CatalogEntry, PageId, PageKind, Role, SLOT_BYTES, Shape, Usage};
+use crate::lsm::LsmStatus;
 use crate::shard::{Shard, ShardStatus, Site};
 use crate::store::SIZE_CLASSES;
 
@@ -86,7 +87,7 @@ pub struct WriteStatus {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct CacheStatus {
-    /// Nodes of tables.
+    /// Nodes of B-trees, and the memtables, blocks and indexes of LSM tables.
     pub node_bytes: u64,
     /// Pages of the map.
     pub map_bytes: u64,
@@ -147,6 +148,8 @@ pub struct ObjectStatus {
     pub stored: u64,
     /// A volume's further blocks, at 4 KiB each, which it shares or once shared with a snapshot, clone or copy.
     pub shared: Option<u64>,
+    /// An LSM table's levels.
+    pub lsm: Option<LsmStatus>,
 }
 
 impl WriteStatus {
@@ -233,7 +236,7 @@ impl Pool {
         let usage = |wanted: &dyn Fn(PageId) -> bool, figure: fn(&Usage) -> u64| {
             sum(&|shard| shard.spaces.iter().filter(|(space, _)| wanted(**space)).map(|(_, usage)| figure(usage)).sum())
         };
-        let is_users = |space: PageId| space.kind() < PageKind::Summary || space.kind() == PageKind::Shared;
+        let is_users = |space: PageId| space.kind().is_of_objects() || space.kind() == PageKind::Shared;
         let logical = |usage: &Usage| usage.pages * SLOT_BYTES as u64;
 
         let sites = &self.shards.sites;
@@ -245,8 +248,8 @@ impl Pool {
         let page_sizes: Vec<_> = (0..SIZE_CLASSES).map(|class| sum(&|shard| shard.sizes[class])).collect();
         let page_bytes = page_sizes.iter().sum::<u64>() * SLOT_BYTES as u64;
         let object = |(name, entry): (String, CatalogEntry)| {
-            let spaces =
-                [PageKind::Node, PageKind::Overflow, PageKind::Block].map(|kind| PageId::new(kind, entry.id, 0));
+            let kinds = PageKind::OF_TABLES.into_iter().chain([PageKind::Block]);
+            let spaces: Vec<_> = kinds.map(|kind| PageId::new(kind, entry.id, 0)).collect();
             let own = |figure: fn(&Usage) -> u64| {
                 sum(&|shard| spaces.iter().filter_map(|id| shard.spaces.get(id)).map(figure).sum())
             };
@@ -264,6 +267,7 @@ impl Pool {
                     let blocks = PageId::new(PageKind::Block, entry.id, 0);
                     sum(&|shard| shard.links.get(&blocks).map_or(0, |links| links * SLOT_BYTES as u64))
                 }),
+                lsm: shards.iter().filter_map(|shard| shard.lsm.get(&entry.id).cloned()).reduce(LsmStatus::plus),
             }
         };
         let (scrubs, last_scrub) = self.scrubs.lock().expect("nothing panics under it").clone();

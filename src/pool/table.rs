@@ -1,14 +1,16 @@
-//! Key-value tables: each key goes to its shard's B-tree.
+//! Key-value tables: each key goes to its shard's part of the table.
 
 use std::ops::RangeBounds;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
+
 use super::Scan;
 use super::catalog::Kind;
 use crate::btree::{KeyRange, Update};
 use crate::error::{Error, Result, check_limit};
-use crate::format::{CatalogEntry, ObjectId, Shape, node};
+use crate::format::{CatalogEntry, Engine, ObjectId, Shape, node};
 use crate::shard::{Handle, Shard, Shards};
 
 /// When a write returns.
@@ -34,6 +36,7 @@ pub struct Table {
     name: Arc<str>,
     uuid: [u8; 16],
     shard_prefix: u16,
+    engine: Engine,
     durability: Durability,
 }
 
@@ -111,7 +114,10 @@ impl Table {
     pub const MAX_VALUE_BYTES: usize = node::MAX_VALUE_BYTES;
 
     pub(super) fn new(shards: Arc<Shards>, name: &str, entry: CatalogEntry) -> Self {
-        let shard_prefix = if let Shape::Tree { shard_prefix } = entry.shape { shard_prefix } else { 0 };
+        let (shard_prefix, engine) = match entry.shape {
+            Shape::Tree { shard_prefix, engine } => (shard_prefix, engine),
+            _ => Default::default(),
+        };
         Self {
             shards,
             id: entry.id,
@@ -119,6 +125,7 @@ impl Table {
             name: name.into(),
             uuid: entry.uuid,
             shard_prefix,
+            engine,
             durability: Durability::default(),
         }
     }
@@ -145,6 +152,19 @@ impl Table {
     /// Identifies it for as long as it exists.
     pub fn uuid(&self) -> [u8; 16] {
         self.uuid
+    }
+
+    /// How it keeps its rows.
+    pub fn engine(&self) -> Engine {
+        self.engine
+    }
+
+    /// Merges all that an LSM table has now into its bottom level, and returns when the room of its deleted and
+    /// overwritten rows is free. The pool does that by itself as far as it pays. A B-tree has no such rows.
+    pub async fn compact(&self) -> Result<()> {
+        let (id, shards) = (self.id, if self.engine == Engine::Lsm { self.shards.len() } else { 0 });
+        let compact = |shard| self.call(shard, async move |shard| shard.lsm.compact(id).await);
+        join_all((0..shards).map(compact)).await.into_iter().collect()
     }
 
     /// A handle to the same table whose writes return as `durability` says.

@@ -19,6 +19,8 @@ const WEIGHT: usize = 2048;
 const USAGE_STEP: i64 = 64 << 10;
 /// How long a writer gives other shards to write out what may turn out to be less, before it is refused.
 const BENEFIT_OF_DOUBT: Duration = Duration::from_millis(100);
+/// How long it waits for the merges of its own shard, which may find rows that have been deleted or overwritten.
+const WAIT_FOR_MERGES: Duration = Duration::from_secs(10);
 const RECHECK: Duration = Duration::from_millis(1);
 
 pub struct Admission {
@@ -142,7 +144,8 @@ impl Shard {
             self.blocks.buffer.hurry();
             let (space, (_, own)) = (store.zones.space(), self.publish_usage(true));
             let waited = self.reactor.now() - *doubt_since.get_or_insert(self.reactor.now());
-            let own_unsettled = own > admission.promised.get().cast_signed() && waited < 10 * BENEFIT_OF_DOUBT;
+            let patience = if self.lsm.make_room() { WAIT_FOR_MERGES } else { 10 * BENEFIT_OF_DOUBT };
+            let own_unsettled = own > admission.promised.get().cast_signed() && waited < patience;
             let any_unsettled = space.promised() > 0 && waited < BENEFIT_OF_DOUBT && !admission.refusing.get();
             if own_unsettled || any_unsettled {
                 self.reactor.sleep(RECHECK).await;
@@ -166,8 +169,8 @@ impl Shard {
     /// The shard's stored and promised bytes. The device hears of them if they have moved far, or `always`.
     pub(super) fn publish_usage(&self, always: bool) -> (i64, i64) {
         let ledger = self.store.ledger();
-        let unsettled =
-            self.trees.cache.dirty_weight() as u64 + self.blocks.buffer.growth() + ledger.doomed.len() as u64;
+        let of_tables = self.trees.cache.dirty_weight() as u64 + self.lsm.unsettled_bytes();
+        let unsettled = of_tables + self.blocks.buffer.growth() + ledger.doomed.len() as u64;
         let usage = (ledger.total.charge.cast_signed(), (unsettled + self.admission.promised.get()).cast_signed());
         let published = self.admission.published.get();
         let moved = (usage.0 - published.0, usage.1 - published.1);

@@ -33,11 +33,16 @@ impl Shard {
         self.jobs.cancel();
     }
 
-    /// Map and nodes may each take what the other does not use, and half if both want more.
+    /// Memtables and manifests come first. Of the rest, map and tables may each take what the other does not use, and
+    /// half if both want more. B-trees and LSM tables share their part likewise.
     fn share_memory(&self) {
-        let (map, trees) = (&self.store.map, &self.trees);
-        map.set_capacity(self.memory - trees.weight().min(self.memory / 2));
-        let for_trees = self.memory - map.weight().min(self.memory / 2);
+        let (map, trees, blocks) = (&self.store.map, &self.trees, &self.lsm.cache);
+        let beside = |other: usize, whole: usize| whole - other.min(whole / 2);
+        let for_caches = beside(self.lsm.resident_bytes(), self.memory);
+        map.set_capacity(beside(trees.weight() + blocks.weight(), for_caches));
+        let for_tables = beside(map.weight(), for_caches);
+        blocks.set_capacity(beside(trees.weight(), for_tables));
+        let for_trees = beside(blocks.weight(), for_tables);
         self.bound_held(for_trees);
         // More may be held than is due, if the pool has been opened with less memory.
         trees.cache.set_capacity(for_trees - trees.held.borrow().weight().min(for_trees / 8 * 7));
@@ -57,7 +62,7 @@ impl Shard {
             }
         }
         // What recovery had to redo is written out first, so that the next one has less to do.
-        if self.trees.cache.dirty_since().or(self.store.map.dirty_since()).is_some() {
+        if self.dirty_since().is_some() {
             self.store.log.ask_for_checkpoint(self.store.log.head());
         }
         self.store.record(&Record::Opened);
@@ -76,6 +81,7 @@ impl Shard {
         self.spawn_after_opening(tasks, async |shard| shard.evict_nodes().await);
         self.spawn_after_opening(tasks, async |shard| shard.absorb_continuously().await);
         self.spawn_after_opening(tasks, async |shard| shard.checkpoint_continuously().await);
+        self.spawn_after_opening(tasks, async |shard| shard.lsm.work().await);
         for _ in 0..Buffer::WRITERS {
             self.spawn_after_opening(tasks, async |shard| shard.blocks.buffer.write_out(&shard.blocks.layers).await);
         }

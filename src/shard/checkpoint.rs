@@ -19,8 +19,6 @@ use crate::store::{BATCH_PAGES, Page};
 /// The shares of the log's budget at which a checkpoint starts, and to which it cuts the log.
 const START_AT: f64 = 7.0 / 8.0;
 const CUT_TO: f64 = 6.0 / 8.0;
-/// Beyond this share of the log's size, a checkpoint waits no longer for the cleaning whose records are filling the log.
-const OVERGROWN: f64 = 1.5;
 /// How often conditions that other shards bring about are looked at.
 const TICK: Duration = Duration::from_millis(10);
 
@@ -79,20 +77,23 @@ impl Shard {
         #[cfg(test)]
         crate::simulation::Mark::Checkpoint.hit();
         let (store, nodes) = (&self.store, &self.trees.cache);
-        let has_reserve = || !store.zones.space().is_short();
-        let class = || if store.log.is_beyond(OVERGROWN) && has_reserve() { Class::Survivor } else { Class::User };
         self.carry_held(target).await;
-        self.write_older(nodes, target, class, Cause::User).await?;
+        self.write_older(nodes, target, || store.checkpoint_class(), Cause::User).await?;
+        self.count_writes(0, self.lsm.flush_older(target).await);
         self.write_older(&store.map, target, || Class::Metadata, Cause::Metadata).await?;
 
-        let redo =
-            [self.trees.dirty_since(), store.map.dirty_since()].into_iter().flatten().fold(store.log.head(), Lsn::min);
+        let redo = self.dirty_since().unwrap_or(store.log.head());
         let before = store.log.head();
         self.carry_commits(redo);
         let at = store.log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
         let own_bytes = store.log.head().0 - before.0;
         store.log.cut(redo, at).await;
         Ok(own_bytes)
+    }
+
+    /// The oldest change that only the log has.
+    pub(super) fn dirty_since(&self) -> Option<Lsn> {
+        [self.trees.dirty_since(), self.lsm.dirty_since(), self.store.map.dirty_since()].into_iter().flatten().min()
     }
 
     async fn write_older<T: Page>(
@@ -138,6 +139,7 @@ impl Shard {
     /// Finishes the writes that have begun, refuses others, and leaves as little as it can for recovery to do.
     pub async fn close(&self) {
         self.admission.close().await;
+        self.lsm.close();
         // Writing a map page dirties its parent, so the map settles one level at a time.
         for _ in 0..=PageId::ROOT_LEVEL {
             self.checkpoint_all().await;

@@ -11,6 +11,7 @@ impl Shard {
         let store = &self.store;
         let writer = self.enter(1).await?;
         self.blocks.buffer.drain().await;
+        self.lsm.forget(object).await;
         let turn = self.held_share.turn.acquire(1).await;
         store.reaped.until(|| !store.ledger().doomed.keys().any(|first| first.is_of(object))).await;
         self.trees.forget(object);

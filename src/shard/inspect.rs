@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::Shard;
 use crate::error::{Error, Result};
-use crate::format::{PageId, PageKind, SLOT_BYTES, Usage};
+use crate::format::{ObjectId, PageId, PageKind, SLOT_BYTES, Usage};
+use crate::lsm::LsmStatus;
 use crate::store::SIZE_CLASSES;
 
 /// How many damaged pages one shard names. The rest are only counted.
@@ -27,6 +28,7 @@ pub struct ShardStatus {
     pub log_bytes: u64,
     /// Of some cached leaves, how many and their bytes.
     pub leaves: (u64, u64),
+    pub lsm: BTreeMap<ObjectId, LsmStatus>,
 }
 
 /// What reading all of a shard's pages found.
@@ -63,18 +65,19 @@ impl Shard {
                 leaves = (leaves.0 + 1, leaves.1 + node.size() as u64);
             }
         });
-        let (hits, misses) = nodes.hits_and_misses();
+        let ((hits, misses), of_blocks) = (nodes.hits_and_misses(), self.lsm.cache.hits_and_misses());
         ShardStatus {
             spaces: self.store.ledger().spaces.clone(),
             links: self.store.ledger().links.clone(),
             sizes: self.store.sizes(),
-            node_bytes: self.trees.weight() as u64,
+            node_bytes: (self.trees.weight() + self.lsm.cache.weight() + self.lsm.resident_bytes()) as u64,
             map_bytes: map.weight() as u64,
             dirty_bytes: (nodes.dirty_weight() + self.trees.held.borrow().weight() + map.dirty_weight()) as u64,
-            hits,
-            misses,
+            hits: hits + of_blocks.0,
+            misses: misses + of_blocks.1,
             log_bytes: self.store.log.slots() * SLOT_BYTES as u64,
             leaves,
+            lsm: self.lsm.status(),
         }
     }
 
@@ -133,6 +136,11 @@ impl Shard {
             Ok(())
         };
         store.walk(visit).await?;
+        for (id, error) in self.lsm.lost_pages() {
+            if findings.damaged.iter().all(|(named, _)| *named != id) {
+                findings.add_damage(id, error);
+            }
+        }
 
         if !self.started.get() && findings.damaged.iter().all(|(id, _)| id.kind() != PageKind::Map) {
             let ledger = store.ledger();

@@ -16,6 +16,7 @@ mod objects;
 mod recover;
 mod site;
 mod start;
+mod tables;
 mod volumes;
 
 use std::cell::{Cell, RefCell};
@@ -38,7 +39,8 @@ pub use start::{Options, Shards};
 use crate::btree::{Trees, Update};
 use crate::device::{AnchorWriter, Drive, Zone, Zones};
 use crate::error::Result;
-use crate::format::{ObjectId, ZoneId};
+use crate::format::{Engine, ObjectId, ZoneId};
+use crate::lsm::Lsm;
 use crate::reactor::{Inbox, Reactor, Semaphore, Signal, Tasks};
 use crate::store::Store;
 use crate::volume::Blocks;
@@ -50,6 +52,7 @@ pub const FIXED_BYTES: u64 = (Drive::BUFFER_BYTES + 4 * crate::log::BUFFER_BYTES
 pub struct Shard {
     pub store: Rc<Store>,
     pub trees: Trees,
+    pub lsm: Lsm,
     pub blocks: Rc<Blocks>,
     pub objects: Objects,
     /// Work on the catalog that nobody waits for. It ends with the shard.
@@ -86,7 +89,7 @@ impl Shard {
     pub async fn update_catalog(&self, updates: &[Update], must: bool) -> Result<()> {
         let writer = self.enter(updates.len()).await?;
         let promise = self.admit(u64::from(!must)).await?;
-        let staged = [self.trees.stage(ObjectId::CATALOG, updates).await?];
+        let staged = [self.trees.stage(ObjectId::CATALOG, Engine::BTree, updates).await?];
         let shrunk = self.trees.apply(&staged, self.trees.load_for(&staged).await?);
         self.trees.merge(shrunk).await?;
         drop((promise, writer));

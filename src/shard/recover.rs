@@ -17,6 +17,7 @@ use crate::device::{AnchorWriter, Drive, Health, Zones};
 use crate::error::{Error, Result};
 use crate::format::{Epoch, LogHead, Lsn, Malformed, PartId, Record, ShardId, ZoneId, ZoneLabel};
 use crate::log::{self, Log, Replay};
+use crate::lsm::{Lsm, Memtables};
 use crate::reactor::{Mailbox, Reactor, Semaphore, Signal, Time};
 use crate::store::{self, Analysis};
 use crate::volume::Blocks;
@@ -86,10 +87,11 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         Progress { shard: *id, head: &head, reactor: &reactor, next_report: reactor.now() + Progress::INTERVAL };
 
     let mut analysis = Analysis::new(superblock.layout, &head);
-    let (mut journal, mut held_rows) = (Journal::default(), Held::default());
+    let (mut journal, mut held_rows, mut memtables) = (Journal::default(), Held::default(), Memtables::default());
     let analyse = async |records: &[(Lsn, Record<'_>)]| {
         progress.report("reading", records.first().map(|(at, _)| *at));
         records.iter().for_each(|(at, record)| journal.note(*at, record));
+        records.iter().for_each(|(at, record)| memtables.note(*at, record));
         records.iter().try_for_each(|(at, record)| held_rows.note(*at, record)).map_err(malformed)?;
         records.iter().try_for_each(|(at, record)| analysis.note(*at, record)).map_err(malformed)
     };
@@ -154,6 +156,7 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         replay.each_batch(from, redo).await?;
     }
     drop(replay);
+    let lsm = Lsm::open(store.clone(), reactor.clone(), memory, options.lsm, memtables).await?;
 
     let committed = journal.committed().collect();
     let shard = Rc::new(Shard {
@@ -164,6 +167,7 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         jobs: Default::default(),
         store,
         trees,
+        lsm,
         catalog_turn: Semaphore::new(1),
         reactor: reactor.clone(),
         page_writes: Cell::default(),

@@ -15,6 +15,7 @@ use crate::config::show_size;
 use crate::device::{AnchorWriter, Health, Nowa};
 use crate::error::{Error, Result};
 use crate::format::{Compression, Epoch, ShardId, Superblock};
+use crate::lsm::Tuning;
 use crate::policy::{Cleaning, Placement};
 use crate::reactor::{Core, Mailbox};
 
@@ -30,6 +31,7 @@ pub struct Options {
     pub holds_updates: bool,
     pub placement: Placement,
     pub cleaning: Cleaning,
+    pub lsm: Tuning,
     /// Recover, but write nothing and start nothing.
     pub read_only: bool,
     /// Give up whatever follows damage in a log, instead of refusing to open.

@@ -10,6 +10,7 @@ use super::data::{self, Digest, digest};
 use super::history::{Change, History, Seen};
 use crate::config::{TableConfig, VolumeConfig};
 use crate::error::{Error, Result};
+use crate::format::Engine;
 use crate::pool::{Batch, Durability, Pool, Table, Volume};
 
 const CHUNK: u64 = Volume::ATOMIC_BYTES as u64;
@@ -31,14 +32,14 @@ pub struct Objects {
 
 impl Objects {
     /// Creates what is missing.
-    pub async fn open(pool: Rc<Pool>, block_size: u32) -> Result<Self> {
-        let table = async |name: &str, shard_prefix| match pool.table(name).await {
+    pub async fn open(pool: Rc<Pool>, block_size: u32, engines: [Engine; 2]) -> Result<Self> {
+        let table = async |name: &str, shard_prefix, engine| match pool.table(name).await {
             Err(Error::NotFound { .. }) => {
-                pool.create_table(&TableConfig { hosts: None, name: name.into(), shard_prefix }).await
+                pool.create_table(&TableConfig { hosts: None, name: name.into(), shard_prefix, engine }).await
             }
             found => found,
         };
-        let tables = [table("by key", None).await?, table("by prefix", Some(2)).await?];
+        let tables = [table("by key", None, engines[0]).await?, table("by prefix", Some(2), engines[1]).await?];
         let volume = match pool.volume("v").await {
             Err(Error::NotFound { .. }) => {
                 pool.create_volume(&VolumeConfig { block_size, ..VolumeConfig::new("v", u64::from(CLIENTS) * REGION) })
@@ -150,6 +151,7 @@ impl Client {
                 Ok(())
             }
             98 if rng.u8(..8) == 0 => objects.pool.checkpoint().await.map(|()| self.settle(true)),
+            99 if rng.u8(..8) == 0 => self.excuse(objects.tables[rng.usize(..2)].compact().await).map(drop),
             _ => objects.pool.sync().await.map(|()| self.settle(true)),
         }
     }

@@ -11,6 +11,7 @@ use super::data;
 use crate::btree::Node;
 use crate::format::node::{Change, Overflow, Value};
 use crate::format::*;
+use crate::lsm::Memtables;
 use crate::store::{Analysis, Codec, Copies, Page};
 
 const QUICK_RUNS: u64 = 20_000;
@@ -151,13 +152,21 @@ fn records() {
         Record::Prepared {
             part: PartId::default(),
             intents: [Intended::Absent, Intended::Short(vec![1]), Intended::Long(Overflow { first: 4, len: 9000 })]
-                .map(|value| Intent { table: ObjectId(1), key: vec![2; 3], value })
+                .map(|value| Intent { table: ObjectId(1), engine: Engine::BTree, key: vec![2; 3], value })
                 .to_vec()
                 .into(),
         },
         Record::Decided(vec![Vote { shard: ShardId(1), part: PartId::default(), settled: PartId::default() }].into()),
         Record::Finished(PartId::default()),
         Record::Learned(vec![1, 2, 3]),
+        Record::Put(Cow::Owned(Intent {
+            table: ObjectId(2),
+            engine: Engine::Lsm,
+            key: vec![3],
+            value: Intended::Absent,
+        })),
+        Record::Frozen(ObjectId(2)),
+        Record::Flushed { table: ObjectId(2), through: &[3] },
         Record::Summarized { zone: LABEL.id, count: 1 },
         Record::Doomed(PageRange { first: page(PageKind::Overflow, 4), count: 9 }),
     ];
@@ -175,12 +184,13 @@ fn records() {
         let checkpoint = Lsn(u64::from(bytes.first() == Some(&9)));
         let mut analysis = Analysis::new(LAYOUT, &LogHead { checkpoint, ..LogHead::default() });
         let mut held = crate::btree::Held::default();
+        let mut memtables = Memtables::default();
         for at in 1.. {
             if bytes.is_empty() {
                 break;
             }
             let note = |record| analysis.note(Lsn(at), &record).and(held.note(Lsn(at), &record));
-            if Record::decode(&mut bytes).and_then(note).is_err() {
+            if Record::decode(&mut bytes).inspect(|record| memtables.note(Lsn(at), record)).and_then(note).is_err() {
                 return false;
             }
         }
@@ -220,7 +230,8 @@ fn summary() {
 #[test]
 fn catalog() {
     let shapes = [
-        Shape::Tree { shard_prefix: 4 },
+        Shape::Tree { shard_prefix: 4, engine: Engine::BTree },
+        Shape::Tree { shard_prefix: 0, engine: Engine::Lsm },
         Shape::Volume { blocks: 1 << 20, sector_bytes: 512, stripe_blocks: 64 },
         Shape::Snapshot { volume: ObjectId(2), blocks: 9, taken: 7 },
     ];
@@ -283,6 +294,64 @@ fn change() {
             applied
         };
         images.iter().map(apply).fold(false, |any, applied| any | applied)
+    });
+}
+
+fn block(first: u8) -> lsm::Block {
+    let values =
+        [lsm::Value::Deleted, lsm::Value::Short(&[7; 150]), lsm::Value::Long(Overflow { first: 5, len: 9000 })];
+    let mut block = lsm::Block::default();
+    (first..first + 30).zip(values.iter().cycle()).for_each(|(key, value)| block.push(&[1, 2, key, 3], *value));
+    block
+}
+
+#[test]
+fn lsm_block() {
+    let encode = |block: &lsm::Block| encoded(|out| (0..block.len()).for_each(|item| block.encode_item(item, out)));
+    assert_eq!(lsm::Block::decode(&encode(&block(0))), Ok(block(0)));
+    fuzz(&[encode(&block(0))], |bytes| {
+        let exercise = |block: lsm::Block| {
+            assert_eq!(block.place(block.key(block.len() - 1)), block.len() - 1);
+            assert_eq!(lsm::Fence::of(0, &block, block.len(), 0).counts.items, block.len() as u64);
+        };
+        lsm::Block::decode(bytes).map(exercise).is_ok()
+    });
+}
+
+#[test]
+fn lsm_index() {
+    let (mut index, mut sample) = (lsm::Index::default(), Vec::new());
+    (0..5).for_each(|nth| {
+        index.push(lsm::Fence::of(70_000 >> (nth % 2), &block(40 * nth), 30, 200), &mut sample).unwrap()
+    });
+    assert_eq!(lsm::Index::decode(&sample), Ok(index));
+    fuzz(&[sample], |bytes| {
+        let exercise = |index: lsm::Index| {
+            lsm::filter::Hash::of(b"key").matches(index.fences()[index.place(index.last())].filter());
+            page(PageKind::Items, index.fences()[0].block);
+        };
+        lsm::Index::decode(bytes).map(exercise).is_ok()
+    });
+}
+
+#[test]
+fn lsm_manifest() {
+    let (first, last, counts) = (b"key 1".to_vec(), b"key 99".to_vec(), block(0).counts(0..30));
+    let (start, end) = (first.clone(), last.clone());
+    let listed = [
+        lsm::Listed::Run(
+            lsm::Run { tier: 900, first, last, counts, blocks: 7, first_index: 4, prefix: 4, hints: vec![1, 2] }.into(),
+        ),
+        lsm::Listed::Scar(lsm::Scar { tier: 1, page: page(PageKind::Items, 3), start, end, filter: vec![9; 5] }.into()),
+    ];
+    let sample = encoded(|out| listed.iter().for_each(|listed| listed.encode(out)));
+    assert_eq!(lsm::Listed::decode_page(&sample).as_deref(), Ok(&listed[..]));
+    fuzz(&[sample], |bytes| {
+        let exercise = |listed: &lsm::Listed| match listed {
+            lsm::Listed::Run(run) => _ = (run.hint(&run.last), page(PageKind::Index, run.indexes().end - 1)),
+            lsm::Listed::Scar(scar) => _ = scar.covers(&scar.start),
+        };
+        lsm::Listed::decode_page(bytes).map(|page| page.iter().for_each(exercise)).is_ok()
     });
 }
 

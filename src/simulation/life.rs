@@ -15,6 +15,7 @@ use super::transactors::Transactors;
 use super::{Mark, damage};
 use crate::device::model::Faults;
 use crate::error::{Error, Result};
+use crate::format::Engine;
 use crate::pool::Pool;
 
 /// How a stretch of work ends.
@@ -64,11 +65,18 @@ const IN_A_COMMIT: [Ending; 5] = [
     Ending::During(Mark::Finishing, "crashes aimed at the end of a prepared part"),
     Ending::During(Mark::Carried, "crashes aimed at a checkpoint with a prepared part"),
 ];
-const COUNTED: [(Mark, &str); 4] = [
+const COUNTED: [(Mark, &str); 6] = [
     (Mark::InDoubtApplied, "prepared parts applied by recovery"),
     (Mark::InDoubtDropped, "prepared parts dropped by recovery"),
     (Mark::Held, "puts held"),
     (Mark::HeldCarried, "leaves whose held rows were logged anew"),
+    (Mark::Merge, "steps of merges"),
+    (Mark::Scarred, "blocks given up by merges"),
+];
+/// Where the clients have an LSM table, a quarter of the others are these.
+const IN_A_STEP: [Ending; 2] = [
+    Ending::During(Mark::Flush, "crashes aimed at a memtable's flush"),
+    Ending::During(Mark::Merge, "crashes aimed at a merge"),
 ];
 /// How many commands a crash waits for what it is aimed at. A log takes longer to fill.
 const LONGEST_WAIT: u64 = 500;
@@ -198,9 +206,9 @@ impl Life {
         // A read may fail every try by chance.
         self.tolerate(self.damaged);
         self.rig.set_faults(self.rng.u64(..), Faults { read_error: 0.0, read_flip: 0.0, ..faults });
-        let transactors = self.transactors.clone();
+        let (transactors, engines) = (self.transactors.clone(), self.rig.scenario.engines);
         let recovery = async move {
-            let objects = Objects::open(pool, block_size).await?;
+            let objects = Objects::open(pool, block_size, engines).await?;
             if let Some(transactors) = transactors {
                 transactors.recover(&objects.pool).await?;
             }
@@ -249,7 +257,9 @@ impl Life {
 
     fn work_and_crash(&mut self, objects: Objects) {
         let commits_cross = self.transactors.is_some() && self.rig.scenario.shards > 1;
-        let endings: &[_] = if commits_cross && self.rng.bool() { &IN_A_COMMIT } else { &ENDINGS };
+        let has_runs = self.rig.scenario.engines.contains(&Engine::Lsm);
+        let others: &[_] = if has_runs && self.rng.u8(..4) == 0 { &IN_A_STEP } else { &ENDINGS };
+        let endings = if commits_cross && self.rng.bool() { &IN_A_COMMIT } else { others };
         let ending = endings[self.rng.usize(..endings.len())];
         let mut faults = self.mild_faults();
         let misreads = faults.read_error + faults.read_flip > 0.0;

@@ -20,6 +20,11 @@ pub enum Mark {
     /// A leaf takes in its held rows.
     Absorbing,
     HeldCarried,
+    /// A step of an LSM table's flush or merge.
+    Flush,
+    Merge,
+    /// A merge gives a page up.
+    Scarred,
 }
 
 thread_local! {

@@ -51,7 +51,7 @@ impl Rig {
     }
 
     pub fn options(&self) -> Options {
-        let Scenario { memory, compression, nowa, placement, cleaning, checkpointing, holds_updates, .. } =
+        let Scenario { memory, compression, nowa, placement, cleaning, checkpointing, holds_updates, lsm, .. } =
             self.scenario;
         Options {
             memory,
@@ -61,6 +61,7 @@ impl Rig {
             cleaning,
             checkpointing,
             holds_updates,
+            lsm,
             read_only: false,
             cut_damaged_log: false,
         }

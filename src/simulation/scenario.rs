@@ -4,7 +4,8 @@ use fastrand::Rng;
 
 use crate::device::model::FlashOptions;
 use crate::device::{Kind, Nowa};
-use crate::format::Compression;
+use crate::format::{Compression, Engine};
+use crate::lsm::{Remap, Tuning};
 use crate::policy::{Cleaning, Placement};
 use crate::shard::Checkpointing;
 
@@ -23,6 +24,9 @@ pub struct Scenario {
     pub holds_updates: bool,
     pub placement: Placement,
     pub cleaning: Cleaning,
+    pub lsm: Tuning,
+    /// Of the clients' tables.
+    pub engines: [Engine; 2],
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,6 +54,10 @@ impl Drive {
     }
 }
 
+pub fn any_engine(rng: &mut Rng) -> Engine {
+    if rng.bool() { Engine::Lsm } else { Engine::BTree }
+}
+
 impl Scenario {
     /// One drive, with the log on it, and caches of a mebibyte.
     pub fn plain(drive: Drive, shards: u16) -> Self {
@@ -67,6 +75,8 @@ impl Scenario {
             nowa: Nowa::Auto,
             placement: Placement::Auto,
             cleaning: Cleaning::Auto,
+            lsm: Tuning::default(),
+            engines: [Engine::BTree; 2],
         }
     }
 
@@ -102,6 +112,12 @@ impl Scenario {
             nowa: [Nowa::Off, Nowa::Auto, Nowa::Groups, Nowa::Bursts][usize::from(rng.u8(..4))],
             placement: rng.choice(Placement::NAMES).filter(|_| rng.u8(..4) > 0).unwrap_or_default().1,
             cleaning: rng.choice(Cleaning::NAMES).filter(|_| rng.u8(..4) > 0).unwrap_or_default().1,
+            engines: [(); 2].map(|()| any_engine(rng)),
+            // The smaller the memtables, the more levels there are.
+            lsm: Tuning {
+                remap: [Remap::On, Remap::On, Remap::Base, Remap::Off][rng.usize(..4)],
+                memtable_bytes: [None, Some(32 << 10), Some(8 << 10)][rng.usize(..3)],
+            },
         }
     }
 }

@@ -13,6 +13,7 @@ use futures_lite::future::zip;
 use super::data::{self, Digest, digest};
 use super::history::{Change, History, Seen};
 use super::life::Tally;
+use super::scenario::any_engine;
 use crate::config::{TableConfig, VolumeConfig};
 use crate::error::{Error, Result};
 use crate::pool::{Pool, Volume};
@@ -285,7 +286,7 @@ impl Sharer {
     /// A table that gets a deleted one's id must get nothing else of it.
     async fn use_a_table(&self, pool: &Pool, rng: &mut Rng) -> Result<()> {
         self.delete_table(pool).await?;
-        let table = pool.create_table(&TableConfig::new(TABLE)).await?;
+        let table = pool.create_table(&TableConfig { engine: any_engine(rng), ..TableConfig::new(TABLE) }).await?;
         assert!(table.scan_prefix([]).collect().await?.is_empty(), "a new table has keys");
         let relaxed = table.with_durability(crate::pool::Durability::Relaxed);
         for key in 0..rng.u8(..40) {

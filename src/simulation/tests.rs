@@ -35,6 +35,8 @@ fn seeds() {
         "crashes aimed at cleaning",
         "crashes aimed at a checkpoint",
         "crashes aimed at a zone reset",
+        "crashes aimed at a memtable's flush",
+        "crashes aimed at a merge",
         "crashes after a failed write or flush",
         "crashes after a drive hung",
         "crashes after a drive vanished",

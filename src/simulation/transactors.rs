@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 
 use super::data;
 use super::life::Tally;
+use super::scenario::any_engine;
 use super::serial::{self, ABSENT, Event, UNKNOWN, Version};
 use crate::config::TableConfig;
 use crate::error::{Error, Result};
@@ -69,6 +70,7 @@ impl Transactors {
         for number in 0..TABLES {
             let config = TableConfig {
                 shard_prefix: (number == 1).then_some(1),
+                engine: any_engine(&mut self.rng.borrow_mut()),
                 ..TableConfig::new(format!("fought {number}"))
             };
             tables.push(match pool.table(&config.name).await {

@@ -6,7 +6,7 @@ use lz4_flex::block;
 
 use super::Copies;
 use crate::error::{Error, Result};
-use crate::format::{Compression, Entry, History, Hotness, Location, PageId, PageKind, SLOT_BYTES, Seal, ShardId};
+use crate::format::{Compression, Entry, History, Hotness, Location, PageId, PageKind, Seal, ShardId};
 
 const ZSTD_LEVEL: i32 = 1;
 
@@ -64,7 +64,7 @@ impl Codec {
             secret,
             shard,
             compression,
-            scratch: RefCell::new(vec![0; 2 * SLOT_BYTES]),
+            scratch: RefCell::new(vec![0; 2 * PageKind::Items.max_bytes()]),
             lz4_table: RefCell::new(block::CompressTable::small()),
             zstd_in: OnceCell::new(),
             zstd_out: OnceCell::new(),
@@ -72,7 +72,7 @@ impl Codec {
     }
 
     pub fn seal(&self, id: PageId, stamp: u32, page: &[u8], copies: Copies) -> Sealed {
-        assert!((1..=SLOT_BYTES).contains(&page.len()));
+        assert!((1..=id.kind().max_bytes()).contains(&page.len()));
         // Our own pages are often mostly zeros, whatever the users' are.
         let ours = matches!(id.kind(), PageKind::Map | PageKind::Summary);
         let codec = if ours { Compression::Lz4 } else { self.compression };

@@ -115,7 +115,7 @@ impl Store {
     }
 
     /// Like [`Self::pin`], but leaves out the pages whose map pages are lost, and returns the others.
-    pub(super) async fn pin_reachable(&self, ids: Vec<PageId>) -> Result<(Vec<PageId>, Pins)> {
+    pub async fn pin_reachable(&self, ids: Vec<PageId>) -> Result<(Vec<PageId>, Pins)> {
         match self.pin(ids.iter().copied()).await {
             Err(error) if error.is_media_error() => {}
             pins => return Ok((ids, pins?)),

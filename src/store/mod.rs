@@ -9,6 +9,7 @@ mod cleaner;
 mod codec;
 mod edit;
 mod homes;
+mod long;
 mod map;
 mod mover;
 mod pack;

@@ -30,7 +30,7 @@ impl Store {
     /// `entry` must be the page's entry at the time of the call.
     pub(super) async fn read_entry(&self, id: PageId, entry: Entry) -> Result<Vec<u8>> {
         let _held = self.hold_zone(id, entry)?;
-        let mut page = vec![0; SLOT_BYTES];
+        let mut page = vec![0; id.kind().max_bytes()];
         let len = self
             .fetch_one(id, entry, |stored| self.codec.expand(id, entry.location.codec(), stored, &mut page))
             .await??;

@@ -15,6 +15,8 @@ use crate::format::{Entry, History, Location, Lsn, Mapping, PageId, Record, SLOT
 
 /// Sizes after compression are counted in this many equal steps.
 pub const SIZE_CLASSES: usize = 16;
+/// Beyond this share of the log's size, a checkpoint waits no longer for the cleaning whose records are filling the log.
+const OVERGROWN: f64 = 1.5;
 
 /// How often a page is stored. One whose loss would take others with it is stored twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +46,7 @@ pub struct Placed {
 }
 
 impl Store {
-    /// Makes a new version of a page, of 1 to 4096 bytes.
+    /// Makes a new version of a page, which is not empty. It can be placed only if it comes to no more than a slot.
     pub fn seal(&self, id: PageId, page: &[u8], copies: Copies) -> Sealed {
         let stamp = self.next_stamp.replace(self.next_stamp.get().wrapping_add(1));
         self.codec.seal(id, stamp, page, copies)
@@ -145,6 +147,19 @@ impl Store {
         if self.wants_summaries() {
             self.wake_summarizer.notify();
         }
+    }
+
+    /// Publishes pages that have just been placed, and that no cache has.
+    pub async fn publish_sealed(&self, placed: &Placed, pages: &[Sealed]) -> Result<()> {
+        self.wait_for_memory().await;
+        let _pins = self.pin(pages.iter().map(|page| page.id)).await?;
+        self.publish(placed, None, pages.iter().zip(&placed.entries).map(|(page, entry)| (page.id, Some(*entry))));
+        Ok(())
+    }
+
+    /// The class of the users' pages that a checkpoint waits for.
+    pub fn checkpoint_class(&self) -> Class {
+        if self.log.is_beyond(OVERGROWN) && !self.zones.space().is_short() { Class::Survivor } else { Class::User }
     }
 
     /// Writes dirty frames of `cache`. They may change meanwhile, and then stay dirty.

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use futures_lite::future::block_on;
-use wearless::{Batch, CheckOptions, Compression, Durability, Result, Table, TableConfig, Volume, VolumeConfig};
+use wearless::{
+    Batch, CheckOptions, Compression, Durability, Engine, Result, Table, TableConfig, Volume, VolumeConfig,
+};
 
 use super::*;
 
@@ -89,11 +91,11 @@ async fn change_a_table(pool: &Pool, models: &mut [Rows; 2], rng: &mut Rng) -> R
     Ok(())
 }
 
-#[test]
-fn tables_match_maps() {
+fn match_maps(seed: u64, engines: [Engine; 2]) {
     let describe = |config: &mut Config| {
         config.tables = ["a", "b"].map(TableConfig::new).into();
         config.tables[1].shard_prefix = Some(1);
+        config.tables.iter_mut().zip(engines).for_each(|(table, engine)| table.engine = engine);
     };
     let verify = async |pool: &Pool, models: &[Rows; 2]| {
         for (table, model) in pool.tables().await?.iter().zip(models) {
@@ -101,7 +103,18 @@ fn tables_match_maps() {
         }
         Ok(())
     };
-    (0..3).for_each(|seed| live(seed, &mut Default::default(), describe, change_a_table, verify));
+    live(seed, &mut Default::default(), describe, change_a_table, verify);
+}
+
+#[test]
+fn tables_match_maps() {
+    (0..3).for_each(|seed| match_maps(seed, [Engine::BTree; 2]));
+}
+
+#[test]
+fn lsm_tables_match_maps() {
+    match_maps(0, [Engine::Lsm; 2]);
+    match_maps(1, [Engine::BTree, Engine::Lsm]);
 }
 
 async fn change_a_volume(pool: &Pool, model: &mut [u8], rng: &mut Rng) -> Result<()> {

@@ -1,14 +1,20 @@
 //! Tables at their limits.
 
 use futures_lite::future::block_on;
-use wearless::{Batch, Durability, Error, Result, Table, TableConfig};
+use wearless::{Batch, Durability, Engine, Error, Result, Table, TableConfig};
 
 use super::*;
 
-fn with_table(size: u64, test: impl AsyncFnOnce(&Pool, Table) -> Result<()>) {
-    let (pool, _folder) = pool(size, 2);
-    block_on(async { test(&pool, pool.create_table(&TableConfig::new("t")).await?).await }).unwrap();
+fn with_table_of(engine: Engine, size: u64, test: impl AsyncFnOnce(&Pool, Table) -> Result<()>) {
+    let ((pool, _folder), mut config) = (pool(size, 2), TableConfig::new("t"));
+    config.engine = engine;
+    block_on(async { test(&pool, pool.create_table(&config).await?).await }).unwrap();
     pool.close().unwrap();
+}
+
+/// With each engine.
+fn with_table(size: u64, test: impl AsyncFn(&Pool, Table) -> Result<()>) {
+    [Engine::BTree, Engine::Lsm].into_iter().for_each(|engine| with_table_of(engine, size, &test));
 }
 
 async fn stored(pool: &Pool) -> Result<u64> {
@@ -34,6 +40,7 @@ fn the_longest_key_and_value_are_kept_and_longer_ones_refused() {
         let (key, value) = (vec![7; Table::MAX_KEY_BYTES], bytes(&mut Rng::with_seed(1), Table::MAX_VALUE_BYTES, 0.7));
         table.put(&key[..], &value[..]).await?;
         table.put("", "").await?;
+        table.compact().await?;
         assert!(table.scan_prefix([]).collect().await? == [(vec![], vec![]), (key.clone(), value.clone())]);
 
         let refusal = table.put(vec![7; 1025], "").await.unwrap_err();
@@ -68,7 +75,7 @@ fn a_batch_that_is_refused_changes_nothing() {
 
 #[test]
 fn shared_prefixes_are_stored_once_and_underfull_nodes_merge() {
-    with_table(64 * MIB, async |pool, table| {
+    with_table_of(Engine::BTree, 64 * MIB, async |pool, table| {
         let table = table.with_durability(Durability::Relaxed);
         let key = |number: u32| [&[b'p'; 900][..], &number.to_be_bytes()].concat();
         for number in 0..4000 {
@@ -83,6 +90,44 @@ fn shared_prefixes_are_stored_once_and_underfull_nodes_merge() {
         assert!(thinned < full / 5, "a twentieth of the rows take {thinned} of {full}");
         Ok(())
     });
+}
+
+#[test]
+fn values_of_each_length_around_a_page_are_kept_and_their_room_comes_back() {
+    with_table(128 * MIB, async |pool, table| {
+        let (table, mut rng) = (table.with_durability(Durability::Relaxed), Rng::with_seed(1));
+        let mut rows = std::collections::BTreeMap::new();
+        for (key_len, len) in
+            [4, Table::MAX_KEY_BYTES].into_iter().flat_map(|key| (4060..4120).map(move |len| (key, len)))
+        {
+            rows.insert(bytes(&mut rng, key_len, 1.0), bytes(&mut rng, len - key_len, 1.0));
+        }
+        for (key, value) in &rows {
+            table.put(&key[..], &value[..]).await?;
+        }
+        table.compact().await?;
+        assert!(table.scan_prefix([]).collect().await?.into_iter().eq(rows.clone()) && stored(pool).await? > 0);
+        for key in rows.into_keys() {
+            table.delete(key).await?;
+        }
+        table.compact().await?;
+        assert_eq!(stored(pool).await?, 0);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_tables_engine_is_kept_and_cannot_be_changed_by_the_config() {
+    let folder = folder();
+    let mut config = config(folder.path(), 64 * MIB, 2);
+    config.tables.push(TableConfig::new("t"));
+    config.tables[0].engine = Engine::Lsm;
+    let pool = Pool::open_or_format(&config).unwrap();
+    assert_eq!(block_on(pool.table("t")).unwrap().engine(), Engine::Lsm);
+    pool.close().unwrap();
+    config.tables[0].engine = Engine::BTree;
+    let refusal = Pool::open(&config).err().unwrap().to_string();
+    assert!(refusal.contains("was created with `engine` lsm"), "{refusal}");
 }
 
 #[test]

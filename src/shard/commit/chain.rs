@@ -110,7 +110,7 @@ impl Shard {
         let (writer, promise) = self.admit_updates(part.updates()).await?;
         let mut staged = Vec::new();
         for access in part.tables.iter().filter(|access| !access.updates.is_empty()) {
-            staged.push(self.trees.stage(access.table, &access.updates).await?);
+            staged.push(self.stage(access.table, &access.updates).await?);
         }
         if baton.rest.iter().any(|(_, part)| part.writes()) {
             return Box::pin(self.vote(&part, &staged, baton)).await;
@@ -127,7 +127,7 @@ impl Shard {
             baton.pass_on().await??;
         }
         let loaded = self.trees.load_for(&staged).await?;
-        let shrunk = self.trees.apply(&staged, loaded);
+        let shrunk = self.apply(&staged, loaded);
         if !votes.is_empty() {
             self.journal(&Record::Decided((&votes).into()));
             #[cfg(test)]

@@ -15,14 +15,14 @@ impl Shard {
         if !locks.is_empty() {
             Box::pin(locks.outlast(locks.against_read(table, key))).await;
         }
-        self.trees.get(table, key).await
+        self.look_up(table, key).await
     }
 
     /// Up to `most` rows from one end of `range`.
     pub async fn scan(&self, table: ObjectId, range: KeyRange, reverse: bool, most: usize) -> Result<Rows> {
         let locks = &self.commits.locks;
         locks.outlast(locks.against_scan(table, &range)).await;
-        self.trees.scan(table, range, reverse, most).await
+        self.rows(table, range, reverse, most).await
     }
 
     /// Applies `updates` atomically. With `durable`, returns once they would survive a crash.
@@ -33,13 +33,13 @@ impl Shard {
             Box::pin(reservations.outlast(reservations.against_writes(keys()))).await;
         }
         let admitted = self.admit_updates(updates.iter()).await?;
-        let staged = [self.trees.stage(table, updates).await?];
+        let staged = [self.stage(table, updates).await?];
         let (mut loaded, mut held) = (self.trees.load_for(&staged).await?, None);
         if !locks.against_writes(keys()).is_empty() {
             held = Some(Box::pin(self.commits.lock(Rc::new(Part::writing(keys())))).await);
             loaded = Box::pin(self.trees.load_for(&staged)).await?;
         }
-        let shrunk = self.trees.apply(&staged, loaded);
+        let shrunk = self.apply(&staged, loaded);
         drop(held);
         self.trees.merge(shrunk).await?;
         drop(admitted);

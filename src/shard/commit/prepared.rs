@@ -84,7 +84,7 @@ impl Shard {
                 loaded => break loaded?,
             }
         };
-        let shrunk = self.trees.apply(staged, loaded);
+        let shrunk = self.apply(staged, loaded);
         self.journal(&Record::Finished(part));
         self.commits.unsettled.borrow_mut().entry(part).and_modify(|end| *end = Some(self.store.log.head()));
         self.commits.finished.notify();
@@ -109,7 +109,7 @@ impl Shard {
                 (Update { key: key.clone(), value }, long)
             };
             let tables = intents.chunk_by(|a, b| a.table == b.table);
-            tables.map(|intents| (intents[0].table, intents.iter().map(update).unzip())).collect()
+            tables.map(|intents| ((intents[0].table, intents[0].engine), intents.iter().map(update).unzip())).collect()
         };
         let parts: Vec<Vec<(_, (Vec<_>, Vec<_>))>> = in_doubt
             .iter()
@@ -118,7 +118,10 @@ impl Shard {
         let staged: Vec<Vec<_>> = parts
             .iter()
             .map(|tables| {
-                tables.iter().map(|(table, (updates, long))| self.trees.restage(*table, updates, long)).collect()
+                tables
+                    .iter()
+                    .map(|((table, engine), (updates, long))| self.trees.restage(*table, *engine, updates, long))
+                    .collect()
             })
             .collect();
         start.await;

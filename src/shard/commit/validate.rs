@@ -15,7 +15,7 @@ impl Shard {
         let check = async {
             for access in &part.tables {
                 for ((key, value), nth) in access.reads.iter().zip(1..) {
-                    if self.trees.get(access.table, key).await? != *value {
+                    if self.look_up(access.table, key).await? != *value {
                         return Err(Refusal::Conflict(access.table, key.clone()));
                     }
                     pause(nth).await;
@@ -28,13 +28,13 @@ impl Shard {
             Ok(())
         };
         // Or every page that a transaction reads once would seem to be in demand.
-        self.trees.cache.without_uses(check).await
+        self.trees.cache.without_uses(self.lsm.cache.without_uses(check)).await
     }
 
     async fn validate_range(&self, table: ObjectId, range: &KeyRange, rows: &[Row]) -> Result<(), Refusal> {
         let (mut rest, mut expected) = (Some(range.clone()), rows.iter());
         while let Some(range) = rest {
-            let found = self.trees.scan(table, range, false, expected.len() + 1).await?;
+            let found = self.rows(table, range, false, expected.len() + 1).await?;
             for row in found.rows {
                 match expected.next() {
                     Some(seen) if *seen == row => {}

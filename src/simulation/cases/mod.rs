@@ -5,6 +5,7 @@ mod damaged_media;
 mod full_pools;
 mod held_puts;
 mod layouts;
+mod lsm;
 mod sharing;
 mod torn_zones;
 mod transactions;
@@ -19,7 +20,7 @@ use super::rig::Rig;
 use super::scenario::{Drive, Scenario};
 use crate::config::{TableConfig, VolumeConfig};
 use crate::error::{Error, Result};
-use crate::format::{ObjectId, PageId, PageKind};
+use crate::format::{Engine, ObjectId, PageId, PageKind};
 use crate::pool::{Durability, Pool, Status, Table, Volume};
 use crate::shard::Shard;
 
@@ -45,10 +46,11 @@ struct Case {
 
 impl Case {
     fn new(scenario: Scenario) -> Self {
+        let config = TableConfig { engine: scenario.engines[0], ..TableConfig::new("t") };
         let mut rig = Rig::new(scenario, 1);
         let pool = rig.open().unwrap();
         let create = async move {
-            let table = pool.create_table(&TableConfig::new("t")).await?.with_durability(Durability::Relaxed);
+            let table = pool.create_table(&config).await?.with_durability(Durability::Relaxed);
             let volume =
                 pool.create_volume(&VolumeConfig { block_size: 512, ..VolumeConfig::new("v", 2 << 40) }).await?;
             Ok::<_, Error>(Open { pool, table, volume })

@@ -1,0 +1,85 @@
+//! The pages of LSM tables: blocks of items, the index pages of a run, and the manifest that lists the runs.
+
+mod block;
+pub mod filter;
+mod index;
+mod manifest;
+
+use std::ops::{AddAssign, SubAssign};
+
+pub use block::{Block, Value};
+pub use index::{Fence, Index};
+pub use manifest::{Listed, Run, Scar};
+
+use super::PageId;
+use super::bytes::{Decoded, Reader, Writer, ensure};
+
+/// What some items amount to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub items: u64,
+    pub tombstones: u64,
+    /// Of keys and values, long ones too.
+    pub bytes: u64,
+}
+
+impl Counts {
+    /// What an item takes in a memtable beside its bytes.
+    pub const ITEM_BYTES: u64 = 112;
+
+    pub fn of(key: &[u8], value: Value) -> Self {
+        Self { items: 1, tombstones: (value == Value::Deleted).into(), bytes: key.len() as u64 + value.len() }
+    }
+
+    /// The one measure of memtables, runs and levels.
+    pub fn weight(self) -> u64 {
+        self.bytes + self.items * Self::ITEM_BYTES
+    }
+
+    fn encode(self, out: &mut Vec<u8>) -> &mut Vec<u8> {
+        out.varint(self.items).varint(self.tombstones).varint(self.bytes)
+    }
+
+    fn decode(from: &mut Reader) -> Decoded<Self> {
+        let counts = Self { items: from.varint()?, tombstones: from.varint()?, bytes: from.varint()? };
+        let sound = counts.tombstones <= counts.items && counts.items < 1 << 32 && counts.bytes < PageId::INDEXES;
+        ensure(sound, "its counts are impossible").map(|()| counts)
+    }
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.items += other.items;
+        self.tombstones += other.tombstones;
+        self.bytes += other.bytes;
+    }
+}
+
+impl SubAssign for Counts {
+    fn sub_assign(&mut self, other: Self) {
+        self.items -= other.items;
+        self.tombstones -= other.tombstones;
+        self.bytes -= other.bytes;
+    }
+}
+
+pub fn shared_prefix(a: &[u8], b: &[u8]) -> usize {
+    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+}
+
+/// A key is stored as how much it shares with the one before, and its rest.
+fn encode_key<'a>(before: &[u8], key: &[u8], out: &'a mut Vec<u8>) -> &'a mut Vec<u8> {
+    let shared = shared_prefix(before, key);
+    out.varint(shared as u64).varint((key.len() - shared) as u64).bytes(&key[shared..])
+}
+
+/// Turns the key before into the next, which has at most `most` bytes. Returns how that compares to the one before.
+fn decode_key(key: &mut Vec<u8>, most: usize, from: &mut Reader) -> Decoded<std::cmp::Ordering> {
+    let (shared, rest) = (from.varint()?, from.varint()?);
+    ensure(shared <= key.len() as u64 && shared.saturating_add(rest) <= most as u64, "a key is too long")?;
+    let (shared, rest) = (shared as usize, from.bytes(rest as usize)?);
+    let order = rest.cmp(&key[shared..]);
+    key.truncate(shared);
+    key.extend_from_slice(rest);
+    Ok(order)
+}

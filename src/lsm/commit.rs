@@ -1,0 +1,76 @@
+//! Ends a step. Its index and manifest pages are mapped, and all that it has used up is freed, by one edit of the map.
+
+use std::rc::Rc;
+
+use super::pages::Page;
+use super::{Lsm, Table, manifest};
+use crate::device::Cause;
+use crate::error::Result;
+use crate::format::lsm::{Index, Listed, Run};
+use crate::format::{PageId, PageKind, PageRange, Target};
+use crate::store::{Copies, Kept, Placed, Sealed};
+
+/// Dropped without being committed, it leaves nothing behind.
+#[derive(Default)]
+pub struct Change<'a> {
+    pub gone: Vec<Listed>,
+    pub new: Vec<Listed>,
+    /// The old blocks and index pages.
+    pub freed: Vec<PageId>,
+    pub indexes: Vec<(Sealed, Rc<Index>)>,
+    /// The new pages, which are doomed so far.
+    pub kept: Vec<Kept<'a>>,
+    /// The long values that have lost their items.
+    pub doomed: Vec<PageRange>,
+}
+
+impl Change<'_> {
+    pub(super) fn remove_run(&mut self, table: &Table, run: Rc<Run>) {
+        self.freed.extend(run.indexes().map(|number| table.page(PageKind::Index, number)));
+        self.gone.push(Listed::Run(run));
+    }
+}
+
+impl Lsm {
+    /// A checkpoint may be waiting for this, so it is paced as a checkpoint's own writes are.
+    pub(super) async fn place(&self, cause: Cause, pages: &[impl std::borrow::Borrow<Sealed>]) -> Result<Placed> {
+        let (store, space) = (&self.store, self.store.zones.space());
+        store.wait_for_memory().await;
+        store.zones.wait_until(|| store.checkpoint_class().may_write(space)).await?;
+        store.place(store.checkpoint_class(), cause, pages).await
+    }
+
+    /// It does not wait after its last record, so the caller may add to that piece of the log.
+    pub(super) async fn commit(&self, table: &Table, change: Change<'_>) -> Result<()> {
+        let store = &self.store;
+        let changed = table.manifest.borrow().changed(&change.gone, &change.new);
+        let (mut listings, mut emptied) = (Vec::new(), Vec::new());
+        for (id, page) in changed.iter().map(|(home, page)| (table.page(PageKind::Manifest, *home), page)) {
+            match page.is_empty() {
+                true => emptied.push(id),
+                false => listings.push(store.seal(id, &manifest::encode(page), Copies::Two)),
+            }
+        }
+        let pages: Vec<_> = change.indexes.iter().map(|(sealed, _)| sealed).chain(&listings).collect();
+        let placed = self.place(Cause::Metadata, &pages).await?;
+        let (freed, _pins) = store.pin_reachable(change.freed.clone()).await?;
+        let edit = store.edit(&placed, |edit| {
+            pages.iter().zip(&placed.entries).for_each(|(page, entry)| edit.set(page.id, Some(Target::Page(*entry))));
+            emptied.iter().chain(&freed).for_each(|&id| edit.set(id, None));
+        });
+        edit.await?;
+        change.kept.iter().for_each(|kept| store.spare(kept));
+        change.doomed.iter().for_each(|range| store.doom(*range));
+
+        let mut tiers = table.tiers.borrow_mut();
+        change.gone.iter().for_each(|listed| tiers.remove(listed));
+        change.new.iter().for_each(|listed| tiers.insert(listed));
+        self.change_manifest(table, |manifest| manifest.replace(changed));
+        table.version.set(table.version.get() + 1);
+        change.freed.iter().filter_map(|&id| self.cache.peek(id)).for_each(|frame| self.cache.remove(&frame));
+        change.indexes.into_iter().for_each(|(sealed, index)| _ = self.cache.insert(sealed.id, Page::Index(index)));
+        self.is_untidy.set(true);
+        self.progress.notify();
+        Ok(())
+    }
+}

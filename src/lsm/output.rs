@@ -1,0 +1,224 @@
+//! Makes one run. Its blocks are written as they fill, under ids that stay doomed until the step commits.
+
+use std::rc::Rc;
+
+use super::commit::Change;
+use super::status::Done;
+use super::{Lsm, Table};
+use crate::device::Cause;
+use crate::error::{Result, check_limit};
+use crate::format::lsm::{Block, Counts, Fence, Index, Listed, Run, Value, shared_prefix};
+use crate::format::{PageId, PageKind, PageRange, SLOT_BYTES};
+use crate::reactor::yield_now;
+use crate::store::{BATCH_PAGES, Copies, Sealed};
+
+/// What a block is aimed at after compression. Aiming at the very edge would miss it every second time.
+const AIM_BYTES: usize = SLOT_BYTES - 32;
+/// How many items and bytes are worked on without yielding.
+const STEP_ITEMS: u64 = 512;
+const STEP_BYTES: u64 = 32 << 10;
+/// The index pages that are kept back for what a full run is still given.
+const SPARE_INDEXES: usize = 32;
+
+pub struct Output<'a> {
+    lsm: &'a Lsm,
+    table: &'a Table,
+    tier: u64,
+    lifetime: Option<u32>,
+    /// The items that are in no block yet, their encoding, and where each ends in that.
+    open: Block,
+    encoded: Vec<u8>,
+    ends: Vec<usize>,
+    next_block: u64,
+    /// The ids below this are doomed.
+    claimed: u64,
+    unwritten: Vec<Sealed>,
+    indexes: Vec<(Index, Vec<u8>)>,
+    counts: Counts,
+    /// The items and bytes since it last yielded.
+    effort: (u64, u64),
+    pub change: Change<'a>,
+    pub done: Done,
+}
+
+impl<'a> Output<'a> {
+    pub fn new(lsm: &'a Lsm, table: &'a Table, tier: u64) -> Self {
+        let first_block = lsm.store.next_index(PageKind::Items, table.id);
+        Self {
+            lsm,
+            table,
+            tier,
+            lifetime: lsm.lifetime(table, tier),
+            open: Block::default(),
+            encoded: Vec::new(),
+            ends: Vec::new(),
+            next_block: first_block,
+            claimed: first_block,
+            unwritten: Vec::new(),
+            indexes: Vec::new(),
+            counts: Counts::default(),
+            effort: (0, 0),
+            change: Change::default(),
+            done: Done::default(),
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.counts.weight() >= self.lsm.sizes.run || self.indexes.len() + SPARE_INDEXES >= Run::MAX_INDEXES
+    }
+
+    /// How much of a block the open items fill.
+    pub fn open_fill(&self) -> f64 {
+        let by_size = self.encoded.len() as f64 / self.table.block_bytes.get() as f64;
+        if self.open.is_empty() { 0.0 } else { by_size.max(self.open.load(self.open.len())) }
+    }
+
+    pub fn push(&mut self, key: &[u8], value: Value) {
+        self.counts += Counts::of(key, value);
+        self.add_open(key, value);
+        while self.open_fill() > 1.0 {
+            self.cut();
+        }
+    }
+
+    fn add_open(&mut self, key: &[u8], value: Value) {
+        self.open.push(key, value);
+        self.open.encode_item(self.open.len() - 1, &mut self.encoded);
+        self.ends.push(self.encoded.len());
+    }
+
+    /// Makes a stored block the run's next, as it is and where it is.
+    pub fn remap(&mut self, fence: Fence) {
+        self.close_block();
+        self.counts += fence.counts;
+        self.done.remapped += 1;
+        self.add_fence(fence);
+    }
+
+    fn close_block(&mut self) {
+        while !self.open.is_empty() {
+            let (items, sealed) = self.fit(self.fitting());
+            self.emit(items, sealed);
+        }
+    }
+
+    /// How many of the open items are expected to fill a block.
+    fn fitting(&self) -> usize {
+        let by_size = self.ends.partition_point(|&end| end <= self.table.block_bytes.get());
+        (1..=by_size).rev().find(|&items| self.open.load(items) <= 1.0).unwrap_or(1)
+    }
+
+    /// Compresses at most this many items, and fewer until they fit a slot. It learns how well they compress.
+    fn fit(&mut self, mut items: usize) -> (usize, Sealed) {
+        loop {
+            let raw = &self.encoded[..self.ends[items - 1]];
+            let sealed = self.lsm.store.seal(self.table.page(PageKind::Items, self.next_block), raw, Copies::One);
+            self.effort.1 += raw.len() as u64;
+            if raw.len() >= SLOT_BYTES / 2 {
+                let expected = raw.len() * AIM_BYTES / sealed.bytes.len();
+                self.table.block_bytes.set(expected.clamp(SLOT_BYTES, Block::MAX_BYTES));
+            }
+            if sealed.bytes.len() <= SLOT_BYTES {
+                return (items, sealed);
+            }
+            items = self.fitting().min(items - 1);
+        }
+    }
+
+    /// Makes a block of the first open items, unless they compress so well that it should wait for more.
+    fn cut(&mut self) {
+        let tried = self.fitting();
+        let (items, sealed) = self.fit(tried);
+        if items < tried || self.open_fill() > 1.0 || sealed.bytes.len() >= SLOT_BYTES / 32 * 31 {
+            self.emit(items, sealed);
+        }
+    }
+
+    fn emit(&mut self, items: usize, mut sealed: Sealed) {
+        let fill = (sealed.bytes.len() as f64 / SLOT_BYTES as f64).max(self.open.load(items));
+        self.add_fence(Fence::of(self.next_block, &self.open, items, (fill * f64::from(u8::MAX)) as u8));
+        self.next_block += 1;
+        self.done.written += 1;
+        self.done.written_bytes += sealed.bytes.len() as u64;
+        sealed.lifetime = self.lifetime;
+        self.unwritten.push(sealed);
+
+        let all = std::mem::take(&mut self.open);
+        self.encoded.clear();
+        self.ends.clear();
+        (items..all.len()).for_each(|item| self.add_open(all.key(item), all.value(item)));
+    }
+
+    fn add_fence(&mut self, mut fence: Fence) {
+        loop {
+            if let Some((index, encoded)) = self.indexes.last_mut() {
+                let Err(refused) = index.push(fence, encoded) else { break };
+                fence = refused;
+            }
+            self.indexes.push(Default::default());
+        }
+    }
+
+    /// Counts an item or block that has been dealt with. True if it is time for [`Self::pause`].
+    pub fn tires(&mut self) -> bool {
+        self.effort.0 += 1;
+        self.effort.0 >= STEP_ITEMS || self.effort.1 >= STEP_BYTES || self.unwritten.len() >= BATCH_PAGES
+    }
+
+    /// Lets the reactor's other tasks run, and writes the blocks if they make a batch.
+    pub async fn pause(&mut self) -> Result<()> {
+        self.effort = (0, 0);
+        if self.unwritten.len() >= BATCH_PAGES {
+            self.write().await?;
+        }
+        yield_now().await;
+        Ok(())
+    }
+
+    fn claim(&mut self, kind: PageKind, first: u64, count: u64) -> Result<()> {
+        // So far below the last id that no step can run past that.
+        check_limit("the number of pages that the table has had in one shard", first + count, PageId::INDEXES / 2)?;
+        if count > 0 {
+            let kept = self.lsm.store.keep(PageRange { first: self.table.page(kind, first), count });
+            self.lsm.store.doom(kept.range);
+            self.change.kept.push(kept);
+        }
+        Ok(())
+    }
+
+    async fn write(&mut self) -> Result<()> {
+        let first = std::mem::replace(&mut self.claimed, self.next_block);
+        self.claim(PageKind::Items, first, self.next_block - first)?;
+        let (store, pages) = (&self.lsm.store, std::mem::take(&mut self.unwritten));
+        if pages.is_empty() {
+            return Ok(());
+        }
+        let placed = self.lsm.place(Cause::User, &pages).await?;
+        store.publish_sealed(&placed, &pages).await
+    }
+
+    /// Writes the last blocks, and gives all that is still to be done to the commit.
+    pub async fn finish(mut self) -> Result<(Change<'a>, Done)> {
+        self.close_block();
+        self.write().await?;
+        let first_index = self.lsm.store.next_index(PageKind::Index, self.table.id);
+        self.claim(PageKind::Index, first_index, self.indexes.len() as u64)?;
+        let (Some((lowest, _)), Some((highest, _))) = (self.indexes.first(), self.indexes.last()) else {
+            return Ok((self.change, self.done));
+        };
+
+        assert!(self.indexes.len() <= Run::MAX_INDEXES, "a full run has been given too much");
+        let (first, last) = (lowest.fences()[0].first().to_vec(), highest.last().to_vec());
+        let (prefix, blocks) = (shared_prefix(&first, &last), self.done.written + self.done.remapped);
+        let mut run =
+            Run { tier: self.tier, first, last, counts: self.counts, blocks, first_index, prefix, hints: Vec::new() };
+        run.hints = self.indexes.iter().map(|(index, _)| run.hint(index.last())).collect();
+        for ((index, encoded), number) in self.indexes.into_iter().zip(first_index..) {
+            let mut sealed = self.lsm.store.seal(self.table.page(PageKind::Index, number), &encoded, Copies::Two);
+            sealed.lifetime = self.lifetime;
+            self.change.indexes.push((sealed, Rc::new(index)));
+        }
+        self.change.new.push(Listed::Run(Rc::new(run)));
+        Ok((self.change, self.done))
+    }
+}

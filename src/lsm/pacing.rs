@@ -1,0 +1,142 @@
+//! Slows writers down as flushes and merges fall behind, and tells when a full pool needs them to make room.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use super::plan::{FRESH_AT_ONCE, FRESH_DUE};
+use super::tiers::FRESH;
+use super::{Lsm, Table};
+use crate::btree::Update;
+use crate::error::Result;
+use crate::format::ObjectId;
+use crate::format::lsm::Counts;
+use crate::reactor::{Semaphore, Time};
+
+/// The time that a byte costs doubles this often between no pressure and a stop, from a nanosecond on. So writers find
+/// the pace of any drive well before they must stop.
+const DOUBLINGS: f64 = 12.0;
+/// A writer sleeps no less and no longer at a time.
+const SHORTEST_SLEEP: Duration = Duration::from_micros(50);
+const LONGEST_SLEEP: Duration = Duration::from_millis(2);
+/// How long after a writer has found no room its shortage counts.
+const SHORTAGE_LASTS: Duration = Duration::from_millis(100);
+/// Squeezing then goes on until this part of the pool is free.
+const BREATHING_SPACE: i64 = 32;
+
+pub struct Pacer {
+    /// Writers queue here while there is pressure.
+    turnstile: Semaphore,
+    /// When those that have passed will have paid.
+    paid_until: Cell<Time>,
+    last_write: Cell<Time>,
+}
+
+impl Pacer {
+    pub fn new(now: Time) -> Self {
+        Self { turnstile: Semaphore::new(1), paid_until: Cell::new(now), last_write: Cell::new(now) }
+    }
+
+    pub fn note_write(&self, now: Time) {
+        self.last_write.set(now);
+    }
+
+    pub fn idle_for(&self, now: Time) -> Duration {
+        now - self.last_write.get()
+    }
+}
+
+/// What this shard knows of writers, in any shard of its device, that have found no room.
+#[derive(Default)]
+pub struct Shortage {
+    seen: Cell<u64>,
+    last: Cell<Option<Time>>,
+    squeezes: Cell<bool>,
+}
+
+impl Lsm {
+    /// Waits until a table can take these updates.
+    pub async fn pace(&self, table: ObjectId, updates: &[Update]) -> Result<()> {
+        let table = self.table(table);
+        table.expect_sound()?;
+        if self.pressure(&table) <= 0.0 {
+            return Ok(());
+        }
+        let bytes = |update: &Update| update.key.len() + update.value.as_ref().map_or(0, Vec::len);
+        let weight = updates.iter().map(|update| bytes(update) as u64 + Counts::ITEM_BYTES).sum::<u64>();
+        Box::pin(self.pay(&table, weight as f64)).await
+    }
+
+    async fn pay(&self, table: &Table, mut owed: f64) -> Result<()> {
+        let (pacer, _turn) = (&table.pacer, table.pacer.turnstile.acquire(1).await);
+        loop {
+            table.expect_sound()?;
+            self.wake_worker.notify();
+            let (pressure, now) = (self.pressure(table), self.reactor.now());
+            if pressure >= 1.0 {
+                self.reactor.timeout(LONGEST_SLEEP, self.progress.wait()).await;
+                continue;
+            }
+            if pressure <= 0.0 || owed <= 0.0 {
+                return Ok(());
+            }
+            let nanos_per_byte = (DOUBLINGS * pressure).exp2();
+            let paid = owed.min(LONGEST_SLEEP.as_nanos() as f64 / nanos_per_byte);
+            pacer
+                .paid_until
+                .set(pacer.paid_until.get().max(now) + Duration::from_nanos((paid * nanos_per_byte) as u64));
+            owed -= paid;
+            if pacer.paid_until.get() - now >= SHORTEST_SLEEP {
+                self.reactor.sleep(pacer.paid_until.get() - now).await;
+            }
+        }
+    }
+
+    /// Writers are slowed above 0, and stop at 1.
+    fn pressure(&self, table: &Table) -> f64 {
+        let (tiers, sizes) = (table.tiers.borrow(), &self.sizes);
+        let (in_memory, fresh) = (table.memtables.borrow().counts().weight(), tiers.fresh().count());
+        // Only deletes come here then, and their tombstones must not pile up.
+        if self.is_overfull() && (in_memory >= sizes.run / 8 || fresh > 0) {
+            return 1.0;
+        }
+        let between = |value: f64, low: f64, high: f64| (value - low) / (high - low);
+        let memory = self.memtable_memory.get() as f64 / sizes.memory as f64;
+        let own = in_memory as f64 / (2 * sizes.memtable) as f64;
+        let backlog = (tiers.counts(FRESH..).weight() + in_memory) as f64 / sizes.memtable as f64;
+        // One large batch may weigh as much as many memtables, and must not be waited for until others join it.
+        let backlog = backlog.clamp(fresh.saturating_sub(FRESH_DUE) as f64, (2 * fresh + 2) as f64);
+        between(memory.max(own), 0.75, 1.0).max(between(backlog, 2.0 * FRESH_DUE as f64, FRESH_AT_ONCE as f64))
+    }
+
+    /// What the device could still admit. Deletes can take it below 0.
+    pub(super) fn spare_room(&self) -> i64 {
+        let space = self.store.zones.space();
+        space.capacity().cast_signed() - space.stored() - space.promised()
+    }
+
+    pub(super) fn is_overfull(&self) -> bool {
+        self.spare_room() < 0
+    }
+
+    pub(super) fn is_tight(&self) -> bool {
+        self.spare_room() < self.store.zones.space().capacity().cast_signed() / BREATHING_SPACE
+    }
+
+    /// Whether room is wanted just now, and whether all that could free some is to be merged.
+    pub(super) fn need_for_room(&self) -> (bool, bool) {
+        let (space, Shortage { seen, last, squeezes }) = (self.store.zones.space(), &self.shortage);
+        if seen.replace(space.shortages()) != seen.get() {
+            last.set(Some(self.reactor.now()));
+        }
+        let is_wanted = self.is_overfull() || last.get().is_some_and(|last| self.reactor.now() - last < SHORTAGE_LASTS);
+        squeezes.set(is_wanted || (squeezes.get() && self.is_tight()));
+        (is_wanted, squeezes.get())
+    }
+
+    /// Says that a writer has found no room. True if flushing or merging in this shard may yet make some.
+    pub fn make_room(&self) -> bool {
+        self.store.zones.space().note_shortage();
+        self.wake_worker.notify();
+        self.unsettled_bytes() > 0
+    }
+}

@@ -1,0 +1,90 @@
+//! Reading the pages of runs. They never change, and their ids are not used twice, so a cached one is never stale.
+
+use std::rc::Rc;
+
+use super::{Lsm, Table};
+use crate::cache::Weigh;
+use crate::error::Result;
+use crate::format::bytes::Decoded;
+use crate::format::lsm::{Block, Index, Run};
+use crate::format::{PageId, PageKind};
+
+#[derive(Clone)]
+pub enum Page {
+    Block(Rc<Block>),
+    Index(Rc<Index>),
+}
+
+impl Weigh for Page {
+    fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Block(block) => size_of::<Block>() + block.heap_bytes(),
+            Self::Index(index) => size_of::<Index>() + index.heap_bytes(),
+        }
+    }
+}
+
+/// Whether a read is to leave its page in the cache.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reader {
+    User,
+    Merge,
+}
+
+impl Lsm {
+    pub(super) async fn read_page<T>(&self, id: PageId, decode: impl Fn(&[u8]) -> Decoded<T>) -> Result<T> {
+        let bytes = self.store.read(id).await?.ok_or_else(|| self.store.damaged(id, "it is not in the map"))?;
+        decode(&bytes).map_err(|why| self.store.damaged(id, why))
+    }
+
+    async fn page(&self, id: PageId, reader: Reader) -> Result<Page> {
+        if let Some(frame) = if reader == Reader::User { self.cache.get(id) } else { self.cache.peek(id) } {
+            return Ok(frame.page().clone());
+        }
+        let decode = |bytes: &[u8]| match id.kind() {
+            PageKind::Index => Index::decode(bytes).map(|index| Page::Index(index.into())),
+            _ => Block::decode(bytes).map(|block| Page::Block(block.into())),
+        };
+        let read = Box::pin(self.read_page(id, decode));
+        match reader {
+            Reader::User => Ok(self.cache.get_or_load(id, read).await?.page().clone()),
+            Reader::Merge => read.await,
+        }
+    }
+
+    pub(super) async fn block(&self, table: &Table, number: u64, reader: Reader) -> Result<Rc<Block>> {
+        let Page::Block(block) = self.page(table.page(PageKind::Items, number), reader).await? else {
+            unreachable!("its id tells its kind")
+        };
+        Ok(block)
+    }
+
+    /// A run's `nth` index page.
+    pub(super) async fn index(&self, table: &Table, run: &Run, nth: usize, reader: Reader) -> Result<Rc<Index>> {
+        let id = table.page(PageKind::Index, run.first_index + nth as u64);
+        let Page::Index(index) = self.page(id, reader).await? else { unreachable!("its id tells its kind") };
+        Ok(index)
+    }
+
+    /// The first index page of a run that does not lie wholly below `key`, which must be within the run's bounds.
+    pub(super) async fn index_for(
+        &self,
+        table: &Table,
+        run: &Run,
+        key: &[u8],
+        reader: Reader,
+    ) -> Result<(usize, Rc<Index>)> {
+        let (hint, hints) = (run.hint(key), &run.hints[..run.hints.len() - 1]);
+        let mut tied = hints.partition_point(|&other| other < hint)..hints.partition_point(|&other| other <= hint);
+        while !tied.is_empty() {
+            let middle = tied.start.midpoint(tied.end);
+            let is_below = self.index(table, run, middle, reader).await?.last() < key;
+            tied = if is_below { middle + 1..tied.end } else { tied.start..middle };
+        }
+        let index = self.index(table, run, tied.start, reader).await?;
+        match index.last() < key {
+            true => Err(self.store.damaged(table.page(PageKind::Index, run.first_index), "it ends before its run")),
+            false => Ok((tied.start, index)),
+        }
+    }
+}

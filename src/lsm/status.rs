@@ -1,0 +1,164 @@
+//! What an LSM table holds, and what flushes and merges have done for it since the pool was opened.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::Lsm;
+use super::tiers::FRESH;
+use crate::format::ObjectId;
+
+/// The weight of the newest flush in the table's pace.
+const SMOOTHING: f64 = 0.25;
+
+/// What some steps have done. All but the bytes count blocks.
+#[derive(Clone, Copy, Default)]
+pub struct Done {
+    pub written: u64,
+    pub written_bytes: u64,
+    pub remapped: u64,
+    pub unread: u64,
+    pub read: u64,
+    pub long_bytes: u64,
+}
+
+#[derive(Default)]
+pub struct Work {
+    /// By the tier that they wrote to, with all flushes under [`FRESH`].
+    done: BTreeMap<u64, Done>,
+    /// The store's clock at the last flush.
+    flushed_at: Option<u32>,
+    /// The shard's page writes and the weight that the table has flushed meanwhile, both smoothed.
+    pace: (f64, f64),
+}
+
+impl Work {
+    pub fn note_merge(&mut self, level: u64, done: Done) {
+        let sum = self.done.entry(level).or_default();
+        sum.written += done.written;
+        sum.written_bytes += done.written_bytes;
+        sum.remapped += done.remapped;
+        sum.unread += done.unread;
+        sum.read += done.read;
+        sum.long_bytes += done.long_bytes;
+    }
+
+    pub fn note_flush(&mut self, done: Done, weight: u64, clock: u32) {
+        self.note_merge(FRESH, done);
+        if let Some(before) = self.flushed_at.replace(clock) {
+            let smooth = |old: f64, new: f64| old + SMOOTHING * (new - old);
+            self.pace = (smooth(self.pace.0, clock.wrapping_sub(before).into()), smooth(self.pace.1, weight as f64));
+        }
+    }
+
+    pub fn writes_per_flushed_byte(&self) -> Option<f64> {
+        (self.pace.1 > 0.0).then(|| self.pace.0 / self.pace.1)
+    }
+
+    /// The share of the blocks that merges into this tier have written, and not remapped.
+    pub fn rewritten_share(&self, tier: u64) -> f64 {
+        self.done.get(&tier).map_or(1.0, |done| (done.written + 1) as f64 / (done.written + done.remapped + 1) as f64)
+    }
+}
+
+/// An LSM table's figures, over all shards.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LsmStatus {
+    /// What its memtables take in memory.
+    pub memtable_bytes: u64,
+    /// Whether a flush or a merge is due or under way.
+    pub busy: bool,
+    /// Level 0, which has the flushed memtables, and then each level down to the bottom one.
+    pub levels: Vec<LevelStatus>,
+}
+
+/// One level of an LSM table, and what has been put into it since the pool was opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LevelStatus {
+    /// Its runs.
+    pub runs: u64,
+    /// Their blocks.
+    pub blocks: u64,
+    /// Their items, with tombstones and versions that newer ones hide.
+    pub items: u64,
+    /// The tombstones among them.
+    pub tombstones: u64,
+    /// Their keys and values, before compression.
+    pub bytes: u64,
+    /// The blocks that have been written into it.
+    pub written_blocks: u64,
+    /// Their bytes after compression.
+    pub written_bytes: u64,
+    /// The unchanged blocks that have been remapped into it.
+    pub remapped_blocks: u64,
+    /// Those of them that were not even read.
+    pub unread_blocks: u64,
+    /// The blocks that merges into it have read.
+    pub read_blocks: u64,
+    /// The long values that those merges have copied, in bytes. Only [`Remap::Off`](crate::Remap::Off) copies any.
+    pub copied_bytes: u64,
+}
+
+impl LsmStatus {
+    /// Adds another shard's, whose bottom level goes with the bottom level.
+    pub(crate) fn plus(mut self, other: Self) -> Self {
+        self.memtable_bytes += other.memtable_bytes;
+        self.busy |= other.busy;
+        while self.levels.len() < other.levels.len() {
+            self.levels.insert(self.levels.len().min(1), LevelStatus::default());
+        }
+        let missing = self.levels.len() - other.levels.len();
+        for (number, level) in other.levels.iter().enumerate() {
+            self.levels[if number == 0 { 0 } else { number + missing }].add(level);
+        }
+        self
+    }
+}
+
+impl LevelStatus {
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.runs += other.runs;
+        self.blocks += other.blocks;
+        self.items += other.items;
+        self.tombstones += other.tombstones;
+        self.bytes += other.bytes;
+        self.written_blocks += other.written_blocks;
+        self.written_bytes += other.written_bytes;
+        self.remapped_blocks += other.remapped_blocks;
+        self.unread_blocks += other.unread_blocks;
+        self.read_blocks += other.read_blocks;
+        self.copied_bytes += other.copied_bytes;
+    }
+}
+
+impl Lsm {
+    pub fn status(&self) -> BTreeMap<ObjectId, LsmStatus> {
+        let of_table = |table: &super::Table| {
+            let (tiers, work) = (table.tiers.borrow(), table.work.borrow());
+            let top = self.top(&tiers).max(work.done.range(..FRESH).next_back().map_or(0, |(level, _)| *level));
+            let level = |tier: u64| {
+                let range = tier..=if tier == FRESH { u64::MAX } else { tier };
+                let runs = tiers.all.range(range.clone()).flat_map(|(_, tier)| &tier.runs);
+                let (counts, done) = (tiers.counts(range), work.done.get(&tier).copied().unwrap_or_default());
+                LevelStatus {
+                    runs: runs.clone().count() as u64,
+                    blocks: runs.map(|run| run.blocks).sum(),
+                    items: counts.items,
+                    tombstones: counts.tombstones,
+                    bytes: counts.bytes,
+                    written_blocks: done.written,
+                    written_bytes: done.written_bytes,
+                    remapped_blocks: done.remapped,
+                    unread_blocks: done.unread,
+                    read_blocks: done.read,
+                    copied_bytes: done.long_bytes,
+                }
+            };
+            let levels = [FRESH].into_iter().chain((0..=top).rev()).map(level).collect();
+            LsmStatus { memtable_bytes: table.memtables.borrow().memory(), busy: self.is_busy(table), levels }
+        };
+        self.tables.borrow().iter().map(|(id, table)| (*id, of_table(table))).collect()
+    }
+}
