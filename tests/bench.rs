@@ -1,4 +1,4 @@
-//! `wearless bench ycsb` at a small size: that its reports add up. Nothing here depends on speed.
+//! `wearless bench` at a small size: that its reports add up. Nothing here depends on speed.
 
 #![cfg(feature = "spdk")]
 
@@ -48,6 +48,8 @@ fn every_workload_runs_on_the_model() {
         ("f", "conventional", "--nowa off"),
         ("a", "conventional", "--nowa bursts"),
         ("d", "conventional", "--engine in-place"),
+        ("e", "zns", "--engine lsm"),
+        ("f", "conventional", "--engine lsm"),
     ] {
         let small = "--records 20000 --fill 0.04 --compress-to 0.5 --warm-up 0";
         let report = report(&format!("--workload {workload} --drive {drive} {more} {small}"));
@@ -70,6 +72,23 @@ fn the_baseline_writes_every_page_twice_and_the_drive_then_moves_them() {
     assert!(number(&baseline, "doublewrite_bytes") > 0.0 && number(&baseline, "values_verified") > 0.0, "{baseline}");
     assert!(number(&ours, "ssd_waf") <= 1.02 && number(&ours, "total_waf") < 1.0, "{ours}");
     assert!(number(&baseline, "total_waf") > 4.0 * number(&ours, "total_waf"), "{ours}\n{baseline}");
+}
+
+#[test]
+fn remapping_saves_what_the_report_says() {
+    let run = |flags: &str| {
+        let flags = format!("bench compaction --json --drive zns {flags}");
+        let output = Command::new(env!("CARGO_BIN_EXE_wearless")).args(flags.split(' ')).output().unwrap();
+        assert!(output.status.success(), "{flags}: {}", String::from_utf8_lossy(&output.stderr));
+        serde_json::from_slice::<Value>(&output.stdout).unwrap()
+    };
+    let [off, on] = ["off", "on"].map(|remap| run(&format!("--data 16MiB --item-size 2048 --remap {remap}")));
+    assert!(number(&off, "unchanged_block_ratio") == 0.0 && number(&on, "unchanged_block_ratio") > 0.3, "{on}");
+    assert!(number(&on, "host_bytes") < 0.8 * number(&off, "host_bytes"), "{on}\n{off}");
+    assert!(on["live_bytes"] == off["live_bytes"] && on["host_bytes"] == on["written"]["total"], "{on}\n{off}");
+    let long = run("--data 8MiB --item-size 4096 --remap off --load zipfian --fill 0.1");
+    assert!(number(&long, "overflow_copied_bytes") > 0.0, "{long}");
+    assert!(number(&run("--data 1MiB --load mixgraph --fill 0.02"), "values_verified") > 30_000.0);
 }
 
 #[test]

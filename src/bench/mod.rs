@@ -3,6 +3,7 @@
 //! A benchmark runs the product's own code on a scratch pool. It counts no bytes itself: they come from the engine's
 //! counters and the drive's. A report repeats every parameter, and says when its figures are from the flash model.
 
+pub mod compaction;
 mod cost;
 mod in_place;
 pub mod pages;

@@ -87,6 +87,13 @@ enum Benchmark {
         #[command(flatten)]
         output: Output,
     },
+    /// What an LSM table's merges write, with and without remapping
+    Compaction {
+        #[command(flatten)]
+        options: bench::compaction::Options,
+        #[command(flatten)]
+        output: Output,
+    },
     /// TPC-C's transactions, and then its consistency conditions
     Tpcc {
         #[command(flatten)]
@@ -127,6 +134,9 @@ pub fn run_command_line() -> ExitCode {
         Verb::Probe(arguments) => probe::run(&arguments),
         Verb::Bench(Benchmark::Pages { options, output }) => {
             bench::pages::run(options).and_then(|report| output.report(&report))
+        }
+        Verb::Bench(Benchmark::Compaction { options, output }) => {
+            bench::compaction::run(options).and_then(|report| output.report(&report))
         }
         Verb::Bench(Benchmark::Tpcc { options, output }) => {
             bench::tpcc::run(options).and_then(|report| output.report(&report).and(report.check()))

@@ -21,7 +21,7 @@ use crate::bench::in_place::InPlace;
 use crate::bench::progress::Progress;
 use crate::bench::ycsb::{Commits, Engine, Reading, first_cores};
 use crate::bench::{Hold, Log};
-use crate::config::{Config, DeviceConfig, DeviceKind, ModelDrive, Role, TableConfig};
+use crate::config::{Config, DeviceConfig, DeviceKind, ModelDrive, Role};
 use crate::error::Result;
 use crate::format::SLOT_BYTES;
 use crate::pool::{Durability, FormatOptions, Layout, Needs, Pool, Runtime, flash_options};
@@ -85,7 +85,7 @@ impl Database {
         let layout = Pool::format_on(&runtime, config, FormatOptions::default())?;
         let pool = Pool::open_on(runtime, config)?;
         baseline.iter().try_for_each(|baseline| baseline.attach(&pool))?;
-        let tables = block_on(Tables::open(&pool, Some(&TableConfig::new(""))))?;
+        let tables = block_on(Tables::open(&pool, Some(&options.engine.table(""))))?;
         Ok((Self { pool: Arc::new(pool), tables, baseline }, layout))
     }
 

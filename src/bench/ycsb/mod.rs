@@ -19,8 +19,9 @@ use futures_lite::future::block_on;
 use options::DEFAULT_RECORDS;
 pub use options::Options;
 pub(super) use options::{Commits, Drive, Engine, codec, default_cores};
+pub(super) use records::mix;
 use report::{Memory, Report, Setting};
-pub(super) use scratch::{Reading, first_cores};
+pub(super) use scratch::{Reading, first_cores, start_scratch};
 use scratch::{Scratch, Sizes};
 use workload::Workload;
 

@@ -1,5 +1,7 @@
 //! The flags of `bench ycsb`, which its report repeats.
 
+use std::path::Path;
+
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ValueEnum, value_parser};
 use serde::Serialize;
@@ -8,7 +10,7 @@ use super::records::{Keys, LEAST_NOISE};
 use super::workload::Workload;
 use crate::bench::policies::Policies;
 use crate::bench::{Hold, Log, Shaping, within};
-use crate::config::{Compression, ModelDrive, allowed_cores, parse_size};
+use crate::config::{Compression, DeviceKind, ModelDrive, TableConfig, allowed_cores, parse_size};
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Options {
@@ -110,8 +112,17 @@ impl Options {
 pub enum Engine {
     /// The pool's B-tree
     Btree,
-    /// The same tree on a baseline that overwrites pages in place, through a doublewrite buffer
+    /// The pool's LSM tree, on a drive and in memory of the sizes that the B-tree would get
+    Lsm,
+    /// The B-tree on a baseline that overwrites pages in place, through a doublewrite buffer
     InPlace,
+}
+
+impl Engine {
+    pub fn table(self, name: &str) -> TableConfig {
+        let engine = if self == Self::Lsm { crate::Engine::Lsm } else { crate::Engine::BTree };
+        TableConfig { engine, ..TableConfig::new(name) }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
@@ -129,6 +140,17 @@ impl Drive {
         match self {
             Self::File => "a file, which does not tell what its flash does",
             _ => "the flash model: wear is simulated, and speed is not a drive's",
+        }
+    }
+
+    /// A new one, which if it is a file lies in `folder`.
+    pub fn scratch(self, size: u64, unit: Option<u64>, folder: &str) -> DeviceKind {
+        match self.model() {
+            Some(drive) => DeviceKind::Model { drive, size, spare: DeviceKind::DEFAULT_SPARE, unit },
+            None => {
+                let path = Path::new(folder).join(format!("wearless-{}.img", uuid::Uuid::new_v4().simple()));
+                DeviceKind::File { path, size: Some(size) }
+            }
         }
     }
 

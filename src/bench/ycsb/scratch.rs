@@ -1,6 +1,5 @@
 //! A pool with one table and its clients, of which nothing remains once it is dropped.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -13,7 +12,7 @@ use super::records::Records;
 use crate::bench::in_place::InPlace;
 use crate::bench::zipf::Zipf;
 use crate::bench::{Hold, Log};
-use crate::config::{Config, DeviceConfig, DeviceKind, Role, TableConfig, allowed_cores};
+use crate::config::{Config, DeviceConfig, DeviceKind, Role, allowed_cores};
 use crate::error::{Error, Result};
 use crate::pool::{Durability, FormatOptions, Layout, Needs, ObjectStatus, Pool, Runtime, Status};
 
@@ -42,14 +41,7 @@ pub struct Scratch {
 impl Scratch {
     pub fn new(options: &Options, sizes: Sizes, noise: f64, needs: Needs) -> Result<Self> {
         let mut config = config(options, sizes)?;
-        let runtime = Runtime::start(&config, Needs { create: true, ..needs });
-        // Files without a name are gone however the process ends.
-        for device in &config.devices {
-            if let DeviceKind::File { path, .. } = &device.kind {
-                let _ = std::fs::remove_file(path);
-            }
-        }
-        let mut runtime = runtime?;
+        let mut runtime = start_scratch(&config, needs)?;
         let baseline = (options.engine == Engine::InPlace).then(|| InPlace::take_over(&mut runtime, &mut config));
         let layout = Pool::format_on(&runtime, &config, FormatOptions::default())?;
         let pool = Pool::open_on(runtime, &config)?;
@@ -58,7 +50,7 @@ impl Scratch {
         let clients = Clients {
             cores: pool.runtime().cores().to_vec(),
             count: options.clients.into(),
-            table: block_on(pool.create_table(&TableConfig::new(TABLE)))?.with_durability(durability),
+            table: block_on(pool.create_table(&options.engine.table(TABLE)))?.with_durability(durability),
             records: Records { keys: options.keys, noise, seed: options.seed },
             zipf: Zipf::new(options.records, options.zipf),
             history: History::new(options.records, options.clients.into()),
@@ -92,6 +84,17 @@ impl Reading {
     }
 }
 
+/// Creates the config's files without names, so that they are gone however the process ends.
+pub fn start_scratch(config: &Config, needs: Needs) -> Result<Runtime> {
+    let runtime = Runtime::start(config, Needs { create: true, ..needs });
+    for device in &config.devices {
+        if let DeviceKind::File { path, .. } = &device.kind {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+    runtime
+}
+
 pub fn first_cores(count: u16) -> Result<Vec<usize>> {
     let allowed = allowed_cores();
     let too_few = || Error::Invalid(format!("this process may use only {} core(s); lower --cores", allowed.len()));
@@ -99,15 +102,7 @@ pub fn first_cores(count: u16) -> Result<Vec<usize>> {
 }
 
 fn config(options: &Options, sizes: Sizes) -> Result<Config> {
-    let kind = || match options.drive.model() {
-        Some(drive) => {
-            DeviceKind::Model { drive, size: sizes.drive, spare: DeviceKind::DEFAULT_SPARE, unit: options.unit }
-        }
-        None => {
-            let path = Path::new(&options.dir).join(format!("wearless-{}.img", uuid::Uuid::new_v4().simple()));
-            DeviceKind::File { path, size: Some(sizes.drive) }
-        }
-    };
+    let kind = || options.drive.scratch(sizes.drive, options.unit, &options.dir);
     let data = DeviceConfig { cleaning_unit: options.cleaning_unit, ..DeviceConfig::new(kind()) };
     let log = (options.log == Log::Separate).then(|| DeviceConfig { role: Role::Log, ..DeviceConfig::new(kind()) });
     Ok(Config {
