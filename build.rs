@@ -34,6 +34,8 @@ mod spdk {
         check_version(&includes)?;
         bind(&includes)?;
         link(&flags);
+        // spdk/provide.sh mends this one in place.
+        println!("cargo::rerun-if-changed={}", folder.join("../libspdk_nvmf.a").display());
         // The tests run SPDK's own initiators and its target.
         println!("cargo::rustc-env=SPDK_TOOLS={}", folder.join("../../bin").display());
         Ok(())
@@ -115,7 +117,7 @@ mod spdk {
             .allowlist_function("spdk_(framework_.*|for_each_thread|get_thread|get_io_channel|io_device_.*)")
             .allowlist_function("spdk_(key_get_ctx|keyring_.*|json_parse)")
             .allowlist_function("rte_.*|fopencookie|vsnprintf|calloc")
-            .allowlist_type("spdk_bdev_io_type|spdk_log_level|spdk_nvmf_request_exec_status")
+            .allowlist_type("spdk_bdev_io_type|spdk_log_level|spdk_nvmf_qpair_state|spdk_nvmf_request_exec_status")
             .opaque_type(OPAQUE)
             // Rust cannot put the opaque form of this set of flags in the packed struct that holds it.
             .blocklist_type("spdk_nvme_cdata_oncs")

@@ -46,9 +46,23 @@ build() {
         --without-nvme-cuse --without-vhost --without-virtio && make -j"$(nproc)"
 }
 
+is_mended() { grep -q 'h2c_data->datal > tcp_req->req.length - h2c_data->datao' "$1/lib/nvmf/tcp.c"; }
+
+# SPDK's TCP target adds an offset and a length from the network in 32 bits. A peer that makes the sum wrap can write
+# beyond its buffer, into other hosts' data, before it has even connected. It also takes 0 for a tag, and tags start at 1.
+mend() {
+    sed -i -e 's/if (\(h2c_data->ttag > tqpair->resource_count\))/if (h2c_data->ttag == 0 || \1)/' \
+        -e 's/if ((\(h2c_data->datao\) + \(h2c_data->datal\)) > \(tcp_req->req.length\))/if (\2 == 0 || \2 > \3 - \1)/' \
+        "$1/lib/nvmf/tcp.c"
+    is_mended "$1" || die "$1/lib/nvmf/tcp.c is not as expected, and cannot be mended; name another build in SPDK_DIR"
+    env -u MAKEFLAGS -u MAKELEVEL -u MFLAGS make -s -C "$1/lib/nvmf" >&2
+}
+
 if [ -n "${SPDK_DIR:-}" ]; then
     [ -d "$SPDK_DIR/build/lib/pkgconfig" ] || [ -d "$SPDK_DIR/lib/pkgconfig" ] ||
         die "SPDK_DIR=$SPDK_DIR holds no SPDK build; name a built tree or an install prefix, or unset it"
+    [ ! -f "$SPDK_DIR/lib/nvmf/tcp.c" ] || is_mended "$SPDK_DIR" ||
+        say "warning: the SPDK in $SPDK_DIR lets a peer overrun its buffers; docs/nvme.md says how to mend it"
     realpath "$SPDK_DIR"
     exit
 fi
@@ -67,5 +81,9 @@ if [ ! -e "$tree/.built" ]; then
         die "SPDK did not build; see $tree.log"
     fi
     touch "$tree/.built"
+fi
+if [ ! -e "$tree/.mended" ]; then
+    mend "$tree"
+    touch "$tree/.mended"
 fi
 echo "$tree"

@@ -2,14 +2,17 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::listener::{Client, Listener};
+use super::listener::{Client, Listener, MAX_CLIENTS};
 use super::{Reply, Request, line, socket};
 use crate::error::{Error, Result};
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
+/// Verbs wait for each other, perhaps for long. That must leave room for `status`.
+pub(super) const MAX_VERBS: usize = MAX_CLIENTS / 2;
 
 /// Answers requests until it is dropped, and then removes its socket.
 pub struct Server {
@@ -20,6 +23,14 @@ pub struct Server {
 impl Server {
     /// `answer` may block, but not for ever.
     pub fn start(path: &Path, answer: impl Fn(Request) -> Result<Value> + Send + Sync + 'static) -> Result<Self> {
+        let verbs = Arc::new(());
+        let answer = move |request| {
+            let _place = (request != Request::Status).then(|| verbs.clone());
+            if request != Request::Status && Arc::strong_count(&verbs) > 1 + MAX_VERBS {
+                return Err(Error::Setup(format!("the server is busy with {MAX_VERBS} other verbs; try again later")));
+            }
+            answer(request)
+        };
         let start = |socket| Listener::start("admin", socket, move |client| attend(client, &answer));
         let listener = socket::listen(path).and_then(start).map_err(|cause| {
             Error::Setup(format!("cannot listen on {}: {cause}; choose another `admin_socket`", path.display()))

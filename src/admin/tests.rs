@@ -73,22 +73,26 @@ fn a_failure_reaches_the_client_in_its_own_words() {
 }
 
 #[test]
-fn a_slow_verb_is_not_pushed_out_by_silent_clients_and_holds_up_no_other() {
+fn slow_verbs_are_not_pushed_out_by_silent_clients_and_leave_room_for_status() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("admin.sock");
-    let meeting = std::sync::Arc::new(std::sync::Barrier::new(2));
+    let meeting = std::sync::Arc::new(std::sync::Barrier::new(server::MAX_VERBS + 1));
     let in_the_verb = meeting.clone();
     let answer = move |request| {
-        (0..2).filter(|_| request == Request::ListTables).for_each(|_| _ = in_the_verb.wait());
+        if request == Request::ListTables {
+            in_the_verb.wait();
+            in_the_verb.wait();
+        }
         Ok(json!("well"))
     };
     let _server = Server::start(&path, answer).unwrap();
     std::thread::scope(|scope| {
-        let slow = scope.spawn(|| ask::<String>(&path, &Request::ListTables));
+        let slow = [(); server::MAX_VERBS].map(|()| scope.spawn(|| ask::<String>(&path, &Request::ListTables)));
         meeting.wait();
         let _silent: Vec<_> = (0..2 * listener::MAX_CLIENTS).map(|_| socket::connect(&path).unwrap()).collect();
-        let meanwhile = status(&path);
+        let (status, further) = (status(&path), ask::<String>(&path, &Request::ListVolumes));
         meeting.wait();
-        assert_eq!([meanwhile.unwrap(), slow.join().unwrap().unwrap()], ["well"; 2]);
+        assert!(status.is_ok() && further.unwrap_err().to_string().contains("busy"));
+        assert!(slow.into_iter().all(|verb| verb.join().unwrap().is_ok()));
     });
 }

@@ -100,7 +100,8 @@ impl RemoteTable {
             };
             return Err(match u8::try_from(status) {
                 Ok(kv::NO_SUCH_KEY | kv::KEY_EXISTS) => return Ok(None),
-                Ok(kv::INTERRUPTED) => {
+                // The second is for a command that did not start, as another host's controller was being reset.
+                Ok(kv::INTERRUPTED | 0x07) => {
                     std::thread::sleep(Duration::from_millis(fastrand::u64(..=16 * attempt)));
                     continue;
                 }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering;
 
 use super::service::CoreService;
-use super::{health, identify};
+use super::{health, identify, order};
 use crate::spdk::target::{Answer, CommandSet, Connection, MAX_NAMESPACES, NamespaceId, Pending};
 use crate::spdk::{Command, Status};
 use crate::wire::kv::COMMAND_SET;
@@ -91,14 +91,14 @@ pub fn administer(service: &Rc<CoreService>, admin: Connection, command: Command
                 return pending.complete(Status::INVALID_FIELD);
             }
             service.detach(async move {
-                let Some(report) = this.report().await else { return };
+                let report = this.report().await;
                 let log = health::log(&report, set);
                 let rest = &log[offset as usize..];
                 pending.reply(0, &rest[..rest.len().min(4 * dwords as usize)]);
             });
         }
         (Task::IdentifyTable, Some(table)) => service.detach(async move {
-            let Some(report) = this.report().await else { return };
+            let report = this.report().await;
             pending.reply(0, &identify::table(&table, &report.status));
         }),
         (Task::IdentifyTable, None) if (1..=MAX_NAMESPACES).contains(&nsid) => pending.reply(0, &[0; identify::BYTES]),
@@ -124,10 +124,14 @@ fn set_write_cache(service: &Rc<CoreService>, admin: Connection, enabled: bool, 
         return pending.complete(Status::SUCCESS);
     }
     // The host will send no more flushes, and changes that came in just before are still volatile ones.
-    let (fence, this) = (service.shared.fence(), service.clone());
+    let seen = (1..=MAX_NAMESPACES).filter(|&nsid| pending.sees(nsid));
+    let seen = seen.map(|nsid| NamespaceId { set: CommandSet::Block, nsid }).collect();
+    let (fence, shared) = (service.shared.next_fence(), service.shared.clone());
+    shared.switching.fetch_add(1, Ordering::AcqRel);
     service.detach(async move {
-        let flushed = fence.await.is_ok() && this.flush_volumes().await.is_ok();
+        let flushed = order::settle(fence, seen, &shared.cores).await.is_ok() && shared.flush().await.is_ok();
         pending.complete(if flushed { Status::SUCCESS } else { Status::INTERNAL_ERROR });
+        shared.switching.fetch_sub(1, Ordering::AcqRel);
     });
 }
 
@@ -138,9 +142,7 @@ pub fn amend(service: &CoreService, connection: Connection, command: &Command, a
     let Answer { status, value, data, namespace } = answer;
     match (command.opcode(), selector) {
         (FABRICS, CONNECT) if !connection.is_admin => {
-            let fence = shared.fence();
-            // It fails only when the reactors are stopping.
-            service.detach(async { drop(fence.await) });
+            connection.set.into_iter().for_each(|set| order::raise(shared.next_fence(), set));
         }
         // A host may read either half alone.
         (FABRICS, PROPERTY_GET)

@@ -21,6 +21,8 @@ use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use futures_lite::future::block_on;
 pub use served::{Object, Served};
@@ -155,7 +157,11 @@ impl Export {
         &mut self,
         work: impl AsyncFnOnce(&mut Target) -> Result<(), crate::spdk::Failure> + Send + 'static,
     ) -> Result<()> {
-        block_on(self.cores[0].call(move |_| async move {
+        block_on(self.cores[0].call(move |reactor| async move {
+            // The target's pause would wait for these, and hold up all hosts' keep-alives meanwhile.
+            while CoreService::here()?.shared.switching.load(Ordering::Acquire) > 0 {
+                reactor.sleep(Duration::from_millis(1)).await;
+            }
             let mut target = TARGET.take().expect("an export has a target, and changes it one step at a time");
             let result = work(&mut target).await;
             TARGET.set(Some(target));

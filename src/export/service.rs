@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use futures_util::future::join_all;
+use async_task::Task;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::commands::{self, Change, Request};
-use super::order::{self, Ticket};
+use super::order::Ticket;
 use super::{Object, Served, kv};
 use crate::error::{Error, Result};
 use crate::monitor::{Gauge, Meter, Operation, Report};
@@ -39,13 +39,15 @@ pub struct Shared {
     /// The flushes that are running which no command asked for, and whether one has ever failed.
     pub flushing: AtomicUsize,
     pub flush_failed: AtomicBool,
+    /// The commands to switch a write cache off that are running. No other admin command can take long.
+    pub switching: AtomicUsize,
 }
 
 impl Shared {
     pub fn new(pool: &Arc<Pool>, served: &[Served], cores: Vec<Core>, gauge: Gauge) -> Self {
         let mut volumes = served.iter().filter(|served| served.volume().is_some()).peekable();
         let has_cache = volumes.peek().is_none() || volumes.any(|volume| volume.write_cache);
-        let (budget, last_fence, uncached, flushing, flush_failed) = Default::default();
+        let (budget, last_fence, uncached, flushing, flush_failed, switching) = Default::default();
         Self {
             pool: Arc::downgrade(pool),
             cores,
@@ -56,12 +58,19 @@ impl Shared {
             uncached,
             flushing,
             flush_failed,
+            switching,
         }
     }
 
-    /// Ends when the changes that had reached any core have finished.
-    pub fn fence(&self) -> impl Future<Output = Result<()>> + use<> {
-        order::fence(self.last_fence.fetch_add(1, Ordering::AcqRel) + 1, self.cores.clone())
+    /// A number that is higher than that of every fence so far.
+    pub fn next_fence(&self) -> u64 {
+        self.last_fence.fetch_add(1, Ordering::AcqRel) + 1
+    }
+
+    /// Makes every volume's completed writes durable. One that is held, or has failed, is not in the way.
+    pub fn flush(&self) -> impl Future<Output = Result<()>> + use<> {
+        let sync = self.pool.upgrade().map(|pool| pool.sync());
+        async { sync.ok_or(Error::Closed)?.await }
     }
 }
 
@@ -74,13 +83,22 @@ pub struct CoreService {
     /// The admin queues, among this core's, of the controllers whose write cache is off.
     uncached: RefCell<FxHashSet<Connection>>,
     pub kv: kv::State,
+    _doorman: Task<()>,
 }
 
 impl CoreService {
     /// Becomes the service of the calling core, which is the `index`th.
     pub fn start(shared: Arc<Shared>, index: usize, reactor: &Rc<Reactor>) -> Rc<Self> {
         let (namespaces, uncached, kv) = Default::default();
-        let service = Rc::new(Self { shared, index, reactor: Rc::downgrade(reactor), namespaces, uncached, kv });
+        let clock = reactor.clone();
+        let _doorman = reactor.spawn(async move {
+            loop {
+                clock.sleep(Duration::from_secs(1)).await;
+                target::dismiss_strangers();
+            }
+        });
+        let reactor = Rc::downgrade(reactor);
+        let service = Rc::new(Self { shared, index, reactor, namespaces, uncached, kv, _doorman });
         SERVICE.set(Rc::downgrade(&service));
         target::serve_here(Some(service.clone()));
         service
@@ -106,9 +124,11 @@ impl CoreService {
         &self.shared.gauge.meters[self.index]
     }
 
-    /// Gives nothing if the pool does not answer well within the time in which hosts give a controller up.
-    pub async fn report(&self) -> Option<Arc<Report>> {
-        self.reactor().timeout(Duration::from_secs(10), self.shared.gauge.report()).await?
+    /// The last one, if the pool is slow to answer: a change of namespaces would wait for this command, and all hosts'
+    /// keep-alives for that.
+    pub async fn report(&self) -> Arc<Report> {
+        let gauge = &self.shared.gauge;
+        self.reactor().timeout(Duration::from_secs(2), gauge.report()).await.flatten().unwrap_or_else(|| gauge.last())
     }
 
     pub fn served(&self, id: NamespaceId) -> Option<Rc<Served>> {
@@ -166,23 +186,14 @@ impl CoreService {
                     Change::Copy(_) => Operation::Copy,
                 };
                 let durable = durable || !served.write_cache || self.shared.uncached.load(Ordering::Acquire) > 0;
-                let ticket = Ticket::take();
+                let ticket = Ticket::take(served.id());
                 self.detach(async move {
-                    let result = ticket.run(change.apply(volume(&served), durable)).await;
+                    let result = ticket.run(&this.shared.cores, change.apply(volume(&served), durable)).await;
                     this.finish(io, volume(&served), result);
                     this.meter().time(operation, began);
                 });
             }
         }
-    }
-
-    /// A volume that fails does not keep the others from being flushed.
-    pub fn flush_volumes(&self) -> impl Future<Output = Result<()>> + use<> {
-        let flush = async |served: Rc<Served>| served.volume().expect("the others are left out").flush().await;
-        let namespaces = self.namespaces.borrow();
-        let flushes = join_all(namespaces.values().filter(|served| served.volume().is_some()).cloned().map(flush));
-        // One that is being deleted has nothing left to keep.
-        async { flushes.await.into_iter().filter(|flush| !matches!(flush, Err(Error::NotFound { .. }))).collect() }
     }
 
     pub fn has_write_cache_on(&self, admin: Connection) -> bool {
@@ -224,7 +235,7 @@ impl Service for CoreService {
         match connection.set {
             Some(CommandSet::Block) if connection.is_admin => self.note_write_cache(connection, true),
             Some(CommandSet::Block) => {
-                let (shared, flushes) = (self.shared.clone(), self.flush_volumes());
+                let (shared, flushes) = (self.shared.clone(), self.shared.flush());
                 shared.flushing.fetch_add(1, Ordering::AcqRel);
                 self.detach(async move {
                     shared.flush_failed.fetch_or(flushes.await.is_err(), Ordering::AcqRel);

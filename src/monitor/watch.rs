@@ -1,7 +1,7 @@
 //! The monitor's thread. However many ask it, it makes at most one report a second.
 
-use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -32,12 +32,13 @@ pub struct Watch {
     thread: Option<JoinHandle<()>>,
 }
 
-/// What reactors may hold: it never blocks, and does not keep the pool open.
+/// What reactors may hold: it waits for no thread, and does not keep the pool open.
 #[derive(Clone)]
 pub struct Gauge {
     /// One for each core.
     pub meters: Arc<[Meter]>,
     ask: SyncSender<Question>,
+    last: Arc<Mutex<Arc<Report>>>,
 }
 
 impl Gauge {
@@ -47,14 +48,20 @@ impl Gauge {
         self.ask.try_send(Some(reply)).ok()?;
         report.await.ok()
     }
+
+    /// The report that was last given out, however old.
+    pub fn last(&self) -> Arc<Report> {
+        self.last.lock().expect("nothing panics under it").clone()
+    }
 }
 
 impl Watch {
     pub fn start(monitor: Arc<Monitor>) -> Result<Self> {
         monitor.lifetime().save(&monitor.pool, true);
         let (ask, questions) = mpsc::sync_channel(MOST_WAITING);
-        let gauge = Gauge { meters: monitor.meters.clone(), ask };
-        let thread = thread::Builder::new().name("monitor".into()).spawn(move || run(&monitor, &questions));
+        let last = Arc::new(Mutex::new(Arc::new(monitor.report())));
+        let gauge = Gauge { meters: monitor.meters.clone(), ask, last: last.clone() };
+        let thread = thread::Builder::new().name("monitor".into()).spawn(move || run(&monitor, &questions, &last));
         let thread = thread.map_err(|cause| Error::Setup(format!("cannot make a thread: {cause}")))?;
         Ok(Self { gauge, thread: Some(thread) })
     }
@@ -68,7 +75,7 @@ impl Drop for Watch {
     }
 }
 
-fn run(monitor: &Monitor, questions: &Receiver<Question>) {
+fn run(monitor: &Monitor, questions: &Receiver<Question>, shared: &Mutex<Arc<Report>>) {
     let (pool, mut last) = (&*monitor.pool, None::<(Arc<Report>, Instant)>);
     let (mut round, mut saved) = (Instant::now(), (Instant::now(), pool.written().total));
     let (mut next_alarm, mut logged) = (monitor.space_warning, Vec::new());
@@ -77,6 +84,7 @@ fn run(monitor: &Monitor, questions: &Receiver<Question>) {
             Ok(Some(reply)) => {
                 last.take_if(|(_, made)| made.elapsed() > TICK);
                 let (report, _) = last.get_or_insert_with(|| (Arc::new(monitor.report()), Instant::now()));
+                let _old = std::mem::replace(&mut *shared.lock().expect("nothing panics under it"), report.clone());
                 // The asker may have given up.
                 let _ = reply.send(report.clone());
             }

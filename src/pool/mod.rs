@@ -149,12 +149,13 @@ impl Pool {
     }
 
     /// Makes every write that has finished durable, in all tables and volumes.
-    pub async fn sync(&self) -> Result<()> {
+    pub fn sync(&self) -> impl Future<Output = Result<()>> + use<> {
         let flush = async |shard: Rc<Shard>| {
             shard.blocks.flush().await;
             Ok(())
         };
-        self.shards.call_all(flush).await.map(drop)
+        let shards = self.shards.clone();
+        async move { shards.call_all(flush).await.map(drop) }
     }
 
     /// Writes every page that is dirty now, so that a crash would leave recovery little to do.

@@ -79,6 +79,9 @@ fn a_deletion_that_waits_for_the_drive_holds_up_no_other_volume_and_no_keep_aliv
     stuck.submit(Namespace { nsid: 3, ..VOLUME }.write(0, &[1; 4096]).with(12, FUA))?;
     let mut delete = appliance.command(&["volume", "delete", "slow", "--yes"]);
     let delete = Process::spawn(&mut delete, &appliance.folder().join("delete.log"));
+    assert_eq!(controller.log_page(0x02, 512)?[0], 0, "the SMART log does not wait for the drive");
+    // A new connection's write does not wait for one to another volume.
+    controller.io_queue()?.succeed(VOLUME.write(4096, &[2; 4096]))?;
     for _ in 0..50 {
         controller.admin.succeed(Command::new(0x18, 0))?;
         assert_eq!(queue.read(VOLUME, 0, 4096)?, [0; 4096]);

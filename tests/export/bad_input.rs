@@ -1,6 +1,6 @@
 //! Malformed commands, wrong lengths and oversized requests get an error, while another client works on undisturbed.
 
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
@@ -10,6 +10,7 @@ use std::{fs, panic, thread};
 use crate::common::appliance::{Appliance, NQN, SMALL_BLOCKS, TABLES_NQN};
 use crate::common::initiator::{Bulk, Command, MAX_TRANSFER, status};
 use crate::common::noise;
+use crate::common::process::PATIENCE;
 use crate::tables::{fetch, retrieve, store, submit, with_table};
 
 /// What the other client writes, so that it fills the buffers that all hosts share.
@@ -141,7 +142,7 @@ fn a_broken_connection_or_admin_request_fails_alone() -> io::Result<()> {
             let mut stream = TcpStream::connect(appliance.address)?;
             stream.write_all(&noise(seed, 200))?;
             let mut kind = [0];
-            io::Read::read_exact(&mut stream, &mut kind)?;
+            stream.read_exact(&mut kind)?;
             assert_eq!(kind, [3], "a request to terminate");
         }
 
@@ -170,4 +171,68 @@ fn a_broken_connection_or_admin_request_fails_alone() -> io::Result<()> {
         assert_eq!(appliance.json(&["volume", "list"])["volumes"].as_array().unwrap().len(), 2);
         Ok(())
     })
+}
+
+const TERMINATION: u8 = 3;
+const DATA_TO_CONTROLLER: u8 = 6;
+
+/// A peer that has exchanged greetings, and sent no Connect.
+struct Stranger(TcpStream);
+
+impl Stranger {
+    fn new(appliance: &Appliance) -> io::Result<Self> {
+        let mut stranger = Self(TcpStream::connect(appliance.address)?);
+        stranger.0.set_read_timeout(Some(PATIENCE))?;
+        stranger.send(0, &[0; 30], &[])?;
+        stranger.0.read_exact(&mut [0; 128]).map(|()| stranger)
+    }
+
+    fn send(&mut self, kind: u8, dwords: &[u32], data: &[u8]) -> io::Result<()> {
+        let header = 8 + 4 * dwords.len() as u8;
+        let common = u32::from_le_bytes([kind, 0, header, if data.is_empty() { 0 } else { header }]);
+        let dwords = [&[common, u32::from(header) + data.len() as u32], dwords].concat();
+        self.0.write_all(&dwords.iter().flat_map(|dword| dword.to_le_bytes()).chain(data.to_vec()).collect::<Vec<_>>())
+    }
+
+    /// Starts a long write, and returns the tag under which its data is asked for.
+    fn begin_write(&mut self) -> io::Result<u32> {
+        let (mut command, mut ready) = ([0; 16], [0; 24]);
+        (command[0], command[8], command[9]) = (0x4001, MAX_TRANSFER as u32, 0x5a << 24);
+        self.send(4, &command, &[])?;
+        self.0.read_exact(&mut ready).map(|()| u16::from_le_bytes([ready[10], ready[11]]).into())
+    }
+}
+
+#[test]
+fn data_that_does_not_fit_its_command_ends_the_connection() -> io::Result<()> {
+    beside_another_client(|appliance| {
+        // The first length wraps around to just inside the buffer.
+        for (has_tag, length) in [(true, u32::MAX - 2047), (true, MAX_TRANSFER as u32), (true, 0), (false, 4096)] {
+            let mut stranger = Stranger::new(appliance)?;
+            let tag = stranger.begin_write()? << 16;
+            stranger.send(DATA_TO_CONTROLLER, &[tag, 0, 4096, 0], &[1; 4096])?;
+            stranger.send(DATA_TO_CONTROLLER, &[if has_tag { tag } else { 0 }, 4096, length, 0], &[])?;
+            let mut kind = [0];
+            stranger.0.read_exact(&mut kind).expect("the server is waiting for that much data");
+            assert_eq!(kind, [TERMINATION]);
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn peers_that_never_connect_lose_their_place_and_their_buffers() -> io::Result<()> {
+    let appliance = Appliance::new();
+    let _server = appliance.serve();
+    let (_controller, mut queue) = appliance.connect();
+    // More than SPDK's heap has room for.
+    let mut idle = (0..400).map(|_| Stranger::new(&appliance)).collect::<io::Result<Vec<_>>>()?;
+    assert_eq!(idle[0].0.read(&mut [0])?, 0);
+    appliance.connect().1.write(SMALL_BLOCKS, 0, &noise(1, MAX_TRANSFER))?;
+
+    let mut stalled = Stranger::new(&appliance)?;
+    stalled.begin_write()?;
+    assert_eq!(stalled.0.read(&mut [0])?, 0);
+    assert!(queue.read(SMALL_BLOCKS, 0, MAX_TRANSFER)? == noise(1, MAX_TRANSFER), "an idle host stays connected");
+    Ok(())
 }

@@ -245,3 +245,18 @@ fn the_kv_verbs_keep_every_byte() {
     assert!(appliance.fail(&["kv", "scan"]).contains("--table"));
     assert_eq!(kv(&["scan", "--table", "second"]), "");
 }
+
+#[test]
+fn list_finds_short_keys_among_pages_of_long_ones() -> io::Result<()> {
+    let appliance = with_table();
+    let _server = appliance.serve();
+    let mut batch = Batch::new();
+    for number in 0..1000u32 {
+        batch.put([&number.to_be_bytes()[..], &[0; 16][..if number % 333 == 0 { 0 } else { 16 }]].concat(), "value");
+    }
+    table(&appliance).write(batch).unwrap();
+    let list = appliance.connect_to(TABLES_NQN).1.succeed(keyed(0x06, b"").with(10, 512).receiving(512))?.data;
+    let keys = list[4..].chunks(8).take(field(&list, 0, 4) as usize).map(|entry| entry[2..6].to_vec());
+    assert_eq!(keys.collect::<Vec<_>>(), [0u32, 333, 666, 999].map(u32::to_be_bytes));
+    Ok(())
+}

@@ -9,6 +9,7 @@ use crate::export::service::CoreService;
 use crate::format::bytes::Writer;
 use crate::monitor::Operation;
 use crate::spdk::Status;
+use crate::spdk::target::Io;
 use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Page, Range, Request, SHORT_KEY_BYTES};
 use crate::{Batch, Table};
 
@@ -125,21 +126,35 @@ async fn scan(table: &Table, Range { start, end, reverse, most_rows }: Range) ->
     Ok(page)
 }
 
-/// The standard List: as many keys from `start` on as fit in `size` bytes, of those that a command can name.
-pub async fn list(service: &CoreService, table: &Table, start: Vec<u8>, size: usize) -> Result<Vec<u8>, Status> {
+/// The standard List: as many keys from `start` on as fit in `size` bytes, of those that a command can name. It may
+/// have to pass over any number of others, so it takes a turn for each page.
+pub async fn list(
+    service: &CoreService,
+    table: &Table,
+    start: Vec<u8>,
+    size: usize,
+    io: &Io,
+) -> Result<Vec<u8>, Status> {
     const COUNT_BYTES: usize = 4;
+    const ROWS: u32 = 256;
     if size < COUNT_BYTES {
         return Err(Status::INVALID_FIELD);
     }
-    let _turn = service.kv.reads.acquire(1).await;
-    let (mut scan, mut entries, mut count) = (table.scan(start..), Vec::new(), 0u32);
-    while let Some((key, _)) = scan.next().await.map_err(|error| status(service, table, &error))? {
-        if (1..=SHORT_KEY_BYTES).contains(&key.len()) {
+    let (mut next, mut entries, mut count) = (Some(start), Vec::new(), 0u32);
+    'pages: while let Some(start) = next {
+        let _turn = service.kv.reads.acquire(1).await;
+        if io.is_abandoned() {
+            return Err(Status::NOT_READY);
+        }
+        let page = scan(table, Range { start, end: None, reverse: false, most_rows: ROWS }).await;
+        let page = page.map_err(|error| status(service, table, &error))?;
+        next = page.rows.last().filter(|_| !page.is_last).map(|(key, _)| [&key[..], &[0]].concat());
+        for (key, _) in page.rows.iter().filter(|(key, _)| (1..=SHORT_KEY_BYTES).contains(&key.len())) {
             let end = entries.len() + (2 + key.len()).next_multiple_of(4);
             if COUNT_BYTES + end > size {
-                break;
+                break 'pages;
             }
-            entries.u16(key.len() as u16).bytes(&key).resize(end, 0);
+            entries.u16(key.len() as u16).bytes(key).resize(end, 0);
             count += 1;
         }
     }

@@ -42,10 +42,10 @@ type Outcome = Result<(u32, Vec<u8>), Status>;
 pub fn submit(service: &Rc<CoreService>, mut io: Io, served: Rc<Served>) {
     // What is left is Flush, and nothing is volatile.
     let Operation::Other(command) = io.operation() else { return io.complete(Status::SUCCESS) };
-    let (this, ticket) = (service.clone(), CHANGING.contains(&command.opcode()).then(Ticket::take));
+    let (this, ticket) = (service.clone(), CHANGING.contains(&command.opcode()).then(|| Ticket::take(served.id())));
     service.detach(async move {
         let work = run(&this, &served, &command, &mut io);
-        match if let Some(ticket) = ticket { ticket.run(work).await } else { work.await } {
+        match if let Some(ticket) = ticket { ticket.run(&this.shared.cores, work).await } else { work.await } {
             Ok((value, data)) if data.is_empty() => io.with_value(value).complete(Status::SUCCESS),
             Ok((value, data)) => io.with_value(value).reply(&data),
             Err(status) => io.complete(status),
@@ -82,7 +82,7 @@ async fn run(service: &CoreService, served: &Served, command: &Command, io: &mut
         kv::DELETE => change(None, Condition::None)?,
         kv::RETRIEVE => Request::Get(key(command)?),
         kv::EXIST => Request::Exist(key(command)?),
-        kv::LIST => return Ok((0, execute::list(service, table, key(command)?, size).await?)),
+        kv::LIST => return Ok((0, execute::list(service, table, key(command)?, size, io).await?)),
         kv::SUBMIT => return exchange::submit(service, table, io.connection(), *command, io.data(size)).await,
         kv::FETCH => return exchange::fetch(service, table, io.connection(), *command).await,
         _ => return Err(Status::INVALID_OPCODE),

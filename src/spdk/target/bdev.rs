@@ -8,7 +8,7 @@ use std::slice;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
-use super::{CommandSet, Connection, service, transport, wait, with_code};
+use super::{CommandSet, Connection, service, strangers, transport, wait, with_code};
 use crate::spdk::{Command, Result, Status, c_string, check, sys};
 
 const FORCE_UNIT_ACCESS: u32 = 1 << 30;
@@ -70,14 +70,23 @@ impl Io {
         unsafe { (*(*self.raw().bdev).ctxt.cast::<Parts>()).id }
     }
 
-    /// Of an [`Operation::Other`].
-    pub fn connection(&self) -> Connection {
-        assert_eq!(u32::from(self.raw().type_), sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD);
+    /// Of an [`Operation::Write`] or [`Operation::Other`]. It exists for as long as the command.
+    fn pair(&self) -> *mut sys::spdk_nvmf_qpair {
+        assert!([sys::SPDK_BDEV_IO_TYPE_WRITE, sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD].contains(&self.raw().type_.into()));
         // SAFETY: only the target submits these, with the request as the argument, which outlives the command.
-        unsafe {
-            let request = sys::spdk_bdev_io_get_cb_arg(self.raw.as_ptr()).cast::<sys::spdk_nvmf_request>();
-            transport::connection((*request).qpair)
-        }
+        unsafe { (*sys::spdk_bdev_io_get_cb_arg(self.raw.as_ptr()).cast::<sys::spdk_nvmf_request>()).qpair }
+    }
+
+    /// Of an [`Operation::Write`] or [`Operation::Other`].
+    pub fn connection(&self) -> Connection {
+        // SAFETY: the pair exists.
+        unsafe { transport::connection(self.pair()) }
+    }
+
+    /// Likewise: whether its connection is closing, so that no host will hear the answer.
+    pub fn is_abandoned(&self) -> bool {
+        // SAFETY: the pair exists.
+        !unsafe { strangers::is_enabled(self.pair()) }
     }
 
     pub fn operation(&self) -> Operation {
@@ -287,6 +296,8 @@ extern "C" fn submit(_channel: *mut sys::spdk_io_channel, raw: *mut sys::spdk_bd
     let mut io = Io { raw: NonNull::new(raw).expect("SPDK submits a command"), status: Status::NOT_READY, value: 0 };
     // Not every caller asks first which types are supported.
     match io.raw().type_.into() {
+        // SPDK has held it back for want of memory. Its host may have reconnected since, and written there again.
+        sys::SPDK_BDEV_IO_TYPE_WRITE | sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD if io.is_abandoned() => {}
         sys::SPDK_BDEV_IO_TYPE_READ
         | sys::SPDK_BDEV_IO_TYPE_WRITE
         | sys::SPDK_BDEV_IO_TYPE_FLUSH

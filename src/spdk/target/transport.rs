@@ -1,5 +1,5 @@
-//! SPDK's transports, each with two of its operations wrapped so that the [`Service`](super::Service) sees replies
-//! before they are sent, and connections when they end. The target offers no other way to learn of a shutdown.
+//! SPDK's transports, each with three of its operations wrapped so that we see replies before they are sent, and
+//! connections when they begin and end. The target offers no other way to learn of a shutdown.
 //!
 //! Dataset Management, Write Zeroes and Copy take a detour. SPDK's own handling skips ranges of the first when it runs
 //! short of memory, refuses the second with its deallocate bit, and gives the third one range and no FUA. So they are
@@ -7,14 +7,15 @@
 //! whole. Store and Retrieve take the same way: SPDK reads them as Write and Read, and refuses them because a key-value
 //! namespace has no blocks.
 
-use std::ffi::c_void;
+use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering;
 
 use super::layers::{LARGE_BUFFERS_PER_CORE, MAX_TRANSFER};
 use super::{
-    Answer, CommandSet, Connection, NamespaceId, POLL_GROUP, SUBSYSTEMS, admin, non_null, service, wait, with_code,
+    Answer, CommandSet, Connection, NamespaceId, POLL_GROUP, SUBSYSTEMS, admin, non_null, service, strangers, wait,
+    with_code,
 };
 use crate::spdk::command::DO_NOT_RETRY;
 use crate::spdk::{Command, Failure, Result, Status, check, sys};
@@ -78,8 +79,12 @@ pub async fn add(target: *mut sys::spdk_nvmf_tgt, fabric: Fabric, cores: usize) 
     // SAFETY: nothing else knows of the transport yet. The wrappers call the operations that they replace.
     unsafe {
         let original = *(*transport).ops;
-        let wrapped =
-            sys::spdk_nvmf_transport_ops { req_complete: Some(complete), qpair_fini: Some(close), ..original };
+        let wrapped = sys::spdk_nvmf_transport_ops {
+            req_complete: Some(complete),
+            poll_group_add: Some(open),
+            qpair_fini: Some(close),
+            ..original
+        };
         (*transport).ops =
             ptr::from_ref(OPERATIONS[fabric as usize].get_or_init(|| Operations { wrapped, original })).cast();
     }
@@ -182,6 +187,14 @@ fn is_final(status: Status) -> bool {
         || status.is_about_key_or_value()
 }
 
+unsafe extern "C" fn open(group: *mut sys::spdk_nvmf_transport_poll_group, pair: *mut sys::spdk_nvmf_qpair) -> c_int {
+    // SAFETY: the target passes a queue pair that now belongs to this core, and ends it through `close`.
+    unsafe {
+        strangers::welcome(pair);
+        original(pair).poll_group_add.expect("every transport has it")(group, pair)
+    }
+}
+
 /// The end of a controller's admin connection, of which the target has not been told yet. Until it is, the controller
 /// exists, so its address stands for no other.
 struct Closing {
@@ -195,6 +208,7 @@ unsafe extern "C" fn close(
     closed: sys::spdk_nvmf_transport_qpair_fini_cb,
     context: *mut c_void,
 ) {
+    strangers::forget(pair);
     // SAFETY: the queue pair exists until the original operation frees it, which then calls back once.
     unsafe {
         let close = original(pair).qpair_fini.expect("every transport has it");
