@@ -60,7 +60,11 @@ pub fn amend_controller(data: &mut [u8], set: Option<CommandSet>, has_cache: boo
         data[520] |= HAS_DATASET_MANAGEMENT | HAS_WRITE_ZEROES;
         copy::amend_controller(data);
     }
-    if !has_cache {
+    if has_cache {
+        // CMIC: one port and one controller. With more, Linux puts its multipath layer on top, which reports a Flush
+        // as done when the connection breaks under it, although the cache is then lost.
+        data[76] = 0;
+    } else {
         data[525] &= !HAS_WRITE_CACHE;
     }
 }

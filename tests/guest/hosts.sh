@@ -95,11 +95,24 @@ sky --opcode 1 --cdw10 4 --cdw11 0x203 --write --data-len 4 --input-file value 2
 [ "$(wearless kv get sky --config a.toml)" = blue ]
 nvme disconnect --nqn "$NQN:a:kv"
 
-echo '--- A volume appears, and grows while it is mounted.'
+echo '--- A volume appears.'
 authenticate a
 wearless volume create files --size 32MiB --config a.toml
 await find_volume a 1
 mkfs.ext4 -q "$DEVICE"
+
+echo '--- Linux fails a flush that the server dies over.'
+kill -STOP "$(cat a.pid)"
+dd if=/dev/null of="$DEVICE" conv=fsync,notrunc &
+flushing=$!
+await grep -qs 'blkdev_issue_flush' /proc/$flushing/stack
+crash a
+fails wait "$flushing"
+serve a
+authenticate a
+await find_volume a 1
+
+echo '--- The volume grows while it is mounted.'
 mount -t ext4 "$DEVICE" /mnt
 wearless volume grow files --size 96MiB --config a.toml
 await has_sectors "$DEVICE" $((96 * 2048))
