@@ -157,7 +157,7 @@ fn measure(options: &Options, dir: &Path, out: &Path) -> Result<Results> {
         take_stock(&mut results);
         save(&results, out)?;
     }
-    results.wear = plan.wear.as_ref().map(|wear| wear.run(&program, profile, &progress)).transpose()?;
+    results.wear = plan.wear.as_ref().map(|wear| wear.run(&program, &scratch.files, profile, &progress)).transpose()?;
     take_stock(&mut results);
     Ok(results)
 }

@@ -37,6 +37,8 @@ pub struct Curve {
 pub struct Paper {
     pub title: String,
     pub about: String,
+    /// A run that comes first, to record a trace for the others.
+    pub recording: Option<String>,
     #[serde(rename = "figure")]
     pub figures: Vec<Figure>,
 }
@@ -71,17 +73,23 @@ impl Figure {
 }
 
 impl Wear {
-    /// Each once, with the keys that are wanted of it.
-    fn runs(&self, profile: &Profile) -> BTreeMap<String, Vec<&str>> {
-        let points =
-            self.curves.iter().flat_map(|curve| self.fills.iter().map(|&fill| (curve.run_at(fill), "total_waf")));
-        let figures = self.papers.iter().flat_map(|paper| &paper.figures);
-        let figures = figures.flat_map(|figure| figure.runs().map(|run| (run.clone(), &*figure.key)));
-        let mut runs: BTreeMap<String, Vec<&str>> = BTreeMap::new();
-        for (run, key) in points.chain(figures) {
-            let alike = runs.keys().filter(|other| verb(other) == verb(&run) && **other != run).count();
-            if profile.most_model_runs.is_none_or(|most| alike < most) {
-                runs.entry(run).or_default().push(key);
+    /// Each once and in order, with the keys that are wanted of it.
+    fn runs(&self, profile: &Profile) -> Vec<(String, Vec<&str>)> {
+        let points = self.curves.iter().flat_map(|curve| self.fills.iter().map(|&fill| curve.run_at(fill)));
+        let mut wanted: Vec<_> = points.map(|run| (run, Some("total_waf"))).collect();
+        for paper in &self.papers {
+            wanted.extend(paper.recording.clone().map(|run| (run, None)));
+            for figure in &paper.figures {
+                wanted.extend(figure.runs().map(|run| (run.clone(), Some(&*figure.key))));
+            }
+        }
+        let mut runs: Vec<(String, Vec<&str>)> = Vec::new();
+        for (run, key) in wanted {
+            let alike = runs.iter().filter(|(other, _)| verb(other) == verb(&run)).count();
+            match runs.iter_mut().find(|(other, _)| *other == run) {
+                Some((_, keys)) => keys.extend(key),
+                None if profile.most_model_runs.is_some_and(|most| alike >= most) => {}
+                None => runs.push((run, key.into_iter().collect())),
             }
         }
         runs
@@ -91,15 +99,16 @@ impl Wear {
         Cost::guessed(self.runs(profile).len() as f64 * RUN_COST * profile.seconds)
     }
 
-    pub fn run(&self, program: &Path, profile: &Profile, progress: &Progress) -> Result<WearResults> {
+    pub fn run(&self, program: &Path, scratch: &Path, profile: &Profile, progress: &Progress) -> Result<WearResults> {
         let mut reports = BTreeMap::new();
         for (run, keys) in self.runs(profile) {
             let name = format!("bench {run}");
             let bench = || -> Result<Value> {
                 let flags = sized(&run, profile);
-                let report = output(Command::new(program).arg("bench").args(flags.split_whitespace()).arg("--json"))?;
-                let report: Value = serde_json::from_str(&report)?;
-                let missing = keys.iter().find(|key| report.get(key).is_none());
+                let mut command = Command::new(program);
+                command.current_dir(scratch).arg("bench").args(flags.split_whitespace()).arg("--json");
+                let report: Value = serde_json::from_str(&output(&mut command)?)?;
+                let missing = keys.iter().find(|key| find(&report, key).is_none());
                 missing.map_or(Ok(report.clone()), |key| Err(format!("its report has no {key}").into()))
             };
             match progress.step(&name, Cost::guessed(RUN_COST * profile.seconds), bench)?.context(&name) {
@@ -113,7 +122,7 @@ impl Wear {
 
 impl WearResults {
     pub fn value(&self, run: &str, key: &str) -> Option<f64> {
-        self.reports.get(run)?[key].as_f64()
+        find(self.reports.get(run)?, key)?.as_f64()
     }
 
     pub fn ours(&self, figure: &Figure) -> Option<f64> {
@@ -124,6 +133,11 @@ impl WearResults {
     pub fn is_steady(&self, figure: &Figure) -> bool {
         figure.runs().filter_map(|run| self.reports.get(run)).all(|report| report["steady_state"] != false)
     }
+}
+
+/// Dots in a key lead into inner objects.
+fn find<'a>(report: &'a Value, key: &str) -> Option<&'a Value> {
+    key.split('.').try_fold(report, |value, name| value.get(name))
 }
 
 fn verb(run: &str) -> &str {

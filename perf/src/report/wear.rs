@@ -10,7 +10,8 @@ pub fn section(wear: &WearResults, profile: &Profile) -> Html {
     let paper = |paper: &Paper| -> Html {
         let rows = paper.figures.iter().map(|figure| row(figure, wear, profile));
         let figures = table(1, &["Figure", "The paper's", "Ours"], rows);
-        [plain("h3", &*paper.title), classed("p", "note", &*paper.about), figures].into()
+        let recording = paper.recording.iter().map(|run| plain("code", format!(" {}", sized(run, profile)))).collect();
+        [plain("h3", &*paper.title), classed("p", "note", [paper.about.as_str().into(), recording]), figures].into()
     };
     let papers = wear.plan.papers.iter().map(paper).collect();
     [plain("h2", "Wear on the flash model"), classed("p", "note", about), curves(wear, profile), papers].into()

@@ -13,8 +13,8 @@ const NAMESPACE: u32 = 1;
 const WRITE: u32 = 1;
 const READ: u32 = 2;
 const FILLING_DEPTH: usize = 64;
-/// New commands are sent as soon as there are this many, so that the target need not wait for a whole queue of them.
-const BATCH: usize = 16;
+/// The most new commands in one send, so that the target need not wait for a whole queue of them.
+const BATCH: usize = 32;
 
 pub struct Load {
     _admin: Link,
