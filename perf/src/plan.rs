@@ -82,6 +82,7 @@ pub struct Contender {
 #[serde(rename_all = "kebab-case")]
 pub enum Engine {
     Btree,
+    Lsm,
     Rocksdb,
     RocksdbUniversal,
     Wiredtiger,

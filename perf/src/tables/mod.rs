@@ -82,7 +82,7 @@ pub fn serve() -> Result<()> {
     let mut lines = io::stdin().lines();
     let setup: Setup = serde_json::from_str(&lines.next().ok_or("a worker needs its setup")??)?;
     let store: Box<dyn Store> = match setup.engine {
-        Engine::Btree => Box::new(wearless::Wearless::open(&setup)?),
+        Engine::Btree | Engine::Lsm => Box::new(wearless::Wearless::open(&setup)?),
         Engine::Rocksdb | Engine::RocksdbUniversal => {
             Box::new(threads::Threaded::start(rocksdb::RocksDb::open(&setup)?))
         }

@@ -10,6 +10,7 @@ use wearless::{Config, Durability, Pool, Table, TableConfig};
 use super::driver::{Job, Key, Session};
 use super::{RECORD_BYTES, Setup, Store};
 use crate::Result;
+use crate::plan::Engine;
 use crate::tally::{Causes, Tally, causes_of};
 
 /// The pool's file over the bytes of all keys and values. With scrambled keys, uncompressed leaves would fill 90% of it.
@@ -28,7 +29,11 @@ impl Wearless {
         let mut config = Config::file_pool("pool.img", size.max(SMALLEST_POOL).next_multiple_of(1 << 20));
         (config.cores, config.memory) = (setup.reactors.clone(), setup.memory);
         let pool = Pool::open_or_format(&config)?;
-        let table = block_on(pool.create_table(&TableConfig::new("usertable")))?;
+        let mut table = TableConfig::new("usertable");
+        if setup.engine == Engine::Lsm {
+            table.engine = wearless::Engine::Lsm;
+        }
+        let table = block_on(pool.create_table(&table))?;
         Ok(Self { pool, table, reactors: setup.reactors.len() })
     }
 }
