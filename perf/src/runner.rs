@@ -230,7 +230,7 @@ fn rate(experiment: &Experiment, earlier: &[ExperimentResults]) -> Result<Option
     let has_any = entries.clone().any(|entry| rate.among.contains(&entry.name));
     let entries = entries.filter(|entry| !has_any || rate.among.contains(&entry.name));
     let speeds = entries.map(|entry| entry.figure(Metric::Throughput).middle);
-    let arrivals = speeds.reduce(f64::max).map(|top| top * rate.share).filter(|&arrivals| arrivals >= 1.0);
+    let arrivals = speeds.reduce(f64::max).map(|top| top * rate.share).filter(|&arrivals| arrivals > 0.0);
     arrivals.map(Some).ok_or_else(|| format!("{} has not run before it, so it has no rate", rate.of).into())
 }
 

@@ -71,6 +71,10 @@ impl Tally {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.operations == 0
+    }
+
     pub fn started(&mut self, due: Instant, now: Instant) {
         record(&mut self.start_delays, now - due);
     }

@@ -151,7 +151,8 @@ impl<S: Session> Client<'_, S> {
                     continue;
                 }
                 Some(due) => self.tally.started(due, now),
-                None if now >= end => return Ok(()),
+                // However late it starts, a client does something, so that no round is without a figure.
+                None if now >= end && !self.tally.is_empty() => return Ok(()),
                 None => {}
             }
             self.perform(operation, rank).await?;

@@ -49,7 +49,8 @@ impl Load {
         }
         let (began, blocks, mut random) = (Instant::now(), self.blocks, fastrand::Rng::with_seed(step.seed));
         let (end, mut tally) = (began + Duration::from_secs_f64(step.seconds), Tally::new(began, step.seconds));
-        let next = |now| (now < end).then(|| random.u64(..blocks));
+        let mut is_first = true;
+        let next = |now| (std::mem::take(&mut is_first) || now < end).then(|| random.u64(..blocks));
         let idle = self.drive(direction, step.clients, next, |began, now| tally.served(began, now))?;
         Ok(Outcome { client_idle: Some(idle.div_duration_f64(began.elapsed())), ..tally.outcome() })
     }
