@@ -1,6 +1,7 @@
 //! Wear on the flash model, through `wearless bench`: WAF against fill, and the papers' figures beside ours.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::path::Path;
 use std::process::Command;
 
@@ -113,7 +114,11 @@ impl Wear {
             };
             match progress.step(&name, Cost::guessed(RUN_COST * profile.seconds), bench)?.context(&name) {
                 Ok(report) => drop(reports.insert(run, report)),
-                Err(error) => progress.fail(error.to_string()),
+                Err(error) => {
+                    progress.fail(error.to_string());
+                    // No later run may take half a trace for a whole one.
+                    fs::read_dir(scratch)?.try_for_each(|file| fs::remove_file(file?.path()))?;
+                }
             }
         }
         Ok(WearResults { plan: self.clone(), reports })

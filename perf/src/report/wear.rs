@@ -6,7 +6,7 @@ use crate::plan::Profile;
 use crate::wear::{Curve, Figure, Paper, WearResults, sized};
 
 pub fn section(wear: &WearResults, profile: &Profile) -> Html {
-    let about = "Our figures here come from simulated flash, through `wearless bench` with the flags shown.";
+    let about = "Our figures here come from simulated flash, through wearless bench with the flags shown.";
     let paper = |paper: &Paper| -> Html {
         let rows = paper.figures.iter().map(|figure| row(figure, wear, profile));
         let figures = table(1, &["Figure", "The paper's", "Ours"], rows);
@@ -51,5 +51,5 @@ fn row(figure: &Figure, wear: &WearResults, profile: &Profile) -> Vec<Html> {
 }
 
 fn known(figure: Option<f64>) -> Html {
-    figure.map_or_else(|| classed("span", "note", "not run"), |figure| number(figure).into())
+    figure.map_or_else(|| classed("span", "note", "no figure"), |figure| number(figure).into())
 }
