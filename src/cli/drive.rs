@@ -13,6 +13,8 @@ use crate::error::{Error, Result};
 use crate::host::{Machine, PciDrive};
 use crate::pool::Runtime;
 
+const NO_DRIVE: &str = "the config has no PCIe drive, and so needs nothing";
+
 #[derive(Args)]
 pub struct Arguments {
     #[command(subcommand)]
@@ -85,6 +87,9 @@ pub fn run(Arguments { verb, output }: Arguments) -> Result<()> {
             addresses
         }
     };
+    if addresses.is_empty() {
+        return output.either(&json!({ "drives": [] }), NO_DRIVE);
+    }
     show(&addresses.iter().map(|address| machine.drive(address)).collect::<Result<Vec<_>>>()?, output)
 }
 
@@ -114,7 +119,7 @@ fn check(machine: &Machine, config: &Config, output: Output) -> Result<()> {
         all.push(json!({ "name": name, "ok": result.is_ok(), "message": message }));
     }
     let missing: Vec<_> = checks.iter().filter(|(_, result)| result.is_err()).map(|(name, _)| *name).collect();
-    let text = if checks.is_empty() { "the config has no PCIe drive, and so needs nothing" } else { &text };
+    let text = if checks.is_empty() { NO_DRIVE } else { &text };
     output.either(&json!({ "ready": missing.is_empty(), "checks": all }), text)?;
     match missing.is_empty() {
         true => Ok(()),
