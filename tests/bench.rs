@@ -105,3 +105,25 @@ fn a_run_that_cannot_work_names_the_flag_to_change() {
         assert!(status.code() == Some(code) && stdout.is_empty() && message.contains(remedy), "{flags}: {message}");
     }
 }
+
+#[test]
+fn a_recorded_trace_is_replayed_and_never_overwritten() {
+    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let trace = folder.path().join("pages.csv").display().to_string();
+    let flags =
+        "--records 100000 --fill 0.2 --compress-to 0.5 --warm-up 0 --drive zns --placement gdt --cleaning greedy";
+    let recorded = report(&format!("{flags} --trace {trace}"));
+    assert!(recorded["placement"] == "gdt" && recorded["cleaning"] == "greedy", "{recorded}");
+
+    let replay = "bench pages --json --drive zns --shards 1 --fill 0.2 --skip 0 --trace".split(' ');
+    let replay = Command::new(env!("CARGO_BIN_EXE_wearless")).args(replay).arg(&trace).output().unwrap();
+    assert!(replay.status.success(), "{}", String::from_utf8_lossy(&replay.stderr));
+    let replayed: Value = serde_json::from_slice(&replay.stdout).unwrap();
+    let share = number(&replayed, "pages") * 4096.0 / number(&recorded, "table_bytes");
+    assert!((0.85..1.15).contains(&share), "{replayed}\n{recorded}");
+
+    let before = std::fs::read(&trace).unwrap();
+    let refused = bench(&format!("{flags} --trace {trace}"));
+    assert!(!refused.status.success() && String::from_utf8_lossy(&refused.stderr).contains("cannot write the trace"));
+    assert_eq!(std::fs::read(&trace).unwrap(), before);
+}

@@ -15,7 +15,7 @@ const SURVIVORS_PER_USER: i64 = 9;
 /// A burst ends early once it has won this many groups, as room that lies idle makes the other groups fuller.
 const MOST_GAIN: f32 = 4.0;
 /// A group is the users' if this much of it can be written before cleaning must start.
-const LEAST_ROOM: f32 = 0.6;
+const LEAST_ROOM: f32 = 0.9;
 /// The [skew](crate::policy::Placer::skew) from which bursts pay. They stop again at four fifths of it.
 const PAYING_SKEW: f32 = 0.7;
 /// After this many steps without a survivor, users stop waiting: cleaning may itself be waiting for a checkpoint.
@@ -24,6 +24,8 @@ const PATIENCE: u32 = 8;
 /// What the shards see of bursts.
 #[derive(Default)]
 pub(super) struct Gate {
+    /// Whether bursts pay just now.
+    on: AtomicBool,
     bursting: AtomicBool,
     paced: AtomicBool,
     /// Survivors that users have not yet used up their share of.
@@ -31,6 +33,10 @@ pub(super) struct Gate {
 }
 
 impl Gate {
+    pub fn is_on(&self) -> bool {
+        self.on.load(Relaxed)
+    }
+
     pub fn is_bursting(&self) -> bool {
         self.bursting.load(Relaxed)
     }
@@ -55,20 +61,20 @@ pub(super) struct Bursts {
     group: Option<Group>,
     moved: u64,
     idle_steps: u32,
-    pays: bool,
 }
 
 impl Bursts {
     pub fn step(&mut self, space: &Space) {
         let (gate, budget) = (&space.gate, &space.budget);
         let room_for = |groups: f32| {
-            space.room() > space.slots_in(budget.cleaning_starts(true) + (groups * budget.group_zones as f32) as u32)
+            space.room() > space.slots_in(space.cleaning_starts() + (groups * budget.group_zones as f32) as u32)
         };
         let handle = budget.group_streams.only_handle(&space.layout).expect("there are no bursts otherwise");
         let group = space.position(handle).group;
         if self.group.replace(group) != Some(group) {
-            self.pays = space.nowa == Nowa::Bursts || space.skew() > PAYING_SKEW * if self.pays { 0.8 } else { 1.0 };
-            gate.bursting.store(self.pays && !room_for(LEAST_ROOM), Relaxed);
+            let pays = space.nowa == Nowa::Bursts || space.skew() > PAYING_SKEW * if gate.is_on() { 0.8 } else { 1.0 };
+            gate.on.store(pays, Relaxed);
+            gate.bursting.store(pays && !room_for(LEAST_ROOM), Relaxed);
             gate.earned.fetch_min(0, Relaxed);
             self.idle_steps = 0;
         } else if room_for(1.0 + MOST_GAIN) {
@@ -79,10 +85,6 @@ impl Bursts {
         let is_idle = std::mem::replace(&mut self.moved, moved) == moved;
         self.idle_steps = if is_idle { self.idle_steps.saturating_add(1) } else { 0 };
         gate.paced.store(gate.is_bursting() && self.idle_steps < PATIENCE, Relaxed);
-    }
-
-    pub fn are_on(&self) -> bool {
-        self.pays
     }
 
     /// Gives the rest of the group to the users, as nothing is worth cleaning.

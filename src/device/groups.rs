@@ -16,8 +16,8 @@ use crate::policy::{Clean, Decay, Unit};
 
 /// A group that is fuller than this gains too little to pay for its own cleaning.
 const WORTHWHILE: f32 = 0.96;
-/// A group is hot if its pages die at more than this share of the average page's rate.
-const HOT_RATE: f32 = 0.5;
+/// A group is hot if its pages die at more than this many times the average page's rate.
+const HOT_RATE: f32 = 1.5;
 /// A burst prefers by this much to go on with groups as hot or cold as its last, so that their survivors stay apart.
 const LIKE_PREFERENCE: f32 = 6.0;
 
@@ -170,7 +170,7 @@ impl Groups {
         });
         self.space.victim_credit.store(credit, Relaxed);
         // Between bursts, a victim that has been begun waits.
-        let is_due = !self.bursts.as_ref().is_some_and(Bursts::are_on) || self.space.needs_cleaning();
+        let is_due = !self.space.gate.is_on() || self.space.needs_cleaning();
         self.space.set_victim(self.victim.as_ref().filter(|_| is_due).map(|victim| victim.key));
     }
 }

@@ -138,7 +138,9 @@ impl Plan {
                 let shards = u64::from(wishes.shards);
                 let mut size = slots / (256 * shards).max(512);
                 if unit_slots > 0 {
-                    size = size.min(unit_slots * u64::from(handles.min(4)) / (64 * shards));
+                    // Behind one append point, every group ends with a zone of each shard half empty.
+                    let parts = if handles == 1 { 128 } else { 64 };
+                    size = size.min(unit_slots * u64::from(handles.min(4)) / (parts * shards));
                 }
                 let size = 1 << size.clamp(*allowed.start(), LARGEST_ZONE).ilog2();
                 (size, size)

@@ -269,7 +269,16 @@ impl Space {
     }
 
     pub(super) fn is_low_on_room(&self) -> bool {
-        self.is_short() || self.room() <= self.slots_in(self.budget.cleaning_starts(self.is_grouped()))
+        self.is_short() || self.room() <= self.slots_in(self.cleaning_starts())
+    }
+
+    /// The room, in zones, below which cleaning runs. Bursts win room ahead of need, and so want less of a lead.
+    pub(super) fn cleaning_starts(&self) -> u32 {
+        if self.gate.is_on() {
+            self.budget.users_wait(true) + self.budget.round_zones
+        } else {
+            self.budget.cleaning_starts(self.is_grouped())
+        }
     }
 
     // Choosing victims.

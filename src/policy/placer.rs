@@ -9,7 +9,9 @@ use super::placement::{Page, Place};
 use crate::format::{History, PageId, Rough, stamp};
 
 /// The weight of a page's newest interval between writes in its usual one.
-const NEWEST: f32 = 0.25;
+const NEWEST: f32 = 0.4;
+/// An interval that is this many times shorter than the usual one suggests that the page has turned hot.
+const SUDDEN: f32 = 8.0;
 /// The measure of skew covers about this many writes.
 const SKEW_MEMORY: f32 = 16384.0;
 /// By how many doublings the intervals of uniform random writes fall short of the number of pages, on average.
@@ -131,7 +133,7 @@ impl Placer {
                 let doublings = (f32::from(Rough::of(now.pages).0) - f32::from(Rough::of(lived).0)) / 8.0;
                 self.skew += (doublings - UNIFORM_SHORTFALL - self.skew) / SKEW_MEMORY;
             }
-            let smoothed = lived.map(|lived| usual.map_or(lived, |usual| usual + NEWEST * (lived - usual)));
+            let smoothed = lived.map(|lived| usual.map_or(lived, |usual| smooth(usual, lived)));
             (lifetime.or(lived), lifetime.or(smoothed), staleness / 2.0)
         };
         Page {
@@ -157,4 +159,9 @@ impl Placer {
     pub fn reclaimed(&mut self, lane: u8, lifespan: u64) {
         self.policy.reclaimed(lane, lifespan as f32 / self.setting.shards as f32);
     }
+}
+
+/// A mean is slow to fall, so after a sudden drop the geometric one is taken.
+fn smooth(usual: f32, newest: f32) -> f32 {
+    if newest * SUDDEN < usual { (usual * newest).sqrt() } else { usual + NEWEST * (newest - usual) }
 }

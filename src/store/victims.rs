@@ -6,8 +6,6 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use rustc_hash::FxHashMap;
-
 use crate::device::{Allocator, Cause, Space, Zone};
 use crate::format::{Group, SLOT_BYTES, ZoneId, ZoneLabel};
 use crate::policy::{Before, Clean, Decay, Greedy, Unit};
@@ -50,6 +48,8 @@ pub fn credit_progress(allocator: &Allocator, victims: &[Candidate], live_slots:
 /// None of this is stored. Times are on the device's clock, which begins again with each start.
 struct Watched {
     zone: Rc<Zone>,
+    /// As in its label, which is one more miss of the cache away.
+    stream: u8,
     pages: u32,
     opened: u64,
     /// The slots that it has been sent since, and the means over them of the time after `opened` and of the lead.
@@ -72,7 +72,7 @@ impl Watched {
             age: self.age(now),
             lead: self.lead,
             death_rate: self.decay.rate(now, slots),
-            stream: self.zone.label.stream,
+            stream: self.stream,
         }
     }
 
@@ -85,7 +85,8 @@ impl Watched {
 pub struct Victims {
     policy: Box<dyn Clean>,
     zones: Vec<Watched>,
-    places: FxHashMap<ZoneId, u32>,
+    /// For each zone of the device, its place among those.
+    places: Vec<Option<u32>>,
     by_group: BTreeSet<(u8, Group, ZoneId)>,
     empty: BTreeSet<ZoneId>,
     set_aside: BTreeSet<ZoneId>,
@@ -99,29 +100,37 @@ impl Victims {
         Self { policy, zones, places, by_group, empty, set_aside, shortlist, cursor: 0 }
     }
 
+    fn place_of(&self, zone: ZoneId) -> Option<usize> {
+        self.places.get(zone.0 as usize).copied().flatten().map(|place| place as usize)
+    }
+
     fn get(&self, zone: ZoneId) -> &Watched {
-        &self.zones[self.places[&zone] as usize]
+        &self.zones[self.place_of(zone).expect("it was adopted")]
     }
 
     fn get_mut(&mut self, zone: ZoneId) -> &mut Watched {
-        &mut self.zones[self.places[&zone] as usize]
+        let place = self.place_of(zone).expect("it was adopted");
+        &mut self.zones[place]
     }
 
     /// Holds the zone until it is released.
     pub fn adopt(&mut self, zone: Rc<Zone>, space: &Space) {
-        let (ZoneLabel { id, handle, group, .. }, opened) = (zone.label, space.clock());
-        self.places.insert(id, self.zones.len() as u32);
+        let (ZoneLabel { id, stream, handle, group }, opened) = (zone.label, space.clock());
+        self.places.resize(space.layout.zones as usize, None);
+        self.places[id.0 as usize] = Some(self.zones.len() as u32);
         self.by_group.extend(space.is_grouped().then_some((handle, group, id)));
         self.empty.insert(id);
         let decay = Decay::new(opened, 0.0);
-        self.zones.push(Watched { zone, pages: 0, opened, written: 0.0, delay: 0.0, lead: 0.0, decay });
+        self.zones.push(Watched { zone, stream, pages: 0, opened, written: 0.0, delay: 0.0, lead: 0.0, decay });
     }
 
     /// Returns its lane, unless it was for the log or metadata, and the time since it was adopted.
     pub fn release(&mut self, zone: ZoneId, space: &Space) -> Option<(u8, u64)> {
-        let place = self.places.remove(&zone).expect("it was adopted");
+        let place = self.places[zone.0 as usize].take().expect("it was adopted");
         let gone = self.zones.swap_remove(place as usize);
-        self.places.extend(self.zones.get(place as usize).map(|last| (last.zone.label.id, place)));
+        if let Some(last) = self.zones.get(place as usize) {
+            self.places[last.zone.label.id.0 as usize] = Some(place);
+        }
         let label = gone.zone.label;
         self.by_group.remove(&(label.handle, label.group, zone));
         self.empty.remove(&zone);
@@ -154,8 +163,8 @@ impl Victims {
 
     /// What placement is told of a stored version. A page in hand may have died since, and its zone be gone.
     pub fn before(&self, zone: ZoneId, stamp: u32, space: &Space) -> Before {
-        let watched = self.places.get(&zone).map(|&place| &self.zones[place as usize]);
-        let lane = watched.and_then(|watched| space.streams().lane_of(watched.zone.label.stream));
+        let watched = self.place_of(zone).map(|place| &self.zones[place]);
+        let lane = watched.and_then(|watched| space.streams().lane_of(watched.stream));
         let staleness = watched.map_or(0.0, |watched| watched.age(space.clock()) + watched.lead);
         Before { stamp, lane: lane.unwrap_or(0), staleness }
     }
@@ -215,7 +224,7 @@ impl Victims {
         let swept = SWEEP.min(count);
         self.cursor = start + swept;
         let kept = self.shortlist.iter().copied().chain(self.emptied().take(round));
-        let mut places: Vec<_> = kept.filter_map(|zone| Some(*self.places.get(&zone)? as usize)).collect();
+        let mut places: Vec<_> = kept.filter_map(|zone| self.place_of(zone)).collect();
         places.retain(|place| (place + count - start) % count >= swept);
         places.sort_unstable();
         places.dedup();

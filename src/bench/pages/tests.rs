@@ -48,6 +48,58 @@ fn uniform_writes_cost_what_theory_says() {
     assert!((1.24..1.30).contains(&report.db_waf), "{report}");
 }
 
+/// One shard with eight streams, 80% full.
+fn waf_on_zns(flags: &str) -> f64 {
+    report(&format!("--drive zns --unit 256KiB --shards 1 --streams 8 {flags}")).total_waf
+}
+
+#[test]
+fn auto_comes_near_the_optimum_without_knowing_frequencies() {
+    // Lomet and Luo's optimum is 1.48. On a drive this small the pool's reserves add a little.
+    let [exact, auto, single] = ["--placement exact --cleaning exact", "--placement auto", "--placement single"]
+        .map(|policy| waf_on_zns(&format!("--skew 90:10 {policy}")));
+    assert!((1.44..1.56).contains(&exact) && auto < 1.48 * 1.07 && single > 1.3 * auto, "{exact} {auto} {single}");
+}
+
+#[test]
+fn auto_follows_a_hot_set_that_moves() {
+    let [auto, dac, two_regions] =
+        ["auto", "dac", "2r"].map(|placement| waf_on_zns(&format!("--skew moving:80:20 --placement {placement}")));
+    assert!(auto < 1.03 * dac && auto < two_regions, "{auto} {dac} {two_regions}");
+}
+
+/// Half of the writes fill pages up, one after the other, which are then never written again. The rest go to pages
+/// that stay half full.
+fn trace_with_frozen_pages() -> tempfile::NamedTempFile {
+    let (mut text, mut random) = (String::new(), fastrand::Rng::with_seed(1));
+    for write in 0..80_000 {
+        let (filling, bytes, other) = (write / 8, 512 * (write % 8 + 1), random.u32(..10_000));
+        text += &format!("W,0,1,{filling},{bytes},1,1,0,0\nW,0,2,{other},2000,1,1,0,0\n");
+    }
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    file
+}
+
+#[test]
+fn frozen_pages_are_learned_during_a_run_and_then_moved_less() {
+    let trace = trace_with_frozen_pages();
+    let flags = format!("--drive zns --unit 128KiB --shards 1 --garbage 0.15 --trace {}", trace.path().display());
+    let [plain, frozen] = ["dac", "sepfrozen-dac"].map(|name| report(&format!("{flags} --placement {name}")));
+    assert!(frozen.model_trusted && !plain.model_trusted, "{frozen}");
+    assert!(frozen.total_waf < plain.total_waf, "{frozen}\n{plain}");
+    assert!(frozen.frozen_amplification < plain.frozen_amplification, "{frozen}\n{plain}");
+}
+
+#[test]
+fn a_conventional_drive_gets_bursts_only_where_they_pay() {
+    let both = |skew| ["on", "groups"].map(|nowa| report(&format!("--shards 1 --skew {skew} --nowa {nowa}")));
+    let [auto, groups] = both("90:10");
+    assert!(auto.ssd_waf <= 1.02 && auto.total_waf < 0.9 * groups.total_waf, "{auto}\n{groups}");
+    let [auto, groups] = both("uniform");
+    assert!((auto.total_waf / groups.total_waf - 1.0).abs() < 0.005, "{auto}\n{groups}");
+}
+
 #[test]
 fn bursts_keep_the_drive_idle_but_serve_users_unevenly() {
     let (groups, bursts) = (report("--fill 0.7 --nowa groups"), report("--fill 0.7 --nowa bursts"));
@@ -86,6 +138,9 @@ fn a_run_that_cannot_work_names_the_flag_to_change() {
         ("--placement best", "single"),
         ("--drive zns --unit-guess 2", "--unit-guess"),
         ("--drive zns --shards 7", "at most 6 shards"),
+        ("--placement future", "add --trace"),
+        ("--cleaning exact", "add --placement exact"),
+        ("--trace /nonexistent.csv", "cannot be opened"),
         ("--spare 0", "more spare flash"),
         ("--fill 0.99", "lower --fill"),
     ] {

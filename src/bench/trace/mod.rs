@@ -53,16 +53,18 @@ impl Trace {
             bytes.clear();
             match from.by_ref().take(LONGEST_LINE + 1).read_until(b'\n', &mut bytes) {
                 Ok(0) => break,
-                Ok(len) if len as u64 > LONGEST_LINE => return Err(malformed("it has more than 1024 bytes")),
+                Ok(len) if len as u64 > LONGEST_LINE => {
+                    return Err(malformed("it has more than 1024 bytes before a line feed"));
+                }
                 read => read.map_err(|error| format!("cannot be read in line {number}: {error}"))?,
             };
             let line =
                 str::from_utf8(&bytes).map_err(|_| malformed("it is not UTF-8 text; unpack or convert the file"))?;
-            let fields: Vec<_> =
-                line.trim_start_matches('\u{feff}').split(',').map(|field| field.trim().trim_matches('"')).collect();
-            let is_heading =
-                layout.is_none() && fields.len() > 1 && fields.iter().all(|field| field.parse::<u64>().is_err());
-            if fields == [""] || is_heading {
+            let fields = line.trim_start_matches('\u{feff}').split([',', ';', '\t']);
+            let mut fields: Vec<_> = fields.map(|field| field.trim().trim_matches('"')).collect();
+            fields.truncate(fields.iter().rposition(|field| !field.is_empty()).map_or(0, |last| last + 1));
+            let is_heading = layout.is_none() && fields.len() > 1 && !line.contains(|c: char| c.is_ascii_digit());
+            if fields.is_empty() || is_heading {
                 continue;
             }
             let layout = *layout.get_or_insert(layout.map_or_else(|| Layout::of(&fields), Ok).map_err(malformed)?);

@@ -12,6 +12,7 @@ fn each_public_layout_gives_the_pages_that_its_writes_touch() {
          128166372003061631,hm,0,Write,12000,512,9\n128166372003061632,hm,1,Write,4096,1,9\n",
         "device_id,opcode,offset,length,timestamp\n7,W,4096,8192,1577808000000626\n7,R,0,4096,1\n7,W,12000,512,2\n8,W,4096,1,3",
         "\u{feff}1538323200,8,16,1,1063\r\n1538323200,0,8,0,1063\r\n\r\n1538323201,23,2,1,1063\r\n1538323202,8,1,1,1064\r\n",
+        "7;W;4096;8192;1;\n;;;;;\n7;R;0;4096;1;\n\"7\"\tW\t12000\t512\t2\n8;W;4096;1;3;",
     ] {
         assert_eq!(pages(text), [0, 1, 1, 2, 3], "{text}");
     }
@@ -42,6 +43,7 @@ fn a_malformed_line_is_named_by_its_number() {
         let message = Trace::read(&[b"7,W,0,4096,1\n\n", line].concat()[..]).unwrap_err();
         assert!(message.contains("line 3:") && message.contains(why), "{message}");
     }
-    assert!(Trace::read(&b"1;2;3"[..]).unwrap_err().contains("line 1: a page trace has 9 fields"));
+    assert!(Trace::read(&b"1 2 3"[..]).unwrap_err().contains("line 1: a page trace has 9 fields"));
+    assert!(Trace::read(&b"7.0,W,0.0,4096.0,1.0"[..]).unwrap_err().contains("line 1: its offset is \"0.0\""));
     assert_eq!(Trace::read(&b"7,R,0,4096,1"[..]).unwrap_err(), "has no writes");
 }

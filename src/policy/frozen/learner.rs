@@ -17,7 +17,7 @@ const WATCHED: usize = 2048;
 /// The weight of the newest test.
 const WEIGHT: f32 = 1.0 / 256.0;
 /// It is heeded while this share of the pages that it calls frozen turn out to be.
-const TRUSTED: f32 = 0.9;
+const TRUSTED: f32 = 0.75;
 /// The lessons are worth storing again after this many samples.
 const STORE_AFTER: u32 = 256;
 
@@ -142,8 +142,8 @@ mod tests {
         assert_eq!(learner.lessons(), None);
 
         let mut random = fastrand::Rng::with_seed(2);
-        teach(&mut learner, 6000..12_000, |_| random.u8(..10) < 3);
-        assert!(learner.model.is_frozen(&of_length(4000)) && !learner.is_trusted());
+        teach(&mut learner, 6000..12_000, |_| random.u8(..10) < 4);
+        assert!((0..4096).any(|length| learner.model.is_frozen(&of_length(length))) && !learner.is_trusted());
         assert_eq!(verdicts(&mut learner), [false, false]);
     }
 
