@@ -79,6 +79,7 @@ impl Lsm {
     }
 
     /// The tier that should give up some items next, and how urgently: from 1 on by its size, and below that for room.
+    /// The flag says that only its runs with tombstones are wanted.
     pub(super) fn next_tier(&self, table: &Table, squeezes: bool) -> Option<(f64, u64, bool)> {
         let tiers = table.tiers.borrow();
         let holds_back = table.swells.get() && self.is_overfull();
@@ -96,8 +97,9 @@ impl Lsm {
         let with_tombstones = tiers.all.range(1..).find(|(_, tier)| tier.counts.tombstones > 0);
         let with_tombstones = with_tombstones.map(|(&tier, _)| (0.5, tier.min(FRESH), true));
         if squeezes {
-            let any = (fresh > 0).then_some(FRESH).or(levels.map(|(level, _)| *level).next());
-            return with_tombstones.or(oversized).or(any.map(|tier| (0.25, tier, false)));
+            // Deletes in an overfull pool wait for the flushed memtables.
+            let lowest = levels.map(|(&level, _)| (0.25, level, false)).next();
+            return with_tombstones.or(oversized).or((fresh > 0).then_some((0.5, FRESH, false))).or(lowest);
         }
         oversized.or(with_tombstones.filter(|_| is_littered(&tiers, Counts::default())))
     }

@@ -116,7 +116,7 @@ impl Scenario {
             // The smaller the memtables, the more levels there are.
             lsm: Tuning {
                 remap: [Remap::On, Remap::On, Remap::Base, Remap::Off][rng.usize(..4)],
-                memtable_bytes: [None, Some(32 << 10), Some(8 << 10)][rng.usize(..3)],
+                memtable_bytes: [None, Some(16 << 10), Some(4 << 10)][rng.usize(..3)],
             },
         }
     }

@@ -43,19 +43,19 @@ fn assert_sound(case: &mut Case, keys: u64) {
 #[test]
 fn remapping_writes_less_and_keeps_the_same_rows() {
     let written = [Remap::Off, Remap::Base, Remap::On].map(|remap| {
-        let mut case = lsm(remap, 128 * KIB, 40 * MIB);
+        let mut case = lsm(remap, 64 * KIB, 20 * MIB);
         case.run(async |Open { table, .. }| {
-            for number in 0..10_000 {
+            for number in 0..5000 {
                 table.put(scattered(number), value(number, 1300)).await?;
             }
-            let expected: BTreeMap<_, _> = (0..10_000).map(|number| (scattered(number), value(number, 1300))).collect();
+            let expected: BTreeMap<_, _> = (0..5000).map(|number| (scattered(number), value(number, 1300))).collect();
             assert!(table.scan_prefix([]).collect().await?.into_iter().eq(expected));
             Ok(())
         });
         let levels = levels(&mut case);
         assert!(levels.len() >= 3, "{levels:?}");
         assert_eq!(sum(&levels, |level| level.remapped_blocks) == 0, remap == Remap::Off);
-        assert_sound(&mut case, 10_000);
+        assert_sound(&mut case, 5000);
         case.open.pool.written().total
     });
     assert!(written[1] < written[0] && written[2] < written[0] * 3 / 4, "{written:?}");
@@ -122,7 +122,7 @@ async fn fill_table(table: &Table, first: u64, len: usize) -> Result<u64> {
 
 #[test]
 fn deletes_make_room_in_a_full_pool_and_all_room_comes_back() {
-    for (drive, len) in Drive::ALL.into_iter().zip([300, 1900, 9000]) {
+    for (drive, len) in Drive::ALL.into_iter().zip([1900, 300, 9000]) {
         let mut case = Case::new(Scenario { engines: [Engine::Lsm; 2], ..Scenario::plain(drive, 2) });
         let capacity = case.capacity();
         let rows = case.run(async move |open| fill_table(&open.table, 0, len).await);
