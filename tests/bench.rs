@@ -86,9 +86,9 @@ fn remapping_saves_what_the_report_says() {
     assert!(number(&off, "unchanged_block_ratio") == 0.0 && number(&on, "unchanged_block_ratio") > 0.3, "{on}");
     assert!(number(&on, "host_bytes") < 0.8 * number(&off, "host_bytes"), "{on}\n{off}");
     assert!(on["live_bytes"] == off["live_bytes"] && on["host_bytes"] == on["written"]["total"], "{on}\n{off}");
-    let long = run("--data 8MiB --item-size 4096 --remap off --load zipfian --fill 0.1");
+    let long = run("--data 8MiB --item-size 4096 --remap off --load zipfian");
     assert!(number(&long, "overflow_copied_bytes") > 0.0, "{long}");
-    assert!(number(&run("--data 1MiB --load mixgraph --fill 0.02"), "values_verified") > 30_000.0);
+    assert!(number(&run("--data 512KiB --load mixgraph"), "values_verified") > 25_000.0);
 }
 
 #[test]

@@ -111,7 +111,7 @@ impl Merge<'_> {
                 let (fence, is_unread) = (at.fence().clone(), at.block.is_none());
                 if self.remap.retains(&fence, self.output.open_fill()) {
                     self.note_passed(fence.first(), fence.last(), fence.counts);
-                    self.output.done.unread += u64::from(is_unread);
+                    self.output.done.unread_blocks += u64::from(is_unread);
                     self.output.remap(fence);
                     self.inputs[which].pass_block().await?;
                 } else {
@@ -174,7 +174,7 @@ impl Merge<'_> {
         let later =
             at.upcoming().iter().skip(1).take(4 * most).filter(will_be_read).take(most).map(|fence| fence.block);
         let later = later.collect();
-        self.output.done.read += self.inputs[which].read(later).await?;
+        self.output.done.read_blocks += self.inputs[which].read(later).await?;
         Ok(())
     }
 
@@ -268,7 +268,7 @@ impl Merge<'_> {
         let (kept, new) = store.write_long(table, &value).await?;
         self.output.change.kept.push(kept);
         self.output.change.doomed.push(old.range(table));
-        self.output.done.long_bytes += value.len() as u64;
+        self.output.done.copied_bytes += value.len() as u64;
         Ok(new)
     }
 
@@ -281,7 +281,7 @@ impl Merge<'_> {
         }
         let freed = change.freed.iter().filter(|id| id.kind() == PageKind::Items).count() as u64;
         lsm.commit(table, change).await?;
-        table.swells.set(lsm.is_overfull() && done.written > freed + 1);
+        table.swells.set(lsm.is_overfull() && done.written_blocks > freed + 1);
         table.work.borrow_mut().note_merge(level, done);
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::commit::Change;
-use super::status::Done;
+use super::status::LevelStatus;
 use super::{Lsm, Table};
 use crate::device::Cause;
 use crate::error::{Result, check_limit};
@@ -38,7 +38,8 @@ pub struct Output<'a> {
     /// The items and bytes since it last yielded.
     effort: (u64, u64),
     pub change: Change<'a>,
-    pub done: Done,
+    /// What it has written, remapped and read.
+    pub done: LevelStatus,
 }
 
 impl<'a> Output<'a> {
@@ -59,7 +60,7 @@ impl<'a> Output<'a> {
             counts: Counts::default(),
             effort: (0, 0),
             change: Change::default(),
-            done: Done::default(),
+            done: LevelStatus::default(),
         }
     }
 
@@ -91,7 +92,7 @@ impl<'a> Output<'a> {
     pub fn remap(&mut self, fence: Fence) {
         self.close_block();
         self.counts += fence.counts;
-        self.done.remapped += 1;
+        self.done.remapped_blocks += 1;
         self.add_fence(fence);
     }
 
@@ -138,12 +139,13 @@ impl<'a> Output<'a> {
         let fill = (sealed.bytes.len() as f64 / SLOT_BYTES as f64).max(self.open.load(items));
         self.add_fence(Fence::of(self.next_block, &self.open, items, (fill * f64::from(u8::MAX)) as u8));
         self.next_block += 1;
-        self.done.written += 1;
+        self.done.written_blocks += 1;
         self.done.written_bytes += sealed.bytes.len() as u64;
         sealed.lifetime = self.lifetime;
         self.unwritten.push(sealed);
 
-        let all = std::mem::take(&mut self.open);
+        let next = Block::with_capacity(self.table.block_bytes.get(), 2 * items);
+        let all = std::mem::replace(&mut self.open, next);
         self.encoded.clear();
         self.ends.clear();
         (items..all.len()).for_each(|item| self.add_open(all.key(item), all.value(item)));
@@ -198,7 +200,7 @@ impl<'a> Output<'a> {
     }
 
     /// Writes the last blocks, and gives all that is still to be done to the commit.
-    pub async fn finish(mut self) -> Result<(Change<'a>, Done)> {
+    pub async fn finish(mut self) -> Result<(Change<'a>, LevelStatus)> {
         self.close_block();
         self.write().await?;
         let first_index = self.lsm.store.next_index(PageKind::Index, self.table.id);
@@ -209,7 +211,7 @@ impl<'a> Output<'a> {
 
         assert!(self.indexes.len() <= Run::MAX_INDEXES, "a full run has been given too much");
         let (first, last) = (lowest.fences()[0].first().to_vec(), highest.last().to_vec());
-        let (prefix, blocks) = (shared_prefix(&first, &last), self.done.written + self.done.remapped);
+        let (prefix, blocks) = (shared_prefix(&first, &last), self.done.written_blocks + self.done.remapped_blocks);
         let mut run =
             Run { tier: self.tier, first, last, counts: self.counts, blocks, first_index, prefix, hints: Vec::new() };
         run.hints = self.indexes.iter().map(|(index, _)| run.hint(index.last())).collect();

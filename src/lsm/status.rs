@@ -11,21 +11,10 @@ use crate::format::ObjectId;
 /// The weight of the newest flush in the table's pace.
 const SMOOTHING: f64 = 0.25;
 
-/// What some steps have done. All but the bytes count blocks.
-#[derive(Clone, Copy, Default)]
-pub struct Done {
-    pub written: u64,
-    pub written_bytes: u64,
-    pub remapped: u64,
-    pub unread: u64,
-    pub read: u64,
-    pub long_bytes: u64,
-}
-
 #[derive(Default)]
 pub struct Work {
     /// By the tier that they wrote to, with all flushes under [`FRESH`].
-    done: BTreeMap<u64, Done>,
+    done: BTreeMap<u64, LevelStatus>,
     /// The store's clock at the last flush.
     flushed_at: Option<u32>,
     /// The shard's page writes and the weight that the table has flushed meanwhile, both smoothed.
@@ -33,17 +22,11 @@ pub struct Work {
 }
 
 impl Work {
-    pub fn note_merge(&mut self, level: u64, done: Done) {
-        let sum = self.done.entry(level).or_default();
-        sum.written += done.written;
-        sum.written_bytes += done.written_bytes;
-        sum.remapped += done.remapped;
-        sum.unread += done.unread;
-        sum.read += done.read;
-        sum.long_bytes += done.long_bytes;
+    pub fn note_merge(&mut self, level: u64, done: LevelStatus) {
+        self.done.entry(level).or_default().add(&done);
     }
 
-    pub fn note_flush(&mut self, done: Done, weight: u64, clock: u32) {
+    pub fn note_flush(&mut self, done: LevelStatus, weight: u64, clock: u32) {
         self.note_merge(FRESH, done);
         if let Some(before) = self.flushed_at.replace(clock) {
             let smooth = |old: f64, new: f64| old + SMOOTHING * (new - old);
@@ -57,7 +40,9 @@ impl Work {
 
     /// The share of the blocks that merges into this tier have written, and not remapped.
     pub fn rewritten_share(&self, tier: u64) -> f64 {
-        self.done.get(&tier).map_or(1.0, |done| (done.written + 1) as f64 / (done.written + done.remapped + 1) as f64)
+        self.done.get(&tier).map_or(1.0, |done| {
+            (done.written_blocks + 1) as f64 / (done.written_blocks + done.remapped_blocks + 1) as f64
+        })
     }
 }
 
@@ -148,12 +133,7 @@ impl Lsm {
                     items: counts.items,
                     tombstones: counts.tombstones,
                     bytes: counts.bytes,
-                    written_blocks: done.written,
-                    written_bytes: done.written_bytes,
-                    remapped_blocks: done.remapped,
-                    unread_blocks: done.unread,
-                    read_blocks: done.read,
-                    copied_bytes: done.long_bytes,
+                    ..done
                 }
             };
             let levels = [FRESH].into_iter().chain((0..=top).rev()).map(level).collect();

@@ -40,7 +40,9 @@ fn live<M: ?Sized>(
         (written, cleaned) = (written + pool.written().total, cleaned + pool.written().cleaning);
         pool.close().unwrap();
     }
-    assert!(cleaned > 4 * MIB, "seed {seed}: cleaning moved only {cleaned} bytes");
+    // The blocks of a run die together, and leave cleaning less to do.
+    let least = if config.tables.iter().any(|table| table.engine == Engine::Lsm) { MIB } else { 4 * MIB };
+    assert!(cleaned > least, "seed {seed}: cleaning moved only {cleaned} bytes");
     let report = Pool::check(&config, CheckOptions::default()).unwrap();
     assert!(report.is_sound(), "seed {seed}: {report}");
 }

@@ -102,7 +102,8 @@ fn a_deletion_that_waits_for_the_drive_holds_up_no_other_volume_and_no_keep_aliv
 #[test]
 fn the_verbs_work_alike_on_a_pool_that_is_not_served() {
     let appliance = Appliance::new();
-    let created = appliance.json(&["table", "create", "first", "--shard-prefix", "4"]);
+    let created = appliance.json(&["table", "create", "first", "--shard-prefix", "4", "--engine", "lsm"]);
+    assert_eq!(created["engine"], "lsm");
     assert_eq!((&created["nsid"], &created["kind"]), (&json!(1), &json!("table")));
     appliance.succeed(&["table", "create", "second"]);
     appliance.succeed(&["volume", "create", "v", "--size", "1G"]);

@@ -23,19 +23,20 @@ use crate::error::{Error, Result};
 use crate::format::{Engine, SLOT_BYTES};
 use crate::pool::{Durability, FormatOptions, Needs, Pool, Status, flash_options};
 
+const LEAST_DRIVE_BYTES: u64 = 128 << 20;
 const FEWEST_KEYS: u64 = 100;
 /// Mixgraph's operations for each key that it loads.
 const OPERATIONS_PER_KEY: u64 = 3;
 const GETS: u64 = 10_000;
 
 pub fn run(mut options: Options) -> Result<Report> {
-    let data = *options.data.get_or_insert(if options.load == Load::Mixgraph { 32 << 20 } else { 256 << 20 });
+    let data = *options.data.get_or_insert(if options.load == Load::Mixgraph { 16 << 20 } else { 128 << 20 });
     let memtable = *options.memtable_size.get_or_insert((data / 512).max(256 << 10));
     let keys = Client::keys(&options, data);
     if keys < FEWEST_KEYS {
         return Err(Error::Invalid(format!("that is fewer than {FEWEST_KEYS} items; raise --data")));
     }
-    let drive_bytes = ((data as f64 / options.fill) as u64).next_multiple_of(16 << 20);
+    let drive_bytes = ((data as f64 / options.fill) as u64).next_multiple_of(16 << 20).max(LEAST_DRIVE_BYTES);
     let mut device = DeviceConfig::new(options.drive.scratch(drive_bytes, None, &options.dir));
     if let Some(drive) = options.drive.model().filter(|_| options.drive == Drive::Conventional) {
         let unit = flash_options(drive, drive_bytes, DeviceKind::DEFAULT_SPARE, None).unit;

@@ -19,7 +19,7 @@ pub struct Options {
     /// The bytes of a 16-byte key and its value. Mixgraph has sizes of its own
     #[arg(long, default_value_t = 1024, value_name = "BYTES", value_parser = value_parser!(u32).range(32..=1 << 20))]
     pub item_size: u32,
-    /// The bytes of keys and values that are put, or for Mixgraph loaded first [default: 256MiB, and 32MiB]
+    /// The bytes of keys and values that are put, or for Mixgraph loaded first [default: 128MiB, and 16MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub data: Option<u64>,
     /// When a memtable is flushed [default: a 512th of the data, and at least 256KiB]

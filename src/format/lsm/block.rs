@@ -67,6 +67,11 @@ impl Block {
     /// A key and value of up to this many bytes fit a slot even if they do not compress.
     pub const MAX_ITEM_BYTES: usize = SLOT_BYTES - ITEM_HEADER_BYTES;
 
+    /// An empty one, with room for the items that are stored in about this many bytes.
+    pub fn with_capacity(bytes: usize, items: usize) -> Self {
+        Self { bytes: Vec::with_capacity(bytes.min(Self::MAX_BYTES) * 9 / 8), items: Vec::with_capacity(items) }
+    }
+
     pub fn len(&self) -> usize {
         self.items.len()
     }
@@ -135,7 +140,7 @@ impl Block {
     }
 
     pub fn decode(bytes: &[u8]) -> Decoded<Self> {
-        let mut block = Self { bytes: Vec::with_capacity(bytes.len().min(Self::MAX_BYTES) * 9 / 8), items: Vec::new() };
+        let mut block = Self::with_capacity(bytes.len(), 32);
         let (mut from, mut key) = (Reader(bytes), Vec::new());
         while block.is_empty() || !from.0.is_empty() {
             let order = decode_key(&mut key, MAX_KEY_BYTES, &mut from)?;

@@ -307,7 +307,7 @@ fn a_damaged_block_never_brings_back_what_it_hid_and_does_not_stop_merges() {
         case.reopen().unwrap();
         let before = losses(&mut case);
         assert!(before.is_empty() || !report.is_sound(), "{slot:?}: {report}");
-        case.run(async |open| open.table.compact().await);
+        case.run(async |open| open.table.compact().await.and(open.pool.sync().await));
         case.crash_and_reopen();
         let after = losses(&mut case);
         assert!(after.len() <= before.len() && after.len() <= 140, "{slot:?}: {before:?}, and then {after:?}");
