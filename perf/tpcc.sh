@@ -1,0 +1,83 @@
+#!/usr/bin/env bash
+# Prints the tables of docs/tpcc.md, in Markdown: perf/tpcc.sh [counts|equal_log|small_caches|flash]...
+set -euo pipefail
+# shellcheck source=perf/tables.sh
+. "$(dirname "$0")/tables.sh"
+
+readonly ROUNDS=3
+
+# As in the papers, each put changes its leaf unless the flags say otherwise.
+tpcc() { bench "tpcc --hold off --log separate $1"; }
+
+# On a file, with a log that is free to grow unless the flags say otherwise.
+on_file() { tpcc "--fill 0.3 --cache 0.5 --log-size 48MiB --checkpoint-interval 1MiB --warm-up 15000 $1"; }
+
+checkpoints_heading() {
+    heading "$1" "Page B/txn" "Checkpoints' share" "Log at the end, B" "Recovery, s" "Nodes read"
+}
+
+# Takes a row's name and its flags.
+checkpoints_row() {
+    on_file "--ending crash $2"
+    printf '| %s |%s%s' "$1" "$(cells 0 page_bytes_per_op)" "$(cells 2 checkpoint_share)"
+    echo "$(cells 0 log_bytes)$(cells 2 recovery_seconds)$(cells 0 recovery_pages_read)"
+}
+
+counts() {
+    local count
+    checkpoints_heading Count
+    for count in {0..10}; do checkpoints_row "$count" "--max-checkpoint-count $count"; done
+    checkpoints_row "Adapting" ""
+    checkpoints_row "Adapting, with held puts" "--hold on"
+}
+
+equal_log() {
+    local size
+    checkpoints_heading "Each shard's log"
+    for size in 4 16; do
+        # The longest interval with which the log's size never cuts in.
+        checkpoints_row "$size MiB, all dirty pages at once" \
+            "--log-size ${size}MiB --hot-pages off --checkpoint-interval $((size * 768))KiB"
+        checkpoints_row "$size MiB, deferred" "--log-size ${size}MiB --checkpoint-interval $((size * 64))KiB"
+    done
+}
+
+median() { printf '%s\n' "$@" | sort -g | sed -n "$((($# + 1) / 2))p"; }
+
+small_caches() {
+    local cache hot round
+    local -A bytes rates
+    heading Cache "Off: page B/txn" "txn/s" "On: page B/txn" "txn/s"
+    for cache in 0.1 0.2; do
+        bytes=() rates=()
+        for ((round = 0; round < ROUNDS; round++)); do
+            for hot in off on; do
+                on_file "--cache $cache --hot-pages $hot --transactions 15000 --warm-up 5000"
+                bytes[$hot]+=" $(figure page_bytes_per_op)" rates[$hot]+=" $(figure ops_per_s)"
+            done
+        done
+        printf '| %s |' "$cache"
+        for hot in off on; do
+            # shellcheck disable=SC2086  # Each is a list of numbers.
+            LC_ALL=C printf ' %.0f | %.0f |' "$(median ${bytes[$hot]})" "$(median ${rates[$hot]})"
+        done
+        echo
+    done
+}
+
+# Takes a row's name and its flags.
+flash_row() {
+    tpcc "--drive conventional --cores 1 --warehouses 16 --transactions 40000 $2"
+    printf '| %s |%s' "$1" "$(cells 0 page_bytes_per_op)"
+    echo "$(cells 2 db_waf ssd_waf)$(cells 0 data_flash_bytes_per_op flash_bytes_per_op)"
+}
+
+flash() {
+    heading Engine "Page B/txn" "DB WAF" "SSD WAF" "Flash B/txn" "With the log"
+    flash_row "In place" "--engine in-place"
+    flash_row "Wearless" ""
+    flash_row "In place, with held puts" "--engine in-place --hold on"
+    flash_row "Wearless, with held puts" "--hold on"
+}
+
+print_tables "counts equal_log small_caches flash" "$@"
