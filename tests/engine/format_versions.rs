@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use futures_lite::future::block_on;
 use wearless::{
-    CheckOptions, Compression, DeviceConfig, DeviceKind, Durability, FormatOptions, Result, Role, TableConfig,
+    CheckOptions, Compression, DeviceConfig, DeviceKind, Durability, Engine, FormatOptions, Result, Role, TableConfig,
     VolumeConfig,
 };
 
@@ -17,6 +17,9 @@ use super::*;
 const KEYS: u64 = 1500;
 const BLOCKS: u64 = 700;
 const ROUNDS: u64 = 24;
+const TABLES: [&str; 3] = ["by key", "by prefix", "merged"];
+/// Where the volume's first blocks are copied to. It is a stripe further on, and so in other shards.
+const COPY: u64 = (3 << 38) + (256 << 10);
 
 /// `closed` is one file. `crashed` has two data files, one of them in groups, and a log file, and was never closed.
 fn shape(name: &str, folder: &Path) -> Config {
@@ -37,7 +40,7 @@ fn text(seed: u64, len: usize) -> Vec<u8> {
 }
 
 fn row(number: u64, round: u64) -> (Vec<u8>, Option<Vec<u8>>) {
-    let len = if number.is_multiple_of(300) { 20_000 } else { number as usize % 400 };
+    let len = if number.is_multiple_of(250) { 20_000 } else { number as usize % 400 };
     (
         format!("{:02}/key/{number:05}", number % 13).into_bytes(),
         (number % 9 != round % 9).then(|| text(number + round, len)),
@@ -57,7 +60,7 @@ async fn write(pool: &Pool, rounds: std::ops::Range<u64>) -> Result<()> {
     let (tables, volume) = (pool.tables().await?, pool.volume("volume").await?);
     for round in rounds {
         for number in (0..KEYS).filter(|number| round == ROUNDS || number % 8 == round % 8) {
-            let table = tables[number as usize % 2].with_durability(Durability::Relaxed);
+            let table = tables[number as usize % TABLES.len()].with_durability(Durability::Relaxed);
             match row(number, round) {
                 (key, Some(value)) => table.put(key, value).await?,
                 (key, None) => table.delete(key).await?,
@@ -74,8 +77,8 @@ async fn write(pool: &Pool, rounds: std::ops::Range<u64>) -> Result<()> {
 fn make(name: &str) -> Vec<Vec<u8>> {
     let folder = folder();
     let mut config = shape(name, folder.path());
-    config.tables = ["by key", "by prefix"].map(TableConfig::new).into();
-    config.tables[1].shard_prefix = Some(2);
+    config.tables = TABLES.map(TableConfig::new).into();
+    (config.tables[1].shard_prefix, config.tables[2].engine) = (Some(2), Engine::Lsm);
     config.volumes.push(VolumeConfig::new("volume", 1 << 40));
     config.volumes[0].block_size = 512;
     // The first rounds are stored as they are, so that the pool has pages of more than one codec.
@@ -86,8 +89,23 @@ fn make(name: &str) -> Vec<Vec<u8>> {
     let pool = Pool::open(&config).unwrap();
     block_on(async {
         write(&pool, ROUNDS - 2..ROUNDS).await?;
+        let volume = pool.volume("volume").await?;
+        volume.copy_from(&volume, 0, COPY, BLOCKS * 4096).await?;
+        pool.snapshot("volume", "snapshot").await?;
+        pool.clone_snapshot("volume", "snapshot", "clone").await?;
         pool.checkpoint().await?;
-        write(&pool, ROUNDS..ROUNDS + 1).await
+        write(&pool, ROUNDS..ROUNDS + 1).await?;
+        // The last word on some keys of every table and shard.
+        let (tables, mut transaction) = (pool.tables().await?, pool.begin());
+        for (number, table) in (0..60).zip(tables.iter().cycle()) {
+            let (key, value) = row(number, ROUNDS);
+            table.put(key.clone(), "to be replaced").await?;
+            match value {
+                Some(value) => transaction.put(table, key, value)?,
+                None => transaction.delete(table, key)?,
+            }
+        }
+        transaction.commit().await
     })
     .unwrap();
     let _still_open = Some(pool).filter(|_| name == "crashed");
@@ -109,10 +127,9 @@ fn assert_whole(name: &str, files: &[Vec<u8>]) {
     for _ in ["as it was", "after this release has written to it"] {
         let pool = Pool::open(&config).unwrap();
         block_on(async {
-            let (tables, volume) =
-                ([pool.table("by key").await?, pool.table("by prefix").await?], pool.volume("volume").await?);
-            for (first, table) in (0..).zip(&tables) {
-                let rows = (first..KEYS).step_by(2).map(|number| row(number, ROUNDS));
+            for (first, name) in (0..).zip(TABLES) {
+                let table = pool.table(name).await?;
+                let rows = (first..KEYS).step_by(TABLES.len()).map(|number| row(number, ROUNDS));
                 let mut rows: Vec<_> = rows.filter_map(|(key, value)| Some((key, value?))).collect();
                 rows.sort();
                 assert!(table.scan_prefix([]).collect().await? == rows);
@@ -120,10 +137,21 @@ fn assert_whole(name: &str, files: &[Vec<u8>]) {
                     assert!(table.get(key).await? == Some(value), "a key is not in the shard where it is looked for");
                 }
             }
-            assert_eq!((volume.size(), volume.block_size()), (1 << 40, 512));
-            for (offset, bytes) in (0..BLOCKS).map(|number| block(number, ROUNDS)) {
-                assert!(volume.read(offset, 4096).await? == bytes);
+            let volumes = [
+                (pool.volume("volume").await?, ROUNDS),
+                (pool.volume("clone").await?, ROUNDS - 1),
+                (pool.clone_snapshot("volume", "snapshot", "new clone").await?, ROUNDS - 1),
+            ];
+            for (volume, round) in volumes {
+                assert_eq!((volume.size(), volume.block_size()), (1 << 40, 512));
+                for (offset, bytes) in (0..BLOCKS).map(|number| block(number, round)) {
+                    assert!(volume.read(offset, 4096).await? == bytes);
+                }
+                for (offset, bytes) in (0..BLOCKS).step_by(3).map(|number| block(number, ROUNDS - 1)) {
+                    assert!(volume.read(COPY + offset, 4096).await? == bytes);
+                }
             }
+            pool.delete_volume("new clone").await?;
             write(&pool, ROUNDS..ROUNDS + 1).await
         })
         .unwrap();

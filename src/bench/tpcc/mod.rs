@@ -33,8 +33,8 @@ use crate::pool::Pool;
 /// The bytes of B-tree pages that the items and one warehouse take at full scale, and that a transaction adds. They
 /// only size the drive and the cache: the report has the fill as it is measured.
 const ITEM_BYTES: f64 = 9.6e6;
-const WAREHOUSE_BYTES: f64 = 80.5e6;
-const GROWTH_BYTES: f64 = 400.0;
+const WAREHOUSE_BYTES: f64 = 73.3e6;
+const GROWTH_BYTES: f64 = 335.0;
 
 pub fn run(mut options: Options) -> Result<Report> {
     refuse_contradictions(&options)?;
