@@ -10,7 +10,10 @@ readonly ROUNDS=3
 tpcc() { bench "tpcc --hold off --log separate $1"; }
 
 # On a file, with a log that is free to grow unless the flags say otherwise.
-on_file() { tpcc "--fill 0.3 --cache 0.5 --log-size 48MiB --checkpoint-interval 1MiB --warm-up 15000 $1"; }
+on_file() {
+    tpcc "--warehouses 4 --terminals 1 --transactions 8000 --warm-up 5000 --fill 0.3 --cache 0.5 --log-size 32MiB \
+        --checkpoint-interval 256KiB $1"
+}
 
 checkpoints_heading() {
     heading "$1" "Page B/txn" "Checkpoints' share" "Log at the end, B" "Recovery, s" "Nodes read"
@@ -34,7 +37,7 @@ counts() {
 equal_log() {
     local size
     checkpoints_heading "Each shard's log"
-    for size in 4 16; do
+    for size in 1 4; do
         # The longest interval with which the log's size never cuts in.
         checkpoints_row "$size MiB, all dirty pages at once" \
             "--log-size ${size}MiB --hot-pages off --checkpoint-interval $((size * 768))KiB"
@@ -52,7 +55,7 @@ small_caches() {
         bytes=() rates=()
         for ((round = 0; round < ROUNDS; round++)); do
             for hot in off on; do
-                on_file "--cache $cache --hot-pages $hot --transactions 15000 --warm-up 5000"
+                on_file "--cache $cache --hot-pages $hot"
                 bytes[$hot]+=" $(figure page_bytes_per_op)" rates[$hot]+=" $(figure ops_per_s)"
             done
         done
@@ -67,17 +70,23 @@ small_caches() {
 
 # Takes a row's name and its flags.
 flash_row() {
-    tpcc "--drive conventional --cores 1 --warehouses 16 --transactions 40000 $2"
+    tpcc "--drive conventional --cores 1 --terminals 1 $2"
     printf '| %s |%s' "$1" "$(cells 0 page_bytes_per_op)"
-    echo "$(cells 2 db_waf ssd_waf)$(cells 0 data_flash_bytes_per_op flash_bytes_per_op)"
+    local cause operations
+    operations=$(figure operations)
+    for cause in user padding cleaning compensation metadata; do
+        printf ' %d |' "$(($(figure "written.$cause") / operations))"
+    done
+    echo "$(cells 2 ssd_waf)$(cells 0 data_flash_bytes_per_op flash_bytes_per_op)"
 }
 
 flash() {
-    heading Engine "Page B/txn" "DB WAF" "SSD WAF" "Flash B/txn" "With the log"
+    heading Engine Pages Stored Padding Cleaning Compensation Metadata "SSD WAF" Flash "With the log"
     flash_row "In place" "--engine in-place"
     flash_row "Wearless" ""
-    flash_row "In place, with held puts" "--engine in-place --hold on"
-    flash_row "Wearless, with held puts" "--hold on"
+    flash_row "With Zstandard" "--compression zstd"
+    flash_row "With held puts" "--hold on"
+    flash_row "With both" "--compression zstd --hold on"
 }
 
 print_tables "counts equal_log small_caches flash" "$@"

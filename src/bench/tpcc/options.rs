@@ -46,11 +46,11 @@ pub struct Options {
     /// How many transactions each warehouse has in flight
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u16).range(1..=100))]
     pub terminals: u16,
-    /// The share of each text that is random; the default makes pages compress to about 49% with LZ4
+    /// The share of each text that is random; the default makes pages compress to about half with LZ4
     #[arg(long, default_value_t = 0.5, value_name = "SHARE", value_parser = within(0.0..=1.0))]
     pub text_noise: f64,
     /// How many transactions are measured
-    #[arg(long, default_value_t = 30_000, value_parser = value_parser!(u64).range(1..=1 << 36))]
+    #[arg(long, default_value_t = 15_000, value_parser = value_parser!(u64).range(1..=1 << 36))]
     pub transactions: u64,
     /// How many run before those [default: as many]
     #[arg(long, value_name = "TRANSACTIONS", value_parser = value_parser!(u64).range(..=1 << 36))]
