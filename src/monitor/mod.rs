@@ -23,7 +23,7 @@ pub use report::{Concern, Health, Life, Report, Warning};
 pub use watch::{Gauge, Watch};
 
 use crate::config::{Config, Role};
-use crate::pool::Pool;
+use crate::pool::{Pool, Smart};
 
 type Readings = [Reading; Operation::ALL.len()];
 
@@ -46,6 +46,8 @@ struct State {
     sent: Vec<u64>,
     /// Percentiles count from the first of these.
     windows: [Readings; 2],
+    /// What each drive last said of itself.
+    smart: Vec<Option<Smart>>,
 }
 
 impl Monitor {
@@ -54,7 +56,8 @@ impl Monitor {
         let rated = with_role(Role::Data).chain(with_role(Role::Log)).map(|device| device.endurance);
         let endurance: Vec<_> = pool.runtime().devices().map(|device| device.name().to_owned()).zip(rated).collect();
         let (started, lifetime) = (Instant::now(), Lifetime::resume(&pool));
-        let state = State { lifetime, advanced: started, sent: vec![0; endurance.len()], windows: Default::default() };
+        let (sent, smart) = (vec![0; endurance.len()], vec![None; endurance.len()]);
+        let state = State { lifetime, advanced: started, sent, windows: Default::default(), smart };
         let meters = config.cores.iter().map(|_| Meter::default()).collect();
         Self { pool, meters, started, space_warning: config.space_warning, endurance, state: Mutex::new(state) }
     }
@@ -94,7 +97,12 @@ impl Monitor {
 
     /// It blocks, and so is not for a reactor.
     pub fn report(&self) -> Report {
-        let (status, lifetime) = (block_on(self.pool.status()), self.lifetime());
+        let (mut status, lifetime) = (block_on(self.pool.status()), self.lifetime());
+        // A drive that stops answering has not become healthy.
+        for (device, last) in status.devices.iter_mut().zip(&mut self.state().smart) {
+            *last = device.smart.or(*last);
+            device.smart = *last;
+        }
         let rated = |name: &str| self.endurance.iter().find(|(other, _)| other == name).and_then(|(_, bytes)| *bytes);
         let life = status.devices.iter().zip(&lifetime.devices);
         let earlier = self.state().windows[0].clone();

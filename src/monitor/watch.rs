@@ -49,7 +49,7 @@ impl Gauge {
         report.await.ok()
     }
 
-    /// The report that was last given out, however old.
+    /// The last report, which may be a minute old.
     pub fn last(&self) -> Arc<Report> {
         self.last.lock().expect("nothing panics under it").clone()
     }
@@ -79,12 +79,13 @@ fn run(monitor: &Monitor, questions: &Receiver<Question>, shared: &Mutex<Arc<Rep
     let (pool, mut last) = (&*monitor.pool, None::<(Arc<Report>, Instant)>);
     let (mut round, mut saved) = (Instant::now(), (Instant::now(), pool.written().total));
     let (mut next_alarm, mut logged) = (monitor.space_warning, Vec::new());
+    let share = |report| drop(std::mem::replace(&mut *shared.lock().expect("nothing panics under it"), report));
     loop {
         match questions.recv_timeout(TICK) {
             Ok(Some(reply)) => {
                 last.take_if(|(_, made)| made.elapsed() > TICK);
                 let (report, _) = last.get_or_insert_with(|| (Arc::new(monitor.report()), Instant::now()));
-                let _old = std::mem::replace(&mut *shared.lock().expect("nothing panics under it"), report.clone());
+                share(report.clone());
                 // The asker may have given up.
                 let _ = reply.send(report.clone());
             }
@@ -102,12 +103,14 @@ fn run(monitor: &Monitor, questions: &Receiver<Question>, shared: &Mutex<Arc<Rep
         if round.elapsed() >= ROUND {
             round = Instant::now();
             monitor.turn_window();
-            let Report { warnings, lifetime, .. } = monitor.report();
+            let report = Arc::new(monitor.report());
+            share(report.clone());
+            let Report { warnings, lifetime, .. } = &*report;
             let is_new = |it: &&Warning| it.kind != Concern::Space && !logged.contains(*it);
             warnings.iter().filter(is_new).for_each(|warning| tracing::warn!("{}", warning.message));
-            logged = warnings;
+            logged.clone_from(warnings);
             if saved.0.elapsed() >= SAVE_TIME || pool.written().total - saved.1 >= SAVE_BYTES {
-                lifetime.save(pool, true);
+                lifetime.clone().save(pool, true);
                 saved = (round, pool.written().total);
             }
         }

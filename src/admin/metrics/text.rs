@@ -36,6 +36,11 @@ fn count(count: impl Into<Option<u64>>) -> Option<f64> {
     count.into().map(|count| count as f64)
 }
 
+/// A figure that comes from the shards, and is unknown once they have stopped.
+fn of_shards(report: &Report, figure: u64) -> Option<f64> {
+    count(figure).filter(|_| report.status.failure.is_none())
+}
+
 fn flag(is_set: bool) -> Option<f64> {
     Some(f64::from(u8::from(is_set)))
 }
@@ -61,21 +66,25 @@ fn health(page: &mut Page, report: &Report) {
     page.one("scrubs_total", "Scrubs that have ended.", count(status.scrubs));
     let damaged = status.last_scrub.as_ref().map(|scrub| scrub.damaged_pages);
     page.one("damaged_pages", "Pages of which the last scrub found no intact copy.", count(damaged));
-    page.one("log_bytes", "What a recovery would read.", count(status.log_bytes));
+    page.one("log_bytes", "What a recovery would read.", of_shards(report, status.log_bytes));
     let cache = status.cache;
     let parts = [("nodes", cache.node_bytes), ("map", cache.map_bytes)];
-    page.family("cache_bytes", "Memory in use.", parts.map(|(part, bytes)| (vec![("part", part)], count(bytes))));
-    page.one("cache_dirty_bytes", "The part of that which has not been written.", count(cache.dirty_bytes));
-    page.one("cache_hits_total", "Nodes found in memory.", count(cache.hits));
-    page.one("cache_misses_total", "Nodes read from a device.", count(cache.misses));
+    page.family(
+        "cache_bytes",
+        "Memory in use.",
+        parts.map(|(part, bytes)| (vec![("part", part)], of_shards(report, bytes))),
+    );
+    page.one("cache_dirty_bytes", "The part of that which has not been written.", of_shards(report, cache.dirty_bytes));
+    page.one("cache_hits_total", "Nodes found in memory.", of_shards(report, cache.hits));
+    page.one("cache_misses_total", "Nodes read from a device.", of_shards(report, cache.misses));
 }
 
 fn space(page: &mut Page, report: &Report) {
     let space = report.status.space;
-    page.one("logical_bytes", "The users' pages before compression.", count(space.logical));
-    page.one("stored_bytes", "All pages after compression.", count(space.stored));
-    page.one("used_bytes", "The room that they take.", count(space.used));
-    page.one("free_bytes", "The room that is left.", count(report.free));
+    page.one("logical_bytes", "The users' pages before compression.", of_shards(report, space.logical));
+    page.one("stored_bytes", "All pages after compression.", of_shards(report, space.stored));
+    page.one("used_bytes", "The room that they take.", of_shards(report, space.used));
+    page.one("free_bytes", "The room that is left.", of_shards(report, report.free));
     page.one("capacity_bytes", "The most that can be used.", count(space.capacity));
     page.one("full_ratio", "How full the fullest device is. New data is refused at 1.", report.fullness);
     page.one("compression_ratio", "Logical over stored bytes.", report.compression_ratio);
@@ -85,7 +94,11 @@ fn writes(page: &mut Page, report: &Report) {
     let status = &report.status;
     let causes = status.written.by_cause().map(|(cause, bytes)| (vec![("cause", cause)], count(bytes)));
     page.family("written_bytes_total", "Sent to all devices by this server.", causes);
-    page.one("page_bytes_total", "The users' pages that it has written, before compression.", count(status.page_bytes));
+    page.one(
+        "page_bytes_total",
+        "The users' pages that it has written, before compression.",
+        of_shards(report, status.page_bytes),
+    );
     let causes = report.waf_by_cause.iter().map(|(cause, waf)| (vec![("cause", &**cause)], Some(*waf)));
     page.family("waf_by_cause", "Written bytes over page bytes.", causes);
     let layers = [("db", status.db_waf), ("ssd", status.ssd_waf), ("total", report.total_waf)];

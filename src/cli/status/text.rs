@@ -26,15 +26,19 @@ impl Display for Text<'_> {
             _ => {}
         }
         report.warnings.iter().try_for_each(|warning| writeln!(out, "health   WARNING: {}", warning.message))?;
-        space(out, report)?;
-        writes(out, report)?;
+        if status.failure.is_none() {
+            space(out, report)?;
+            writes(out, report)?;
+        }
         for (operation, latency) in &report.latency {
             let Some(Percentiles { count, p50_us, p99_us, p999_us, max_us }) = latency.recent else { continue };
             let [p50, p99, p999, max] = [p50_us, p99_us, p999_us, max_us].map(|micros| span(micros as f64 / 1e6));
             let name = operation.name();
             writeln!(out, "latency  {name}: p50 {p50}, p99 {p99}, p99.9 {p999}, max {max}, of the last {count}")?;
         }
-        upkeep(out, status)?;
+        if status.failure.is_none() {
+            upkeep(out, status)?;
+        }
         for (status, figures) in status.devices.iter().zip(&report.life) {
             device(out, status)?;
             life(out, figures)?;

@@ -73,6 +73,17 @@ pub struct Queue {
     /// Each command, with what has been received for it.
     in_flight: HashMap<u16, (Command, Vec<u8>)>,
     next_id: u16,
+    /// The one beneath `stream`.
+    socket: TcpStream,
+}
+
+impl Drop for Queue {
+    /// The kernel must not go on sending a write that has been given up, or it could land on a later one.
+    fn drop(&mut self) {
+        if !self.in_flight.is_empty() {
+            _ = rustix::net::sockopt::set_socket_linger(&self.socket, Some(std::time::Duration::ZERO));
+        }
+    }
 }
 
 impl Queue {
@@ -82,13 +93,13 @@ impl Queue {
         socket.set_read_timeout(Some(host.timeout))?;
         socket.set_write_timeout(Some(host.timeout))?;
         let stream: Box<dyn Stream> = match &host.tls_key {
-            None => Box::new(socket),
+            None => Box::new(socket.try_clone()?),
             #[cfg(feature = "tls")]
-            Some(key) => Box::new(super::tls::secure(socket, key, &host.nqn, nqn)?),
+            Some(key) => Box::new(super::tls::secure(socket.try_clone()?, key, &host.nqn, nqn)?),
             #[cfg(not(feature = "tls"))]
             Some(_) => return Err(io::Error::other(format!("TLS to {nqn} needs the cargo feature `tls`"))),
         };
-        let mut queue = Self { stream: BufReader::new(stream), in_flight: HashMap::new(), next_id: 0 };
+        let mut queue = Self { stream: BufReader::new(stream), in_flight: HashMap::new(), next_id: 0, socket };
         queue.send(CONNECTION_REQUEST, 0, &[0; 120], &[])?;
         match queue.receive() {
             Ok(pdu) if pdu[0] == CONNECTION_RESPONSE => Ok(queue),

@@ -64,7 +64,8 @@ impl NvmeDevice {
         let controller = Controller::attach(host.environment(), &parsed, QUEUE_DEPTH as u32, timeouts.command)
             .map_err(|failure| refuse(&format!("{failure}; {remedy}")))?;
         let namespace = Namespace::identify(&controller, nsid).map_err(|why| refuse(&why))?;
-        let drive = Arc::new(Drive::new(address, controller, namespace, timeouts.reconnect));
+        let name = if nsid == 1 { address.to_owned() } else { format!("{address}/n{nsid}") };
+        let drive = Arc::new(Drive::new(&name, controller, namespace, timeouts.reconnect));
 
         let (keep_going, stopped) = mpsc::channel();
         let watched = drive.clone();

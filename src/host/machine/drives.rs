@@ -6,6 +6,8 @@ use super::{Machine, VFIO, pci, refuse};
 use crate::error::Result;
 
 const NVME_CLASS: &str = "0x010802";
+/// The kernel's own NVMe target, which claims no device that it exports.
+const EXPORTS: &str = "/sys/kernel/config/nvmet/subsystems";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct PciDrive {
@@ -55,12 +57,18 @@ impl Machine {
         if told("state").is_some_and(|state| ["new", "connecting", "resetting"].contains(&&*state)) {
             uses.push("the kernel is still looking for its namespaces".to_owned());
         }
+        if let Some(other) = driver.as_deref().filter(|driver| !["nvme", "pci-stub", VFIO].contains(driver)) {
+            uses.push(format!("{other} drives it, whose users cannot be seen (unbind it from that first)"));
+        }
+        if self.read(&format!("{folder}/sriov_numvfs")).parse::<u32>().is_ok_and(|count| count > 0) {
+            uses.push("it has virtual functions".to_owned());
+        }
         for disk in &disks {
             let mut partitions = self.list(&format!("/sys/class/block/{disk}"));
             partitions.retain(|entry| entry.starts_with(&format!("{disk}p")));
             [disk].into_iter().chain(&partitions).for_each(|name| uses.extend(self.uses_of(name)));
             if !partitions.is_empty() {
-                uses.push(format!("{disk} has partitions (`wipefs --all /dev/{disk}` destroys them)"));
+                uses.push(format!("{disk} has partitions"));
             }
             files.extend([disk.clone(), disk.replace("nvme", "ng")].into_iter().chain(partitions));
         }
@@ -97,6 +105,13 @@ impl Machine {
         loops.retain(|other| self.read(&format!("/sys/class/block/{other}/loop/backing_file")) == file);
         let holders = self.list(&format!("/sys/class/block/{name}/holders")).into_iter().chain(loops);
         uses.extend(holders.map(|holder| format!("{name} is part of {holder}")));
+        for nqn in self.list(EXPORTS) {
+            let namespaces = format!("{EXPORTS}/{nqn}/namespaces");
+            let device = |id| self.path(&self.read(&format!("{namespaces}/{id}/device_path"))).canonicalize().ok();
+            if self.list(&namespaces).into_iter().filter_map(device).any(|device| device == self.path(&file)) {
+                uses.push(format!("{name} is exported as {nqn:?}"));
+            }
+        }
         uses
     }
 }

@@ -9,6 +9,7 @@ mod needs;
 mod tests;
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 pub use drives::PciDrive;
@@ -75,10 +76,20 @@ impl Machine {
 
     /// Those of the processes that this user may look into which have one of these files open.
     fn openers(&self, files: &[String]) -> Vec<String> {
+        // A container may have the same device under another name.
+        let identity = |path: &Path| {
+            let found = fs::metadata(path).ok().filter(|found| found.rdev() != 0)?;
+            Some((found.file_type(), found.rdev()))
+        };
+        let identities: Vec<_> = files.iter().filter_map(|file| identity(&self.path(file))).collect();
         let opened = |pid: String| {
             let descriptors = fs::read_dir(self.path(&format!("/proc/{pid}/fd"))).ok()?;
-            let mut targets = descriptors.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
-            let file = targets.find(|target| files.iter().any(|file| Path::new(file) == target))?;
+            let file = descriptors.flatten().find_map(|entry| {
+                let target = fs::read_link(entry.path()).ok().filter(|target| target.starts_with("/dev"))?;
+                let is_ours = files.iter().any(|file| Path::new(file) == target)
+                    || identity(&entry.path()).is_some_and(|found| identities.contains(&found));
+                is_ours.then_some(target)
+            })?;
             Some(format!("process {pid} ({:?}) has {} open", self.read(&format!("/proc/{pid}/comm")), file.display()))
         };
         self.list("/proc").into_iter().filter(|name| name.parse::<u32>().is_ok()).filter_map(opened).collect()

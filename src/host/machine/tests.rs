@@ -81,6 +81,9 @@ fn a_drive_that_is_in_use_is_left_alone() {
         ("/proc/9/fd/4", "-> /dev/nvme1n1", "process 9"),
         ("/proc/9/fd/4", "-> /dev/ng1n1", "/dev/ng1n1 open"),
         ("/proc/9/fd/4", "-> /dev/nvme2", "/dev/nvme2 open"),
+        ("~/driver", "-> /sys/bus/pci/drivers/uio_pci_generic", "uio_pci_generic drives it"),
+        ("~/sriov_numvfs", "2\n", "virtual functions"),
+        ("/sys/kernel/config/nvmet/subsystems/n/namespaces/1/device_path", "/dev/nvme1n1\n", r#"exported as "n""#),
         ("~/nvme/nvme2/state", "connecting", "still looking"),
         ("/sys/kernel/iommu_groups/7/devices/0000:02:00.0", "", "0000:02:00.0, which igb drives"),
         ("~/iommu_group", "", "behind no IOMMU"),
@@ -91,6 +94,16 @@ fn a_drive_that_is_in_use_is_left_alone() {
         assert_eq!(machine.read(&format!("{DEVICE}/driver_override")), "(null)");
         assert_eq!(machine.read("/sys/bus/pci/drivers/nvme/unbind"), "");
     }
+}
+
+#[test]
+fn a_device_that_is_open_under_another_name_is_found() {
+    let (_root, machine) = machine();
+    put(&machine, "/dev/nvme1n1", "-> /dev/null");
+    put(&machine, "/proc/9/fd/4", "-> /dev/zero");
+    assert_eq!(machine.drive(ADDRESS).unwrap().uses, [""; 0]);
+    put(&machine, "/proc/9/fd/4", "-> /dev/null");
+    assert_says(machine.bind(ADDRESS, None), "process 9");
 }
 
 #[test]
