@@ -6,10 +6,25 @@ use super::{Lsm, Table};
 use crate::btree::KeyRange;
 use crate::error::Result;
 use crate::format::lsm::Value;
-use crate::format::{Lsn, ObjectId, Record, SLOT_BYTES};
+use crate::format::{Lsn, ObjectId, PageKind, PageRange, Record, SLOT_BYTES};
 
 impl Lsm {
-    pub(super) async fn flush_step(&self, table: &Table) -> Result<()> {
+    /// A flush reads nothing but the map. If a page of that is lost, it goes on with ids that lie beneath another.
+    pub(super) async fn flush_past_damage(&self, table: &Table) -> Result<()> {
+        for level in 1..=3 {
+            match self.flush_step(table).await {
+                Err(error) if error.is_media_error() => self.store.zones.drive.expect_readable().await?,
+                result => return result,
+            }
+            for kind in [PageKind::Items, PageKind::Index] {
+                let last = self.store.next_index(kind, table.id) | ((1 << (8 * level)) - 1);
+                self.store.doom(PageRange { first: table.page(kind, last), count: 1 });
+            }
+        }
+        self.flush_step(table).await
+    }
+
+    async fn flush_step(&self, table: &Table) -> Result<()> {
         #[cfg(test)]
         crate::simulation::Mark::Flush.hit();
         let tier = FRESH + table.memtables.borrow().frozen.since.0;

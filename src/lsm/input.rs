@@ -16,8 +16,9 @@ use crate::format::lsm::{Block, Counts, Fence, Index, Listed, Run, Scar};
 
 /// Why a step does not go on.
 pub enum Stop {
-    /// A page of this run cannot be read, and leaves this scar.
-    Lost(Rc<Run>, Scar, Error),
+    /// A block cannot be read, and leaves this scar. An index page is never given up so: its scar would have to hide
+    /// every older row within the bounds of its run.
+    Lost(Scar, Error),
     Failed(Error),
 }
 
@@ -96,16 +97,9 @@ impl<'a> Input<'a> {
         self.at.as_mut().expect("it is not at its end")
     }
 
-    /// A run whose index is lost is lost whole.
-    fn lose_run(&self, run: &Rc<Run>, error: Error) -> Stop {
-        let (page, end) = (self.table.page(PageKind::Index, run.first_index), KeyRange::after(&run.last));
-        Stop::Lost(run.clone(), Scar { tier: run.tier, page, start: run.first.clone(), end, filter: Vec::new() }, error)
-    }
-
     async fn enter(&mut self, run: Rc<Run>) -> Result<(), Stop> {
         let (lsm, table) = (self.lsm, self.table);
-        let found = lsm.insist(async || lsm.index_for(table, &run, &run.first, Reader::Merge).await).await?;
-        let (nth, index) = found.map_err(|error| self.lose_run(&run, error))?;
+        let (nth, index) = lsm.insist(async || lsm.index_for(table, &run, &run.first, Reader::Merge).await).await??;
         let (place, passed) = (index.place(&run.first), Counts::default());
         self.at = Some(Position {
             run,
@@ -135,8 +129,7 @@ impl<'a> Input<'a> {
                 self.spent.push(at.number());
                 (at.place, at.passed_blocks) = (at.place + 1, at.passed_blocks + 1);
             } else if nth < run.hints.len() {
-                let index = lsm.insist(async || lsm.index(table, &run, nth, Reader::Merge).await).await?;
-                let index = index.map_err(|error| self.lose_run(&run, error))?;
+                let index = lsm.insist(async || lsm.index(table, &run, nth, Reader::Merge).await).await??;
                 let at = self.position();
                 (at.nth, at.index, at.place) = (nth, index, 0);
             } else {
@@ -198,7 +191,7 @@ impl<'a> Input<'a> {
         let stranger = || lsm.store.damaged(page, "its keys are not its own");
         let block = block.and_then(|block| Some(block).filter(is_its_own).ok_or_else(stranger)).map_err(|error| {
             let (end, filter) = (KeyRange::after(at.fence().last()), at.fence().filter().to_vec());
-            Stop::Lost(at.run.clone(), Scar { tier: at.run.tier, page, start: at.key().to_vec(), end, filter }, error)
+            Stop::Lost(Scar { tier: at.run.tier, page, start: at.key().to_vec(), end, filter }, error)
         })?;
         (at.item, at.block) = (block.place(&at.run.first), Some(block));
         Ok(wanted.len() as u64)

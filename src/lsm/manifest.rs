@@ -1,5 +1,6 @@
 //! Which page of a table's manifest lists what. A step writes anew only the pages that it changes.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -111,19 +112,24 @@ impl Lsm {
             let mut manifest = table.manifest.borrow_mut();
             manifest.next_page = manifest.next_page.max(above.index());
         };
-        loop {
-            let ids = match self.insist(async || self.store.next_mapped(from, end).await).await? {
-                Ok((ids, _)) => ids,
-                // What is flushed from now on is listed far from the lost part of the map.
-                Err(error) => break give_up(error, PageId(from.0 + (end.0 - from.0) / 2)),
+        while from < end {
+            let passed = Cell::new(from);
+            let list = async || {
+                let mut next = from;
+                let listed = self.store.pass_mapped(&mut next, end).await;
+                passed.set(next);
+                listed
             };
-            let Some(last) = ids.last() else { break };
-            from = PageId(last.0 + 1);
+            let listed = self.insist(list).await?;
+            // What is flushed from now on is listed beyond a lost part of the map, and found there at the next opening.
+            let above = if passed.get() < end { passed.get() } else { PageId(end.0 - PageId::INDEXES / 2) };
+            from = passed.get();
+            let ids = listed.map(|(ids, _)| ids).map_err(|error| give_up(error, above)).unwrap_or_default();
             let read = |id| self.insist(async move || self.read_page(id, Listed::decode_page).await);
             for (id, page) in ids.iter().zip(join_all(ids.iter().copied().map(read)).await) {
                 match page? {
                     Ok(page) => _ = pages.insert(id.index(), page),
-                    Err(error) => give_up(error, from),
+                    Err(error) => give_up(error, above),
                 }
             }
         }

@@ -46,19 +46,15 @@ struct Merge<'a> {
 impl Lsm {
     /// Does the next step of `job`. False if there was none left.
     pub(super) async fn merge_step(&self, table: &Table, job: &mut Job) -> Result<bool> {
-        let (run, scar, error) = match self.try_merge_step(table, job).await {
+        let (scar, error) = match self.try_merge_step(table, job).await {
             Ok(worked) => return Ok(worked),
             Err(Stop::Failed(error)) => return Err(error),
-            Err(Stop::Lost(run, scar, error)) => (run, scar, error),
+            Err(Stop::Lost(scar, error)) => (scar, error),
         };
         #[cfg(test)]
         crate::simulation::Mark::Scarred.hit();
         tracing::warn!("{error}; its keys are lost");
-        let mut change = Change::default();
-        if scar.page.kind() == PageKind::Index {
-            change.remove_run(table, run);
-        }
-        change.new.push(Listed::Scar(Rc::new(scar)));
+        let change = Change { new: vec![Listed::Scar(Rc::new(scar))], ..Change::default() };
         self.commit(table, change).await.map(|()| true)
     }
 
@@ -102,7 +98,11 @@ impl Merge<'_> {
     async fn run(&mut self) -> Result<(), Stop> {
         // Of equal keys the first is the newest.
         while let Some((which, _)) = self.positions().min_by_key(|(_, at)| at.key()) {
-            if self.holding.is_none() && (self.is_spent() || self.has_left_uppers_behind(which)) {
+            if self.is_spent() {
+                self.release();
+                break;
+            }
+            if self.holding.is_none() && (self.output.is_full() || self.has_left_uppers_behind(which)) {
                 break;
             }
             if self.index_proves_unchanged(which) {
@@ -129,8 +129,7 @@ impl Merge<'_> {
 
     fn is_spent(&self) -> bool {
         let change = &self.output.change;
-        self.output.is_full()
-            || change.doomed.len() + change.kept.len() >= MOST_RANGES
+        change.doomed.len() + change.kept.len() >= MOST_RANGES
             || self.inputs.iter().map(|input| input.spent.len()).sum::<usize>() >= MOST_FREED
             || self.passed.weight() >= MOST_PASSED_RUNS * self.lsm.sizes.run
     }

@@ -48,7 +48,7 @@ impl Lsm {
     async fn step(&self) -> Result<Option<Duration>> {
         let (wants_room, squeezes) = self.need_for_room();
         if let Some(table) = self.next_to_flush(wants_room) {
-            return self.flush_step(&table).await.map(|()| None);
+            return self.flush_past_damage(&table).await.map(|()| None);
         }
         let Some(table) = self.next_to_merge(squeezes) else {
             let has_upper_tiers = |table: &Table| table.may_be_merged() && self.next_tier(table, true).is_some();

@@ -179,7 +179,7 @@ impl Store {
     }
 
     /// Like [`Self::next_mapped`], and moves `from` past those pages, or past all beneath a map page that fails.
-    pub(super) async fn pass_mapped(&self, from: &mut PageId, end: PageId) -> Result<(Vec<PageId>, Pins)> {
+    pub async fn pass_mapped(&self, from: &mut PageId, end: PageId) -> Result<(Vec<PageId>, Pins)> {
         let after = |page: PageId| PageId(page.span().1.0.saturating_add(1));
         while *from < end {
             let mut frame = self.map_page(PageId::MAP_ROOT).await.inspect_err(|_| *from = end)?;

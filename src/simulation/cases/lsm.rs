@@ -349,7 +349,7 @@ fn a_lost_index_or_manifest_fails_only_its_table_which_can_be_deleted() {
         harmful += usize::from(!before.is_empty());
         let compacted = case.try_run(async |open| open.table.compact().await);
         assert!(compacted.is_ok() || compacted.is_err_and(|error| error.is_media_error()));
-        assert!(before.is_empty() || !losses(&mut case).is_empty());
+        assert_eq!(losses(&mut case), before, "a merge loses no more rows, and brings none back");
         case.run(async |Open { pool, volume, .. }| {
             volume.write(0, [1; 4096]).await?;
             pool.delete_table("t").await
@@ -357,4 +357,15 @@ fn a_lost_index_or_manifest_fails_only_its_table_which_can_be_deleted() {
         assert_sound(&mut case, 0);
     }
     assert!(harmful >= 2);
+}
+
+#[test]
+fn a_flush_goes_past_a_lost_page_of_the_map() {
+    let (mut case, ..) = layered();
+    case.reopen().unwrap();
+    case.damage(PageId::new(PageKind::Items, TABLE, 0).parent().unwrap().0);
+    case.crash_and_reopen();
+    case.run(async |open| open.table.put("new", "row").await.and(open.pool.checkpoint().await));
+    case.crash_and_reopen();
+    assert_eq!(case.run(async |open| open.table.get("new").await), Some(b"row".to_vec()));
 }
