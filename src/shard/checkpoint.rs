@@ -77,13 +77,14 @@ impl Shard {
         #[cfg(test)]
         crate::simulation::Mark::Checkpoint.hit();
         let (store, nodes) = (&self.store, &self.trees.cache);
-        self.carry_held(target).await;
         self.write_older(nodes, target, || store.checkpoint_class(), Cause::User).await?;
         self.count_writes(0, self.lsm.flush_older(target).await);
         self.write_older(&store.map, target, || Class::Metadata, Cause::Metadata).await?;
 
-        let redo = self.dirty_since().unwrap_or(store.log.head());
+        // Last, so that crashes before the cut do not have the same rows logged again and again.
         let before = store.log.head();
+        self.carry_held(target).await;
+        let redo = self.dirty_since().unwrap_or(store.log.head());
         self.carry_commits(redo);
         let at = store.log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
         let own_bytes = store.log.head().0 - before.0;

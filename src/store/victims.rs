@@ -92,12 +92,14 @@ pub struct Victims {
     set_aside: BTreeSet<ZoneId>,
     shortlist: Vec<ZoneId>,
     cursor: usize,
+    /// How many zones the cursor has passed since it last knew of one that is not nearly full.
+    fruitless: usize,
 }
 
 impl Victims {
     pub fn new(policy: Box<dyn Clean>) -> Self {
         let (zones, places, by_group, empty, set_aside, shortlist) = Default::default();
-        Self { policy, zones, places, by_group, empty, set_aside, shortlist, cursor: 0 }
+        Self { policy, zones, places, by_group, empty, set_aside, shortlist, cursor: 0, fruitless: 0 }
     }
 
     fn place_of(&self, zone: ZoneId) -> Option<usize> {
@@ -204,6 +206,13 @@ impl Victims {
         }
 
         let ranked = self.rank(round, space);
+        // Cold zones lie in long runs. None is moved for next to nothing until a whole lap has found no better.
+        let is_poor = ranked.first().is_none_or(|(.., unit)| unit.live > Unit::FULLEST);
+        self.fruitless = if is_poor { self.fruitless.saturating_add(SWEEP) } else { 0 };
+        if is_poor && self.fruitless < self.zones.len() {
+            space.compare_worth(allocator.shard, 0.0);
+            return Vec::new();
+        }
         let worth = |place: usize| ranked.get(place).map_or(0.0, |&(worth, ..)| worth);
         let least = LEAST_WORTH * space.compare_worth(allocator.shard, worth(0));
         let chosen = ranked.iter().take(round).take_while(|(worth, ..)| *worth >= least).count();

@@ -32,7 +32,7 @@ pub struct Unit {
 
 impl Unit {
     /// Cleaning a unit that is fuller than this leaves writers next to nothing while it lasts.
-    const FULLEST: f32 = 31.0 / 32.0;
+    pub const FULLEST: f32 = 31.0 / 32.0;
 
     pub fn emptiness(&self) -> f32 {
         1.0 - self.live
