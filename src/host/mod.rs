@@ -22,7 +22,7 @@ const MIB: usize = 1 << 20;
 const MOST_CORES: usize = 128;
 
 /// The program and its libraries, DPDK's tables, and SPDK's events.
-const BASE_BYTES: usize = 24 * MIB;
+const BASE_BYTES: usize = 32 * MIB;
 /// A core's two message rings, its messages and its stack.
 const CORE_BYTES: usize = 2 * MIB;
 /// The commands and buffers of one NVMe/TCP connection, in either direction.

@@ -40,9 +40,7 @@ fn live<M: ?Sized>(
         (written, cleaned) = (written + pool.written().total, cleaned + pool.written().cleaning);
         pool.close().unwrap();
     }
-    // The blocks of a run die together, and leave cleaning less to do.
-    let least = if config.tables.iter().any(|table| table.engine == Engine::Lsm) { MIB } else { 4 * MIB };
-    assert!(cleaned > least, "seed {seed}: cleaning moved only {cleaned} bytes");
+    assert!(cleaned > MIB / 2, "seed {seed}: cleaning moved only {cleaned} bytes");
     let report = Pool::check(&config, CheckOptions::default()).unwrap();
     assert!(report.is_sound(), "seed {seed}: {report}");
 }

@@ -205,7 +205,8 @@ async fn delete(pool: &Pool, volume: usize, (_, snapshots): &Model) -> Result<()
 fn copies_snapshots_and_clones_match_arrays_and_give_all_their_room_back() {
     for shards in [1, 3] {
         let (folder, mut rng) = (folder(), Rng::with_seed(shards.into()));
-        let mut config = config(folder.path(), (36 + 5 * u64::from(shards)) * MIB, shards);
+        let mut config = config(folder.path(), (44 + 5 * u64::from(shards)) * MIB, shards);
+        config.placement = wearless::Placement::Single;
         let at_first = block_on(Pool::open_or_format(&config).unwrap().status()).space;
         config.volumes = ["0", "1", "2"].map(|name| VolumeConfig::new(name, SIZE as u64)).into();
         config.volumes.iter_mut().for_each(|volume| volume.block_size = 512);
@@ -213,9 +214,15 @@ fn copies_snapshots_and_clones_match_arrays_and_give_all_their_room_back() {
         for last in [false, false, true] {
             let pool = Pool::open(&config).unwrap();
             block_on(async {
-                while pool.written().total < 70 * MIB {
+                // Its blocks die one by one among the others, so cleaning has to move those too.
+                let ballast = pool.create_volume(&VolumeConfig::new("ballast", 8 * MIB)).await?;
+                for _ in 0..700 {
                     step(&pool, &mut models, &mut rng).await?;
+                    for _ in 0..8 {
+                        ballast.write(rng.u64(..8 * MIB / 4096) * 4096, bytes(&mut rng, 4096, 1.0)).await?;
+                    }
                 }
+                pool.delete_volume("ballast").await?;
                 for (number, model @ (contents, snapshots)) in models.iter().enumerate() {
                     assert!(holds(&pool.volume(&number.to_string()).await?, 0, contents).await?);
                     for (snapshot, contents) in snapshots {
