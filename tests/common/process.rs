@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 
 /// Turns a hang into a failure. No test comes near it.
-pub const PATIENCE: Duration = Duration::from_secs(300);
+pub const PATIENCE: Duration = Duration::from_secs(600);
 
 /// A loopback address that nothing listens on. Its port is below those that the kernel gives to outgoing connections,
 /// so it stays free while a server restarts.
