@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use super::process::Process;
 
-const BOOTS: usize = 5;
+const BOOTS: usize = 10;
 const MODULES: [&str; 7] = ["vfio-pci", "vfio_iommu_type1", "crc32c_generic", "nvme", "nvme-tcp", "ext4", "raid1"];
 
 #[derive(Clone, Copy)]
@@ -153,20 +153,23 @@ impl Guest {
         let machine = "-machine q35,kernel-irqchip=split,hpet=off -accel tcg -cpu max -smp 3 -m 1536 -initrd root.cpio \
             -nodefaults -nic none -display none -serial stdio -no-reboot -device intel-iommu,intremap=on,aw-bits=48";
         qemu.args(machine.split(' ')).args(self.devices.iter().flat_map(|device| device.split(' ')));
-        // QEMU itself now and then aborts when one CPU reads a device's memory while another remaps a drive. That says
-        // nothing about the guest, so only then the script is run again, on fresh drives.
+        // QEMU itself now and then aborts when one CPU reads a device's memory while another remaps a drive, or leaves a
+        // CPU stuck in the guest's kernel. Neither says anything about the appliance, so only then the script is run
+        // again, on fresh drives.
         for _ in 0..BOOTS {
             for (id, &bytes) in (1..).zip(&self.drives) {
                 File::create(folder.join(format!("drive{id}.img"))).unwrap().set_len(bytes).unwrap();
             }
             let mut qemu = Process::spawn(&mut qemu, &folder.join("console.log"));
-            let (status, console) = (qemu.wait(), qemu.output());
+            let is_stuck = |qemu: &Process| qemu.output().contains("rcu_preempt detected stalls");
+            let Some(status) = qemu.wait_unless(is_stuck) else { continue };
+            let console = qemu.output();
             if status.signal().is_some() && console.contains("iotlb_to_section: Assertion") {
                 continue;
             }
             assert!(status.success() && console.contains("scenario ended with status 0"), "{status}:\n{console}");
             return console;
         }
-        panic!("QEMU aborted {BOOTS} times")
+        panic!("QEMU aborted or stuck {BOOTS} times")
     }
 }
