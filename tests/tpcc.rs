@@ -65,7 +65,7 @@ fn every_engine_and_drive_is_consistent() {
         "--drive zns --shards 3 --durability durable",
         "--drive fdp --ending crash",
     ] {
-        let report = report(&mut bench(&format!("{flags} --fill 0.1 --transactions 500")), 0);
+        let report = report(&mut bench(&format!("{flags} --fill 0.08 --transactions 500")), 0);
         assert!(number(&report, "orders_entered") > 300.0, "{report}");
     }
 }
