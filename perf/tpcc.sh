@@ -9,9 +9,9 @@ readonly ROUNDS=3
 # As in the papers, each put changes its leaf unless the flags say otherwise.
 tpcc() { bench "tpcc --hold off --log separate $1"; }
 
-# On a file, with a log that is free to grow unless the flags say otherwise.
-on_file() {
-    tpcc "--warehouses 4 --terminals 1 --transactions 8000 --warm-up 5000 --fill 0.3 --cache 0.5 --log-size 32MiB \
+# On the flash model, with a log that is free to grow unless the flags say otherwise.
+on_model() {
+    tpcc "--drive zns --warehouses 4 --terminals 1 --transactions 8000 --warm-up 5000 --fill 0.3 --cache 0.5 --log-size 32MiB \
         --checkpoint-interval 256KiB $1"
 }
 
@@ -21,7 +21,7 @@ checkpoints_heading() {
 
 # Takes a row's name and its flags.
 checkpoints_row() {
-    on_file "--ending crash $2"
+    on_model "--ending crash $2"
     printf '| %s |%s%s' "$1" "$(cells 0 page_bytes_per_op)" "$(cells 2 checkpoint_share)"
     echo "$(cells 0 log_bytes)$(cells 2 recovery_seconds)$(cells 0 recovery_pages_read)"
 }
@@ -31,18 +31,13 @@ counts() {
     checkpoints_heading Count
     for count in {0..10}; do checkpoints_row "$count" "--max-checkpoint-count $count"; done
     checkpoints_row "Adapting" ""
-    checkpoints_row "Adapting, with held puts" "--hold on"
 }
 
 equal_log() {
-    local size
     checkpoints_heading "Each shard's log"
-    for size in 1 4; do
-        # The longest interval with which the log's size never cuts in.
-        checkpoints_row "$size MiB, all dirty pages at once" \
-            "--log-size ${size}MiB --hot-pages off --checkpoint-interval $((size * 768))KiB"
-        checkpoints_row "$size MiB, deferred" "--log-size ${size}MiB --checkpoint-interval $((size * 64))KiB"
-    done
+    # The longest interval with which the log's size never cuts in.
+    checkpoints_row "1 MiB, all dirty pages at once" "--log-size 1MiB --hot-pages off --checkpoint-interval 768KiB"
+    checkpoints_row "1 MiB, deferred" "--log-size 1MiB --checkpoint-interval 64KiB"
 }
 
 median() { printf '%s\n' "$@" | sort -g | sed -n "$((($# + 1) / 2))p"; }
@@ -55,7 +50,7 @@ small_caches() {
         bytes=() rates=()
         for ((round = 0; round < ROUNDS; round++)); do
             for hot in off on; do
-                on_file "--cache $cache --hot-pages $hot"
+                on_model "--cache $cache --hot-pages $hot"
                 bytes[$hot]+=" $(figure page_bytes_per_op)" rates[$hot]+=" $(figure ops_per_s)"
             done
         done
