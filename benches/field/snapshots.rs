@@ -16,7 +16,7 @@ const SNAPSHOTS: usize = 100;
 const WRITES: usize = 1000;
 
 pub fn run() {
-    with_volume(10 * GIB, async |pool, volume| {
+    with_volume(12 * GIB, async |pool, volume| {
         fill(&volume, 0..BYTES).await?;
         pool.checkpoint().await?;
         let before = pool.written().total;
