@@ -80,3 +80,4 @@ pub use pool::{
 };
 pub use pool::{CacheStatus, DeviceStatus, ObjectStatus, Smart, SpaceStatus, Status, WriteStatus};
 pub use pool::{CheckOptions, CheckReport, Damage, DeviceLayout, FormatOptions, Layout, Lost};
+pub use reactor::Allocator;

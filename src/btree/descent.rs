@@ -56,8 +56,15 @@ impl Loaded {
         self.frames.extend(frames);
     }
 
+    fn add(&mut self, id: PageId, result: Result<NodeRef>) {
+        match result {
+            Ok(frame) => self.frames.push(frame),
+            Err(error) => self.failures.push((id, error)),
+        }
+    }
+
     /// A node counts as used once in each operation, and not at all in the one that loaded it.
-    fn is_first_try(&self) -> bool {
+    pub(super) fn is_first_try(&self) -> bool {
         self.frames.is_empty()
     }
 }
@@ -153,22 +160,22 @@ impl Trees {
     pub(super) async fn load_all(&self, ids: &[PageId], loaded: &mut Loaded) {
         self.cache.relieved.until(|| self.cache.has_room()).await;
         self.store.map.relieved.until(|| self.store.map.has_room()).await;
-        let loads = ids.iter().map(|&id| async move { (id, self.load(id).await) });
-        for (id, result) in futures_util::future::join_all(loads).await {
-            match result {
-                Ok(frame) => loaded.frames.push(frame),
-                Err(error) => loaded.failures.push((id, error)),
-            }
+        if let [id] = *ids {
+            return loaded.add(id, self.load(id).await);
         }
+        let results = futures_util::future::join_all(ids.iter().map(|&id| self.load(id))).await;
+        ids.iter().zip(results).for_each(|(&id, result)| loaded.add(id, result));
     }
 
     pub(super) async fn load(&self, id: PageId) -> Result<NodeRef> {
-        let read = async {
-            match self.store.read(id).await? {
-                Some(page) => Node::decode(page).map_err(|why| self.store.damaged(id, why)),
-                None if id.index() == 0 => Ok(Node::empty()),
-                None => Err(self.store.damaged(id, "its parent points to it, and it is not in the map")),
+        let read = async || match self.store.read(id).await? {
+            Some(page) => {
+                let node = Node::read(&page).map_err(|why| self.store.damaged(id, why))?;
+                self.inner_reads.set(self.inner_reads.get() + u64::from(!node.is_leaf()));
+                Ok(node)
             }
+            None if id.index() == 0 => Ok(Node::empty()),
+            None => Err(self.store.damaged(id, "its parent points to it, and it is not in the map")),
         };
         self.cache.get_or_load(id, read).await
     }

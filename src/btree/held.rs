@@ -3,7 +3,7 @@
 //! Holding a put saves reading its leaf, and lets several share one write of it. A held row is newer than what its
 //! leaf has for that key. A leaf that has held rows is neither split nor merged, so they always lie in its range.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
@@ -15,6 +15,9 @@ use crate::format::{Lsn, Malformed, ObjectId, PageId, Record};
 pub const BOOKKEEPING_BYTES: usize = 104;
 /// How many leaves are looked at for each that is chosen.
 const SWEEP: usize = 24;
+/// How many of the leaves that have just been read are remembered, and how much riper they count for needing no read.
+const AT_HAND: usize = 256;
+const AT_HAND_BONUS: u64 = 2;
 
 struct Leaf {
     id: PageId,
@@ -31,6 +34,7 @@ pub struct Held {
     by_age: BTreeSet<(Lsn, PageId)>,
     row_bytes: usize,
     cursor: usize,
+    at_hand: VecDeque<PageId>,
 }
 
 /// Each key and value of some whole cells.
@@ -64,7 +68,7 @@ impl Held {
                 }
             }
             Record::Unheld { leaf, key: Some(key) } => self.splice(leaf, at, key, &[])?,
-            Record::Unheld { leaf, key: None } => self.remove(leaf),
+            Record::Unheld { leaf, key: None } | Record::Absorbed(leaf) => self.remove(leaf),
             Record::Erased(table) => self.forget(table),
             _ => {}
         }
@@ -118,6 +122,11 @@ impl Held {
         self.places.get(&leaf).map_or(&[], |&place| &self.leaves[place as usize].rows)
     }
 
+    /// From where on the log has all the rows of a leaf.
+    pub fn since(&self, leaf: PageId) -> Option<Lsn> {
+        self.places.get(&leaf).map(|&place| self.leaves[place as usize].since)
+    }
+
     pub fn get(&self, leaf: PageId, key: &[u8]) -> Option<&[u8]> {
         let rows = self.rows(leaf);
         each_row(&rows[find(rows, key)]).next().map(|(_, value)| value)
@@ -145,6 +154,14 @@ impl Held {
         self.by_age.insert((at, id));
     }
 
+    /// Notes that a user has had this leaf read.
+    pub fn note_read(&mut self, leaf: PageId) {
+        if self.at_hand.len() == AT_HAND {
+            self.at_hand.pop_front();
+        }
+        self.at_hand.push_back(leaf);
+    }
+
     /// Up to `count` leaves that are ripest for taking their rows in, now that the log stands at `head`. A leaf that
     /// gathers rows fast is best left to gather more of them than a slow one, so bytes count times age.
     pub fn choose(&mut self, count: usize, head: Lsn) -> Vec<PageId> {
@@ -153,6 +170,8 @@ impl Held {
         let score = |leaf: &Leaf| leaf.rows.len() as u64 * (head.0 - leaf.since.0);
         let in_turn = self.leaves[start..].iter().chain(&self.leaves[..start]).take(swept);
         let mut scored: Vec<_> = in_turn.map(|leaf| (std::cmp::Reverse(score(leaf)), leaf.id)).collect();
+        let at_hand = self.at_hand.drain(..).filter_map(|id| Some(&self.leaves[*self.places.get(&id)? as usize]));
+        scored.extend(at_hand.map(|leaf| (std::cmp::Reverse(AT_HAND_BONUS * score(leaf)), leaf.id)));
         let count = count.min(swept.div_ceil(SWEEP));
         if count < scored.len() {
             scored.select_nth_unstable(count);

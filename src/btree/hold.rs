@@ -46,10 +46,11 @@ impl Plan {
 }
 
 impl Trees {
-    /// Whether held rows take more than so many sixteenths of either of their bounds.
-    pub fn holds_beyond(&self, sixteenths: usize) -> bool {
+    /// How much held rows take of the bound that they are nearest to.
+    pub fn held_share(&self) -> f64 {
         let (held, bounds) = (self.held.borrow(), self.holding.bounds.get());
-        held.weight() > bounds.weight / 16 * sixteenths || held.log_bytes() > bounds.log_bytes / 16 * sixteenths
+        let share = |bytes: usize, bound: usize| bytes as f64 / bound.max(1) as f64;
+        share(held.weight(), bounds.weight).max(share(held.log_bytes(), bounds.log_bytes))
     }
 
     /// The bytes that a put will take among the held rows of a leaf that is no root, if it is to be held.
@@ -124,6 +125,21 @@ impl Trees {
         }
     }
 
+    /// Like [`Self::absorb`], without logging the rows again. That takes a leaf which has room for them and no unwritten
+    /// change, as it then needs the log from its oldest row on, and a write under way would let go of that.
+    fn absorb_whole(&self, leaf: &NodeRef) -> bool {
+        let held = self.held.borrow();
+        let (rows, since) = (held.rows(leaf.id), held.since(leaf.id).expect("it has rows"));
+        let Some(new) = (!leaf.is_dirty()).then(|| leaf.page().with_rows(rows)).flatten() else { return false };
+        #[cfg(test)]
+        crate::simulation::Mark::Absorbing.hit();
+        each_row(rows).for_each(|(key, _)| _ = self.forget_value(leaf, key));
+        drop(held);
+        self.record_held(&Record::Absorbed(leaf.id));
+        self.cache.change(leaf, since, |node| *node = new);
+        true
+    }
+
     /// Has these leaves take in their rows, reading those that are not in memory. Returns how many could not be read;
     /// their rows stay held, and readable.
     pub async fn absorb_all(&self, leaves: &[PageId]) -> Result<usize> {
@@ -139,7 +155,9 @@ impl Trees {
                         self.store.damaged(leaf, "the rows that are held for it are not its own"),
                     ));
                 }
-                self.absorb(path);
+                if !self.absorb_whole(&path[path.len() - 1]) {
+                    self.absorb(path);
+                }
                 Ok(())
             })
         };

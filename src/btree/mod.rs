@@ -3,8 +3,9 @@
 //! An operation first brings the nodes that it needs into memory, and then does all its work without waiting. So
 //! nodes need no latches, and the log records of one batch stand together. Every change to a node is made by applying
 //! the very record that recovery would apply. A table's root is its node 0, and an empty table has no page at all.
-//! A put to a leaf that has no other changes is [held] beside it.
+//! A put to a leaf that has no other changes is [held] beside it, and hot [rows] are cached without their leaves.
 
+mod absorbed;
 mod cells;
 mod descent;
 mod held;
@@ -12,19 +13,23 @@ mod hold;
 mod merge;
 mod node;
 mod redo;
+mod row_index;
+mod rows;
 mod scan;
 mod stage;
 mod update;
 mod verify;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use descent::Seek;
+pub use absorbed::Absorbed;
+use descent::{Loaded, Seek};
 pub use held::Held;
 pub use hold::{Bounds, Holding};
 pub use node::Node;
-pub use scan::{KeyRange, Rows};
+use rows::RowCache;
+pub use scan::{KeyRange, Rows, Wanted};
 pub use stage::{Ready, Staged, Update};
 pub use update::Shrunk;
 pub use verify::TreeReport;
@@ -41,6 +46,8 @@ pub struct Trees {
     pub cache: Cache<Node>,
     pub held: RefCell<Held>,
     pub holding: Holding,
+    pub rows: RefCell<RowCache>,
+    inner_reads: Cell<u64>,
     store: Rc<Store>,
     /// Where a change is encoded.
     scratch: RefCell<Vec<u8>>,
@@ -48,20 +55,32 @@ pub struct Trees {
 
 impl Trees {
     pub fn new(store: Rc<Store>, cache_bytes: usize, held: Held) -> Self {
-        let (holding, scratch) = Default::default();
-        Self { cache: Cache::new(cache_bytes), held: RefCell::new(held), holding, store, scratch }
+        let (holding, inner_reads, scratch) = Default::default();
+        let (held, rows) = (RefCell::new(held), RefCell::new(RowCache::new(cache_bytes)));
+        Self { cache: Cache::new(cache_bytes), held, holding, rows, inner_reads, store, scratch }
     }
 
     pub async fn get(&self, table: ObjectId, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let look = |loaded: &_| {
+        if let Some(value) = self.rows.borrow_mut().get(table, key) {
+            return Ok(Some(value.to_vec()));
+        }
+        let look = |loaded: &Loaded| {
             let leaf = self.approach(table, Seek::At(key), loaded, |_, _| {})?;
             if let Some(value) = self.held.borrow().get(leaf.id(), key) {
                 return Ok(Ok(Some(value.to_vec())));
             }
             let leaf = self.reach(leaf, loaded)?;
+            if !loaded.is_first_try() {
+                self.held.borrow_mut().note_read(leaf.id);
+            }
             let node = leaf.page();
             let Ok(index) = node.search(key) else { return Ok(Ok(None)) };
-            Ok(node.overflow(index).map_or_else(|| Ok(Some(node.cell(index).value.bytes.to_vec())), Err))
+            let cell = node.cell(index);
+            if let Some(overflow) = cell.overflow() {
+                return Ok(Err(overflow));
+            }
+            self.rows.borrow_mut().offer(table, key, cell.value.bytes, !loaded.is_first_try());
+            Ok(Ok(Some(cell.value.bytes.to_vec())))
         };
         match self.when_resident(look).await? {
             Ok(short) => Ok(short),
@@ -73,11 +92,17 @@ impl Trees {
     pub fn forget(&self, table: ObjectId) {
         self.cache.remove_where(|id| id.is_of(table));
         self.held.borrow_mut().forget(table);
+        self.rows.borrow_mut().clear();
     }
 
-    /// The memory that nodes and held rows take.
+    /// The memory that nodes, held rows and cached rows take.
     pub fn weight(&self) -> usize {
-        self.cache.weight() + self.held.borrow().weight()
+        self.cache.weight() + self.held.borrow().weight() + self.rows.borrow().weight()
+    }
+
+    /// The reads that twice the memory for nodes would have saved: of those that had just left, and of inner ones.
+    pub fn returns(&self) -> u64 {
+        self.cache.returns() + self.inner_reads.get()
     }
 
     /// The oldest change that no written node has.

@@ -30,11 +30,12 @@ pub struct Node {
     run: (u16, u8),
 }
 
+/// A node that is only read takes a multiple of this, which allocators give without waste.
+const HEAP_STEP: usize = 512;
+
 fn head(key: &[u8]) -> u32 {
-    let mut head = [0; 4];
-    let len = key.len().min(4);
-    head[..len].copy_from_slice(&key[..len]);
-    u32::from_be_bytes(head)
+    let short = || (0..4).fold(0, |head, index| (head << 8) | u32::from(key.get(index).copied().unwrap_or(0)));
+    key.first_chunk().map_or_else(short, |head| u32::from_be_bytes(*head))
 }
 
 impl Node {
@@ -54,13 +55,19 @@ impl Node {
         self.heap.is_empty()
     }
 
-    pub fn decode(mut heap: Vec<u8>) -> Result<Self, Malformed> {
-        let (mut places, mut total) = (Vec::new(), 0);
+    /// A node that takes no more memory than it needs, until it is changed.
+    pub fn read(page: &[u8]) -> Result<Self, Malformed> {
+        let mut heap = Vec::with_capacity(page.len().next_multiple_of(HEAP_STEP));
+        heap.extend_from_slice(page);
+        Self::decode(heap)
+    }
+
+    pub fn decode(heap: Vec<u8>) -> Result<Self, Malformed> {
+        let (mut places, mut total) = (Vec::with_capacity(node::most_cells(&heap)), 0);
         let (header, prefix_len) = node::decode(&heap, |offset, key, value| {
             places.push(Place { head: head(key), offset: offset as u16, key_len: key.len() as u16 });
             total += CELL_HEADER_BYTES + key.len() + value.bytes.len();
         })?;
-        heap.reserve_exact(SLOT_BYTES - heap.len());
         Ok(Self { header, heap, prefix_len, total: total + prefix_len * places.len(), places, run: (0, 0) })
     }
 
@@ -106,6 +113,13 @@ impl Node {
         cells
     }
 
+    /// This leaf with `held` rows in it, if they fit.
+    pub(super) fn with_rows(&self, held: &[u8]) -> Option<Self> {
+        let cells = self.is_leaf().then(|| self.cells_under(held, &KeyRange::default()))?;
+        let image = (cells::size_of_node(&cells) <= SLOT_BYTES).then(|| cells::build(self.header, &cells))?;
+        Self::decode(image).ok()
+    }
+
     /// An inner node has one child more than it has cells.
     pub fn child(&self, index: usize) -> u64 {
         let of_cell = |index| node::decode_child(self.cell(index).value.bytes).expect("it was checked when it came in");
@@ -114,7 +128,7 @@ impl Node {
 
     /// The index of `key`, or the one at which it would be inserted.
     pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        let Some(rest) = key.strip_prefix(self.prefix()) else {
+        let Some(rest) = (if self.prefix_len == 0 { Some(key) } else { key.strip_prefix(self.prefix()) }) else {
             return Err(if key < self.prefix() { 0 } else { self.len() });
         };
         let wanted = head(rest);
@@ -163,9 +177,15 @@ impl Node {
     }
 
     pub fn apply(&mut self, change: Change) -> Result<(), Malformed> {
+        // A dirty node must weigh a whole slot, as that is the room which is kept for it in the pool.
+        self.heap.reserve_exact(SLOT_BYTES - self.heap.len());
         match change {
             Change::Image(Self::LOST) => *self = Self::lost(),
-            Change::Image(image) => *self = Self::decode(image.to_vec())?,
+            Change::Image(image) => {
+                let mut heap = Vec::with_capacity(SLOT_BYTES);
+                heap.extend_from_slice(image);
+                *self = Self::decode(heap)?;
+            }
             _ if self.is_lost() => {}
             Change::Put(key, value) => self.put(key, value)?,
             Change::Remove(key) => {

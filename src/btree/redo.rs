@@ -4,29 +4,62 @@
 use futures_util::future::join_all;
 use rustc_hash::FxHashMap;
 
-use super::{Node, NodeRef, Trees};
+use super::{Absorbed, Node, NodeRef, Trees};
 use crate::error::Result;
 use crate::format::node::Change;
-use crate::format::{Lsn, PageId, Record};
+use crate::format::{Lsn, Malformed, PageId, Record};
+
+#[derive(Clone, Copy)]
+enum Step<'a> {
+    Change(Change<'a>),
+    /// Held rows go in whole.
+    Absorb(&'a [u8]),
+}
+
+impl Step<'_> {
+    fn apply(self, node: &mut Node) -> Result<(), Malformed> {
+        match self {
+            Self::Change(change) => return node.apply(change),
+            Self::Absorb(_) if node.is_lost() => {}
+            Self::Absorb(rows) => *node = node.with_rows(rows).ok_or(Malformed("its held rows do not fit"))?,
+        }
+        Ok(())
+    }
+}
 
 impl Trees {
     /// Redoes the changes among `records` that `unwritten` asks for: those to each node from its position on.
-    pub async fn redo(&self, records: &[(Lsn, Record<'_>)], unwritten: &FxHashMap<PageId, Lsn>) -> Result<()> {
+    pub async fn redo(
+        &self,
+        records: &[(Lsn, Record<'_>)],
+        unwritten: &FxHashMap<PageId, Lsn>,
+        absorbed: &Absorbed,
+    ) -> Result<()> {
         let mut changes = Vec::new();
         for (at, record) in records {
-            if let Record::Changed { id, change } = *record
-                && unwritten.get(&id).is_some_and(|since| since <= at)
-            {
-                changes.push((id, *at, Change::decode(change).map_err(|why| self.store.damaged(id, why))?));
+            let is_unwritten = |id| unwritten.get(&id).is_some_and(|since| since <= at);
+            match *record {
+                Record::Changed { id, change } if is_unwritten(id) => {
+                    let change = Change::decode(change).map_err(|why| self.store.damaged(id, why))?;
+                    changes.push((id, *at, Step::Change(change)));
+                }
+                Record::Absorbed(id) if is_unwritten(id) => {
+                    #[cfg(test)]
+                    crate::simulation::Mark::AbsorbedAgain.hit();
+                    let twice = || self.store.damaged(id, "it has taken held rows in twice with no write between");
+                    let intake = absorbed.get(id, *at).ok_or_else(twice)?;
+                    changes.push((id, intake.since, Step::Absorb(&intake.rows)));
+                }
+                _ => {}
             }
         }
         changes.sort_by_key(|(id, ..)| *id);
 
-        let redo_node = async |changes: &[(PageId, Lsn, Change<'_>)]| {
+        let redo_node = async |changes: &[(PageId, Lsn, Step<'_>)]| {
             let (id, _, first) = changes[0];
             let frame = self.base(id, first).await?;
-            for &(_, at, change) in changes {
-                self.cache.change(&frame, at, |node| node.apply(change)).map_err(|why| self.store.damaged(id, why))?;
+            for &(_, at, step) in changes {
+                self.cache.change(&frame, at, |node| step.apply(node)).map_err(|why| self.store.damaged(id, why))?;
             }
             Ok(())
         };
@@ -38,8 +71,8 @@ impl Trees {
     }
 
     /// The version of a node to which its first change applies.
-    async fn base(&self, id: PageId, first: Change<'_>) -> Result<NodeRef> {
-        if let Change::Image(_) = first {
+    async fn base(&self, id: PageId, first: Step<'_>) -> Result<NodeRef> {
+        if let Step::Change(Change::Image(_)) = first {
             return Ok(self.cache.peek(id).unwrap_or_else(|| self.cache.insert(id, Node::empty())));
         }
         match self.load(id).await {

@@ -59,6 +59,20 @@ impl KeyRange {
     }
 }
 
+/// How many rows a scan asks for.
+#[derive(Clone, Copy)]
+pub struct Wanted {
+    /// No further leaf is read once there are so many.
+    pub least: usize,
+    pub most: usize,
+}
+
+impl Wanted {
+    pub fn up_to(most: usize) -> Self {
+        Self { least: most, most }
+    }
+}
+
 pub struct Rows {
     /// In the order of the scan.
     pub rows: Vec<(Vec<u8>, Vec<u8>)>,
@@ -67,14 +81,16 @@ pub struct Rows {
 }
 
 impl Trees {
-    /// Up to `most` rows from one end of `range`. There may be none and yet a rest. Damage ends the rows before it,
+    /// Rows from one end of `range`. There may be none and yet a rest. Damage ends the rows before it,
     /// and fails the call that starts there.
-    pub async fn scan(&self, table: ObjectId, range: KeyRange, reverse: bool, most: usize) -> Result<Rows> {
-        let mut result = Rows { rows: Vec::new(), rest: Some(range).filter(|range| !range.is_empty()) };
+    pub async fn scan(&self, table: ObjectId, range: KeyRange, reverse: bool, wanted: Wanted) -> Result<Rows> {
+        let Wanted { least, most } = wanted;
+        let mut result =
+            Rows { rows: Vec::with_capacity(most.min(64)), rest: Some(range).filter(|range| !range.is_empty()) };
         let mut bytes = 0;
         for leaves in 1..=MOST_LEAVES {
             let before = result.rows.len();
-            if before >= most || bytes >= MOST_BYTES {
+            if before >= least || bytes >= MOST_BYTES {
                 break;
             }
             let Some(range) = &mut result.rest else { break };

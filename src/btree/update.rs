@@ -18,6 +18,8 @@ impl Trees {
         let (mut shrunk, mut ways) = (Vec::new(), ways.into_iter());
         for staged @ &Staged { table, updates, .. } in Staged::of_trees(staged) {
             for ((place, Update { key, value }), way) in updates.iter().enumerate().zip(&mut ways) {
+                let short = value.as_deref().filter(|_| staged.long_value(place).is_none());
+                self.rows.borrow_mut().update(table, key, short);
                 let path = match way {
                     Way::Hold(leaf) => {
                         self.hold(leaf, key, value.as_ref().expect("only puts are held"));
@@ -25,7 +27,10 @@ impl Trees {
                     }
                     Way::Change(path) => path.or_else(|| self.pinned_path(table, key, &loaded)),
                 };
-                let Some(mut path) = path else { continue };
+                let Some(mut path) = path else {
+                    self.rows.borrow_mut().update(table, key, None);
+                    continue;
+                };
                 // A delete must not make its leaf grow, as it works in a full pool too.
                 if value.is_some() && self.has_held(path[path.len() - 1].id) {
                     loaded.pin(path.iter().cloned());

@@ -99,7 +99,7 @@ impl<T: Weigh> Cache<T> {
     }
 
     /// The page's frame. Only one `load` of a page runs at a time, so a slow one cannot bring back an old version.
-    pub async fn get_or_load(&self, id: PageId, load: impl Future<Output = Result<T>>) -> Result<Rc<Frame<T>>> {
+    pub async fn get_or_load(&self, id: PageId, load: impl AsyncFnOnce() -> Result<T>) -> Result<Rc<Frame<T>>> {
         loop {
             if let Some(frame) = self.get(id) {
                 return Ok(frame);
@@ -109,7 +109,7 @@ impl<T: Weigh> Cache<T> {
         }
         self.loading.borrow_mut().insert(id, Rc::default());
         self.misses.set(self.misses.get() + 1);
-        let page = load.await;
+        let page = load().await;
         self.loading.borrow_mut().remove(&id).expect("it was inserted above").notify();
         Ok(self.insert(id, page?))
     }

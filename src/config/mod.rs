@@ -22,7 +22,7 @@ use crate::error::{Error, Result};
 pub use crate::format::Compression;
 use crate::format::Engine;
 use crate::format::Superblock;
-use crate::lsm::Remap;
+use crate::lsm::{Remap, Tuning};
 pub use crate::policy::{Cleaning, Placement};
 pub use access::HostConfig;
 pub(crate) use rules::{check_name, check_volume};
@@ -59,9 +59,13 @@ pub struct Config {
     pub hold_updates: bool,
     /// What merges of LSM tables do with the blocks that they leave unchanged.
     pub remap: Remap,
-    /// The bytes at which an LSM table's memtable in one shard is flushed, if that is to be before 64 MiB and before
-    /// an eighth of the shard's memory.
+    /// The bytes at which an LSM table's memtable in one shard is flushed, up to a quarter of the shard's memory.
+    /// Without it, 64 MiB or an eighth of that memory, whichever is less.
     pub memtable_size: Option<u64>,
+    /// How many flushed memtables an LSM table merges down together, from 2 to 12. More write less and read more.
+    pub merge_after: u8,
+    /// How many times the size of the level above an LSM table's level has, from 2 to 20.
+    pub level_ratio: u8,
     /// How writes are shaped so that a conventional drive never has to move data itself.
     pub nowa: Nowa,
     /// Which pages share a zone.
@@ -252,6 +256,8 @@ impl Config {
             hold_updates: true,
             remap: Remap::default(),
             memtable_size: None,
+            merge_after: Tuning::default().merge_after,
+            level_ratio: Tuning::default().level_ratio,
             nowa: Nowa::default(),
             placement: Placement::default(),
             cleaning: Cleaning::default(),

@@ -46,6 +46,9 @@ pub fn check(config: &Config) -> Result<(), Problem> {
     at(top, "checkpoint_interval", at_least(64 << 10, config.checkpoint_interval))?;
     at(top, "space_warning", share(config.space_warning, "0.8"))?;
     at(top, "memtable_size", at_least(16 << 10, config.memtable_size))?;
+    let from_two_to = |most: u8, number| require((2..=most).contains(&number), || format!("write from 2 to {most}"));
+    at(top, "merge_after", from_two_to(12, config.merge_after))?;
+    at(top, "level_ratio", from_two_to(20, config.level_ratio))?;
     devices(&config.devices)?;
 
     let export = Place::Table("export");

@@ -17,6 +17,8 @@ max_checkpoint_count = 3
 hold_updates = false
 remap = "base"
 memtable_size = "2MiB"
+merge_after = 8
+level_ratio = 5
 nowa = "bursts"
 space_warning = 0.7
 placement = "sepfrozen-bit"
@@ -103,6 +105,8 @@ fn every_key_reaches_its_field() {
         hold_updates: false,
         remap: Remap::Base,
         memtable_size: Some(2 << 20),
+        merge_after: 8,
+        level_ratio: 5,
         nowa: Nowa::Bursts,
         space_warning: 0.7,
         metrics: Some(MetricsConfig { listen: "0.0.0.0:9420".parse().unwrap(), allow_any_host: true }),

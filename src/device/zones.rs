@@ -26,7 +26,9 @@ pub struct Payload<'a> {
     /// For pages, as placement has chosen.
     pub lane: u8,
     pub cause: Cause,
-    pub bytes: &'a [u8],
+    pub slots: usize,
+    /// Writes all of the slot with this number, straight into the transfer's buffer.
+    pub fill: &'a dyn Fn(usize, &mut [u8]),
     /// For each slot, the bytes in use. The rest counts as padding. If empty, all are in use.
     pub used: &'a [u16],
     /// Whether the slots come in pairs, which must stay neighbours.
@@ -63,8 +65,7 @@ impl Zones {
 
     /// Returns where the slots went, in their order. They are durable after the next flush.
     pub async fn append(&self, payload: Payload<'_>) -> Result<Vec<Extent>> {
-        let slots = payload.bytes.len() / SLOT_BYTES;
-        let step = (self.drive.max_write() & !1) as usize;
+        let (slots, step) = (payload.slots, (self.drive.max_write() & !1) as usize);
         let pieces = (0..slots).step_by(step).map(|first| self.append_piece(payload, first..slots.min(first + step)));
         let mut extents = Vec::new();
         for piece in join_all(pieces).await {
@@ -88,7 +89,7 @@ impl Zones {
             // Half a pair is written to keep the zone in step, and then written again with its other half.
             let kept = if payload.paired { claim.slots & !1 } else { claim.slots };
             let len = claim.slots as usize * SLOT_BYTES;
-            lease[..len].copy_from_slice(&payload.bytes[slots.start * SLOT_BYTES..][..len]);
+            lease[..len].chunks_mut(SLOT_BYTES).zip(slots.clone()).for_each(|(out, slot)| (payload.fill)(slot, out));
             self.wait_until(|| self.allocator.may_start(&claim)).await?;
 
             let kept_slots = slots.start..slots.start + kept as usize;

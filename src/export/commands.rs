@@ -81,7 +81,7 @@ fn deallocated(command: &Command, io: &mut Io) -> Result<Vec<(u64, u64)>, Status
 impl Change {
     pub async fn apply(self, volume: &Volume, durable: bool) -> Result<(), Error> {
         match self {
-            Self::Write { offset, data } if durable => return volume.write_durable(offset, data).await,
+            Self::Write { offset, data } if durable => return Box::pin(volume.write_durable(offset, data)).await,
             Self::Write { offset, data } => volume.write(offset, data).await?,
             Self::Copy(copy) => Box::pin(copy.apply(volume)).await?,
             Self::Trim(ranges) => {
@@ -90,7 +90,7 @@ impl Change {
                 futures_util::future::join_all(trims).await.into_iter().collect::<Result<(), _>>()?;
             }
         }
-        if durable { volume.flush().await } else { Ok(()) }
+        if durable { Box::pin(volume.flush()).await } else { Ok(()) }
     }
 }
 

@@ -70,16 +70,14 @@ impl Ticket {
         })
     }
 
-    /// Runs the write in its turn. Tickets must be first polled in the order in which they were taken.
-    pub async fn run<T>(self, cores: &[Core], write: impl Future<Output = T>) -> T {
-        let turn = self.lane.gate.acquire(1).await;
+    /// Returns when the write must start. Tickets must be first polled in the order in which they were taken.
+    pub async fn wait_for_turn(&self, cores: &[Core]) {
+        let _turn = self.lane.gate.acquire(1).await;
         if self.lane.cleared.get() < self.raised {
             // It fails only when the reactors are stopping, and then so does the write.
             let _ = Box::pin(settle(self.raised, vec![self.id], cores)).await;
             self.lane.cleared.set(self.raised);
         }
-        drop(turn);
-        write.await
     }
 }
 
@@ -144,7 +142,10 @@ mod tests {
                     futures_util::future::OptionFuture::from(hold).await;
                     applied.send(name).unwrap();
                 };
-                reactor.detach(async move { ticket.run(&cores, write).await });
+                reactor.detach(async move {
+                    ticket.wait_for_turn(&cores).await;
+                    write.await;
+                });
                 reactor.sleep(Duration::from_millis(20)).await;
                 Ok(())
             }))

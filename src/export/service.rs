@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use async_task::Task;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::commands::{self, Change, Request};
@@ -14,7 +13,7 @@ use super::order::Ticket;
 use super::{Object, Served, kv};
 use crate::error::{Error, Result};
 use crate::monitor::{Gauge, Meter, Operation, Report};
-use crate::reactor::{Core, Reactor};
+use crate::reactor::{Core, Reactor, Task};
 use crate::spdk::target::{self, Answer, CommandSet, Connection, Io, NamespaceId, Pending, Service};
 use crate::spdk::{Command, Status};
 use crate::{Pool, Volume};
@@ -188,7 +187,9 @@ impl CoreService {
                 let durable = durable || !served.write_cache || self.shared.uncached.load(Ordering::Acquire) > 0;
                 let ticket = Ticket::take(served.id());
                 self.detach(async move {
-                    let result = ticket.run(&this.shared.cores, change.apply(volume(&served), durable)).await;
+                    ticket.wait_for_turn(&this.shared.cores).await;
+                    let result = change.apply(volume(&served), durable).await;
+                    drop(ticket);
                     this.finish(io, volume(&served), result);
                     this.meter().time(operation, began);
                 });

@@ -84,7 +84,7 @@ impl Ledger {
     pub fn apply(&mut self, record: &Record, layout: &Layout) -> Decoded<()> {
         match record {
             Record::Opened | Record::Prepared { .. } | Record::Finished(_) | Record::Decided(_) => {}
-            Record::Held { .. } | Record::Unheld { .. } => {}
+            Record::Held { .. } | Record::Unheld { .. } | Record::Absorbed(_) => {}
             Record::Learned(lessons) => self.lessons.clone_from(lessons),
             Record::Put(_) | Record::Frozen(_) | Record::Flushed { .. } => {}
             Record::Adopted(label) => {

@@ -80,6 +80,12 @@ pub fn encode_header(header: Header, prefix: &[u8], cells: usize, out: &mut Vec<
     out.bytes(prefix);
 }
 
+/// How many cells a node has if it is sound.
+pub fn most_cells(node: &[u8]) -> usize {
+    let claimed = Reader(node.get(2..).unwrap_or_default()).u16().unwrap_or(0);
+    usize::from(claimed).min(node.len() / CELL_HEADER_BYTES)
+}
+
 /// A node's history, without a look at the rest.
 pub fn history(node: &[u8]) -> Decoded<History> {
     let mut from = Reader(node);

@@ -38,6 +38,8 @@ pub enum Record<'a> {
     Held { leaf: PageId, rows: &'a [u8] },
     /// The held cell with this key is gone, or all are. Records in this batch say what has become of them.
     Unheld { leaf: PageId, key: Option<&'a [u8]> },
+    /// All the held cells of this leaf have gone into it. The log keeps their records until the leaf is written.
+    Absorbed(PageId),
     /// Changes to the links in the map.
     Linked(Cow<'a, [Linking]>),
     /// The object is being deleted. What was logged for it so far is of no more use, and its indexes start anew.
@@ -87,6 +89,7 @@ impl<'a> Record<'a> {
             Self::Held { leaf, rows } => _ = out.u8(13).u64(leaf.0).u16(rows.len() as u16).bytes(rows),
             Self::Unheld { leaf, key: Some(key) } => _ = out.u8(14).u64(leaf.0).u16(key.len() as u16).bytes(key),
             Self::Unheld { leaf, key: None } => _ = out.u8(15).u64(leaf.0),
+            Self::Absorbed(leaf) => _ = out.u8(16).u64(leaf.0),
             Self::Linked(linkings) => Linking::encode_all(linkings, out.u8(30)),
             Self::Erased(object) => _ = out.u8(31).u16(object.0),
             Self::Learned(lessons) => Ledger::encode_lessons(lessons, out.u8(40)),
@@ -135,6 +138,7 @@ impl<'a> Record<'a> {
             }
             14 => Self::Unheld { leaf: decode_node(&mut from)?, key: Some(decode_short(&mut from)?) },
             15 => Self::Unheld { leaf: decode_node(&mut from)?, key: None },
+            16 => Self::Absorbed(decode_node(&mut from)?),
             20 => {
                 let put = Intent::decode(&mut from)?;
                 ensure(put.engine == Engine::Lsm, "an update to a B-tree names no node")?;

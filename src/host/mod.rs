@@ -13,7 +13,7 @@ pub use machine::{Machine, PciDrive};
 
 use crate::device::Drive;
 use crate::error::{Error, Result};
-use crate::reactor::{Activity, Clock, Core, Host, Idler, Reactor};
+use crate::reactor::{Activity, Clock, Core, Host, Idler, Reactor, STOCK_BYTES, Stocking};
 use crate::spdk::{App, AppOptions, Environment, Work, target};
 
 const MIB: usize = 1 << 20;
@@ -23,8 +23,8 @@ const MOST_CORES: usize = 128;
 
 /// The program and its libraries, DPDK's tables, and SPDK's events.
 const BASE_BYTES: usize = 32 * MIB;
-/// A core's two message rings, its messages and its stack.
-const CORE_BYTES: usize = 2 * MIB;
+/// A core's two message rings, its messages, its stack and its freed blocks.
+const CORE_BYTES: usize = 2 * MIB + STOCK_BYTES;
 /// The commands and buffers of one NVMe/TCP connection, in either direction.
 const CONNECTION_BYTES: usize = 5 * MIB / 4;
 /// The connections that SPDK's heap has room for, at least.
@@ -100,7 +100,7 @@ impl SpdkHost {
         let make_work = move |index| -> Box<dyn Work> {
             let (reactor, core) = Reactor::new(clock.clone());
             made.send((index, core)).expect("`start` waits for every core");
-            Box::new(Polling { reactor, idler: Idler::new(nap) })
+            Box::new(Polling { reactor, idler: Idler::new(nap), _stocking: Stocking::begin() })
         };
         let app = AppOptions {
             cores: options.cores.clone(),
@@ -142,6 +142,7 @@ impl Host for SpdkHost {
 struct Polling {
     reactor: Rc<Reactor>,
     idler: Idler,
+    _stocking: Stocking,
 }
 
 impl Work for Polling {

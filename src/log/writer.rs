@@ -77,8 +77,10 @@ impl Log {
                 if maps_pages {
                     setting.data.flush().await?;
                 }
-                let payload =
-                    Payload { class: Class::Log, lane: 0, cause: Cause::Log, bytes: &slots, used: &[], paired: false };
+                let fill =
+                    &|slot: usize, out: &mut [u8]| out.copy_from_slice(&slots[slot * SLOT_BYTES..][..SLOT_BYTES]);
+                let (class, cause, slots) = (Class::Log, Cause::Log, slots.len() / SLOT_BYTES);
+                let payload = Payload { class, lane: 0, cause, slots, fill, used: &[], paired: false };
                 let extents = setting.zones.append(payload).await?;
                 setting.zones.drive.flush().await?;
 
@@ -88,7 +90,7 @@ impl Log {
                     number += u64::from(extent.slots);
                     new_zone |= tail.add_slots(&extent.zone, extent.slots, number);
                 }
-                tail.add_batch(end, (slots.len() / SLOT_BYTES) as u64, stripe);
+                tail.add_batch(end, slots as u64, stripe);
             }
             // Recovery looks only in the zones that the anchor names.
             if new_zone || cut.is_some() {

@@ -54,11 +54,21 @@ const MOST_MEMTABLE_BYTES: u64 = 64 << 20;
 const MOST_RUN_BYTES: u64 = 4 << 20;
 
 /// What the operator has set.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub struct Tuning {
     pub remap: Remap,
-    /// It can only lower what memory and pool allow.
+    /// Memory and pool may allow only less.
     pub memtable_bytes: Option<u64>,
+    /// How many flushed memtables are merged.
+    pub merge_after: u8,
+    /// A level's size over that of the one above.
+    pub level_ratio: u8,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { remap: Remap::default(), memtable_bytes: None, merge_after: 4, level_ratio: 10 }
+    }
 }
 
 /// All are weights, as [`Counts`](crate::format::lsm::Counts) gives them.
@@ -75,6 +85,8 @@ pub struct Lsm {
     store: Rc<Store>,
     reactor: Rc<Reactor>,
     remap: Remap,
+    merge_after: usize,
+    level_ratio: u64,
     sizes: Sizes,
     tables: RefCell<BTreeMap<ObjectId, Rc<Table>>>,
     memtable_memory: Cell<u64>,
@@ -133,13 +145,16 @@ impl Lsm {
     ) -> Result<Self> {
         let budget = store.zones.space().budget;
         let room = budget.capacity / u64::from(budget.shards);
-        let in_memory = (memory as u64 / 4).min(room / 16);
+        let two_memtables = tuning.memtable_bytes.unwrap_or(0).saturating_mul(2);
+        let in_memory = two_memtables.clamp(memory as u64 / 4, memory as u64 / 2).min(room / 16);
         let memtable = tuning.memtable_bytes.unwrap_or(MOST_MEMTABLE_BYTES).min(in_memory / 2);
         let lsm = Self {
             cache: Cache::new(memory / 2),
             store,
             reactor,
             remap: tuning.remap,
+            merge_after: tuning.merge_after.into(),
+            level_ratio: tuning.level_ratio.into(),
             sizes: Sizes { memory: in_memory, memtable, run: memtable.min(room / 64).min(MOST_RUN_BYTES) },
             tables: RefCell::default(),
             memtable_memory: Cell::new(0),

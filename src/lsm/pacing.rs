@@ -3,7 +3,6 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use super::plan::{FRESH_AT_ONCE, FRESH_DUE};
 use super::tiers::FRESH;
 use super::{Lsm, Table};
 use crate::btree::Update;
@@ -15,6 +14,8 @@ use crate::reactor::{Semaphore, Time};
 /// The time that a byte costs doubles this often between no pressure and a stop, from a nanosecond on. So writers find
 /// the pace of any drive well before they must stop.
 const DOUBLINGS: f64 = 12.0;
+/// By how many memtables the merges may be overdue before writers are slowed, and before they stop.
+const OVERDUE: (f64, f64) = (4.0, 12.0);
 /// A writer sleeps no less and no longer at a time.
 const SHORTEST_SLEEP: Duration = Duration::from_micros(50);
 const LONGEST_SLEEP: Duration = Duration::from_millis(2);
@@ -104,8 +105,8 @@ impl Lsm {
         let own = in_memory as f64 / (2 * sizes.memtable) as f64;
         let backlog = (tiers.counts(FRESH..).weight() + in_memory) as f64 / sizes.memtable as f64;
         // One large batch may weigh as much as many memtables, and must not be waited for until others join it.
-        let backlog = backlog.clamp(fresh.saturating_sub(FRESH_DUE) as f64, (2 * fresh + 2) as f64);
-        between(memory.max(own), 0.75, 1.0).max(between(backlog, 2.0 * FRESH_DUE as f64, FRESH_AT_ONCE as f64))
+        let backlog = backlog.clamp(fresh.saturating_sub(OVERDUE.0 as usize) as f64, (2 * fresh + 2) as f64);
+        between(memory.max(own), 0.75, 1.0).max(between(backlog - self.merge_after as f64, OVERDUE.0, OVERDUE.1))
     }
 
     /// What the device could still admit. Deletes can take it below 0.

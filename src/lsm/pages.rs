@@ -47,7 +47,7 @@ impl Lsm {
         };
         let read = Box::pin(self.read_page(id, decode));
         match reader {
-            Reader::User => Ok(self.cache.get_or_load(id, read).await?.page().clone()),
+            Reader::User => Ok(self.cache.get_or_load(id, async || read.await).await?.page().clone()),
             Reader::Merge => read.await,
         }
     }

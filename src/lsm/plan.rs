@@ -1,7 +1,7 @@
 //! What is merged next. It does no I/O.
 //!
-//! The bottom level has most of the table, and each above it may have a tenth of the one below. A level is added on top
-//! when the highest would otherwise dwarf the memtables that are merged into it.
+//! The bottom level has most of the table, and each above it may have a set part of the one below. A level is added on
+//! top when the highest would otherwise dwarf the memtables that are merged into it.
 
 use std::rc::Rc;
 
@@ -9,11 +9,7 @@ use super::tiers::{FRESH, Tiers};
 use super::{Lsm, Table};
 use crate::format::lsm::{Counts, Run};
 
-const FANOUT: u64 = 10;
-/// The most memtables that the top level may be meant to hold.
-const TOP_MEMTABLES: u64 = 25;
-/// Flushed memtables are merged when there are this many, and at most the second number at once.
-pub const FRESH_DUE: usize = 4;
+/// The most flushed memtables that are merged at once.
 pub const FRESH_AT_ONCE: usize = 16;
 /// Tombstones are driven to the bottom once there is one for this many rows of the largest tier.
 const ROWS_PER_TOMBSTONE: u64 = 4;
@@ -55,7 +51,9 @@ impl Lsm {
 
     /// The weight that each level is meant to have, from the bottom to the top that it should have.
     fn targets(&self, tiers: &Tiers) -> Vec<u64> {
-        let above = |below: &u64| (*below > TOP_MEMTABLES * self.sizes.memtable).then_some(below / FANOUT);
+        // Beyond this, merging the memtables into it costs more than passing them through one more level.
+        let largest_top = self.merge_after as u64 * self.sizes.memtable * self.level_ratio / 8 * 5;
+        let above = |below: &u64| (*below > largest_top).then_some(below / self.level_ratio);
         std::iter::successors(Some(tiers.counts(..1).weight()), above).take(FRESH as usize).collect()
     }
 
@@ -90,7 +88,7 @@ impl Lsm {
             None => (1.0, level, false),
         });
         let fullest =
-            excess.chain([(fresh as f64 / FRESH_DUE as f64, FRESH, false)]).max_by(|a, b| a.0.total_cmp(&b.0));
+            excess.chain([(fresh as f64 / self.merge_after as f64, FRESH, false)]).max_by(|a, b| a.0.total_cmp(&b.0));
         let oversized = fullest.filter(|(excess, ..)| *excess >= 1.0);
 
         // The lowest tombstones free room soonest.
@@ -121,7 +119,7 @@ impl Lsm {
     /// For how many of the shard's page writes the blocks of a new run are expected to stay. A tier is written anew in
     /// the time that it takes to flush as much as the tier above it holds, but for the blocks that are remapped.
     pub(super) fn lifetime(&self, table: &Table, tier: u64) -> Option<u32> {
-        let (work, fresh) = (table.work.borrow(), FRESH_DUE as u64 * self.sizes.memtable);
+        let (work, fresh) = (table.work.borrow(), self.merge_after as u64 * self.sizes.memtable);
         let flushed = match tier {
             FRESH.. => fresh / 2,
             level => {

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::Pool;
-use crate::btree::{KeyRange, Update};
+use crate::btree::{KeyRange, Update, Wanted};
 use crate::error::{Error, Result, check_limit};
 use crate::format::{CatalogEntry, ObjectId, Shape};
 use crate::shard::{Shard, Shards};
@@ -84,7 +84,7 @@ impl Catalog {
     async fn read(shard: &Shard) -> Result<Self> {
         let (mut catalog, mut rest) = (Self::default(), Some(KeyRange { start: Vec::new(), end: Some(vec![SETTING]) }));
         while let Some(range) = rest {
-            let found = shard.trees.scan(ObjectId::CATALOG, range, false, usize::MAX).await?;
+            let found = shard.trees.scan(ObjectId::CATALOG, range, false, Wanted::up_to(usize::MAX)).await?;
             for (key, value) in &found.rows {
                 let name = |from| String::from_utf8_lossy(key.get(from..).unwrap_or_default()).into_owned();
                 let entry = decode(key, value)?;

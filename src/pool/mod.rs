@@ -230,7 +230,12 @@ fn options_of(config: &Config) -> Options {
         holds_updates: config.hold_updates && config.max_checkpoint_count.is_none(),
         placement: config.placement,
         cleaning: config.cleaning,
-        lsm: Tuning { remap: config.remap, memtable_bytes: config.memtable_size },
+        lsm: Tuning {
+            remap: config.remap,
+            memtable_bytes: config.memtable_size,
+            merge_after: config.merge_after,
+            level_ratio: config.level_ratio,
+        },
         read_only: false,
         cut_damaged_log: false,
     }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use futures_util::future::join_all;
 
 use super::Table;
-use crate::btree::KeyRange;
+use crate::btree::{KeyRange, Wanted};
 use crate::error::Result;
 use crate::shard::Row;
 
@@ -60,7 +60,7 @@ impl Scan {
         self.left = rows;
         // Keys are spread evenly, so a shard seldom has much more than its share.
         let share = (rows / self.sources.len()).min(MOST_ROWS);
-        self.sources.iter_mut().for_each(|source| source.ask = share + share / 4 + 4);
+        self.sources.iter_mut().for_each(|source| source.ask = share + share / 2 + 8);
         self
     }
 
@@ -73,10 +73,13 @@ impl Scan {
         let is_dry = |source: &Source| source.rows.is_empty() && source.rest.is_some();
         while self.sources.iter().any(is_dry) {
             let (table @ Table { id, .. }, reverse, left) = (&self.table, self.reverse, self.left);
+            // A leaf that turns out not to be needed costs more than asking again.
+            let share = (left / self.sources.len()).max(1);
             let refill = async |source: &mut Source| {
                 let (id, range, most) = (*id, source.rest.clone().unwrap_or_default(), source.ask.min(left));
+                let wanted = Wanted { least: most.min(share - share / 4), most };
                 let found =
-                    table.call(source.shard, async move |shard| shard.scan(id, range, reverse, most).await).await?;
+                    table.call(source.shard, async move |shard| shard.scan(id, range, reverse, wanted).await).await?;
                 (source.rows, source.rest, source.ask) = (found.rows.into(), found.rest, MOST_ROWS.min(2 * source.ask));
                 Ok(())
             };

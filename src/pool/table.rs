@@ -181,7 +181,13 @@ impl Table {
     pub async fn get(&self, key: impl Into<Vec<u8>>) -> Result<Option<Vec<u8>>> {
         let (id, key) = (self.id, key.into());
         check_key(&key)?;
-        self.call(self.shard_of(&key), async move |shard| shard.get(id, &key).await).await
+        let shard = self.shard_of(&key);
+        if self.engine == Engine::BTree
+            && let Some(value) = self.shards.get(shard, self.handle, &key).await
+        {
+            return value.map_err(|error| Kind::Table.blame(&self.name, error));
+        }
+        self.call(shard, async move |shard| shard.get(id, &key).await).await
     }
 
     /// Sets the value of `key`. A full pool refuses with [`Error::Full`].

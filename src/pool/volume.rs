@@ -135,16 +135,20 @@ impl Volume {
         Ok(())
     }
 
-    async fn write_as(&self, offset: u64, mut data: Vec<u8>, durable: bool) -> Result<()> {
+    async fn write_as(&self, offset: u64, data: Vec<u8>, durable: bool) -> Result<()> {
         let (id, range) = (self.0.handle.id, self.check_transfer(offset, data.len())?);
-        let mut taken = 0;
-        let write = |Piece { shard, offset, len }| {
-            let len = len as usize;
-            let piece = if len == data.len() { std::mem::take(&mut data) } else { data[taken..taken + len].to_vec() };
-            taken += len;
-            (shard, async move |shard: Rc<Shard>, entered| shard.write(entered, id, offset, piece, durable).await)
+        let write = |offset, piece| {
+            async move |shard: Rc<Shard>, entered| shard.write(entered, id, offset, piece, durable).await
         };
-        self.change(Access::Write, None, self.0.stripes.pieces(range).map(write)).await
+        let mut pieces = self.0.stripes.pieces(range).peekable();
+        if let Some(whole) = pieces.next_if(|piece| piece.len == data.len() as u64) {
+            return self.change_one(whole.shard, Access::Write, None, write(whole.offset, data)).await;
+        }
+        let mut rest = &data[..];
+        let cut = |Piece { shard, offset, len }| {
+            (shard, write(offset, rest.split_off(..len as usize).expect("the pieces add up to the data").to_vec()))
+        };
+        self.change(Access::Write, None, pieces.map(cut)).await
     }
 
     /// Runs `work` on a shard once it has entered this volume, and `source` for reading. It enters both at one moment,
@@ -174,7 +178,19 @@ impl Volume {
         }
     }
 
-    /// Runs calls on shards, and notes how many blocks each has mapped then.
+    /// Runs a call on a shard, and notes how many blocks that has mapped then.
+    async fn change_one<W, F>(&self, shard: usize, access: Access, source: Option<Handle>, work: W) -> Result<()>
+    where
+        W: FnOnce(Rc<Shard>, Use) -> F + Send + 'static,
+        F: Future<Output = Result<()>> + 'static,
+    {
+        let id = self.0.handle.id;
+        let count =
+            async move |shard: Rc<Shard>, entered| work(shard.clone(), entered).await.map(|()| shard.blocks.mapped(id));
+        self.0.mapped[shard].store(self.call(shard, access, source, count).await?, Relaxed);
+        Ok(())
+    }
+
     pub(super) fn change<W, F>(
         &self,
         access: Access,
@@ -185,15 +201,7 @@ impl Volume {
         W: FnOnce(Rc<Shard>, Use) -> F + Send + 'static,
         F: Future<Output = Result<()>> + 'static,
     {
-        let id = self.0.handle.id;
-        let call = move |(shard, work): (usize, W)| async move {
-            let count = async move |shard: Rc<Shard>, entered| {
-                work(shard.clone(), entered).await.map(|()| shard.blocks.mapped(id))
-            };
-            self.0.mapped[shard].store(self.call(shard, access, source, count).await?, Relaxed);
-            Ok(())
-        };
-        let calls = join_all(calls.map(call));
+        let calls = join_all(calls.map(|(shard, work)| self.change_one(shard, access, source, work)));
         async { calls.await.into_iter().collect() }
     }
 

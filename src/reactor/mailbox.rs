@@ -1,8 +1,10 @@
 //! Calls from any thread to state that one reactor owns.
 //!
-//! A call that has been queued runs to its end even if the caller stops waiting, so the owner's futures are never
-//! cancelled half-way, except when the inbox is dropped.
+//! One thread's calls begin in the order in which they were made. A call that has been queued runs to its end even if
+//! the caller stops waiting, so the owner's futures are never cancelled half-way, except when the inbox is dropped.
 
+use std::any::Any;
+use std::marker::PhantomData;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
@@ -10,55 +12,77 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use crossbeam_queue::ArrayQueue;
 use futures_channel::oneshot;
 
-use super::{Activity, Poller, Reactor, Tasks, yield_now};
+use super::call::{Bulk, Call, Calls, Letter, Starter};
+use super::ready::Address;
+use super::{Activity, Poller, Reactor, TURNS_PER_POLL, Tasks, yield_now};
 use crate::error::{Error, Result};
 
-/// Calls that may wait in one mailbox. Further callers wait their turn.
+/// Parcels that may wait in one mailbox. Further callers wait their turn.
 const CAPACITY: usize = 1024;
 
-/// Calls that may run at once. This bounds the owner's tasks.
+/// While this many calls are running, no further parcel is opened. This bounds the owner's tasks.
 const RUNNING: usize = 1024;
 
-type Call<T> = Box<dyn FnOnce(&Reactor, &Tasks, Rc<T>) + Send>;
+pub struct Parcel {
+    pub calls: Calls,
+    /// Absent if the caller is on no reactor.
+    pub from: Option<Address>,
+}
 
-struct Shared<T> {
-    calls: ArrayQueue<Call<T>>,
+/// What both ends share.
+pub struct Slot {
+    parcels: ArrayQueue<Parcel>,
     closed: AtomicBool,
 }
 
-impl<T> Shared<T> {
-    fn drop_calls(&self) {
-        while self.calls.pop().is_some() {}
+impl Slot {
+    /// Gives the parcel back if the mailbox is full.
+    pub fn post(&self, parcel: Parcel) -> Result<(), Parcel> {
+        self.parcels.push(parcel)?;
+        // Pairs with the fence in the inbox's drop: either it sees this parcel, or this sees it closed.
+        fence(Ordering::SeqCst);
+        if self.closed.load(Ordering::Relaxed) {
+            self.drop_parcels();
+        }
+        Ok(())
+    }
+
+    fn drop_parcels(&self) {
+        while self.parcels.pop().is_some() {}
     }
 }
 
 /// The sending end, for any thread.
-pub struct Mailbox<T>(Arc<Shared<T>>);
+pub struct Mailbox<T>(Arc<Slot>, PhantomData<fn(T)>);
 
 /// The receiving end. Dropping it closes the mailbox and cancels the calls that are running.
-pub struct Inbox<T> {
-    shared: Arc<Shared<T>>,
-    reactor: Weak<Reactor>,
-    owner: Weak<T>,
+pub struct Inbox {
+    slot: Arc<Slot>,
+    owner: Weak<dyn Any>,
     running: Tasks,
+}
+
+enum Begun<W, R> {
+    Finished(Result<R>),
+    Running(oneshot::Receiver<Result<R>>),
+    Not(W),
 }
 
 impl<T> Default for Mailbox<T> {
     fn default() -> Self {
-        Self(Arc::new(Shared { calls: ArrayQueue::new(CAPACITY), closed: AtomicBool::new(false) }))
+        Self(Arc::new(Slot { parcels: ArrayQueue::new(CAPACITY), closed: AtomicBool::new(false) }), PhantomData)
     }
 }
 
 impl<T: 'static> Mailbox<T> {
     /// Starts running the calls on `reactor`, where `owner` lives. Until then they wait.
-    pub fn open(&self, reactor: &Rc<Reactor>, owner: &Rc<T>) -> Rc<Inbox<T>> {
-        let inbox = Rc::new(Inbox {
-            shared: self.0.clone(),
-            reactor: Rc::downgrade(reactor),
-            owner: Rc::downgrade(owner),
-            running: Tasks::default(),
-        });
-        reactor.add_poller(Rc::<Inbox<T>>::downgrade(&inbox));
+    pub fn open(&self, reactor: &Reactor, owner: &Rc<T>) -> Rc<Inbox> {
+        let owner = Rc::<T>::downgrade(owner);
+        let inbox = Rc::new(Inbox { slot: self.0.clone(), owner, running: Tasks::default() });
+        reactor.add_poller(Rc::<Inbox>::downgrade(&inbox));
+        let mut inboxes = reactor.inboxes.borrow_mut();
+        inboxes.retain(|_, inbox| inbox.strong_count() > 0);
+        inboxes.insert(Arc::as_ptr(&self.0).addr(), Rc::downgrade(&inbox));
         inbox
     }
 
@@ -68,55 +92,96 @@ impl<T: 'static> Mailbox<T> {
         R: Send + 'static,
         F: Future<Output = Result<R>> + 'static,
     {
-        let (reply, result) = oneshot::channel();
-        let mut call: Call<T> = Box::new(move |reactor, running, owner| {
-            running.spawn(reactor, async move {
-                // The caller may have stopped waiting.
-                let _ = reply.send(work(owner).await);
-            });
-        });
-        while let Err(refused) = self.0.calls.push(call) {
-            call = refused;
-            yield_now().await;
-        }
-        // Pairs with the fence in the inbox's drop: either it sees this call, or this sees it closed.
-        fence(Ordering::SeqCst);
-        if self.0.closed.load(Ordering::Relaxed) {
-            self.0.drop_calls();
-        }
+        let result = match self.begin_here(work) {
+            Begun::Finished(result) => return result,
+            Begun::Running(result) => result,
+            Begun::Not(work) => {
+                let (reply, result) = oneshot::channel();
+                let mut call: Box<dyn Call> = Letter::new(work, reply);
+                while let Err(refused) = self.send(call) {
+                    call = refused;
+                    yield_now().await;
+                }
+                result
+            }
+        };
         result.await.unwrap_or(Err(Error::Closed))
+    }
+
+    /// Adds to the bulk that this round sends. `None` if the caller is on no reactor, or the mailbox is full.
+    pub fn gather<B: Bulk<T>, R>(&self, add: impl FnOnce(&mut B) -> R) -> Option<R> {
+        let reactor = Reactor::polled()?;
+        reactor.outbox.gather(&self.0, &reactor.ready.address, add)
+    }
+
+    /// A caller on the owner's own reactor needs no queue, unless others are in it. It spends a turn of the round, so
+    /// that a loop of calls which never wait still lets the reactor's other work run.
+    fn begin_here<W, R, F>(&self, work: W) -> Begun<W, R>
+    where
+        W: FnOnce(Rc<T>) -> F,
+        R: 'static,
+        F: Future<Output = Result<R>> + 'static,
+    {
+        let find = || {
+            let reactor = Reactor::polled()?;
+            let inbox = reactor.inboxes.borrow().get(&Arc::as_ptr(&self.0).addr())?.upgrade()?;
+            let owner = inbox.owner.upgrade()?.downcast().ok()?;
+            let is_first = self.0.parcels.is_empty() && !reactor.outbox.has_calls_for(&self.0);
+            (is_first && inbox.running.len() < RUNNING && reactor.take_turn_for_call())
+                .then_some((reactor, inbox, owner))
+        };
+        let Some((reactor, inbox, owner)) = find() else { return Begun::Not(work) };
+        let starter = Starter { reactor: &reactor, running: &inbox.running };
+        match starter.run_first(work(owner)) {
+            Ok(result) => Begun::Finished(result),
+            Err(task) => {
+                let (reply, result) = oneshot::channel();
+                starter.start(task, reply);
+                Begun::Running(result)
+            }
+        }
+    }
+
+    fn send(&self, call: Box<dyn Call>) -> Result<(), Box<dyn Call>> {
+        match Reactor::polled() {
+            Some(reactor) => reactor.outbox.add(&self.0, call, &reactor.ready.address),
+            None => self.0.post(Parcel { calls: vec![call], from: None }).map_err(|mut parcel| parcel.calls.remove(0)),
+        }
     }
 }
 
 impl<T> Clone for Mailbox<T> {
     fn clone(&self) -> Self {
-        Self(self.0.clone())
+        Self(self.0.clone(), PhantomData)
     }
 }
 
-impl<T> Poller for Inbox<T> {
+impl Poller for Inbox {
     fn poll(&self) -> Activity {
-        if self.shared.calls.is_empty() {
+        if self.slot.parcels.is_empty() {
             return Activity::Idle;
         }
-        let (Some(reactor), Some(owner)) = (self.reactor.upgrade(), self.owner.upgrade()) else {
-            self.shared.drop_calls();
+        let (Some(reactor), Some(owner)) = (Reactor::polled(), self.owner.upgrade()) else {
+            self.slot.drop_parcels();
             return Activity::Busy;
         };
-        let mut activity = Activity::Idle;
-        while self.running.len() < RUNNING {
-            let Some(call) = self.shared.calls.pop() else { break };
-            call(&reactor, &self.running, owner.clone());
-            activity = Activity::Busy;
+        let (starter, mut begun) = (Starter { reactor: &reactor, running: &self.running }, 0);
+        while begun < TURNS_PER_POLL && self.running.len() < RUNNING {
+            let Some(Parcel { mut calls, from }) = self.slot.parcels.pop() else { break };
+            calls.iter_mut().for_each(|call| call.begin(owner.clone(), &starter));
+            begun += calls.len();
+            if let Some(from) = from {
+                from.send_back(calls);
+            }
         }
-        activity
+        if begun > 0 { Activity::Busy } else { Activity::Idle }
     }
 }
 
-impl<T> Drop for Inbox<T> {
+impl Drop for Inbox {
     fn drop(&mut self) {
-        self.shared.closed.store(true, Ordering::Relaxed);
+        self.slot.closed.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);
-        self.shared.drop_calls();
+        self.slot.drop_parcels();
     }
 }

@@ -3,34 +3,49 @@
 //! A [`Reactor`] does nothing by itself: its host calls [`Reactor::poll`] over and over. The host is an SPDK reactor,
 //! a plain thread or the simulation. No task may block or loop without yielding.
 
+mod allocator;
+mod call;
 mod clock;
 mod idle;
 mod mailbox;
+mod outbox;
+mod ready;
 mod signal;
 mod tasks;
+#[cfg(test)]
+mod tests;
 mod threads;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::rc::{Rc, Weak};
-use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use async_task::{Runnable, Task};
-use crossbeam_queue::SegQueue;
-
+#[cfg(feature = "spdk")]
+pub use allocator::STOCK_BYTES;
+pub use allocator::{Allocator, Stocking};
+pub use call::{Bulk, Starter};
 pub use clock::{Clock, Time};
 pub use futures_lite::future::yield_now;
 pub use idle::Idler;
 pub use mailbox::{Inbox, Mailbox};
+use outbox::Outbox;
+use ready::Ready;
+pub use ready::Task;
+use rustc_hash::FxHashMap;
 pub use signal::{Permit, Semaphore, Signal};
 pub use tasks::Tasks;
 pub use threads::Threads;
 
-/// How many tasks run before devices and mailboxes are polled again.
-const TASKS_PER_POLL: usize = 256;
+/// How many tasks run, or calls begin, before devices and mailboxes are polled again.
+const TURNS_PER_POLL: usize = 256;
+const FEW_TASKS: usize = 4;
+
+thread_local! {
+    static POLLED: RefCell<Option<Rc<Reactor>>> = const { RefCell::new(None) };
+}
 
 /// A way to run futures on another core's reactor.
 pub type Core = Mailbox<Reactor>;
@@ -63,13 +78,18 @@ pub trait Poller {
 /// One core's executor.
 pub struct Reactor {
     clock: Clock,
-    /// Holds each task at most once, so it is bounded as the tasks are. Wakers may push from any thread.
-    ready: Arc<SegQueue<Runnable>>,
+    ready: Ready,
+    outbox: Outbox,
+    /// The turns that are left in this round, and whether a call has taken one.
+    turns: Cell<usize>,
+    was_called: Cell<bool>,
     detached: Tasks,
     timers: RefCell<BTreeMap<(Time, u64), Waker>>,
     next_timer: Cell<u64>,
     pollers: RefCell<Vec<Weak<dyn Poller>>>,
-    inbox: RefCell<Option<Rc<Inbox<Reactor>>>>,
+    /// Of all owners on this core, by the address of their mailbox.
+    inboxes: RefCell<FxHashMap<usize, Weak<Inbox>>>,
+    inbox: RefCell<Option<Rc<Inbox>>>,
 }
 
 impl Reactor {
@@ -77,16 +97,35 @@ impl Reactor {
     pub fn new(clock: Clock) -> (Rc<Self>, Core) {
         let reactor = Rc::new(Self {
             clock,
-            ready: Arc::default(),
+            ready: Ready::default(),
+            outbox: Outbox::default(),
+            turns: Cell::new(0),
+            was_called: Cell::new(false),
             detached: Tasks::default(),
             timers: RefCell::default(),
             next_timer: Cell::new(0),
             pollers: RefCell::default(),
+            inboxes: RefCell::default(),
             inbox: RefCell::default(),
         });
         let core = Core::default();
         reactor.inbox.replace(Some(core.open(&reactor, &reactor)));
         (reactor, core)
+    }
+
+    /// The one whose round this thread is in.
+    fn polled() -> Option<Rc<Self>> {
+        // A waker may be dropped as the thread ends.
+        POLLED.try_with(|polled| polled.borrow().clone()).ok()?
+    }
+
+    fn take_turn(&self) -> bool {
+        self.turns.replace(self.turns.get().saturating_sub(1)) > 0
+    }
+
+    fn take_turn_for_call(&self) -> bool {
+        self.was_called.set(true);
+        self.take_turn()
     }
 
     pub fn now(&self) -> Time {
@@ -95,9 +134,8 @@ impl Reactor {
 
     /// Starts a task, which is cancelled when its handle is dropped.
     pub fn spawn<T: 'static>(&self, future: impl Future<Output = T> + 'static) -> Task<T> {
-        let ready = self.ready.clone();
-        let (runnable, task) = async_task::spawn_local(future, move |runnable| ready.push(runnable));
-        runnable.schedule();
+        let (runnable, task) = self.ready.prepare(future);
+        self.ready.push(runnable);
         task
     }
 
@@ -130,6 +168,14 @@ impl Reactor {
         .await;
     }
 
+    /// For the pauses of a long piece of work, which would hold up the odd request. With many waiting it goes on, as it
+    /// would otherwise fall behind them.
+    pub async fn breathe(&self) {
+        if self.ready.len() < FEW_TASKS {
+            yield_now().await;
+        }
+    }
+
     /// Gives up on `future` after `duration`.
     pub async fn timeout<T>(&self, duration: Duration, future: impl Future<Output = T>) -> Option<T> {
         let expiry = async {
@@ -145,7 +191,8 @@ impl Reactor {
     }
 
     /// Does one bounded round of work: timers, ready tasks, then devices and mailboxes.
-    pub fn poll(&self) -> Activity {
+    pub fn poll(self: &Rc<Self>) -> Activity {
+        POLLED.set(Some(self.clone()));
         if let Some(deadline) = self.next_deadline() {
             let now = self.now();
             if deadline <= now {
@@ -156,12 +203,14 @@ impl Reactor {
             }
         }
 
-        let mut activity = Activity::Idle;
-        for _ in 0..self.ready.len().min(TASKS_PER_POLL) {
-            let Some(runnable) = self.ready.pop() else { break };
+        let mut activity = self.ready.collect();
+        self.turns.set(TURNS_PER_POLL);
+        for runnable in (0..self.ready.len()).map_while(|_| self.take_turn().then(|| self.ready.pop())?) {
             runnable.run();
-            activity = Activity::Waiting;
+            activity = activity.max(Activity::Waiting);
         }
+        self.turns.set(0);
+        self.outbox.flush(&self.ready.address);
 
         self.pollers.borrow_mut().retain(|poller| poller.strong_count() > 0);
         // By index, as a poller may add another.
@@ -169,7 +218,12 @@ impl Reactor {
             let Some(poller) = self.pollers.borrow().get(index).map(Weak::upgrade) else { break };
             activity = activity.max(poller.map_or(Activity::Idle, |poller| poller.poll()));
         }
-        activity
+        if !self.outbox.is_empty() {
+            self.outbox.flush(&self.ready.address);
+            activity = activity.max(Activity::Waiting);
+        }
+        POLLED.set(None);
+        if self.was_called.take() { Activity::Busy } else { activity }
     }
 
     /// Drops every task where it stands, as a crash would. Callers of its mailboxes get an error.
@@ -178,8 +232,11 @@ impl Reactor {
         loop {
             // Cancelling a task schedules it once more, so that its future is dropped on this thread.
             self.detached.cancel();
-            let Some(runnable) = self.ready.pop() else { break };
-            drop(runnable);
+            self.outbox.clear();
+            self.ready.collect();
+            if self.ready.pop().is_none() && self.ready.address.is_empty() {
+                break;
+            }
         }
     }
 }

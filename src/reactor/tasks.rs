@@ -3,10 +3,10 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use async_task::Task;
+use futures_util::FutureExt;
 use slab::Slab;
 
-use super::Reactor;
+use super::{Reactor, Task};
 
 /// Each task leaves the set when it ends. Dropping the set cancels the rest.
 #[derive(Default)]
@@ -17,12 +17,12 @@ impl Tasks {
         let mut tasks = self.0.borrow_mut();
         let entry = tasks.vacant_entry();
         let (key, set) = (entry.key(), Rc::downgrade(&self.0));
-        entry.insert(reactor.spawn(async move {
-            future.await;
+        // An `async` block around it would have room for the future twice, and copy it.
+        entry.insert(reactor.spawn(future.map(move |()| {
             if let Some(task) = set.upgrade().and_then(|set| set.borrow_mut().try_remove(key)) {
                 task.detach();
             }
-        }));
+        })));
     }
 
     pub fn len(&self) -> usize {

@@ -33,21 +33,6 @@ impl Shard {
         self.jobs.cancel();
     }
 
-    /// Memtables and manifests come first. Of the rest, map and tables may each take what the other does not use, and
-    /// half if both want more. B-trees and LSM tables share their part likewise.
-    fn share_memory(&self) {
-        let (map, trees, blocks) = (&self.store.map, &self.trees, &self.lsm.cache);
-        let beside = |other: usize, whole: usize| whole - other.min(whole / 2);
-        let for_caches = beside(self.lsm.resident_bytes(), self.memory);
-        map.set_capacity(beside(trees.weight() + blocks.weight(), for_caches));
-        let for_tables = beside(map.weight(), for_caches);
-        blocks.set_capacity(beside(trees.weight(), for_tables));
-        let for_trees = beside(blocks.weight(), for_tables);
-        self.bound_held(for_trees);
-        // More may be held than is due, if the pool has been opened with less memory.
-        trees.cache.set_capacity(for_trees - trees.held.borrow().weight().min(for_trees / 8 * 7));
-    }
-
     /// Starts writing. Every device has been made ready, and its anchor has the new epoch.
     /// `committed` are those of its parts that other shards have decided on.
     pub(super) async fn start(&self, resumed: Resumed, committed: &BTreeSet<PartId>) -> Result<()> {

@@ -84,6 +84,8 @@ impl Shard {
         // Last, so that crashes before the cut do not have the same rows logged again and again.
         let before = store.log.head();
         self.carry_held(target).await;
+        // Leaves that have taken in older rows meanwhile need the log from there on.
+        self.write_older(nodes, target, || store.checkpoint_class(), Cause::User).await?;
         let redo = self.dirty_since().unwrap_or(store.log.head());
         self.carry_commits(redo);
         let at = store.log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });

@@ -12,7 +12,7 @@ impl Shard {
         let writer = self.enter(1).await?;
         self.blocks.buffer.drain().await;
         self.lsm.forget(object).await;
-        let turn = self.held_share.turn.acquire(1).await;
+        let turn = self.absorbing.acquire(1).await;
         store.reaped.until(|| !store.ledger().doomed.keys().any(|first| first.is_of(object))).await;
         self.trees.forget(object);
         store.record(&Record::Erased(object));

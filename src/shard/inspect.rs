@@ -73,7 +73,7 @@ impl Shard {
             node_bytes: (self.trees.weight() + self.lsm.cache.weight() + self.lsm.resident_bytes()) as u64,
             map_bytes: map.weight() as u64,
             dirty_bytes: (nodes.dirty_weight() + self.trees.held.borrow().weight() + map.dirty_weight()) as u64,
-            hits: hits + of_blocks.0,
+            hits: hits + of_blocks.0 + self.trees.rows.borrow().hits,
             misses: misses + of_blocks.1,
             log_bytes: self.store.log.slots() * SLOT_BYTES as u64,
             leaves,

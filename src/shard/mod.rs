@@ -10,8 +10,10 @@ mod commit;
 mod deferral;
 mod erase;
 mod format;
+mod gets;
 mod holding;
 mod inspect;
+mod memory;
 mod objects;
 mod recover;
 mod site;
@@ -64,7 +66,10 @@ pub struct Shard {
     checkpointing: Checkpointing,
     /// For caches, in bytes.
     memory: usize,
-    held_share: holding::Share,
+    shares: memory::Shares,
+    holds_updates: bool,
+    /// Held while leaves take held rows in, so that their table is not erased meanwhile.
+    absorbing: Semaphore,
     admission: Admission,
     commits: Commits,
     /// Where the log has a device of its own.
@@ -79,7 +84,7 @@ pub struct Shard {
     _gone: oneshot::Sender<()>,
 }
 
-type AnchorService = (Rc<AnchorWriter>, Rc<Inbox<AnchorWriter>>);
+type AnchorService = (Rc<AnchorWriter>, Rc<Inbox>);
 
 /// The zones that a shard appends to again after a restart, each from an offset on, on its data and its log device.
 type Resumed = [Vec<(ZoneId, u32)>; 2];

@@ -120,7 +120,11 @@ impl Objects {
     fn find(&self, handle: Handle) -> Result<Rc<Object>> {
         let all = self.all.borrow();
         let found = all.get(&handle.id).filter(|object| object.born == handle.born).cloned();
-        found.ok_or(Error::NotFound { kind: "table", name: String::new() })
+        found.ok_or_else(|| Error::NotFound { kind: "table", name: String::new() })
+    }
+
+    pub fn has(&self, handle: Handle) -> bool {
+        self.find(handle).is_ok()
     }
 
     /// Enters a table. Those are never held.

@@ -9,10 +9,9 @@ use std::time::Duration;
 use futures_channel::oneshot;
 
 use super::commit::{Commits, Journal};
-use super::holding::Share;
 use super::site::Site;
 use super::{Admission, Options, Shard};
-use crate::btree::{Held, Trees};
+use crate::btree::{Absorbed, Held, Trees};
 use crate::device::{AnchorWriter, Drive, Health, Zones};
 use crate::error::{Error, Result};
 use crate::format::{Epoch, LogHead, Lsn, Malformed, PartId, Record, ShardId, ZoneId, ZoneLabel};
@@ -88,11 +87,15 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
 
     let mut analysis = Analysis::new(superblock.layout, &head);
     let (mut journal, mut held_rows, mut memtables) = (Journal::default(), Held::default(), Memtables::default());
+    let mut absorbed = Absorbed::default();
     let analyse = async |records: &[(Lsn, Record<'_>)]| {
         progress.report("reading", records.first().map(|(at, _)| *at));
         records.iter().for_each(|(at, record)| journal.note(*at, record));
         records.iter().for_each(|(at, record)| memtables.note(*at, record));
-        records.iter().try_for_each(|(at, record)| held_rows.note(*at, record)).map_err(malformed)?;
+        for (at, record) in records {
+            absorbed.note(*at, record, &held_rows);
+            held_rows.note(*at, record).map_err(malformed)?;
+        }
         records.iter().try_for_each(|(at, record)| analysis.note(*at, record)).map_err(malformed)
     };
     replay.each_batch(head.redo, analyse).await?;
@@ -151,7 +154,7 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
     if let Some(&from) = unwritten.values().min() {
         let redo = async |records: &[(Lsn, Record<'_>)]| {
             progress.report("redoing", records.first().map(|(at, _)| *at));
-            trees.redo(records, &unwritten).await
+            trees.redo(records, &unwritten, &absorbed).await
         };
         replay.each_batch(from, redo).await?;
     }
@@ -173,7 +176,9 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         page_writes: Cell::default(),
         checkpointing: options.checkpointing,
         memory,
-        held_share: Share::new(options.holds_updates),
+        shares: Default::default(),
+        absorbing: Semaphore::new(1),
+        holds_updates: options.holds_updates,
         log_zones: own_log_zones,
         recovered: RefCell::new(held.map(|held| held.into_values().collect())),
         anchor: RefCell::default(),

@@ -1,16 +1,19 @@
 //! Opens a pool, in steps: read the anchors, recover each shard, make each device ready, start the shards.
 //! Nothing is written before the third step, so a pool that cannot be opened is left as it was.
 
+use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
+use std::task::{Poll, Waker};
 
 use futures_channel::oneshot;
 use futures_util::future::join_all;
 
+use super::gets::Gets;
 use super::recover::{Birth, Recovered, recover};
 use super::site::{Members, Site, find_sites};
-use super::{Checkpointing, Resumed, Shard};
+use super::{Checkpointing, Handle, Resumed, Shard};
 use crate::config::show_size;
 use crate::device::{AnchorWriter, Health, Nowa};
 use crate::error::{Error, Result};
@@ -99,6 +102,14 @@ impl Shards {
     {
         self.health.check()?;
         self.mailboxes[shard][0].call(work).await.map_err(|error| self.explain(error))
+    }
+
+    /// Asks for a key of a B-tree together with this round's other gets. `None` if it must be a call of its own.
+    pub async fn get(&self, shard: usize, table: Handle, key: &[u8]) -> Option<Result<Option<Vec<u8>>>> {
+        self.health.check().ok()?;
+        let ask = |waker: &Waker| self.mailboxes[shard][0].gather(|gets: &mut Gets| gets.add(table, key, waker));
+        let ticket = poll_fn(|context| Poll::Ready(ask(context.waker()))).await?;
+        Some(ticket.redeem().await.map_err(|error| self.explain(error)))
     }
 
     /// A call that the pool's end has cut short may have taken effect, and must not pass for one that damage refused.

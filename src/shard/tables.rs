@@ -1,7 +1,7 @@
 //! Hands each call on a table to the engine that has it. Locks are the caller's business.
 
 use super::Shard;
-use crate::btree::{KeyRange, Ready, Rows, Shrunk, Staged, TreeReport, Update};
+use crate::btree::{KeyRange, Ready, Rows, Shrunk, Staged, TreeReport, Update, Wanted};
 use crate::error::Result;
 use crate::format::{Engine, ObjectId};
 
@@ -13,10 +13,10 @@ impl Shard {
         }
     }
 
-    pub(super) async fn rows(&self, table: ObjectId, range: KeyRange, reverse: bool, most: usize) -> Result<Rows> {
+    pub(super) async fn rows(&self, table: ObjectId, range: KeyRange, reverse: bool, wanted: Wanted) -> Result<Rows> {
         match self.lsm.engine(table) {
-            Engine::BTree => self.trees.scan(table, range, reverse, most).await,
-            Engine::Lsm => Box::pin(self.lsm.scan(table, range, reverse, most)).await,
+            Engine::BTree => self.trees.scan(table, range, reverse, wanted).await,
+            Engine::Lsm => Box::pin(self.lsm.scan(table, range, reverse, wanted.most)).await,
         }
     }
 

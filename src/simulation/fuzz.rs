@@ -148,6 +148,7 @@ fn records() {
         Record::Held { leaf: page(PageKind::Node, 3), rows: b"\x01\0\x02\0abc\x01\0\0\0d" },
         Record::Unheld { leaf: page(PageKind::Node, 3), key: Some(b"a") },
         Record::Unheld { leaf: page(PageKind::Node, 3), key: None },
+        Record::Absorbed(page(PageKind::Node, 3)),
         Record::Erased(ObjectId(9)),
         Record::Prepared {
             part: PartId::default(),

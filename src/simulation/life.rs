@@ -65,7 +65,9 @@ const IN_A_COMMIT: [Ending; 5] = [
     Ending::During(Mark::Finishing, "crashes aimed at the end of a prepared part"),
     Ending::During(Mark::Carried, "crashes aimed at a checkpoint with a prepared part"),
 ];
-const COUNTED: [(Mark, &str); 6] = [
+const COUNTED: [(Mark, &str); 8] = [
+    (Mark::AbsorbedAgain, "leaves that took their held rows in again in recovery"),
+    (Mark::RowFound, "gets that found their rows cached"),
     (Mark::InDoubtApplied, "prepared parts applied by recovery"),
     (Mark::InDoubtDropped, "prepared parts dropped by recovery"),
     (Mark::Held, "puts held"),
@@ -111,7 +113,8 @@ pub struct Life {
 impl Life {
     /// The clients want `fill` times the pool's capacity, before compression.
     pub fn new(scenario: Scenario, mut rng: Rng, fill: f64) -> Self {
-        let rig = Rig::new(scenario, rng.u64(..));
+        let mut rig = Rig::new(scenario, rng.u64(..));
+        rig.world.clients_share_a_core = rng.bool();
         let bytes = (rig.layout.capacity as f64 * fill) as u64 / u64::from(CLIENTS);
         let clients = (0..CLIENTS).map(|number| Client::new(number, rng.u64(..), bytes)).collect();
         Self {

@@ -19,7 +19,11 @@ pub enum Mark {
     Held,
     /// A leaf takes in its held rows.
     Absorbing,
+    /// Recovery has it take them in again, from the records that held them.
+    AbsorbedAgain,
     HeldCarried,
+    /// A get finds its row cached.
+    RowFound,
     /// A step of an LSM table's flush or merge.
     Flush,
     Merge,

@@ -117,6 +117,8 @@ impl Scenario {
             lsm: Tuning {
                 remap: [Remap::On, Remap::On, Remap::Base, Remap::Off][rng.usize(..4)],
                 memtable_bytes: [None, Some(16 << 10), Some(4 << 10)][rng.usize(..3)],
+                merge_after: [4, 4, 2, 12][rng.usize(..4)],
+                level_ratio: [10, 10, 2, 4][rng.usize(..4)],
             },
         }
     }

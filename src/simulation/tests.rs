@@ -46,6 +46,8 @@ fn seeds() {
         "zones worn out",
         "crashes aimed at a leaf that takes in held rows",
         "leaves whose held rows were logged anew",
+        "leaves that took their held rows in again in recovery",
+        "gets that found their rows cached",
         "copies",
         "snapshots",
         "clones",

@@ -13,8 +13,10 @@ const PATIENCE: Duration = Duration::from_secs(600);
 
 pub struct World {
     clock: Clock,
-    /// The last one runs the clients.
+    /// One for each core, and one more.
     reactors: Vec<Rc<Reactor>>,
+    /// Whether the clients run beside the first shard, and not on that last one.
+    pub clients_share_a_core: bool,
     pub cores: Vec<Core>,
     rng: Rng,
     pub steps: u64,
@@ -25,6 +27,7 @@ impl World {
         let mut world = Self {
             clock: Clock::simulated(),
             reactors: Vec::new(),
+            clients_share_a_core: false,
             cores: Vec::new(),
             rng: Rng::with_seed(seed),
             steps: 0,
@@ -54,7 +57,7 @@ impl World {
     }
 
     pub fn client_reactor(&self) -> Rc<Reactor> {
-        self.reactors[self.cores.len()].clone()
+        self.reactors[if self.clients_share_a_core { 0 } else { self.cores.len() }].clone()
     }
 
     pub fn run<T: 'static>(&mut self, work: impl Future<Output = T> + 'static) -> T {

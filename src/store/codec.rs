@@ -114,6 +114,16 @@ impl Codec {
         seal.renamed(self.secret, self.shard, from, to)
     }
 
+    pub fn restore(&self, id: PageId, codec: Compression, stored: &[u8]) -> Result<Vec<u8>> {
+        if codec == Compression::None && stored.len() <= id.kind().max_bytes() {
+            return Ok(stored.to_vec());
+        }
+        let mut page = vec![0; id.kind().max_bytes()];
+        let len = self.expand(id, codec, stored, &mut page)?;
+        page.truncate(len);
+        Ok(page)
+    }
+
     /// Restores a page into `page`, and returns its length.
     pub fn expand(&self, id: PageId, codec: Compression, stored: &[u8], page: &mut [u8]) -> Result<usize> {
         let len = match codec {

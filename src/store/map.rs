@@ -83,7 +83,7 @@ impl Store {
         }
         for id in missing.into_iter().rev() {
             let parent = frame.take();
-            let load = async {
+            let load = async || {
                 let mut page = MapPage { _parent: parent, ..MapPage::default() };
                 if let Some(entry) = self.entry(id) {
                     let bytes = self.read_entry(id, entry).await?;
@@ -150,7 +150,14 @@ impl Store {
 
     /// The entry of a page, if its map page happens to be in memory.
     pub(super) fn cached_entry(&self, id: PageId) -> Option<Entry> {
-        id.parent().filter(|(parent, _)| self.map.contains(*parent)).and_then(|_| self.entry(id))
+        let (parent, place) = id.parent()?;
+        self.map.peek(parent)?.page().get(place)?.page()
+    }
+
+    /// Likewise, and the look counts as a use of that map page.
+    pub fn entry_for_user(&self, id: PageId) -> Option<Entry> {
+        let (parent, place) = id.parent()?;
+        self.map.get(parent)?.page().get(place)?.page()
     }
 
     /// Changes an entry by the record at `at`, and returns the old location. The root's entry is the ledger's to keep.

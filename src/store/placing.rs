@@ -16,7 +16,7 @@ pub type Observer = Box<dyn Fn(PageId, Option<Hotness>)>;
 pub(super) struct Load {
     pub lane: u8,
     pub mirrored: bool,
-    /// Each page's index, slot and offset.
+    /// Each page's index, slot and offset, in the order in which they lie.
     pub pages: Vec<(usize, usize, usize)>,
     pub slots: usize,
 }
@@ -98,6 +98,7 @@ pub(super) fn loads(pages: &[(u8, bool, usize)]) -> Vec<Load> {
             slots -= 1;
             placed.retain(|&(_, slot, _)| slot < slots);
         }
+        placed.sort_unstable_by_key(|&(_, slot, at)| (slot, at));
         loads.extend((slots > 0).then_some(Load { lane, mirrored, pages: placed, slots }));
     }
     loads

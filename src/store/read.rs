@@ -20,22 +20,20 @@ impl Store {
         if let Some(homes) = self.homes_of(id) {
             return homes.read(id).await;
         }
-        let _pins = self.pin([id]).await?;
-        match self.entry(id) {
+        let entry = match self.entry_for_user(id) {
+            None => Box::pin(self.pin([id])).await.map(|_pins| self.entry(id))?,
+            cached => cached,
+        };
+        match entry {
             Some(entry) => self.read_entry(id, entry).await.map(Some),
             None => Ok(None),
         }
     }
 
     /// `entry` must be the page's entry at the time of the call.
-    pub(super) async fn read_entry(&self, id: PageId, entry: Entry) -> Result<Vec<u8>> {
+    pub async fn read_entry(&self, id: PageId, entry: Entry) -> Result<Vec<u8>> {
         let _held = self.hold_zone(id, entry)?;
-        let mut page = vec![0; id.kind().max_bytes()];
-        let len = self
-            .fetch_one(id, entry, |stored| self.codec.expand(id, entry.location.codec(), stored, &mut page))
-            .await??;
-        page.truncate(len);
-        Ok(page)
+        self.fetch_one(id, entry, |stored| self.codec.restore(id, entry.location.codec(), stored)).await?
     }
 
     /// Reads pages into their places in `out`: the `n`th 4 KiB for a page given with `n`. Each must have the length

@@ -44,7 +44,7 @@ impl Analysis {
             (None, _) => {}
         }
         match record {
-            Record::Changed { id, .. } => self.nodes.entry(*id).or_insert((at, at)).1 = at,
+            Record::Changed { id, .. } | Record::Absorbed(id) => self.nodes.entry(*id).or_insert((at, at)).1 = at,
             Record::Doomed(range) if range.first.kind() == PageKind::Node => _ = self.nodes.remove(&range.first),
             Record::Mapped { as_of, mappings } => {
                 for &Mapping { id, new, old } in mappings.iter() {

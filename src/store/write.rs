@@ -17,6 +17,8 @@ use crate::format::{Entry, History, Location, Lsn, Mapping, PageId, Record, SLOT
 pub const SIZE_CLASSES: usize = 16;
 /// Beyond this share of the log's size, a checkpoint waits no longer for the cleaning whose records are filling the log.
 const OVERGROWN: f64 = 1.5;
+/// How many pages are compressed without a pause.
+const SEALED_AT_ONCE: usize = 8;
 
 /// How often a page is stored. One whose loss would take others with it is stored twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,17 +98,22 @@ impl Store {
 
     async fn append(&self, class: Class, cause: Cause, load: &Load, pages: &[&Sealed]) -> Result<Vec<Extent>> {
         let copies = 1 + usize::from(load.mirrored);
-        let (mut bytes, mut used) = (vec![0; load.slots * copies * SLOT_BYTES], vec![0; load.slots * copies]);
-        for &(index, slot, offset) in &load.pages {
-            let page = &pages[index].bytes;
-            for slot in slot * copies..(slot + 1) * copies {
-                bytes[slot * SLOT_BYTES + offset..][..page.len()].copy_from_slice(page);
-                used[slot] += page.len() as u16;
-            }
+        let mut used = vec![0; load.slots * copies];
+        for &(index, slot, _) in &load.pages {
+            used[slot * copies..][..copies].iter_mut().for_each(|used| *used += pages[index].bytes.len() as u16);
         }
-        self.zones
-            .append(Payload { class, lane: load.lane, cause, bytes: &bytes, used: &used, paired: load.mirrored })
-            .await
+        let fill = &|slot: usize, out: &mut [u8]| {
+            let from = &load.pages[load.pages.partition_point(|&(_, other, _)| other < slot / copies)..];
+            let mut end = 0;
+            for &(index, _, offset) in from.iter().take_while(|&&(_, other, _)| other == slot / copies) {
+                out[end..offset].fill(0);
+                end = offset + pages[index].bytes.len();
+                out[offset..end].copy_from_slice(&pages[index].bytes);
+            }
+            out[end..].fill(0);
+        };
+        let (lane, slots, paired) = (load.lane, used.len(), load.mirrored);
+        self.zones.append(Payload { class, lane, cause, slots, fill, used: &used, paired }).await
     }
 
     /// Gives pages new entries, which come from `placed`, or none. Their map pages must be pinned.
@@ -176,26 +183,33 @@ impl Store {
             return self.write_home(&**homes, cache, frames).await;
         }
         let as_of = self.log.head();
-        let (mut pages, mut empty, mut bytes) = (Vec::new(), Vec::new(), Vec::with_capacity(SLOT_BYTES));
+        let (mut images, mut empty) = (Vec::with_capacity(frames.len()), Vec::new());
         let keeps_history = RefCell::borrow(&self.placer).reads_history();
         for Taken(frame) in &frames {
             let noted = frame.annotate(|page| {
                 let (history, len) = page.history()?;
                 let hotness = frame.activity.take(len);
                 if keeps_history {
-                    history.note(self.clock(), hotness)
+                    history.note(self.clock().wrapping_add(images.len() as u32), hotness)
                 } else {
                     *history = History::default()
                 }
                 Some((hotness, *history))
             });
-            bytes.clear();
+            let mut bytes = Vec::with_capacity(SLOT_BYTES);
             let copies = frame.page().encode(frame.id, &mut bytes);
             if bytes.is_empty() {
                 empty.push(frame.id);
             } else {
-                let (page, (hotness, history)) = (self.seal(frame.id, &bytes, copies), noted.unzip());
-                pages.push(Sealed { hotness: hotness.unwrap_or(page.hotness), history, ..page });
+                images.push((frame.id, bytes, copies, noted));
+            }
+        }
+        let mut pages = Vec::with_capacity(images.len());
+        for (id, bytes, copies, noted) in images {
+            let (page, (hotness, history)) = (self.seal(id, &bytes, copies), noted.unzip());
+            pages.push(Sealed { hotness: hotness.unwrap_or(page.hotness), history, ..page });
+            if pages.len().is_multiple_of(SEALED_AT_ONCE) {
+                self.reactor.breathe().await;
             }
         }
         cache.clock.set(self.clock());

@@ -68,6 +68,23 @@ impl Blocks {
     /// Bytes of one stripe, as they were at one moment.
     pub async fn read(self: &Rc<Self>, volume: ObjectId, offset: u64, len: usize) -> Result<Vec<u8>> {
         let blocks = blocks_of(volume, offset, len as u64);
+        // Most reads are of one whole block that has a page of its own.
+        if (blocks.count, len) == (1, SLOT_BYTES)
+            && self.buffer.get(blocks.first).is_none()
+            && let Some(entry) = self.store.entry_for_user(blocks.first)
+        {
+            let block = self.store.read_entry(blocks.first, entry).await?;
+            return if block.len() == len {
+                Ok(block)
+            } else {
+                Err(self.store.damaged(blocks.first, "it is too short"))
+            };
+        }
+        Box::pin(self.gather(volume, offset, len)).await
+    }
+
+    async fn gather(self: &Rc<Self>, volume: ObjectId, offset: u64, len: usize) -> Result<Vec<u8>> {
+        let blocks = blocks_of(volume, offset, len as u64);
         let mut borrowed_before = Vec::new();
         loop {
             self.store.map.relieved.until(|| self.store.map.has_room()).await;

@@ -15,6 +15,8 @@ use crate::tally::{Causes, Tally, causes_of};
 
 /// The pool's file over the bytes of all keys and values. With scrambled keys, uncompressed leaves would fill 90% of it.
 const SPACE: f64 = 1.7;
+/// A shard's log over its memory. It is part of the pool's file, and must outlast the puts that are held.
+const LOG: f64 = 2.5;
 const SMALLEST_POOL: u64 = 32 << 20;
 
 pub struct Wearless {
@@ -28,6 +30,13 @@ impl Wearless {
         let size = ((setup.records * RECORD_BYTES) as f64 * SPACE) as u64;
         let mut config = Config::file_pool("pool.img", size.max(SMALLEST_POOL).next_multiple_of(1 << 20));
         (config.cores, config.memory) = (setup.reactors.clone(), setup.memory);
+        // As the peers are tuned for this work in peers.toml.
+        let shard_memory = setup.memory / setup.reactors.len() as u64;
+        if setup.engine == Engine::Lsm {
+            (config.memtable_size, config.merge_after, config.level_ratio) = (Some(shard_memory / 4), 12, 4);
+        } else if !setup.is_all_cached() {
+            config.log_size = Some((LOG * shard_memory as f64) as u64 >> 20 << 20);
+        }
         let pool = Pool::open_or_format(&config)?;
         let mut table = TableConfig::new("usertable");
         if setup.engine == Engine::Lsm {
@@ -75,9 +84,7 @@ impl Session for Table {
         Ok(())
     }
 
-    /// The reactor's other tasks must run even if the last operation did not wait.
     async fn pause(&mut self, due: Option<Instant>) {
-        yield_now().await;
         while due.is_some_and(|due| Instant::now() < due) {
             yield_now().await;
         }

@@ -4,21 +4,24 @@
 //! about to replace.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::{Flash, ModelOptions};
 use crate::device::{Command, Fault};
 use crate::error::Result;
 use crate::format::{SLOT_BYTES, Slot};
 
-/// The contents of a slot. Copies of a drive share blocks, so one that is shared is never changed in place.
-pub type Block = Arc<[u8; SLOT_BYTES]>;
+/// The contents of a slot. The tests' copies of a drive share blocks, so one that is shared is never changed in place.
+#[cfg(test)]
+pub type Block = std::sync::Arc<[u8; SLOT_BYTES]>;
+/// With counts before it, the allocator would take a quarter more.
+#[cfg(not(test))]
+type Block = Box<[u8; SLOT_BYTES]>;
 
 #[derive(Clone)]
 pub struct Drive {
     pub flash: Flash,
     /// By slot. Empty if the drive keeps no data.
-    pub blocks: Vec<Option<Block>>,
+    pub(super) blocks: Vec<Option<Block>>,
     /// The memory of erased slots, for the next writes.
     unused: Vec<Block>,
     max_write: u32,
@@ -78,8 +81,10 @@ impl Drive {
             Effect::Write(slots) if self.keeps_data() => {
                 for (slot, bytes) in split(slots, buffer) {
                     let block = self.blocks[slot as usize]
-                        .get_or_insert_with(|| self.unused.pop().unwrap_or_else(|| Arc::new([0; SLOT_BYTES])));
-                    Arc::make_mut(block).copy_from_slice(bytes);
+                        .get_or_insert_with(|| self.unused.pop().unwrap_or_else(|| Block::new([0; SLOT_BYTES])));
+                    #[cfg(test)]
+                    let block = Block::make_mut(block);
+                    block.copy_from_slice(bytes);
                 }
             }
             Effect::Erase(slots) if self.keeps_data() => {

@@ -10,13 +10,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use async_task::Task;
 use rustc_hash::FxHashMap;
 
 use super::Outcome;
 use super::execute::execute;
 use crate::Table;
 use crate::export::service::CoreService;
+use crate::reactor::Task;
 use crate::spdk::target::Connection;
 use crate::spdk::{Command, Status};
 use crate::wire::kv::{INTERRUPTED, INVALID_VALUE_SIZE, MAX_MESSAGE_BYTES, Request};

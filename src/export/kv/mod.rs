@@ -44,8 +44,12 @@ pub fn submit(service: &Rc<CoreService>, mut io: Io, served: Rc<Served>) {
     let Operation::Other(command) = io.operation() else { return io.complete(Status::SUCCESS) };
     let (this, ticket) = (service.clone(), CHANGING.contains(&command.opcode()).then(|| Ticket::take(served.id())));
     service.detach(async move {
-        let work = run(&this, &served, &command, &mut io);
-        match if let Some(ticket) = ticket { ticket.run(&this.shared.cores, work).await } else { work.await } {
+        if let Some(ticket) = &ticket {
+            ticket.wait_for_turn(&this.shared.cores).await;
+        }
+        let result = run(&this, &served, &command, &mut io).await;
+        drop(ticket);
+        match result {
             Ok((value, data)) if data.is_empty() => io.with_value(value).complete(Status::SUCCESS),
             Ok((value, data)) => io.with_value(value).reply(&data),
             Err(status) => io.complete(status),

@@ -4,12 +4,16 @@
 use std::rc::Rc;
 
 use super::Part;
-use crate::btree::{KeyRange, Rows, Update};
+use crate::btree::{KeyRange, Rows, Update, Wanted};
 use crate::error::Result;
 use crate::format::ObjectId;
 use crate::shard::Shard;
 
 impl Shard {
+    pub(in crate::shard) fn has_locks(&self) -> bool {
+        !self.commits.locks.is_empty()
+    }
+
     pub async fn get(&self, table: ObjectId, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let locks = &self.commits.locks;
         if !locks.is_empty() {
@@ -18,11 +22,13 @@ impl Shard {
         self.look_up(table, key).await
     }
 
-    /// Up to `most` rows from one end of `range`.
-    pub async fn scan(&self, table: ObjectId, range: KeyRange, reverse: bool, most: usize) -> Result<Rows> {
+    /// Rows from one end of `range`.
+    pub async fn scan(&self, table: ObjectId, range: KeyRange, reverse: bool, wanted: Wanted) -> Result<Rows> {
         let locks = &self.commits.locks;
-        locks.outlast(locks.against_scan(table, &range)).await;
-        self.rows(table, range, reverse, most).await
+        if !locks.is_empty() {
+            Box::pin(locks.outlast(locks.against_scan(table, &range))).await;
+        }
+        self.rows(table, range, reverse, wanted).await
     }
 
     /// Applies `updates` atomically. With `durable`, returns once they would survive a crash.

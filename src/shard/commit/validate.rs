@@ -1,7 +1,7 @@
 //! Checks that what a transaction has read still stands. It compares values, so rows need no versions.
 
 use super::{Part, Refusal, Row};
-use crate::btree::KeyRange;
+use crate::btree::{KeyRange, Wanted};
 use crate::format::ObjectId;
 use crate::reactor::yield_now;
 use crate::shard::Shard;
@@ -34,7 +34,7 @@ impl Shard {
     async fn validate_range(&self, table: ObjectId, range: &KeyRange, rows: &[Row]) -> Result<(), Refusal> {
         let (mut rest, mut expected) = (Some(range.clone()), rows.iter());
         while let Some(range) = rest {
-            let found = self.rows(table, range, false, expected.len() + 1).await?;
+            let found = self.rows(table, range, false, Wanted::up_to(expected.len() + 1)).await?;
             for row in found.rows {
                 match expected.next() {
                     Some(seen) if *seen == row => {}

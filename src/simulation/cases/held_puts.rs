@@ -82,6 +82,21 @@ fn held_rows_outlive_the_log_that_first_had_them() {
 }
 
 #[test]
+fn rows_that_a_leaf_has_taken_in_keep_the_log_until_it_is_written() {
+    let (mut case, mut rows) = loaded(true);
+    let (mut rng, redone) = (Rng::with_seed(1), Mark::AbsorbedAgain.hits());
+    for _ in 0..8 {
+        let overwrites = (0..3000).map(|_| (key(2 * rng.u64(..KEYS)), value(rng.u64(..), LEN)));
+        put_all(&mut case, &mut rows, overwrites);
+        // The second recovery starts from what the first has left unwritten.
+        case.crash_and_reopen();
+        case.crash_and_reopen();
+        assert_has(&mut case, &rows);
+    }
+    assert!(Mark::AbsorbedAgain.hits() > redone + 8);
+}
+
+#[test]
 fn a_put_that_is_held_for_a_damaged_leaf_stays_readable() {
     let (mut case, mut rows) = loaded(true);
     // The first split gives the right half the first index, and the left half the second.

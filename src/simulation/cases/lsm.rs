@@ -13,7 +13,8 @@ use crate::simulation::Mark;
 
 fn lsm(remap: Remap, memtable: u64, spare_bytes: u64) -> Case {
     let mut scenario = Scenario::plain(Drive::Zns, 1);
-    (scenario.engines[0], scenario.lsm) = (Engine::Lsm, Tuning { remap, memtable_bytes: Some(memtable) });
+    (scenario.engines[0], scenario.lsm) =
+        (Engine::Lsm, Tuning { remap, memtable_bytes: Some(memtable), ..Tuning::default() });
     scenario.data[0].slots += (2 * spare_bytes / 4096).next_multiple_of(64);
     Case::new(scenario)
 }

@@ -1,6 +1,7 @@
 //! Named situations in which other storage systems have failed their users, each played once on the simulation.
 
 mod bounds;
+mod cached_rows;
 mod damaged_media;
 mod full_pools;
 mod held_puts;

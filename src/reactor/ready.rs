@@ -1,0 +1,80 @@
+//! What waits to run on a reactor. Its own tasks wake each other without an atomic queue.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use crossbeam_queue::SegQueue;
+
+use super::call::Calls;
+use super::{Activity, Reactor};
+
+pub type Task<T> = async_task::Task<T, Address>;
+pub type Runnable = async_task::Runnable<Address>;
+
+enum Arrival {
+    Woken(Runnable),
+    /// Calls that were sent from here. Dropping them hands out their results.
+    Answered(Calls),
+}
+
+/// The way to a reactor from any thread. A task or a call is in it at most once, so it is bounded as those are.
+#[derive(Clone, Default)]
+pub struct Address(Arc<SegQueue<Arrival>>);
+
+impl Address {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn send_back(&self, calls: Calls) {
+        self.0.push(Arrival::Answered(calls));
+    }
+}
+
+#[derive(Default)]
+pub struct Ready {
+    pub address: Address,
+    tasks: RefCell<VecDeque<Runnable>>,
+}
+
+impl Ready {
+    /// Makes a task, and leaves its first run to the caller.
+    pub fn prepare<T: 'static>(&self, future: impl Future<Output = T> + 'static) -> (Runnable, Task<T>) {
+        async_task::Builder::new().metadata(self.address.clone()).spawn_local(|_| future, wake)
+    }
+
+    pub fn push(&self, task: Runnable) {
+        self.tasks.borrow_mut().push_back(task);
+    }
+
+    pub fn pop(&self) -> Option<Runnable> {
+        self.tasks.borrow_mut().pop_front()
+    }
+
+    pub fn len(&self) -> usize {
+        self.tasks.borrow().len()
+    }
+
+    /// Takes in what other threads have sent so far.
+    pub fn collect(&self) -> Activity {
+        let (arrivals, mut activity) = (&self.address.0, Activity::Idle);
+        for arrival in (0..arrivals.len()).map_while(|_| arrivals.pop()) {
+            match arrival {
+                Arrival::Woken(task) => self.push(task),
+                Arrival::Answered(calls) => {
+                    drop(calls);
+                    activity = Activity::Busy;
+                }
+            }
+        }
+        activity
+    }
+}
+
+fn wake(task: Runnable) {
+    match Reactor::polled().filter(|reactor| Arc::ptr_eq(&reactor.ready.address.0, &task.metadata().0)) {
+        Some(reactor) => reactor.ready.push(task),
+        None => task.metadata().clone().0.push(Arrival::Woken(task)),
+    }
+}
