@@ -20,6 +20,7 @@ const WEAR: &str = "wear";
 pub struct Profile {
     pub records: u64,
     pub volume: String,
+    pub ram_volume: String,
     pub rounds: usize,
     pub seconds: f64,
     pub clients: Vec<usize>,

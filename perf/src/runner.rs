@@ -67,7 +67,8 @@ fn preparing(suite: &Suite, contender: &Contender, profile: &Profile) -> Result<
 fn data_bytes(suite: &Suite, contender: &Contender, profile: &Profile) -> Result<u64> {
     let bytes = match suite.data {
         Data::Table { .. } => profile.records * tables::RECORD_BYTES,
-        Data::Volume { .. } => wearless::parse_size(&profile.volume)?,
+        Data::Volume { medium: Medium::File } => wearless::parse_size(&profile.volume)?,
+        Data::Volume { medium: Medium::Ram } => wearless::parse_size(&profile.ram_volume)?,
     };
     Ok(bytes * contender.scale.unwrap_or(1))
 }

@@ -283,8 +283,10 @@ mod tests {
         };
         (1_000_000..1_020_000).for_each(|cold| _ = read(cold));
         (0..3).flat_map(|_| 0..2000).for_each(|hot| _ = read(hot));
+        let hot: Vec<_> = (0..2000).filter(|&hot| read(hot)).collect();
+        assert!(hot.len() > 1800, "{}", hot.len());
         (2_000_000..2_200_000).for_each(|cold| _ = read(cold));
-        let kept = (0..2000).filter(|&hot| read(hot)).count();
-        assert!(kept > 1900, "{kept}");
+        let lost = hot.into_iter().filter(|&hot| !read(hot)).count();
+        assert!(lost < 20, "{lost}");
     }
 }

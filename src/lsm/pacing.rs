@@ -105,8 +105,10 @@ impl Lsm {
         let own = in_memory as f64 / (2 * sizes.memtable) as f64;
         let backlog = (tiers.counts(FRESH..).weight() + in_memory) as f64 / sizes.memtable as f64;
         // One large batch may weigh as much as many memtables, and must not be waited for until others join it.
-        let backlog = backlog.clamp(fresh.saturating_sub(OVERDUE.0 as usize) as f64, (2 * fresh + 2) as f64);
-        between(memory.max(own), 0.75, 1.0).max(between(backlog - self.merge_after as f64, OVERDUE.0, OVERDUE.1))
+        let surplus = fresh as f64 - self.merge_after as f64;
+        let overdue =
+            (backlog - self.merge_after as f64).max(surplus - OVERDUE.0).min(2.0 * (surplus + 1.0) + OVERDUE.0);
+        between(memory.max(own), 0.75, 1.0).max(between(overdue, OVERDUE.0, OVERDUE.1))
     }
 
     /// What the device could still admit. Deletes can take it below 0.

@@ -42,7 +42,9 @@ impl Starter<'_> {
     /// Runs a task until it first waits. Returns its result, or else the task, for [`Self::start`] to see through.
     pub(super) fn run_first<R: 'static>(&self, work: impl Future<Output = R> + 'static) -> Result<R, Task<R>> {
         let (runnable, task) = self.reactor.ready.prepare(work);
+        let depth = self.reactor.depth.replace(self.reactor.depth.get() + 1);
         runnable.run();
+        self.reactor.depth.set(depth);
         if task.is_finished() { Ok(task.now_or_never().expect("it has finished")) } else { Err(task) }
     }
 }

@@ -41,7 +41,9 @@ pub use threads::Threads;
 
 /// How many tasks run, or calls begin, before devices and mailboxes are polled again.
 const TURNS_PER_POLL: usize = 256;
-const FEW_TASKS: usize = 4;
+/// Bounds the stack that a chain of calls takes, as through a commit's shards.
+const DEEPEST_CALL: usize = 4;
+const QUIET_ROUND: Duration = Duration::from_micros(100);
 
 thread_local! {
     static POLLED: RefCell<Option<Rc<Reactor>>> = const { RefCell::new(None) };
@@ -83,6 +85,8 @@ pub struct Reactor {
     /// The turns that are left in this round, and whether a call has taken one.
     turns: Cell<usize>,
     was_called: Cell<bool>,
+    /// How many calls are in their first run, one within another.
+    depth: Cell<usize>,
     detached: Tasks,
     timers: RefCell<BTreeMap<(Time, u64), Waker>>,
     next_timer: Cell<u64>,
@@ -101,6 +105,7 @@ impl Reactor {
             outbox: Outbox::default(),
             turns: Cell::new(0),
             was_called: Cell::new(false),
+            depth: Cell::new(0),
             detached: Tasks::default(),
             timers: RefCell::default(),
             next_timer: Cell::new(0),
@@ -125,7 +130,7 @@ impl Reactor {
 
     fn take_turn_for_call(&self) -> bool {
         self.was_called.set(true);
-        self.take_turn()
+        self.depth.get() < DEEPEST_CALL && self.take_turn()
     }
 
     pub fn now(&self) -> Time {
@@ -168,12 +173,12 @@ impl Reactor {
         .await;
     }
 
-    /// For the pauses of a long piece of work, which would hold up the odd request. With many waiting it goes on, as it
-    /// would otherwise fall behind them.
-    pub async fn breathe(&self) {
-        if self.ready.len() < FEW_TASKS {
-            yield_now().await;
-        }
+    /// Pauses a long piece of work, which would hold up the odd request. False if there was much else to do: the work
+    /// should then go on to its end, or it would fall behind.
+    pub async fn breathe(&self) -> bool {
+        let began = self.now();
+        yield_now().await;
+        self.now() - began < QUIET_ROUND
     }
 
     /// Gives up on `future` after `duration`.

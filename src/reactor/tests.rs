@@ -1,6 +1,7 @@
 //! Calls keep their order and their bounds, whichever way they take.
 
 use std::cell::{Cell, RefCell};
+use std::pin::Pin;
 use std::rc::Rc;
 
 use futures_util::FutureExt;
@@ -104,4 +105,20 @@ fn callers_wait_while_the_mailbox_is_full() {
     assert!(pair.reactors[1].ready.len() > 5000);
     pair.settle();
     assert!(calls.iter().all(Task::is_finished) && pair.owner.ended.get() == calls.len());
+}
+
+#[test]
+fn a_long_chain_of_calls_does_not_nest() {
+    fn link(mailbox: Mailbox<Owner>, left: usize) -> Pin<Box<dyn Future<Output = Result<usize, Error>>>> {
+        let next = mailbox.clone();
+        let work = async move |_| {
+            let depth = Reactor::polled().unwrap().depth.get();
+            Ok(if left == 0 { depth } else { link(next, left - 1).await?.max(depth) })
+        };
+        Box::pin(async move { mailbox.call(work).await })
+    }
+    let pair = Pair::new();
+    let deepest = pair.reactors[0].spawn(link(pair.mailbox.clone(), 200));
+    pair.settle();
+    assert_eq!(deepest.now_or_never(), Some(Ok(DEEPEST_CALL)));
 }

@@ -98,10 +98,10 @@ impl Shard {
         let for_nodes = memory / PARTS * NODES_LEAST;
         let for_reads = memory.saturating_sub(trees.held.borrow().weight()).max(for_nodes);
         let due = (for_reads / FINE_PARTS * shares.rows.get()).min(for_reads - for_nodes);
-        // A row is found faster than its leaf, so rows also take what nodes leave unused.
+        // A row is found faster than its leaf, so rows also take what nodes leave unused, but for room to grow in.
         let spare = (for_reads - for_reads / 12).saturating_sub(trees.cache.weight());
         rows.is_spare = spare > due;
         rows.set_capacity(due.max(spare));
-        trees.cache.set_capacity((for_reads - rows.weight().min(due)).max(for_nodes));
+        trees.cache.set_capacity(for_reads.saturating_sub(rows.weight()).max(for_nodes));
     }
 }

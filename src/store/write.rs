@@ -204,12 +204,12 @@ impl Store {
                 images.push((frame.id, bytes, copies, noted));
             }
         }
-        let mut pages = Vec::with_capacity(images.len());
+        let (mut pages, mut is_quiet) = (Vec::with_capacity(images.len()), true);
         for (id, bytes, copies, noted) in images {
             let (page, (hotness, history)) = (self.seal(id, &bytes, copies), noted.unzip());
             pages.push(Sealed { hotness: hotness.unwrap_or(page.hotness), history, ..page });
-            if pages.len().is_multiple_of(SEALED_AT_ONCE) {
-                self.reactor.breathe().await;
+            if is_quiet && pages.len().is_multiple_of(SEALED_AT_ONCE) {
+                is_quiet = self.reactor.breathe().await;
             }
         }
         cache.clock.set(self.clock());

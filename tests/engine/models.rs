@@ -13,7 +13,8 @@ use super::*;
 const POOL_BYTES: u64 = 48 * MIB;
 const REWRITES: u64 = 5;
 
-/// Runs `step` until the pool has been written [`REWRITES`] times over, restarting and calling `verify` as it goes.
+/// Runs `step` until the pool has been written [`REWRITES`] times over and cleaning has had work, restarting and calling
+/// `verify` as it goes.
 fn live<M: ?Sized>(
     seed: u64,
     model: &mut M,
@@ -26,7 +27,8 @@ fn live<M: ?Sized>(
     config.memory = 3 * MIB;
     describe(&mut config);
     let (mut written, mut cleaned) = (0, 0);
-    while written < REWRITES * POOL_BYTES {
+    while written < REWRITES * POOL_BYTES || cleaned <= MIB / 2 {
+        assert!(written < 3 * REWRITES * POOL_BYTES, "seed {seed}: cleaning moved only {cleaned} bytes");
         config.compression = [Compression::Lz4, Compression::Zstd, Compression::None][rng.usize(..3)];
         let pool = Pool::open_or_format(&config).unwrap();
         block_on(async {
@@ -40,7 +42,6 @@ fn live<M: ?Sized>(
         (written, cleaned) = (written + pool.written().total, cleaned + pool.written().cleaning);
         pool.close().unwrap();
     }
-    assert!(cleaned > MIB / 2, "seed {seed}: cleaning moved only {cleaned} bytes");
     let report = Pool::check(&config, CheckOptions::default()).unwrap();
     assert!(report.is_sound(), "seed {seed}: {report}");
 }

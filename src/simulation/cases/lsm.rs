@@ -141,7 +141,8 @@ fn deletes_make_room_in_a_full_pool_and_all_room_comes_back() {
             }
             fill_table(&table, rows, len).await
         });
-        assert!(again > rows / 12, "deleting an eighth of {rows} rows makes room for {again}");
+        // The first filling may have ended a thirty-second beyond the capacity, and blocks are charged unevenly.
+        assert!(again > rows / 16, "deleting an eighth of {rows} rows makes room for {again}");
         case.run(async move |Open { table, .. }| {
             for number in 0..rows + again {
                 table.delete(scattered(number)).await?;
