@@ -6,7 +6,10 @@ use super::stage::{Ready, Staged, Update, Way};
 use super::{NodeRef, Trees};
 use crate::error::Result;
 use crate::format::node::{self, Change, Header, Value};
-use crate::format::{ObjectId, PageId};
+use crate::format::{ObjectId, PageId, SLOT_BYTES};
+
+/// Half a slot, less room for a leaf's history and for later values that compress worse.
+const PAIRED_BYTES: usize = SLOT_BYTES / 2 - 96;
 
 /// The leaves that updates have left underfull, each with a key of its own.
 #[must_use]
@@ -94,6 +97,14 @@ impl Trees {
         Ok(())
     }
 
+    /// How many of these cells a leaf should keep, if all would compress to a little over half a slot and so take a
+    /// whole one.
+    fn to_pair_up(&self, leaf: PageId, cells: &[Cell]) -> Option<usize> {
+        let stored = self.store.stored_len(leaf, &cells::build(Header::default(), cells));
+        let is_just_over = stored > SLOT_BYTES / 2 && stored <= PAIRED_BYTES * 3 / 2;
+        is_just_over.then(|| cells.len() * PAIRED_BYTES / stored).filter(|&kept| 3 * kept >= 2 * cells.len())
+    }
+
     /// Puts a cell into the last node of `path`, splitting as far up as it takes. Returns the value's length.
     pub(super) fn put(&self, path: &[NodeRef], key: &[u8], value: Value) -> usize {
         let (frame, ancestors) = path.split_last().expect("a path starts at the root");
@@ -107,7 +118,12 @@ impl Trees {
         let (header, (cells, new)) = (node.header, node.cells_with(key, value));
         // Keys that come in ascending order leave full nodes behind.
         let preferred = node.continues_run(new).then_some(new + 1);
-        let point = cells::split_point(&cells, node.is_leaf(), preferred);
+        let mut point = cells::split_point(&cells, node.is_leaf(), preferred);
+        if let Some(fewer) =
+            preferred.filter(|_| node.is_leaf()).and_then(|_| self.to_pair_up(frame.id, &cells[..point]))
+        {
+            point = cells::split_point(&cells, true, Some(fewer));
+        }
         let first_gone = cells[point].key();
         let (separator, right) = if node.is_leaf() {
             let shortest = &first_gone[..=cells[point].shared_with(&cells[point - 1])];

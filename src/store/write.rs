@@ -54,6 +54,11 @@ impl Store {
         self.codec.seal(id, stamp, page, copies)
     }
 
+    /// What a page would take after compression.
+    pub fn stored_len(&self, id: PageId, page: &[u8]) -> usize {
+        self.codec.seal(id, 0, page, Copies::One).bytes.len()
+    }
+
     /// The shard's count of page writes, which wraps. Lifetimes are measured by it.
     pub fn clock(&self) -> u32 {
         self.next_stamp.get()

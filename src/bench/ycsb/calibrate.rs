@@ -32,8 +32,8 @@ pub fn forecast(options: &Options) -> Result<Forecast> {
     if let Some(noise) = options.compress_to {
         return trial(options, noise);
     }
-    // The ratio rises with the noise, almost in a straight line.
-    let (mut earlier, mut latest) = (trial(options, 0.3)?, trial(options, 0.6)?);
+    // The ratio rises with the noise, almost in a straight line while two leaves fit a slot.
+    let (mut earlier, mut latest) = (trial(options, 0.3)?, trial(options, 0.4)?);
     for _ in 2..MOST_TRIALS {
         let slope = (latest.leaf_ratio - earlier.leaf_ratio) / (latest.noise - earlier.noise);
         let noise = (latest.noise + (LEAF_RATIO - latest.leaf_ratio) / slope.clamp(0.3, 1.0)).clamp(LEAST_NOISE, 1.0);

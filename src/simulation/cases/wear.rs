@@ -52,3 +52,20 @@ fn without_groups_a_conventional_drive_does() {
     let waf = ssd_waf(Drive::Conventional, 2, Nowa::Off);
     assert!(waf > 1.5, "{waf}");
 }
+
+#[test]
+fn ascending_keys_leave_leaves_that_share_their_slots() {
+    // Full leaves would compress to 46%, 55%, 64% and not at all.
+    for (noise, most) in [(48, 0.55), (60, 0.65), (72, 0.75), (120, 1.15)] {
+        let mut case = Case::new(Scenario::plain(Drive::Zns, 1));
+        let rows = 10_000;
+        case.run(async move |Open { pool, table, .. }| {
+            for number in 0..rows {
+                table.put(key(number), &value(number, noise).repeat(3)[..120]).await?;
+            }
+            pool.checkpoint().await
+        });
+        let used = case.status().space.used as f64 / (rows * 128) as f64;
+        assert!(used < most, "rows with {noise} bytes of noise take {used} of their size");
+    }
+}
