@@ -138,6 +138,10 @@ impl Held {
         rows.len() - find(rows, key).len()
     }
 
+    pub fn leaf_count(&self) -> usize {
+        self.leaves.len()
+    }
+
     pub fn leaves(&self) -> Vec<PageId> {
         self.leaves.iter().map(|leaf| leaf.id).collect()
     }

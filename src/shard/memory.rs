@@ -51,14 +51,18 @@ impl Default for Shares {
 }
 
 impl Shares {
-    fn weigh(&self, now: Counts, memory: usize) {
+    /// So many `leaves` have held rows.
+    fn weigh(&self, now: Counts, memory: usize, leaves: usize) {
         let enough = (memory / SLOT_BYTES / 8).max(256) as u64;
         let Counts { first_puts, node_returns, row_returns, .. } = now.since(self.seen_by_held.get());
         if first_puts + node_returns + row_returns >= enough {
-            self.seen_by_held.set(now);
             let (parts, returns) = (self.held.get(), node_returns + row_returns);
             let wins = REWRITE_COST * first_puts / 2 * (PARTS - parts) as u64 > returns * parts as u64;
-            self.held.set(if wins { parts + 1 } else { parts - 1 }.clamp(1, PARTS - NODES_LEAST));
+            // Emptying a part rewrites its leaves early. That waits until the part would have saved as many reads.
+            if wins || returns / (PARTS - parts) as u64 >= (leaves / parts) as u64 {
+                self.seen_by_held.set(now);
+                self.held.set(if wins { parts + 1 } else { parts - 1 }.clamp(1, PARTS - NODES_LEAST));
+            }
         }
         let Counts { reads, node_returns, row_returns, .. } = now.since(self.seen_by_rows.get());
         if reads >= enough / 2 {
@@ -91,7 +95,7 @@ impl Shard {
             node_returns: trees.returns(),
             row_returns: rows.returns,
         };
-        shares.weigh(counts, memory);
+        shares.weigh(counts, memory, trees.held.borrow().leaf_count());
         self.bound_held(memory / PARTS * shares.held.get());
 
         // More may be held than is due, if the pool has been opened with less memory.
@@ -103,5 +107,22 @@ impl Shard {
         rows.is_spare = spare > due;
         rows.set_capacity(due.max(spare));
         trees.cache.set_capacity(for_reads.saturating_sub(rows.weight()).max(for_nodes));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn held_rows_give_way_to_reads_no_faster_than_that_pays() {
+        let parts_after = |leaves: usize| {
+            let shares = Shares::default();
+            for row_returns in (1..=100).map(|step| 2500 * step) {
+                shares.weigh(Counts { row_returns, ..Counts::default() }, 64 << 20, leaves);
+            }
+            shares.held.get()
+        };
+        assert_eq!([0, 100_000].map(parts_after), [1, PARTS / 2 - 2]);
     }
 }
