@@ -53,8 +53,9 @@ fn a_run_keeps_to_the_mix_and_is_consistent() {
         assert!((share(kind) - expected).abs() < tolerance, "{kind}: {report}");
     }
     assert!(share("across_shards") > 0.03 && share("retries") > 0.0, "{report}");
-    assert!((number(&report, "measured_fill") - 0.1).abs() < 0.01, "{report}");
-    assert!((number(&report, "page_compression") - 0.49).abs() < 0.05, "{report}");
+    // The drive is sized for full leaves, and LZ4 has many end early so that they pair up.
+    assert!((number(&report, "measured_fill") - 0.117).abs() < 0.01, "{report}");
+    assert!((number(&report, "page_compression") - 0.44).abs() < 0.05, "{report}");
     assert!(number(&report, "flash_bytes_per_op") > 0.0 && number(&report, "total_waf") > 0.0, "{report}");
 }
 

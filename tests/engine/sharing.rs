@@ -244,7 +244,13 @@ fn copies_snapshots_and_clones_match_arrays_and_give_all_their_room_back() {
             assert!(report.is_sound(), "{report}");
         }
         config.volumes.clear();
-        let at_last = block_on(Pool::open(&config).unwrap().status()).space;
+        // Shards give back what they have borrowed in the background, and go on with that after a restart.
+        let pool = Pool::open(&config).unwrap();
+        let look = |_| {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            block_on(pool.status()).space
+        };
+        let at_last = (0..3000).map(look).find(|space| space.logical == at_first.logical).unwrap_or_else(|| look(0));
         println!("{shards} shard(s): cleaning moved {cleaned} bytes; from {at_first:?} to {at_last:?}");
         assert!(cleaned > MIB && at_last.logical == at_first.logical);
         // The summaries of zones that await cleaning remain.

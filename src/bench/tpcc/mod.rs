@@ -30,7 +30,7 @@ use crate::config::{Config, show_size};
 use crate::error::{Error, Result};
 use crate::pool::Pool;
 
-/// The bytes of B-tree pages that the items and one warehouse take at full scale, and that a transaction adds. They
+/// The bytes of full B-tree pages that the items and one warehouse take at full scale, and that a transaction adds. They
 /// only size the drive and the cache: the report has the fill as it is measured.
 const ITEM_BYTES: f64 = 9.6e6;
 const WAREHOUSE_BYTES: f64 = 73.3e6;
