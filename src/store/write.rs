@@ -54,9 +54,9 @@ impl Store {
         self.codec.seal(id, stamp, page, copies)
     }
 
-    /// What a page would take after compression.
+    /// What a page would take on the drive.
     pub fn stored_len(&self, id: PageId, page: &[u8]) -> usize {
-        self.codec.seal(id, 0, page, Copies::One).bytes.len()
+        if self.homes_of(id).is_some() { SLOT_BYTES } else { self.codec.seal(id, 0, page, Copies::One).bytes.len() }
     }
 
     /// The shard's count of page writes, which wraps. Lifetimes are measured by it.
