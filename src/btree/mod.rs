@@ -42,6 +42,13 @@ use crate::store::Store;
 
 type NodeRef = Rc<Frame<Node>>;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reader {
+    Plain,
+    /// It often changes what it has read, which takes the leaf. So its rows are not cached at the cost of leaves.
+    Transaction,
+}
+
 pub struct Trees {
     pub cache: Cache<Node>,
     pub held: RefCell<Held>,
@@ -60,7 +67,7 @@ impl Trees {
         Self { cache: Cache::new(cache_bytes), held, holding, rows, inner_reads, store, scratch }
     }
 
-    pub async fn get(&self, table: ObjectId, key: &[u8]) -> Result<Option<Vec<u8>>> {
+    pub async fn get(&self, table: ObjectId, key: &[u8], reader: Reader) -> Result<Option<Vec<u8>>> {
         if let Some(value) = self.rows.borrow_mut().get(table, key) {
             return Ok(Some(value.to_vec()));
         }
@@ -79,7 +86,9 @@ impl Trees {
             if let Some(overflow) = cell.overflow() {
                 return Ok(Err(overflow));
             }
-            self.rows.borrow_mut().offer(table, key, cell.value.bytes, !loaded.is_first_try());
+            if reader == Reader::Plain {
+                self.rows.borrow_mut().offer(table, key, cell.value.bytes, !loaded.is_first_try());
+            }
             Ok(Ok(Some(cell.value.bytes.to_vec())))
         };
         match self.when_resident(look).await? {

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::Pool;
-use crate::btree::{KeyRange, Update, Wanted};
+use crate::btree::{KeyRange, Reader, Update, Wanted};
 use crate::error::{Error, Result, check_limit};
 use crate::format::{CatalogEntry, ObjectId, Shape};
 use crate::shard::{Shard, Shards};
@@ -150,7 +150,12 @@ impl Clerk {
 
     async fn peek(&self, key: Key<'_>) -> Result<Option<CatalogEntry>> {
         let key = key.encode();
-        self.shard.trees.get(ObjectId::CATALOG, &key).await?.map(|value| decode(&key, &value)).transpose()
+        self.shard
+            .trees
+            .get(ObjectId::CATALOG, &key, Reader::Plain)
+            .await?
+            .map(|value| decode(&key, &value))
+            .transpose()
     }
 
     pub async fn look_up(&self, kind: Kind, name: &str) -> Result<CatalogEntry> {
@@ -227,7 +232,7 @@ impl Pool {
         let key = [&[SETTING], key.as_bytes()].concat();
         let get = async move |shard: Rc<Shard>| {
             let _turn = shard.catalog_turn.acquire(1).await;
-            shard.trees.get(ObjectId::CATALOG, &key).await
+            shard.trees.get(ObjectId::CATALOG, &key, Reader::Plain).await
         };
         self.shards.call(0, get).await
     }

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 
 use super::Scan;
 use super::catalog::Kind;
-use crate::btree::{KeyRange, Update};
+use crate::btree::{KeyRange, Reader, Update};
 use crate::error::{Error, Result, check_limit};
 use crate::format::{CatalogEntry, Engine, ObjectId, Shape, node};
 use crate::shard::{Handle, Shard, Shards};
@@ -187,7 +187,13 @@ impl Table {
         {
             return value.map_err(|error| Kind::Table.blame(&self.name, error));
         }
-        self.call(shard, async move |shard| shard.get(id, &key).await).await
+        self.call(shard, async move |shard| shard.get(id, &key, Reader::Plain).await).await
+    }
+
+    pub(super) async fn get_in_transaction(&self, key: Vec<u8>) -> Result<Option<Vec<u8>>> {
+        let id = self.id;
+        check_key(&key)?;
+        self.call(self.shard_of(&key), async move |shard| shard.get(id, &key, Reader::Transaction).await).await
     }
 
     /// Sets the value of `key`. A full pool refuses with [`Error::Full`].

@@ -12,6 +12,7 @@ use std::task::{Poll, Waker};
 use futures_channel::oneshot;
 
 use super::{Handle, Shard};
+use crate::btree::Reader;
 use crate::error::{Error, Result};
 use crate::reactor::{Bulk, Starter};
 
@@ -100,7 +101,7 @@ impl Bulk<Shard> for Gets {
                 let (shard, key, (reply, value)) = (shard.clone(), key.to_vec(), oneshot::channel());
                 let look_up = async move {
                     let _use = shard.objects.enter(table)?;
-                    shard.get(table.id, &key).await
+                    shard.get(table.id, &key, Reader::Plain).await
                 };
                 starter.start(look_up, reply);
                 each.push(Answer::Later(Some(value).into()));

@@ -1,14 +1,14 @@
 //! Hands each call on a table to the engine that has it. Locks are the caller's business.
 
 use super::Shard;
-use crate::btree::{KeyRange, Ready, Rows, Shrunk, Staged, TreeReport, Update, Wanted};
+use crate::btree::{KeyRange, Reader, Ready, Rows, Shrunk, Staged, TreeReport, Update, Wanted};
 use crate::error::Result;
 use crate::format::{Engine, ObjectId};
 
 impl Shard {
-    pub(super) async fn look_up(&self, table: ObjectId, key: &[u8]) -> Result<Option<Vec<u8>>> {
+    pub(super) async fn look_up(&self, table: ObjectId, key: &[u8], reader: Reader) -> Result<Option<Vec<u8>>> {
         match self.lsm.engine(table) {
-            Engine::BTree => self.trees.get(table, key).await,
+            Engine::BTree => self.trees.get(table, key, reader).await,
             Engine::Lsm => Box::pin(self.lsm.get(table, key)).await,
         }
     }

@@ -127,7 +127,7 @@ impl Transaction {
         if let Some(known) = self.touch(table)?.known(&key) {
             return Ok(known.clone());
         }
-        let value = table.get(key.clone()).await?;
+        let value = table.get_in_transaction(key.clone()).await?;
         self.read = self.read.with_read(&key, value.as_deref())?;
         self.touched(table.id).reads.insert(key, value.clone());
         Ok(value)
@@ -148,7 +148,7 @@ impl Transaction {
         unknown.dedup();
         let (mut size, mut fetched) = (self.read, Vec::new());
         for keys in unknown.chunks(AT_ONCE) {
-            let gets: Vec<_> = keys.iter().map(|&key| table.get(key.clone())).collect();
+            let gets: Vec<_> = keys.iter().map(|&key| table.get_in_transaction(key.clone())).collect();
             for (&key, value) in keys.iter().zip(join_all(gets).await) {
                 let value = value?;
                 size = size.with_read(key, value.as_deref())?;

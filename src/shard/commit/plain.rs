@@ -4,7 +4,7 @@
 use std::rc::Rc;
 
 use super::Part;
-use crate::btree::{KeyRange, Rows, Update, Wanted};
+use crate::btree::{KeyRange, Reader, Rows, Update, Wanted};
 use crate::error::Result;
 use crate::format::ObjectId;
 use crate::shard::Shard;
@@ -14,12 +14,12 @@ impl Shard {
         !self.commits.locks.is_empty()
     }
 
-    pub async fn get(&self, table: ObjectId, key: &[u8]) -> Result<Option<Vec<u8>>> {
+    pub async fn get(&self, table: ObjectId, key: &[u8], reader: Reader) -> Result<Option<Vec<u8>>> {
         let locks = &self.commits.locks;
         if !locks.is_empty() {
             Box::pin(locks.outlast(locks.against_read(table, key))).await;
         }
-        self.look_up(table, key).await
+        self.look_up(table, key, reader).await
     }
 
     /// Rows from one end of `range`.
