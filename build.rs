@@ -2,13 +2,13 @@
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    #[cfg(feature = "spdk")]
+    #[cfg(feature = "appliance")]
     if let Err(message) = spdk::bind_and_link() {
         println!("cargo::error={message}");
     }
 }
 
-#[cfg(feature = "spdk")]
+#[cfg(feature = "appliance")]
 mod spdk {
     use std::path::{Path, PathBuf};
     use std::{env, fs};

@@ -26,27 +26,29 @@
 //!
 //! With `default-features = false` the library needs nothing of SPDK, and runs file pools on plain threads.
 
-#[cfg(feature = "spdk")]
+// A smaller build leaves some of the engine's crate-private calls without a caller. The full build finds dead code.
+#![cfg_attr(not(feature = "bench"), allow(dead_code, unused_imports))]
+
+#[cfg(feature = "appliance")]
 mod admin;
-#[cfg(feature = "spdk")]
+mod base;
+#[cfg(feature = "bench")]
 mod bench;
 mod btree;
 mod cache;
-#[cfg(feature = "spdk")]
+#[cfg(feature = "appliance")]
 mod cli;
 mod client;
 mod config;
 mod device;
-mod error;
-#[cfg(feature = "spdk")]
+#[cfg(feature = "appliance")]
 mod export;
 mod format;
-#[cfg(feature = "spdk")]
+#[cfg(feature = "appliance")]
 mod host;
 mod log;
 mod lsm;
-mod memory;
-#[cfg(feature = "spdk")]
+#[cfg(feature = "appliance")]
 mod monitor;
 mod policy;
 mod pool;
@@ -54,30 +56,34 @@ mod reactor;
 mod shard;
 #[cfg(test)]
 mod simulation;
-#[cfg(feature = "spdk")]
+#[cfg(feature = "appliance")]
 mod spdk;
 mod store;
 mod volume;
 mod wire;
+mod zones;
 
-#[cfg(feature = "spdk")]
+pub use base::error::{Error, Result};
+pub use base::options::{Cleaning, Compression, Engine, Nowa, Placement, Remap};
+pub use base::size::{parse_size, show_size};
+#[cfg(feature = "bench")]
 #[doc(hidden)]
 pub use bench::generator;
-#[cfg(feature = "spdk")]
+#[cfg(feature = "appliance")]
 #[doc(hidden)]
 pub use cli::run_command_line;
 /// The client's NVMe/TCP host, for this crate's own tests.
 #[doc(hidden)]
 pub use client::initiator;
 pub use client::{Client, ClientOptions, RemoteScan, RemoteTable};
-pub use config::{Cleaning, HostConfig, MetricsConfig, Placement, TableConfig, VolumeConfig, parse_size, show_size};
-pub use config::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
-pub use error::{Error, Result};
-pub use format::Engine;
-pub use lsm::{LevelStatus, LsmStatus, Remap};
-pub use pool::{
-    Batch, Durability, Pool, Scan, Sharing, Snapshot, Table, Transaction, TransactionScan, Volume, VolumeSpace,
+pub use config::{
+    Config, DeviceConfig, DeviceKind, ExportConfig, HostConfig, MetricsConfig, ModelDrive, Polling, Role, TableConfig,
+    VolumeConfig,
 };
-pub use pool::{CacheStatus, DeviceStatus, ObjectStatus, Smart, SpaceStatus, Status, WriteStatus};
-pub use pool::{CheckOptions, CheckReport, Damage, DeviceLayout, FormatOptions, Layout, Lost};
+pub use lsm::{LevelStatus, LsmStatus};
+pub use pool::{
+    Batch, CacheStatus, CheckOptions, CheckReport, Damage, DeviceLayout, DeviceStatus, Durability, FormatOptions,
+    Layout, Lost, ObjectStatus, Pool, Scan, Sharing, Smart, Snapshot, SpaceStatus, Status, Table, Transaction,
+    TransactionScan, Volume, VolumeSpace, WriteStatus,
+};
 pub use reactor::Allocator;

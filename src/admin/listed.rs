@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::show_size;
-use crate::format::Engine;
+use crate::base::options::Engine;
+use crate::base::size::show_size;
 use crate::pool::{Sharing, Snapshot, VolumeSpace};
 
 /// Sizes are in bytes.

@@ -24,7 +24,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 pub use server::Server;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::options::Engine;
 
 /// Room for the status of a pool with many thousands of tables and volumes.
 const MAX_REPLY_BYTES: usize = 64 << 20;
@@ -79,7 +80,7 @@ pub enum Request {
         name: String,
         shard_prefix: Option<u16>,
         #[serde(default)]
-        engine: crate::Engine,
+        engine: Engine,
         hosts: Option<Vec<String>>,
     },
     DeleteTable {

@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use super::records::{Record, Records, kind};
 use super::{Listed, Request};
+use crate::base::error::{Error, Result};
 use crate::config::{Config, TableConfig, VolumeConfig, check_name, check_volume};
-use crate::error::{Error, Result};
 use crate::export::CommandSet::{self, Block, KeyValue};
 use crate::export::{self, Export, MAX_NAMESPACES, Object, Served};
 use crate::monitor::Gauge;

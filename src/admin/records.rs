@@ -8,7 +8,7 @@ use futures_lite::future::block_on;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::export::{CommandSet, MAX_NAMESPACES};
 use crate::pool::Pool;
 

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::listener::{Client, Listener, MAX_CLIENTS};
 use super::{Reply, Request, line, socket};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
 /// Verbs wait for each other, perhaps for long. That must leave room for `status`.

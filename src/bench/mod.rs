@@ -8,7 +8,6 @@ mod cost;
 mod in_place;
 pub mod pages;
 mod policies;
-pub mod progress;
 mod resident;
 mod smoothness;
 pub mod tpcc;
@@ -27,7 +26,7 @@ use std::ops::RangeInclusive;
 
 use serde::Serialize;
 
-use crate::config::Nowa;
+use crate::base::options::Nowa;
 
 /// What `--nowa` takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]

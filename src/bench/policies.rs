@@ -3,7 +3,7 @@
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::{Serialize, Serializer};
 
-use crate::config::{Cleaning, Placement};
+use crate::base::options::{Cleaning, Placement};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Named<T> {

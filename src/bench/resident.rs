@@ -8,5 +8,5 @@ pub fn forget_peak() {
 }
 
 pub fn peak_bytes() -> Option<u64> {
-    crate::memory::figure(&fs::read_to_string("/proc/self/status").ok()?, "VmHWM").map(|kib| kib << 10)
+    crate::base::memory::figure(&fs::read_to_string("/proc/self/status").ok()?, "VmHWM").map(|kib| kib << 10)
 }

@@ -1,7 +1,7 @@
 //! The way from a root to a leaf.
 
 use super::{Node, NodeRef, Trees, node_id};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::{ObjectId, PageId};
 
 /// Which leaf is wanted.

@@ -8,8 +8,9 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
+use crate::base::bytes::Malformed;
 use crate::format::node::{self, CELL_HEADER_BYTES, MAX_HELD_BYTES};
-use crate::format::{Lsn, Malformed, ObjectId, PageId, Record};
+use crate::format::{Lsn, ObjectId, PageId, Record};
 
 /// What the tables below and the allocator take for each leaf.
 pub const BOOKKEEPING_BYTES: usize = 104;

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use super::descent::{Loaded, Stop};
 use super::held::{BOOKKEEPING_BYTES, each_row};
 use super::{NodeRef, Trees};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::node::{self, CELL_HEADER_BYTES, MAX_HELD_BYTES, Value};
 use crate::format::{Lsn, ObjectId, PageId, Record};
 
@@ -76,7 +76,7 @@ impl Trees {
 
     pub(super) fn hold(&self, leaf: PageId, key: &[u8], value: &[u8]) {
         #[cfg(test)]
-        crate::simulation::Mark::Held.hit();
+        crate::base::marks::Mark::Held.hit();
         let mut cell = self.scratch.borrow_mut();
         cell.clear();
         node::encode_cell([key, &[]], Value { bytes: value, overflows: false }, &mut cell);
@@ -106,7 +106,7 @@ impl Trees {
     /// Puts its held rows into the leaf at the end of `path`, which may split it.
     pub(super) fn absorb(&self, mut path: Vec<NodeRef>) {
         #[cfg(test)]
-        crate::simulation::Mark::Absorbing.hit();
+        crate::base::marks::Mark::Absorbing.hit();
         let leaf = path[path.len() - 1].id;
         let rows = self.held.borrow().rows(leaf).to_vec();
         self.record_held(&Record::Unheld { leaf, key: None });
@@ -132,7 +132,7 @@ impl Trees {
         let (rows, since) = (held.rows(leaf.id), held.since(leaf.id).expect("it has rows"));
         let Some(new) = (!leaf.is_dirty()).then(|| leaf.page().with_rows(rows)).flatten() else { return false };
         #[cfg(test)]
-        crate::simulation::Mark::Absorbing.hit();
+        crate::base::marks::Mark::Absorbing.hit();
         each_row(rows).for_each(|(key, _)| _ = self.forget_value(leaf, key));
         drop(held);
         self.record_held(&Record::Absorbed(leaf.id));
@@ -173,7 +173,7 @@ impl Trees {
         let mut held = self.held.borrow_mut();
         let Some((_, leaf)) = held.oldest().filter(|(since, _)| *since < target) else { return false };
         #[cfg(test)]
-        crate::simulation::Mark::HeldCarried.hit();
+        crate::base::marks::Mark::HeldCarried.hit();
         let at = self.store.record(&Record::Held { leaf, rows: held.rows(leaf) });
         held.carried(leaf, at);
         true

@@ -4,7 +4,7 @@
 use super::cells::{self, Cell};
 use super::descent::{Loaded, Stop};
 use super::{NodeRef, Trees, node_id};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::node::{Change, Value};
 use crate::format::{ObjectId, SLOT_BYTES};
 

@@ -34,8 +34,8 @@ pub use stage::{Ready, Staged, Update};
 pub use update::Shrunk;
 pub use verify::TreeReport;
 
+use crate::base::error::Result;
 use crate::cache::{Cache, Frame};
-use crate::error::Result;
 use crate::format::node::Change;
 use crate::format::{Lsn, ObjectId, PageId, PageKind, PageRange, Record};
 use crate::store::Store;

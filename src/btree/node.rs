@@ -6,9 +6,10 @@
 use super::KeyRange;
 use super::cells::{self, Cell};
 use super::held::each_row;
+use crate::base::bytes::Malformed;
 use crate::cache::Weigh;
 use crate::format::node::{self, CELL_HEADER_BYTES, Change, HEADER_BYTES, Header, Overflow, Value};
-use crate::format::{History, Malformed, ObjectId, PageId, SLOT_BYTES};
+use crate::format::{History, ObjectId, PageId, SLOT_BYTES};
 use crate::store::{Copies, Page};
 
 #[derive(Clone, Copy)]

@@ -5,9 +5,10 @@ use futures_util::future::join_all;
 use rustc_hash::FxHashMap;
 
 use super::{Absorbed, Node, NodeRef, Trees};
-use crate::error::Result;
+use crate::base::bytes::Malformed;
+use crate::base::error::Result;
 use crate::format::node::Change;
-use crate::format::{Lsn, Malformed, PageId, Record};
+use crate::format::{Lsn, PageId, Record};
 
 #[derive(Clone, Copy)]
 enum Step<'a> {
@@ -45,7 +46,7 @@ impl Trees {
                 }
                 Record::Absorbed(id) if is_unwritten(id) => {
                     #[cfg(test)]
-                    crate::simulation::Mark::AbsorbedAgain.hit();
+                    crate::base::marks::Mark::AbsorbedAgain.hit();
                     let twice = || self.store.damaged(id, "it has taken held rows in twice with no write between");
                     let intake = absorbed.get(id, *at).ok_or_else(twice)?;
                     changes.push((id, intake.since, Step::Absorb(&intake.rows)));

@@ -97,7 +97,7 @@ impl RowCache {
         let at = self.find(table, key)?;
         self.hits += 1;
         #[cfg(test)]
-        crate::simulation::Mark::RowFound.hit();
+        crate::base::marks::Mark::RowFound.hit();
         let bytes = self.bytes_mut(at);
         if bytes[0] <= MOST_USES {
             bytes[0] += 1;

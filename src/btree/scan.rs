@@ -5,7 +5,7 @@ use std::ops::{Bound, RangeBounds};
 use super::Trees;
 use super::cells::Cell;
 use super::descent::Seek;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::ObjectId;
 use crate::reactor::yield_now;
 

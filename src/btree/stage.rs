@@ -3,9 +3,10 @@
 use super::descent::{Leaf, Loaded, Seek, Stop};
 use super::hold::Plan;
 use super::{Node, NodeRef, Trees, node_id};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::options::Engine;
 use crate::format::node::{Change, Overflow};
-use crate::format::{Engine, Intended, Intent, ObjectId, PageId};
+use crate::format::{Intended, Intent, ObjectId, PageId};
 use crate::store::Kept;
 
 /// A put, or a delete if it has no value.

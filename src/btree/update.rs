@@ -4,7 +4,7 @@ use super::cells::{self, Cell};
 use super::descent::{Loaded, Seek, Stop};
 use super::stage::{Ready, Staged, Update, Way};
 use super::{NodeRef, Trees};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::node::{self, Change, Header, Value};
 use crate::format::{ObjectId, PageId, SLOT_BYTES};
 

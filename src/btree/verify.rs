@@ -2,7 +2,7 @@
 
 use super::descent::Stop;
 use super::{KeyRange, Trees, node_id};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::{ObjectId, PageId};
 
 /// What a walk through a tree found.

@@ -15,7 +15,7 @@ use eviction::Eviction;
 pub use frame::{Frame, Weigh};
 use rustc_hash::FxHashMap;
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::{Lsn, PageId};
 use crate::reactor::Signal;
 

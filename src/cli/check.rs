@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{ConfigFile, Output};
+use super::ConfigFile;
+use super::output::Output;
 use crate::admin::{self, Request};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::pool::{CheckOptions, CheckReport, Pool, Status};
 
 #[derive(clap::Args)]

@@ -6,10 +6,12 @@ use std::process::Command;
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::{ConfigFile, Output};
-use crate::config::{Config, show_size};
+use super::ConfigFile;
+use super::output::Output;
+use crate::base::error::{Error, Result};
+use crate::base::size::show_size;
+use crate::config::Config;
 use crate::device::nvme::{NvmeAddress, parse_nvme_address};
-use crate::error::{Error, Result};
 use crate::host::{Machine, PciDrive};
 use crate::pool::Runtime;
 

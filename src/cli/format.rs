@@ -2,8 +2,9 @@
 
 use serde::Serialize;
 
-use super::{ConfigFile, Output};
-use crate::error::Result;
+use super::ConfigFile;
+use super::output::Output;
+use crate::base::error::Result;
 use crate::pool::{FormatOptions, Layout, Needs, Pool, Runtime};
 
 #[derive(clap::Args)]

@@ -9,10 +9,12 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 use serde_json::{Map, Value, json};
 
-use super::Output;
+use super::output::Output;
+use crate::base::error::{Error, Result};
+use crate::client::{Client, ClientOptions, RemoteTable};
 use crate::config::Config;
-use crate::error::{Error, Result};
-use crate::{Client, ClientOptions, RemoteTable, Table, wire};
+use crate::pool::Table;
+use crate::wire;
 
 #[derive(Args)]
 pub struct Arguments {

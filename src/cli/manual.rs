@@ -7,7 +7,7 @@ use clap_complete::Shell;
 
 use super::CommandLine;
 use super::output::print;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 pub fn print_completions(shell: Shell) -> Result<()> {
     let mut script = Vec::new();

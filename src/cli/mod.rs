@@ -3,6 +3,8 @@
 //! Standard output carries only a verb's result, which with `--json` is one object. Progress and logs go to standard
 //! error. A verb fails by returning an error, which is printed here, once.
 
+#[cfg(feature = "bench")]
+mod bench;
 mod check;
 mod drive;
 mod format;
@@ -21,11 +23,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
-use output::Output;
 
-use crate::bench;
+use crate::base::error::Result;
 use crate::config::Config;
-use crate::error::Result;
 
 const GUIDE: &str = "docs/operations.md leads from a bare drive to a mounted file system, and docs/configuration.md has \
     every key of the config. The Debian package puts them in /usr/share/doc/wearless.";
@@ -63,44 +63,13 @@ enum Verb {
     /// Measure a conventional drive's cleaning unit, destroying all data on it
     Probe(probe::Arguments),
     /// Measure a workload on a scratch pool
+    #[cfg(feature = "bench")]
     #[command(subcommand)]
-    Bench(Benchmark),
+    Bench(bench::Benchmark),
     /// Print a script that completes these commands in a shell
     Completions { shell: clap_complete::Shell },
     /// Write a manual page for each command into a folder
     Manual { folder: PathBuf },
-}
-
-#[derive(Subcommand)]
-enum Benchmark {
-    /// Page ids only, through the pool's placement and cleaning onto the flash model
-    Pages {
-        #[command(flatten)]
-        options: bench::pages::Options,
-        #[command(flatten)]
-        output: Output,
-    },
-    /// YCSB's core workloads on one table
-    Ycsb {
-        #[command(flatten)]
-        options: bench::ycsb::Options,
-        #[command(flatten)]
-        output: Output,
-    },
-    /// What an LSM table's merges write, with and without remapping
-    Compaction {
-        #[command(flatten)]
-        options: bench::compaction::Options,
-        #[command(flatten)]
-        output: Output,
-    },
-    /// TPC-C's transactions, and then its consistency conditions
-    Tpcc {
-        #[command(flatten)]
-        options: bench::tpcc::Options,
-        #[command(flatten)]
-        output: Output,
-    },
 }
 
 #[derive(Args)]
@@ -132,18 +101,8 @@ pub fn run_command_line() -> ExitCode {
         Verb::Completions { shell } => manual::print_completions(shell),
         Verb::Manual { folder } => manual::write_pages(&folder),
         Verb::Probe(arguments) => probe::run(&arguments),
-        Verb::Bench(Benchmark::Pages { options, output }) => {
-            bench::pages::run(options).and_then(|report| output.report(&report))
-        }
-        Verb::Bench(Benchmark::Compaction { options, output }) => {
-            bench::compaction::run(options).and_then(|report| output.report(&report))
-        }
-        Verb::Bench(Benchmark::Tpcc { options, output }) => {
-            bench::tpcc::run(options).and_then(|report| output.report(&report).and(report.check()))
-        }
-        Verb::Bench(Benchmark::Ycsb { options, output }) => {
-            bench::ycsb::run(options).and_then(|report| output.report(&report))
-        }
+        #[cfg(feature = "bench")]
+        Verb::Bench(benchmark) => bench::run(benchmark),
     };
     result.map_or_else(output::fail, |()| ExitCode::SUCCESS)
 }

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use clap::{Args, Subcommand};
 use serde_json::Value;
 
-use super::output::confirm;
-use super::{ConfigFile, Output};
+use super::ConfigFile;
+use super::output::{Output, confirm};
 use crate::admin::{self, Listed, Objects, Request};
-use crate::config::{Config, DeviceKind, parse_size};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::options::Engine;
+use crate::base::size::parse_size;
+use crate::config::{Config, DeviceKind};
 use crate::pool::Pool;
 
 #[derive(Args)]
@@ -117,7 +119,7 @@ pub enum TableVerb {
         shard_prefix: Option<u16>,
         /// How it keeps its rows
         #[arg(long, value_enum, default_value_t)]
-        engine: crate::Engine,
+        engine: Engine,
         #[command(flatten)]
         hosts: Hosts,
         #[command(flatten)]

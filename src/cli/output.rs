@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use serde::Serialize;
 use tracing::Level;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Output {

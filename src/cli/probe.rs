@@ -6,16 +6,17 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use super::output::confirm;
+use super::ConfigFile;
+use super::output::{Output, confirm};
 use super::stop::StopSignal;
-use super::{ConfigFile, Output};
 use crate::admin::{self, Request};
-use crate::bench::progress::Progress;
-use crate::config::{Config, DeviceConfig, DeviceKind, show_size};
-use crate::device::probe::{self, Finding, Probe};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::progress::Progress;
+use crate::base::size::show_size;
+use crate::config::{Config, DeviceConfig, DeviceKind};
 use crate::format::SLOT_BYTES;
 use crate::pool::{Needs, Runtime, Status};
+use crate::zones::probe::{self, Finding, Probe};
 
 #[derive(clap::Args)]
 pub struct Arguments {

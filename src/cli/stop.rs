@@ -7,7 +7,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 use signal_hook::iterator::Signals;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 pub struct StopSignal {
     come: Arc<AtomicBool>,

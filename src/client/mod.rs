@@ -15,7 +15,7 @@ use initiator::{Command, Controller, Host, Queue};
 pub use scan::RemoteScan;
 pub use table::RemoteTable;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::wire::{DISCOVERY_NQN, kv, tables_nqn};
 
 /// The server frees what a client held once that has been silent for this long.

@@ -1,8 +1,8 @@
 //! Scans, a page at a time. The server keeps nothing between two pages.
 
 use super::RemoteTable;
+use crate::base::error::Result;
 use crate::btree::KeyRange;
-use crate::error::Result;
 use crate::wire::kv::{Page, Range, Request};
 
 type Row = (Vec<u8>, Vec<u8>);

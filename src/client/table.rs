@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::initiator::{Command, Queue, Reply};
 use super::{Client, RemoteScan};
+use crate::base::error::{Error, Result, check_limit};
 use crate::btree::KeyRange;
-use crate::error::{Error, Result, check_limit};
 use crate::pool::{Batch, Table};
 use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Request};
 

@@ -7,7 +7,7 @@ use toml::de::DeValue;
 use super::rules::{Verdict, at, nqn, require};
 use super::section::{Place, Problem, string};
 use super::{Config, MetricsConfig};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// The most NQNs in one table's or volume's list.
 const MAX_LISTED: usize = 64;
@@ -40,7 +40,6 @@ impl Config {
     }
 
     /// The rule for a table's or volume's list of hosts, wherever it comes from.
-    #[cfg_attr(not(feature = "spdk"), allow(dead_code))]
     pub(crate) fn check_hosts(&self, hosts: Option<&[String]>) -> Result<()> {
         listed(self, hosts).map_err(Error::Invalid)
     }

@@ -4,30 +4,23 @@
 //! adds the file and the line. `docs/configuration.md` lists the keys.
 
 mod access;
+mod file;
 mod read;
 mod rules;
 mod section;
-mod size;
 #[cfg(test)]
 mod tests;
-mod text;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use rustix::thread::{CpuSet, sched_getaffinity};
-
-pub use crate::device::Nowa;
-use crate::error::{Error, Result};
-pub use crate::format::Compression;
-use crate::format::Engine;
-use crate::format::Superblock;
-use crate::lsm::{Remap, Tuning};
-pub use crate::policy::{Cleaning, Placement};
 pub use access::HostConfig;
 pub(crate) use rules::{check_name, check_volume};
-pub use size::{parse_size, show_size};
-pub(crate) use text::decode as decode_text;
+use rustix::thread::{CpuSet, sched_getaffinity};
+
+use crate::base::error::{Error, Result};
+use crate::base::options::{Cleaning, Compression, Engine, LEVEL_RATIO, MERGE_AFTER, Nowa, Placement, Remap};
+use crate::base::size::MAX_SHARDS;
 
 /// A pool's devices, its share of the machine, and what it exports.
 #[derive(Clone, Debug, PartialEq)]
@@ -227,7 +220,7 @@ impl Config {
     /// Reads a TOML file in UTF-8 or UTF-16. Relative paths in it start at its folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        read::config(&text::load(path)?, &path.display().to_string(), path.parent().unwrap_or(Path::new("")))
+        read::config(&file::load(path)?, &path.display().to_string(), path.parent().unwrap_or(Path::new("")))
     }
 
     /// Reads TOML text. Relative paths in it start at `folder`.
@@ -256,8 +249,8 @@ impl Config {
             hold_updates: true,
             remap: Remap::default(),
             memtable_size: None,
-            merge_after: Tuning::default().merge_after,
-            level_ratio: Tuning::default().level_ratio,
+            merge_after: MERGE_AFTER,
+            level_ratio: LEVEL_RATIO,
             nowa: Nowa::default(),
             placement: Placement::default(),
             cleaning: Cleaning::default(),
@@ -290,7 +283,7 @@ impl Config {
 
     /// How many shards `format` makes.
     pub(crate) fn shard_count(&self) -> u16 {
-        self.shards.unwrap_or(self.cores.len().min(Superblock::MAX_SHARDS.into()) as u16)
+        self.shards.unwrap_or(self.cores.len().min(MAX_SHARDS.into()) as u16)
     }
 
     pub(crate) fn uses_pcie(&self) -> bool {

@@ -5,15 +5,16 @@ use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use super::section::{Convert, Place, Problem, Section, boolean, choice, fraction, integer, integers, nearest};
-use super::section::{size, string};
-use super::text::{line_at, normalize};
-use super::{Cleaning, Placement};
-use super::{Compression, Config, DeviceConfig, DeviceKind, ExportConfig, ModelDrive, Nowa, Polling, Role};
-use super::{HostConfig, MetricsConfig, TableConfig, VolumeConfig, access, rules};
-use crate::error::{Error, Result};
-use crate::format::Engine;
-use crate::lsm::Remap;
+use super::section::{
+    Convert, Place, Problem, Section, boolean, choice, fraction, integer, integers, nearest, size, string,
+};
+use super::{
+    Config, DeviceConfig, DeviceKind, ExportConfig, HostConfig, MetricsConfig, ModelDrive, Polling, Role, TableConfig,
+    VolumeConfig, access, rules,
+};
+use crate::base::error::{Error, Result};
+use crate::base::options::{Cleaning, Compression, Engine, Nowa, Placement, Remap};
+use crate::base::text::{line_at, normalize};
 
 const SETTINGS: &[&str] = &[
     "cores",

@@ -1,9 +1,9 @@
 //! The rules that a config must meet on any machine. What depends on the devices is for `format` to judge.
 
 use super::section::{Place, Problem};
-use super::{Config, DeviceConfig, DeviceKind, Role, show_size};
-use crate::error::{Error, Result};
-use crate::format::{SLOT_BYTES, Superblock};
+use super::{Config, DeviceConfig, DeviceKind, Role};
+use crate::base::error::{Error, Result};
+use crate::base::size::{MAX_SHARDS, SLOT_BYTES, show_size};
 
 const MAX_NAME_BYTES: usize = 64;
 const MAX_VOLUME_BYTES: u64 = 1 << 50;
@@ -36,7 +36,7 @@ pub fn check_volume(size: u64, block_bytes: u32) -> Result<()> {
 pub fn check(config: &Config) -> Result<(), Problem> {
     let top = Place::Top;
     at(top, "cores", cores(&config.cores))?;
-    at(top, "shards", config.shards.map_or(Ok(()), |shards| from_one_to(Superblock::MAX_SHARDS, shards)))?;
+    at(top, "shards", config.shards.map_or(Ok(()), |shards| from_one_to(MAX_SHARDS, shards)))?;
     at(top, "memory", require(config.memory >= 1 << 20, || lacks_unit(config.memory, "256MiB")))?;
     at(top, "log_size", config.log_size.map_or(Ok(()), whole_slots))?;
     let at_least = |least: u64, bytes: Option<u64>| {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use toml::de::{DeTable, DeValue};
 
-use super::parse_size;
+use crate::base::size::parse_size;
 
 /// Names a table of the config.
 #[derive(Clone, Copy, Debug)]

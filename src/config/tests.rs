@@ -1,4 +1,5 @@
 use super::*;
+use crate::base::size::{parse_size, show_size};
 
 const DEVICE: &str = "[[device]]\nkind = \"file\"\npath = \"pool.img\"\nsize = \"1GiB\"\n";
 

@@ -14,7 +14,7 @@ use futures_util::future::join_all;
 use slab::Slab;
 
 use super::{BARE_COMMANDS, Buffer, Command, Completion, Device, Fault, Geometry, Kind, QUEUE_DEPTH, Queue, Request};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::{Layout, SLOT_BYTES, Slot, ZoneId};
 use crate::reactor::{Activity, Permit, Poller, Reactor, Semaphore};
 

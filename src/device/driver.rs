@@ -3,7 +3,7 @@
 use std::ops::DerefMut;
 
 use super::Smart;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::Slot;
 
 /// The most commands that a [`Queue`] is given at once.
@@ -73,11 +73,9 @@ pub enum ZoneReport {
     Active(u64),
     /// Active too, but a power loss has left its write pointer inside the slot that follows this many. It can be read,
     /// finished and reset, and not appended to.
-    #[cfg_attr(not(feature = "spdk"), allow(dead_code, reason = "only NVMe drives have blocks smaller than a slot"))]
     Torn(u64),
     Full,
     /// Read-only or offline: it can never be written again.
-    #[cfg_attr(not(any(test, feature = "spdk")), expect(dead_code, reason = "only real drives and faults wear out"))]
     Worn,
 }
 

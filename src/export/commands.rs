@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::copy;
-use crate::Volume;
-use crate::error::Error;
+use crate::base::error::Error;
+use crate::pool::Volume;
 use crate::spdk::target::{Io, Operation};
 use crate::spdk::{Command, Status};
 

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::identify::put;
-use crate::Volume;
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::pool::Volume;
 use crate::spdk::{Command, Status};
 
 pub const OPCODE: u8 = 0x19;

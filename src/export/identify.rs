@@ -5,8 +5,7 @@
 
 use super::commands::{DATASET_MANAGEMENT, WRITE_ZEROES};
 use super::{Served, copy, kv};
-use crate::Volume;
-use crate::pool::Status;
+use crate::pool::{Status, Volume};
 use crate::spdk::target::CommandSet;
 use crate::wire::kv::{COMMAND_SET, MAX_TRANSFER, NAME_AT, SHORT_KEY_BYTES};
 

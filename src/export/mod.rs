@@ -28,8 +28,8 @@ use futures_lite::future::block_on;
 pub use served::{Object, Served};
 use service::{CoreService, Shared};
 
+use crate::base::error::{Error, Result};
 use crate::config::{Config, HostConfig};
-use crate::error::{Error, Result};
 use crate::monitor::Gauge;
 use crate::pool::Pool;
 use crate::reactor::{Core, Host};

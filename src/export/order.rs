@@ -12,7 +12,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::reactor::{Core, Semaphore, Signal};
 use crate::spdk::target::{CommandSet, NamespaceId};
 

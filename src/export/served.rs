@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use crate::format::SLOT_BYTES;
+use crate::pool::{Table, Volume};
 use crate::spdk::target::{CommandSet, Namespace, NamespaceId};
-use crate::{Table, Volume};
 
 #[derive(Clone)]
 pub enum Object {

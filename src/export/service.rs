@@ -11,12 +11,12 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::commands::{self, Change, Request};
 use super::order::Ticket;
 use super::{Object, Served, kv};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::monitor::{Gauge, Meter, Operation, Report};
+use crate::pool::{Pool, Volume};
 use crate::reactor::{Core, Reactor, Task};
 use crate::spdk::target::{self, Answer, CommandSet, Connection, Io, NamespaceId, Pending, Service};
 use crate::spdk::{Command, Status};
-use crate::{Pool, Volume};
 
 thread_local! {
     static SERVICE: RefCell<Weak<CoreService>> = const { RefCell::new(Weak::new()) };

@@ -2,8 +2,9 @@
 //!
 //! Every anchor is written to zone 0 and to zone 1. The intact one with the highest sequence number counts.
 
-use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use super::{Epoch, Group, Location, Lsn, PageId, SLOT_BYTES, Slot, ZoneId, ZoneLabel};
+use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
+use crate::base::size::MAX_SHARDS;
 
 /// The rules by which a device is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -245,15 +246,13 @@ impl Anchor {
         })?;
         from.finish()?;
         ensure((1..=superblock.shards).contains(&superblock.data_devices.into()), "a device has no shard")?;
-        ensure(superblock.shards <= Superblock::MAX_SHARDS, "there are too many shards")?;
+        ensure(superblock.shards <= MAX_SHARDS, "there are too many shards")?;
         ensure(logs.len() == superblock.own_shards().count(), "the logs do not match the shards")?;
         Ok(Self { sequence, superblock, epoch, position, logs })
     }
 }
 
 impl Superblock {
-    pub const MAX_SHARDS: u16 = 256;
-
     /// The shards whose pages this device holds.
     pub fn own_shards(&self) -> impl Iterator<Item = super::ShardId> + use<> {
         let first = if let Role::Data(index) = self.role { index.into() } else { self.shards };

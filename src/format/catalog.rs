@@ -1,9 +1,10 @@
 //! The catalog is table 0, kept on shard 0. This is its value for a table, a volume or a snapshot.
 
-use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use super::lsm::Block;
 use super::node::{CELL_HEADER_BYTES, MAX_CELL_BYTES};
 use super::{ObjectId, PageId, SLOT_BYTES};
+use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
+use crate::base::options::Engine;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CatalogEntry {
@@ -24,29 +25,7 @@ pub enum Shape {
     Snapshot { volume: ObjectId, blocks: u64, taken: u64 },
 }
 
-/// How a table keeps its rows. Both kinds offer the same calls and promises.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[cfg_attr(feature = "spdk", derive(clap::ValueEnum))]
-#[non_exhaustive]
-pub enum Engine {
-    /// A B-tree, which reads least and frees the room of a deleted row at once.
-    #[default]
-    #[cfg_attr(feature = "spdk", value(name = "btree"))]
-    BTree,
-    /// A log-structured merge tree, which writes least where small rows are changed at random.
-    Lsm,
-}
-
 impl Engine {
-    /// `btree` or `lsm`, as in the config.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::BTree => "btree",
-            Self::Lsm => "lsm",
-        }
-    }
-
     /// A value goes to overflow pages if it has more bytes than this together with its key.
     pub(crate) fn max_inline_bytes(self) -> usize {
         match self {

@@ -1,8 +1,9 @@
 //! What the log holds of transactions that write in several shards.
 
-use super::bytes::{Decoded, Reader, Writer, ensure};
 use super::node::{MAX_KEY_BYTES, Overflow};
-use super::{Engine, Epoch, ObjectId, ShardId};
+use super::{Epoch, ObjectId, ShardId};
+use crate::base::bytes::{Decoded, Reader, Writer, ensure};
+use crate::base::options::Engine;
 
 /// Names one shard's part of a transaction. A shard never uses one twice, and later ones are greater.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -6,8 +6,9 @@
 use std::num::NonZeroU64;
 use std::ops::Range;
 
-use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
-use super::{Compression, PageId, SLOT_BYTES, ShardId, Slot};
+use super::{PageId, SLOT_BYTES, ShardId, Slot};
+use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
+use crate::base::options::Compression;
 
 /// A place on the shard's data drive. From bit 0: slot (36), offset in units of 8 bytes (9), length less one (12),
 /// codec (2), mirrored (1), two zero bits, and the kind of entry (2), which is 1.

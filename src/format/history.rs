@@ -1,6 +1,6 @@
 //! What is kept of a page's past, for placement. It steers where bytes go and never what they are, so any value is sound.
 
-use super::bytes::{Decoded, Reader, Writer};
+use crate::base::bytes::{Decoded, Reader, Writer};
 
 /// A number from 1 to 2^32 in one byte, to within 6%: five bits of exponent and three of fraction. Zero is unknown.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::bytes::{Decoded, Reader, Writer, ensure};
+use crate::base::bytes::{Decoded, Reader, Writer, ensure};
 
 /// The address of a slot on a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -4,11 +4,11 @@
 
 use std::collections::BTreeMap;
 
-use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use super::summary::{self, ContentId};
 use super::{
     Entry, Layout, Linking, Location, Mapping, PageId, PageKind, PageRange, Record, SLOT_BYTES, ZoneId, ZoneLabel,
 };
+use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 
 /// What a set of mapped pages takes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

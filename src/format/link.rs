@@ -1,7 +1,7 @@
 //! Map entries that give no location: the further names of a page, and their count.
 
-use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use super::{Entry, ObjectId, PageId, PageKind, ShardId};
+use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Link {

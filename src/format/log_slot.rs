@@ -6,8 +6,8 @@
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::bytes::{Decoded, Malformed, ensure};
 use super::{Epoch, Lsn, SLOT_BYTES, ShardId};
+use crate::base::bytes::{Decoded, Malformed, ensure};
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]

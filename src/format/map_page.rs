@@ -1,7 +1,7 @@
 //! A page of the map: 256 entries in a row, of which those after the last one in use are left out.
 
-use super::bytes::{Decoded, ensure};
 use super::{Entry, SLOT_BYTES, Target};
+use crate::base::bytes::{Decoded, ensure};
 
 /// `entries` come in the order of their places.
 pub fn encode(entries: impl Iterator<Item = (u8, Target)>, out: &mut Vec<u8>) {

@@ -4,10 +4,8 @@
 //! multiple of its input or a stated limit.
 
 mod anchor;
-pub mod bytes;
 mod catalog;
 mod commit;
-mod compression;
 mod entry;
 mod history;
 mod ids;
@@ -21,10 +19,8 @@ mod record;
 pub mod summary;
 
 pub use anchor::{Anchor, AppendPosition, Layout, LogHead, Media, NoAnchor, Role, Superblock};
-pub use bytes::Malformed;
-pub use catalog::{CatalogEntry, Engine, Shape};
+pub use catalog::{CatalogEntry, Shape};
 pub use commit::{Intended, Intent, PartId, Vote};
-pub use compression::Compression;
 pub use entry::{Entry, Location, Seal};
 pub use history::{History, Hotness, Rough, stamp};
 pub use ids::{Epoch, Group, Lsn, ObjectId, PageId, PageKind, PageRange, ShardId, Slot, ZoneId, ZoneLabel};
@@ -33,5 +29,4 @@ pub use link::{Link, Linking, Target};
 pub use log_slot::{BatchPart, LogSlot, LogSlotId};
 pub use record::{Mapping, Record};
 
-/// The unit of every transfer, and the most that a page holds before compression.
-pub const SLOT_BYTES: usize = 4096;
+pub use crate::base::size::SLOT_BYTES;

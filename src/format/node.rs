@@ -3,8 +3,8 @@
 //! A node is a header, the prefix that all its keys share, and its cells in key order with nothing between them.
 //! No offsets are stored: they would not compress, and finding them at load also proves the node sound.
 
-use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use super::{History, ObjectId, PageId, PageKind, PageRange, SLOT_BYTES};
+use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 
 /// Level, a zero byte, cell count, prefix length, two zero bytes, first child, and history.
 pub const HEADER_BYTES: usize = 16 + History::BYTES;

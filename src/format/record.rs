@@ -2,11 +2,12 @@
 
 use std::borrow::Cow;
 
-use super::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use super::{
-    Engine, Entry, Intent, Ledger, Linking, Location, Lsn, ObjectId, PageId, PageKind, PageRange, PartId, Vote, ZoneId,
+    Entry, Intent, Ledger, Linking, Location, Lsn, ObjectId, PageId, PageKind, PageRange, PartId, Vote, ZoneId,
     ZoneLabel, node,
 };
+use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
+use crate::base::options::Engine;
 
 /// One change to the map. It names the old location so that space can be recounted without reading the map.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,8 +2,8 @@
 //!
 //! Each id and stamp is stored as its difference from the one before, so that runs compress to almost nothing.
 
-use super::bytes::{Decoded, Reader, Writer};
 use super::{PageId, SLOT_BYTES};
+use crate::base::bytes::{Decoded, Reader, Writer};
 
 const ITEM_BYTES: usize = 12;
 

@@ -11,8 +11,7 @@ use std::sync::mpsc;
 
 pub use machine::{Machine, PciDrive};
 
-use crate::device::Drive;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::reactor::{Activity, Clock, Core, Host, Idler, Reactor, STOCK_BYTES, Stocking};
 use crate::spdk::{App, AppOptions, Environment, Work, target};
 
@@ -29,8 +28,8 @@ const CORE_BYTES: usize = 2 * MIB + STOCK_BYTES;
 const CONNECTION_BYTES: usize = 5 * MIB / 4;
 /// The connections that SPDK's heap has room for, at least.
 const MOST_CONNECTIONS: usize = 256;
-/// One shard's buffers for a PCIe drive, with the page that SPDK's heap puts before each, and its queue pair.
-const PCI_QUEUE_BYTES: usize = Drive::BUFFER_BYTES + 2 * MIB;
+/// A queue pair to a PCIe drive, and the page that SPDK's heap puts before each of the queue's transfer buffers.
+const PCI_QUEUE_BYTES: usize = 2 * MIB;
 
 /// How SPDK is to run.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -43,6 +42,8 @@ pub struct HostOptions {
     pub pci_addresses: Vec<String>,
     /// The queues that shards will have to those drives, in all.
     pub pci_queues: usize,
+    /// The transfer buffers of each of those queues.
+    pub queue_buffer_bytes: usize,
     /// Whether volumes will be exported.
     pub export: bool,
 }
@@ -66,7 +67,7 @@ impl HostOptions {
     fn heap_mib(&self) -> usize {
         let room = match self.pci_addresses.is_empty() {
             true => MOST_CONNECTIONS * CONNECTION_BYTES,
-            false => self.pci_queues * PCI_QUEUE_BYTES,
+            false => self.pci_queues * (self.queue_buffer_bytes + PCI_QUEUE_BYTES),
         };
         (self.fixed_memory() as usize + room).div_ceil(2 * MIB) * 2
     }

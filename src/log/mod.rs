@@ -14,9 +14,10 @@ use std::time::Duration;
 pub use reader::Replay;
 use tail::Tail;
 
-use crate::device::{AnchorWriter, Drive, Zone, Zones};
+use crate::device::Drive;
 use crate::format::{Epoch, LogHead, Lsn, Record, ShardId};
 use crate::reactor::{Mailbox, Reactor, Signal};
+use crate::zones::{AnchorWriter, Zone, Zones};
 
 /// How long a record that nobody waits for stays in memory.
 pub const FLUSH_INTERVAL: Duration = Duration::from_millis(500);

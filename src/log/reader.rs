@@ -5,11 +5,10 @@
 
 use std::collections::BTreeMap;
 
+use crate::base::bytes::Malformed;
+use crate::base::error::{Error, Result};
 use crate::device::Drive;
-use crate::error::{Error, Result};
-use crate::format::{
-    BatchPart, Epoch, Layout, LogHead, LogSlot, LogSlotId, Lsn, Malformed, Record, ShardId, Slot, ZoneId,
-};
+use crate::format::{BatchPart, Epoch, Layout, LogHead, LogSlot, LogSlotId, Lsn, Record, ShardId, Slot, ZoneId};
 
 /// How many slots are asked for at once.
 const READ_AHEAD: usize = 512;

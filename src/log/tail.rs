@@ -6,8 +6,8 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use crate::device::Zone;
 use crate::format::{LogHead, Lsn, SLOT_BYTES};
+use crate::zones::Zone;
 
 /// How many times its size the log may hold before compression.
 const MOST_COMPRESSION: f64 = 4.0;

@@ -1,9 +1,9 @@
 //! The task that turns buffered records into durable slots, one batch at a time.
 
 use super::{BATCH_BYTES, FLUSH_INTERVAL, Log, Setting};
-use crate::device::{Cause, Class, Payload};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::{BatchPart, LogSlot, LogSlotId, Lsn, SLOT_BYTES};
+use crate::zones::{Cause, Class, Payload};
 
 /// Numbers the slots, and follows each run of them with its parity.
 struct Stripes<'a> {

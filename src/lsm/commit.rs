@@ -4,11 +4,11 @@ use std::rc::Rc;
 
 use super::pages::Page;
 use super::{Lsm, Table, manifest};
-use crate::device::Cause;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::lsm::{Index, Listed, Run};
 use crate::format::{PageId, PageKind, PageRange, Target};
 use crate::store::{Copies, Kept, Placed, Sealed};
+use crate::zones::Cause;
 
 /// Dropped without being committed, it leaves nothing behind.
 #[derive(Default)]

@@ -3,8 +3,8 @@
 use super::output::Output;
 use super::tiers::FRESH;
 use super::{Lsm, Table};
+use crate::base::error::Result;
 use crate::btree::KeyRange;
-use crate::error::Result;
 use crate::format::lsm::Value;
 use crate::format::{Lsn, ObjectId, PageKind, PageRange, Record, SLOT_BYTES};
 
@@ -26,7 +26,7 @@ impl Lsm {
 
     async fn flush_step(&self, table: &Table) -> Result<()> {
         #[cfg(test)]
-        crate::simulation::Mark::Flush.hit();
+        crate::base::marks::Mark::Flush.hit();
         let tier = FRESH + table.memtables.borrow().frozen.since.0;
         let (mut output, mut rest, mut through) = (Output::new(self, table, tier), KeyRange::default(), Vec::new());
         loop {

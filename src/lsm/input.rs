@@ -9,8 +9,8 @@ use super::commit::Change;
 use super::pages::Reader;
 use super::unchanged::State;
 use super::{Lsm, Table};
+use crate::base::error::Error;
 use crate::btree::KeyRange;
-use crate::error::Error;
 use crate::format::PageKind;
 use crate::format::lsm::{Block, Counts, Fence, Index, Listed, Run, Scar};
 

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use rustc_hash::FxHashMap;
 
 use super::{Lsm, Table};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::lsm::Listed;
 use crate::format::{PageId, PageKind};
 

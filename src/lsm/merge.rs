@@ -11,9 +11,10 @@ use super::input::{Input, Position, Stop};
 use super::output::Output;
 use super::plan::{Job, Upper};
 use super::unchanged::{Event, State};
-use super::{Lsm, Remap, Table};
+use super::{Lsm, Table};
+use crate::base::error::Result;
+use crate::base::options::Remap;
 use crate::btree::KeyRange;
-use crate::error::Result;
 use crate::format::PageKind;
 use crate::format::lsm::{Counts, Fence, Listed, Scar, Value};
 use crate::format::node::Overflow;
@@ -52,7 +53,7 @@ impl Lsm {
             Err(Stop::Lost(scar, error)) => (scar, error),
         };
         #[cfg(test)]
-        crate::simulation::Mark::Scarred.hit();
+        crate::base::marks::Mark::Scarred.hit();
         tracing::warn!("{error}; its keys are lost");
         let change = Change { new: vec![Listed::Scar(Rc::new(scar))], ..Change::default() };
         self.commit(table, change).await.map(|()| true)
@@ -62,7 +63,7 @@ impl Lsm {
         let (uppers, level, newest) = self.inputs_of(table, &job.upper);
         let Some(start) = uppers.iter().map(|run| run.first.clone()).min() else { return Ok(false) };
         #[cfg(test)]
-        crate::simulation::Mark::Merge.hit();
+        crate::base::marks::Mark::Merge.hit();
         let lower = {
             let tiers = table.tiers.borrow();
             // A small run just before is taken along, or ascending keys would leave one behind with each job.

@@ -41,12 +41,12 @@ use plan::Job;
 use status::Work;
 pub use status::{LevelStatus, LsmStatus};
 use tiers::Tiers;
-pub use unchanged::Remap;
 
+use crate::base::error::{Error, Result};
+use crate::base::options::{Engine, LEVEL_RATIO, MERGE_AFTER, Remap};
 use crate::btree::Staged;
 use crate::cache::Cache;
-use crate::error::{Error, Result};
-use crate::format::{Engine, Lsn, ObjectId, PageId, PageKind, Record};
+use crate::format::{Lsn, ObjectId, PageId, PageKind, Record};
 use crate::reactor::{Reactor, Semaphore, Signal};
 use crate::store::Store;
 
@@ -67,7 +67,7 @@ pub struct Tuning {
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { remap: Remap::default(), memtable_bytes: None, merge_after: 4, level_ratio: 10 }
+        Self { remap: Remap::default(), memtable_bytes: None, merge_after: MERGE_AFTER, level_ratio: LEVEL_RATIO }
     }
 }
 

@@ -5,12 +5,12 @@ use std::rc::Rc;
 use super::commit::Change;
 use super::status::LevelStatus;
 use super::{Lsm, Table};
-use crate::device::Cause;
-use crate::error::{Result, check_limit};
+use crate::base::error::{Result, check_limit};
 use crate::format::lsm::{Block, Counts, Fence, Index, Listed, Run, Value, shared_prefix};
 use crate::format::{PageId, PageKind, PageRange, SLOT_BYTES};
 use crate::reactor::yield_now;
 use crate::store::{BATCH_PAGES, Copies, Sealed};
+use crate::zones::Cause;
 
 /// What a block is aimed at after compression. Aiming at the very edge would miss it every second time.
 const AIM_BYTES: usize = SLOT_BYTES - 32;

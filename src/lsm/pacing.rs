@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::tiers::FRESH;
 use super::{Lsm, Table};
+use crate::base::error::Result;
 use crate::btree::Update;
-use crate::error::Result;
 use crate::format::ObjectId;
 use crate::format::lsm::Counts;
 use crate::reactor::{Semaphore, Time};

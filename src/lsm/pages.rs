@@ -3,9 +3,9 @@
 use std::rc::Rc;
 
 use super::{Lsm, Table};
+use crate::base::bytes::Decoded;
+use crate::base::error::Result;
 use crate::cache::Weigh;
-use crate::error::Result;
-use crate::format::bytes::Decoded;
 use crate::format::lsm::{Block, Index, Run};
 use crate::format::{PageId, PageKind};
 

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::pages::Reader;
 use super::{Lsm, Table};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::lsm::{Block, Scar, Value, filter};
 use crate::format::{ObjectId, PageKind};
 

@@ -9,8 +9,8 @@ use futures_util::future::join_all;
 
 use super::pages::Reader;
 use super::{Lsm, Table};
+use crate::base::error::Result;
 use crate::btree::{KeyRange, Rows};
-use crate::error::Result;
 use crate::format::lsm::{Block, Fence, Index, Value};
 use crate::format::node::Overflow;
 use crate::format::{ObjectId, PageKind};

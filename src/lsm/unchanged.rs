@@ -1,20 +1,7 @@
 //! RemapCom's two judgements: whether a merge has left a block unchanged, and whether it is then kept as it is.
 
+use crate::base::options::Remap;
 use crate::format::lsm::Fence;
-
-/// What a merge of an LSM table does with a block that it leaves unchanged.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[cfg_attr(feature = "spdk", derive(clap::ValueEnum))]
-pub enum Remap {
-    /// It writes every block and every long value anew.
-    Off,
-    /// It remaps the block if the one before it happens to be full.
-    Base,
-    /// It ends the block before it early, and remaps it.
-    #[default]
-    On,
-}
 
 /// Blocks that fill less of a slot than this are written anew, so that they gather into fuller ones.
 const SCRAP: f64 = 0.25;

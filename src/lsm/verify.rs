@@ -2,8 +2,8 @@
 
 use super::pages::Reader;
 use super::{Lsm, Table};
+use crate::base::error::{Error, Result};
 use crate::btree::{KeyRange, TreeReport};
-use crate::error::{Error, Result};
 use crate::format::lsm::{Counts, Fence, Run, Value};
 use crate::format::{ObjectId, PageId, PageKind};
 

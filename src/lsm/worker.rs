@@ -7,8 +7,8 @@ use std::time::Duration;
 use super::plan::{FRESH_AT_ONCE, Job, Upper, is_littered};
 use super::tiers::FRESH;
 use super::{Lsm, Table};
+use crate::base::error::Result;
 use crate::btree::KeyRange;
-use crate::error::Result;
 use crate::format::ObjectId;
 use crate::reactor::yield_now;
 

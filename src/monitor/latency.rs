@@ -2,7 +2,8 @@
 //!
 //! Each doubling of the time has 16 buckets, so a percentile is at most a sixteenth too high.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};

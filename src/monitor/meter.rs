@@ -1,13 +1,14 @@
 //! What each core has done for hosts.
 
 use std::ops::Add;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
 use super::latency::{Histogram, add};
-use crate::error::Error;
+use crate::base::error::Error;
 
 /// The commands that are timed together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ use futures_channel::oneshot;
 
 use super::report::too_full;
 use super::{Concern, Meter, Monitor, Report, Warning};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// How often the pool's fullness is looked at, and how long a report serves.
 const TICK: Duration = Duration::from_secs(1);

@@ -6,10 +6,8 @@
 
 mod cleaning;
 pub mod frozen;
-mod names;
 mod placement;
 mod placer;
 
 pub use cleaning::{Clean, Decay, Greedy, Unit};
-pub use names::{Cleaning, Placement};
 pub use placer::{Before, Choice, Now, Placer, Setting, Write};

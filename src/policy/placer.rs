@@ -3,9 +3,9 @@
 //! What it keeps of a page stands in the page's map entry, whatever the policy. So it is paged, stored and recovered
 //! with the map, and is there when the policy changes.
 
-use super::Placement;
 use super::frozen::{Learner, features};
 use super::placement::{Page, Place};
+use crate::base::options::Placement;
 use crate::format::{History, PageId, Rough, stamp};
 
 /// The weight of a page's newest interval between writes in its usual one.

@@ -7,8 +7,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::Pool;
+use crate::base::error::{Error, Result, check_limit};
 use crate::btree::{KeyRange, Reader, Update, Wanted};
-use crate::error::{Error, Result, check_limit};
 use crate::format::{CatalogEntry, ObjectId, Shape};
 use crate::shard::{Shard, Shards};
 
@@ -227,7 +227,6 @@ impl Pool {
     }
 
     /// Bytes that the appliance keeps in the pool for itself.
-    #[cfg(feature = "spdk")]
     pub(crate) async fn setting(&self, key: &str) -> Result<Option<Vec<u8>>> {
         let key = [&[SETTING], key.as_bytes()].concat();
         let get = async move |shard: Rc<Shard>| {
@@ -238,7 +237,6 @@ impl Pool {
     }
 
     /// Durable when it returns. It works in a full pool, as deleting a volume may need it.
-    #[cfg(feature = "spdk")]
     pub(crate) async fn set_setting(&self, key: &str, value: Option<Vec<u8>>) -> Result<()> {
         let update = Update { key: [&[SETTING], key.as_bytes()].concat(), value };
         let set = async move |shard: Rc<Shard>| {

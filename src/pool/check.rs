@@ -8,10 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::catalog::Kind;
 use super::{Needs, Pool, Runtime, options_of};
+use crate::base::error::{Error, Result};
+use crate::base::options::Engine;
 use crate::btree::KeyRange;
 use crate::config::Config;
-use crate::error::{Error, Result};
-use crate::format::{CatalogEntry, Engine, ObjectId, PageId, PageKind, SLOT_BYTES, Shape};
+use crate::format::{CatalogEntry, ObjectId, PageId, PageKind, SLOT_BYTES, Shape};
 use crate::shard::{Findings, Options, Shard};
 use crate::volume::Stripes;
 

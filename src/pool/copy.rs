@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::Volume;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::{SLOT_BYTES, ShardId};
 use crate::shard::{Access, Shard};
 use crate::volume::{Blocks, Piece, Run, block_id, blocks_of};

@@ -5,12 +5,14 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::catalog::{Catalog, Clerk, Key, Kind};
-use crate::config::show_size;
-use crate::error::{Error, Result};
-use crate::format::{CatalogEntry, Engine, ObjectId, SLOT_BYTES, Shape};
+use crate::base::error::{Error, Result};
+use crate::base::options::Engine;
+use crate::base::size::show_size;
+use crate::format::{CatalogEntry, ObjectId, SLOT_BYTES, Shape};
 use crate::shard::{Claim, Hold, Shard};
 
 impl Clerk {

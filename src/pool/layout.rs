@@ -4,12 +4,14 @@ use std::fmt;
 
 use serde::Serialize;
 
-use crate::config::{Config, Role, show_size};
-use crate::device::{Budget, Kind};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::size::show_size;
+use crate::config::{Config, Role};
+use crate::device::Kind;
 use crate::format::{self, SLOT_BYTES};
 use crate::reactor::Core;
 use crate::shard::{self, FormatRequest, Members};
+use crate::zones::Budget;
 
 /// How to format.
 #[derive(Clone, Copy, Debug, Default)]

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::Pool;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::{Link, PageId, PageKind, ShardId};
 use crate::shard::{Findings, Shard};
 

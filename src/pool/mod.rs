@@ -33,9 +33,9 @@ pub use table::{Batch, Durability, Table};
 pub use transaction::{Transaction, TransactionScan};
 pub use volume::Volume;
 
+use crate::base::error::{Error, Result};
 use crate::config::Config;
 pub use crate::device::Smart;
-use crate::error::Result;
 use crate::lsm::Tuning;
 use crate::reactor::Core;
 use crate::shard::{self, Checkpointing, Members, Options, Shard, Shards};
@@ -45,7 +45,7 @@ use crate::shard::{self, Checkpointing, Members, Options, Shard, Shards};
 /// Opening, closing and formatting block the calling thread. All else is `async`, runs on the pool's own reactors,
 /// and works with any executor. An operation that has been started runs to its end even if its future is dropped.
 ///
-/// Dropping the pool closes it. Its [`Table`]s and [`Volume`]s then fail with [`Error::Closed`](crate::Error::Closed).
+/// Dropping the pool closes it. Its [`Table`]s and [`Volume`]s then fail with [`Error::Closed`].
 pub struct Pool {
     pub(crate) shards: Arc<Shards>,
     /// Absent where someone else polls the reactors.
@@ -109,7 +109,6 @@ impl Pool {
     }
 
     /// Drops the shards where they stand, as the end of the process would. Also returns how long opening them took.
-    #[cfg(feature = "spdk")]
     pub(crate) fn crash_and_reopen(mut self, config: &Config) -> Result<(Self, std::time::Duration)> {
         block_on(self.shards.stop());
         let (runtime, began) =
@@ -119,7 +118,6 @@ impl Pool {
     }
 
     /// Its reactors and devices.
-    #[cfg(feature = "spdk")]
     pub(crate) fn runtime(&self) -> &Runtime {
         self.runtime.as_ref().expect("only the simulation goes without")
     }
@@ -130,7 +128,7 @@ impl Pool {
     }
 
     /// The error that has stopped the pool, if one has. It then refuses all work until it is opened again.
-    pub fn failure(&self) -> Option<crate::Error> {
+    pub fn failure(&self) -> Option<Error> {
         self.shards.health.check().err()
     }
 
@@ -144,7 +142,7 @@ impl Pool {
         F: Future<Output = R> + 'static,
     {
         let cores = self.runtime.as_ref().map_or(&[][..], Runtime::cores);
-        let missing = || crate::Error::Invalid(format!("there is no reactor {reactor}: the pool has {}", cores.len()));
+        let missing = || Error::Invalid(format!("there is no reactor {reactor}: the pool has {}", cores.len()));
         cores.get(reactor).ok_or_else(missing)?.call(async move |_| Ok(task().await)).await
     }
 

@@ -2,8 +2,9 @@
 
 use super::catalog::Kind;
 use super::{Pool, Table, Volume};
-use crate::config::{Config, TableConfig, VolumeConfig, check_volume, show_size};
-use crate::error::{Error, Result, check_limit};
+use crate::base::error::{Error, Result, check_limit};
+use crate::base::size::show_size;
+use crate::config::{Config, TableConfig, VolumeConfig, check_volume};
 use crate::format::{CatalogEntry, SLOT_BYTES, Shape};
 use crate::volume::Stripes;
 

@@ -8,13 +8,14 @@ use futures_lite::future::block_on;
 use sha2::{Digest, Sha256};
 
 use super::{Pool, flash_options};
-use crate::config::{Config, DeviceKind, Role, show_size};
+use crate::base::error::{Error, Result};
+use crate::base::size::show_size;
+use crate::config::{Config, DeviceKind, Role};
 use crate::device::model::{Model, ModelOptions};
-#[cfg(feature = "spdk")]
+#[cfg(feature = "appliance")]
 use crate::device::nvme::{NvmeAddress, NvmeDevice, NvmeTimeouts, parse_nvme_address};
-use crate::device::{Device, FileDevice};
-use crate::error::{Error, Result};
-#[cfg(feature = "spdk")]
+use crate::device::{Device, Drive, FileDevice};
+#[cfg(feature = "appliance")]
 use crate::host::{HostOptions, SpdkHost};
 use crate::reactor::{Core, Host, Threads};
 use crate::shard::{self, Member, Members};
@@ -33,7 +34,7 @@ pub struct Needs {
 
 enum Reactors {
     Threads(Threads),
-    #[cfg(feature = "spdk")]
+    #[cfg(feature = "appliance")]
     Spdk(SpdkHost),
 }
 
@@ -103,18 +104,18 @@ impl Runtime {
     pub fn cores(&self) -> &[Core] {
         match &self.reactors {
             Reactors::Threads(host) => host.cores(),
-            #[cfg(feature = "spdk")]
+            #[cfg(feature = "appliance")]
             Reactors::Spdk(host) => host.cores(),
         }
     }
 
     /// How SPDK would run to serve this config.
-    #[cfg(feature = "spdk")]
+    #[cfg(feature = "appliance")]
     pub fn host_options(config: &Config) -> Result<HostOptions> {
         Reactors::host_options(config, Needs { export: true, ..Needs::default() })
     }
 
-    #[cfg(feature = "spdk")]
+    #[cfg(feature = "appliance")]
     pub fn spdk(&self) -> Option<&SpdkHost> {
         if let Reactors::Spdk(host) = &self.reactors { Some(host) } else { None }
     }
@@ -130,7 +131,6 @@ impl Runtime {
     }
 
     /// Leaves a pool only this device, so that a benchmark can use the others, or the rest of it, for its baseline.
-    #[cfg(feature = "spdk")]
     pub fn confine_to(&mut self, device: Arc<dyn Device>) {
         (self.data, self.log) = (vec![device], None);
     }
@@ -148,7 +148,7 @@ impl Runtime {
     }
 }
 
-#[cfg(feature = "spdk")]
+#[cfg(feature = "appliance")]
 impl Reactors {
     fn host_options(config: &Config, needs: Needs) -> Result<HostOptions> {
         let shards = usize::from(config.shard_count());
@@ -169,6 +169,7 @@ impl Reactors {
             nap: config.naps(),
             pci_addresses,
             pci_queues,
+            queue_buffer_bytes: Drive::BUFFER_BYTES,
             export: needs.export,
         })
     }
@@ -187,7 +188,7 @@ impl Reactors {
     }
 }
 
-#[cfg(not(feature = "spdk"))]
+#[cfg(not(feature = "appliance"))]
 impl Reactors {
     fn spdk_memory(_: &Config, _: Needs) -> Result<u64> {
         Ok(0)
@@ -206,7 +207,9 @@ impl Reactors {
 fn check_memory(config: &Config, spdk: u64) -> Result<()> {
     let fixed = u64::from(config.shard_count()) * Pool::SHARD_BYTES + spdk;
     let needed = config.memory.saturating_add(fixed);
-    let Some(available) = crate::memory::available().filter(|&available| available < needed) else { return Ok(()) };
+    let Some(available) = crate::base::memory::available().filter(|&available| available < needed) else {
+        return Ok(());
+    };
     let [needed, fixed] = [needed, fixed].map(|bytes| bytes.div_ceil(1 << 20));
     Err(Error::Setup(format!(
         "the pool needs {needed} MiB of memory and {} MiB are available: {fixed} MiB for its shards and reactors, and \

@@ -6,8 +6,8 @@ use std::ops::Range;
 use futures_util::future::join_all;
 
 use super::Table;
+use crate::base::error::Result;
 use crate::btree::{KeyRange, Wanted};
-use crate::error::Result;
 use crate::shard::Row;
 
 /// How many rows a shard is first asked for. Each further request asks for twice as many, up to the second number.

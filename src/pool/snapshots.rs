@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::catalog::{Clerk, Kind};
 use super::{Pool, Volume};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::{SLOT_BYTES, Shape};
 use crate::shard::Shard;
 

@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::catalog::Kind;
 use super::layout::drive_name;
 use super::{CheckReport, Pool};
-use crate::device::{Cause, Smart, Space};
+use crate::device::Smart;
 use crate::format::{CatalogEntry, PageId, PageKind, Role, SLOT_BYTES, Shape, Usage};
 use crate::lsm::LsmStatus;
 use crate::shard::{Shard, ShardStatus, Site};
 use crate::store::SIZE_CLASSES;
+use crate::zones::{Cause, Space};
 
 /// A pool's figures at one moment. Sizes are in bytes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -215,7 +216,6 @@ impl Pool {
     }
 
     /// The total of each of [`Status::devices`], likewise.
-    #[cfg(feature = "spdk")]
     pub(crate) fn written_by_device(&self) -> Vec<u64> {
         self.shards.sites.iter().map(|site| WriteStatus::of([&*site.space].into_iter()).total).collect()
     }

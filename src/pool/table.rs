@@ -8,9 +8,10 @@ use futures_util::future::join_all;
 
 use super::Scan;
 use super::catalog::Kind;
+use crate::base::error::{Error, Result, check_limit};
+use crate::base::options::Engine;
 use crate::btree::{KeyRange, Reader, Update};
-use crate::error::{Error, Result, check_limit};
-use crate::format::{CatalogEntry, Engine, ObjectId, Shape, node};
+use crate::format::{CatalogEntry, ObjectId, Shape, node};
 use crate::shard::{Handle, Shard, Shards};
 
 /// When a write returns.

@@ -3,12 +3,13 @@
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::join_all;
 
 use super::catalog::Kind;
-use crate::error::{Error, Result, check_limit};
+use crate::base::error::{Error, Result, check_limit};
 use crate::format::{CatalogEntry, SLOT_BYTES, Shape};
 use crate::shard::{Access, Handle, Shard, Shards, Use};
 use crate::volume::{Piece, Stripes};

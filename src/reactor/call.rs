@@ -11,7 +11,7 @@ use futures_channel::oneshot;
 use futures_util::FutureExt;
 
 use super::{Reactor, Task, Tasks};
-use crate::error::Result;
+use crate::base::error::Result;
 
 pub type Calls = Vec<Box<dyn Call>>;
 

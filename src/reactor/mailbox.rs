@@ -15,7 +15,7 @@ use futures_channel::oneshot;
 use super::call::{Bulk, Call, Calls, Letter, Starter};
 use super::ready::Address;
 use super::{Activity, Poller, Reactor, TURNS_PER_POLL, Tasks, yield_now};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// Parcels that may wait in one mailbox. Further callers wait their turn.
 const CAPACITY: usize = 1024;

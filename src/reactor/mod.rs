@@ -23,9 +23,7 @@ use std::rc::{Rc, Weak};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-#[cfg(feature = "spdk")]
-pub use allocator::STOCK_BYTES;
-pub use allocator::{Allocator, Stocking};
+pub use allocator::{Allocator, STOCK_BYTES, Stocking};
 pub use call::{Bulk, Starter};
 pub use clock::{Clock, Time};
 pub use futures_lite::future::yield_now;

@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use super::*;
-use crate::error::Error;
+use crate::base::error::Error;
 
 #[derive(Default)]
 struct Owner {

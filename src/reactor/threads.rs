@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use super::{Clock, Core, Host, Idler, Reactor, Stocking};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// One pinned thread for each core.
 pub struct Threads {

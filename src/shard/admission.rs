@@ -7,11 +7,11 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use super::Shard;
+use crate::base::error::{Error, Result};
 use crate::btree::Update;
-use crate::device::Space;
-use crate::error::{Error, Result};
 use crate::format::SLOT_BYTES;
 use crate::reactor::{Permit, Semaphore};
+use crate::zones::Space;
 
 /// Bounds the pinned nodes and staged bytes of all writers together. A key, or a kibibyte, weighs one.
 const WEIGHT: usize = 2048;
@@ -104,7 +104,6 @@ impl Shard {
     }
 
     /// For a benchmark's baseline. Dirty nodes then take none of the pool's room, and only memory and log bound them.
-    #[cfg(feature = "spdk")]
     pub fn keep_nodes_in(&self, homes: std::rc::Rc<dyn crate::store::Homes>) {
         self.store.keep_nodes_in(homes);
         self.admission.dirty_limit.set(usize::MAX);

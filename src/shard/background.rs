@@ -5,11 +5,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::{Resumed, Shard};
-use crate::device::Groups;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::{PartId, Record};
 use crate::reactor::Tasks;
 use crate::volume::Buffer;
+use crate::zones::Groups;
 
 const TICK: Duration = Duration::from_millis(10);
 /// Room is credited to writers this often while a group is being cleaned.

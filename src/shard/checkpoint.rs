@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use super::deferral::Deferral;
 use super::{PageWrites, Shard};
+use crate::base::error::Result;
 use crate::cache::Cache;
-use crate::device::{Cause, Class};
-use crate::error::Result;
 use crate::format::{Lsn, PageId, Record};
 use crate::reactor::yield_now;
 use crate::store::{BATCH_PAGES, Page};
+use crate::zones::{Cause, Class};
 
 /// The shares of the log's budget at which a checkpoint starts, and to which it cuts the log.
 const START_AT: f64 = 7.0 / 8.0;
@@ -75,7 +75,7 @@ impl Shard {
     /// logged for that.
     async fn checkpoint(&self, target: Lsn) -> Result<u64> {
         #[cfg(test)]
-        crate::simulation::Mark::Checkpoint.hit();
+        crate::base::marks::Mark::Checkpoint.hit();
         let (store, nodes) = (&self.store, &self.trees.cache);
         self.write_older(nodes, target, || store.checkpoint_class(), Cause::User).await?;
         self.count_writes(0, self.lsm.flush_older(target).await);

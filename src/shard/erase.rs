@@ -1,7 +1,7 @@
 //! Frees all that a deleted table, volume or snapshot has in one shard. It may be started again after a crash.
 
 use super::Shard;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::{ObjectId, PageId, PageRange, Record};
 
 impl Shard {

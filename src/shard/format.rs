@@ -5,12 +5,14 @@
 use std::sync::Arc;
 
 use super::site::{Member, Members, Site};
-use crate::config::show_size;
+use crate::base::error::{Error, Result};
+use crate::base::options::Nowa;
+use crate::base::size::show_size;
 use crate::device::signature::{HEAD_BYTES, foreign_contents};
-use crate::device::{Anchors, Budget, Drive, Health, Nowa, Plan, Space, Wishes, ZoneReport};
-use crate::error::{Error, Result};
+use crate::device::{Drive, Health, ZoneReport};
 use crate::format::{Anchor, AppendPosition, Epoch, Group, LogHead, Media, Role, SLOT_BYTES, Slot, Superblock, ZoneId};
 use crate::reactor::{Core, Reactor};
+use crate::zones::{Anchors, Budget, Plan, Space, Wishes};
 
 /// The default log of a shard is at most 256 MiB, which recovery reads in a second or two.
 const LONGEST_DEFAULT_LOG: u64 = 65536;

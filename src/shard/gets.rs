@@ -12,8 +12,8 @@ use std::task::{Poll, Waker};
 use futures_channel::oneshot;
 
 use super::{Handle, Shard};
+use crate::base::error::{Error, Result};
 use crate::btree::Reader;
-use crate::error::{Error, Result};
 use crate::reactor::{Bulk, Starter};
 
 type Value = Result<Option<Vec<u8>>>;

@@ -6,8 +6,8 @@
 use std::time::Duration;
 
 use super::Shard;
+use crate::base::error::Result;
 use crate::btree::Bounds;
-use crate::error::Result;
 use crate::format::{Lsn, PageId, SLOT_BYTES};
 use crate::reactor::yield_now;
 

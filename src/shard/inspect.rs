@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Shard;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::{ObjectId, PageId, PageKind, SLOT_BYTES, Usage};
 use crate::lsm::LsmStatus;
 use crate::store::SIZE_CLASSES;

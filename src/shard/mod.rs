@@ -28,9 +28,7 @@ use admission::Admission;
 use commit::Commits;
 pub use commit::{Part, Refusal, Row};
 pub use deferral::{Checkpointing, PageWrites};
-pub use format::{DevicePlan, FormatRequest, format, holds_pool};
-#[cfg(feature = "spdk")]
-pub use format::{default_log_slots, plan};
+pub use format::{DevicePlan, FormatRequest, default_log_slots, format, holds_pool, plan};
 use futures_channel::oneshot;
 pub use inspect::{Findings, ShardStatus};
 use objects::Objects;
@@ -38,14 +36,16 @@ pub use objects::{Access, Claim, Handle, Hold, Use};
 pub use site::{Member, Members, Site};
 pub use start::{Options, Shards};
 
+use crate::base::error::Result;
+use crate::base::options::Engine;
 use crate::btree::{Trees, Update};
-use crate::device::{AnchorWriter, Drive, Zone, Zones};
-use crate::error::Result;
-use crate::format::{Engine, ObjectId, ZoneId};
+use crate::device::Drive;
+use crate::format::{ObjectId, ZoneId};
 use crate::lsm::Lsm;
 use crate::reactor::{Inbox, Reactor, Semaphore, Signal, Tasks};
 use crate::store::Store;
 use crate::volume::Blocks;
+use crate::zones::{AnchorWriter, Zone, Zones};
 
 /// The memory that each shard takes on top of its caches: transfer buffers, the log's and the volumes' batches, and
 /// cleaning's survivors.

@@ -14,7 +14,7 @@ use futures_util::FutureExt;
 use futures_util::future::Shared;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::{CatalogEntry, ObjectId};
 use crate::reactor::Signal;
 

@@ -11,15 +11,17 @@ use futures_channel::oneshot;
 use super::commit::{Commits, Journal};
 use super::site::Site;
 use super::{Admission, Options, Shard};
+use crate::base::bytes::Malformed;
+use crate::base::error::{Error, Result};
 use crate::btree::{Absorbed, Held, Trees};
-use crate::device::{AnchorWriter, Drive, Health, Zones};
-use crate::error::{Error, Result};
-use crate::format::{Epoch, LogHead, Lsn, Malformed, PartId, Record, ShardId, ZoneId, ZoneLabel};
+use crate::device::{Drive, Health};
+use crate::format::{Epoch, LogHead, Lsn, PartId, Record, ShardId, ZoneId, ZoneLabel};
 use crate::log::{self, Log, Replay};
 use crate::lsm::{Lsm, Memtables};
 use crate::reactor::{Mailbox, Reactor, Semaphore, Signal, Time};
 use crate::store::{self, Analysis};
 use crate::volume::Blocks;
+use crate::zones::{AnchorWriter, Zones};
 
 /// All that a shard needs to come to life on its reactor.
 pub struct Birth {

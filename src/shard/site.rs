@@ -6,11 +6,13 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 
-use crate::config::show_size;
-use crate::device::{Anchors, Budget, Command, Device, Drive, Health, Kind, Nowa, Space, Wear, ZoneReport, Zones};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::options::Nowa;
+use crate::base::size::show_size;
+use crate::device::{Command, Device, Drive, Health, Kind, Wear, ZoneReport};
 use crate::format::{AppendPosition, Group, Media, Role, Superblock, ZoneId, ZoneLabel};
 use crate::reactor::Core;
+use crate::zones::{Anchors, Budget, Space, Zones};
 
 /// A device, with what it said of itself before anything was written.
 #[derive(Clone)]

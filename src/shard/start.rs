@@ -14,13 +14,14 @@ use super::gets::Gets;
 use super::recover::{Birth, Recovered, recover};
 use super::site::{Members, Site, find_sites};
 use super::{Checkpointing, Handle, Resumed, Shard};
-use crate::config::show_size;
-use crate::device::{AnchorWriter, Health, Nowa};
-use crate::error::{Error, Result};
-use crate::format::{Compression, Epoch, ShardId, Superblock};
+use crate::base::error::{Error, Result};
+use crate::base::options::{Cleaning, Compression, Nowa, Placement};
+use crate::base::size::show_size;
+use crate::device::Health;
+use crate::format::{Epoch, ShardId, Superblock};
 use crate::lsm::Tuning;
-use crate::policy::{Cleaning, Placement};
 use crate::reactor::{Core, Mailbox};
+use crate::zones::AnchorWriter;
 
 /// The least that a shard's caches can work with.
 const MIN_SHARD_MEMORY: u64 = 256 << 10;

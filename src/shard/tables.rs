@@ -1,9 +1,10 @@
 //! Hands each call on a table to the engine that has it. Locks are the caller's business.
 
 use super::Shard;
+use crate::base::error::Result;
+use crate::base::options::Engine;
 use crate::btree::{KeyRange, Reader, Ready, Rows, Shrunk, Staged, TreeReport, Update, Wanted};
-use crate::error::Result;
-use crate::format::{Engine, ObjectId};
+use crate::format::ObjectId;
 
 impl Shard {
     pub(super) async fn look_up(&self, table: ObjectId, key: &[u8], reader: Reader) -> Result<Option<Vec<u8>>> {

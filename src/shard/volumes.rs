@@ -1,7 +1,7 @@
 //! A shard's work on volumes, each piece of it admitted first. The caller has entered the volumes.
 
 use super::{Shard, Use};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::ObjectId;
 use crate::reactor::yield_now;
 use crate::volume::{Blocks, Run};

@@ -8,9 +8,9 @@ use fastrand::Rng;
 
 use super::data::{self, Digest, digest};
 use super::history::{Change, History, Seen};
+use crate::base::error::{Error, Result};
+use crate::base::options::Engine;
 use crate::config::{TableConfig, VolumeConfig};
-use crate::error::{Error, Result};
-use crate::format::Engine;
 use crate::pool::{Batch, Durability, Pool, Table, Volume};
 
 const CHUNK: u64 = Volume::ATOMIC_BYTES as u64;

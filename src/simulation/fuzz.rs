@@ -8,6 +8,7 @@ use std::borrow::Cow;
 use fastrand::Rng;
 
 use super::data;
+use crate::base::options::{Compression, Engine};
 use crate::btree::Node;
 use crate::format::node::{Change, Overflow, Value};
 use crate::format::*;
@@ -98,7 +99,7 @@ fn anchor() {
             sealed[8..12].copy_from_slice(&checksum.to_le_bytes());
         }
         drop(Anchor::decode(bytes));
-        Anchor::decode(&sealed).map(|(anchor, _)| crate::device::Budget::of(&anchor.superblock)).is_ok()
+        Anchor::decode(&sealed).map(|(anchor, _)| crate::zones::Budget::of(&anchor.superblock)).is_ok()
     });
 }
 

@@ -8,14 +8,15 @@ use fastrand::Rng;
 use futures_util::future::{join_all, join3};
 
 use super::client::{CLIENTS, Client, Objects};
+use super::damage;
 use super::rig::Rig;
 use super::scenario::Scenario;
 use super::sharer::Sharer;
 use super::transactors::Transactors;
-use super::{Mark, damage};
+use crate::base::error::{Error, Result};
+use crate::base::marks::Mark;
+use crate::base::options::Engine;
 use crate::device::model::Faults;
-use crate::error::{Error, Result};
-use crate::format::Engine;
 use crate::pool::Pool;
 
 /// How a stretch of work ends.

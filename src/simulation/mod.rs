@@ -11,7 +11,6 @@ mod data;
 mod fuzz;
 mod history;
 mod life;
-mod marks;
 mod rig;
 mod scenario;
 mod serial;
@@ -19,5 +18,3 @@ mod sharer;
 mod tests;
 mod transactors;
 mod world;
-
-pub use marks::Mark;

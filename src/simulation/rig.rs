@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::scenario::Scenario;
 use super::world::World;
+use crate::base::error::Result;
 use crate::config::{Config, DeviceConfig, DeviceKind, Role};
 use crate::device::model::{Faults, Model, ModelOptions};
 use crate::device::{Device, Kind};
-use crate::error::Result;
 use crate::format::SLOT_BYTES;
 use crate::pool::{self, CheckReport, FormatOptions, Layout, Pool};
 use crate::shard::{Member, Members, Options};

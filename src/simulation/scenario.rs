@@ -2,11 +2,10 @@
 
 use fastrand::Rng;
 
+use crate::base::options::{Cleaning, Compression, Engine, Nowa, Placement, Remap};
+use crate::device::Kind;
 use crate::device::model::FlashOptions;
-use crate::device::{Kind, Nowa};
-use crate::format::{Compression, Engine};
-use crate::lsm::{Remap, Tuning};
-use crate::policy::{Cleaning, Placement};
+use crate::lsm::Tuning;
 use crate::shard::Checkpointing;
 
 #[derive(Clone, Debug)]

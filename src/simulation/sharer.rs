@@ -14,8 +14,8 @@ use super::data::{self, Digest, digest};
 use super::history::{Change, History, Seen};
 use super::life::Tally;
 use super::scenario::any_engine;
+use crate::base::error::{Error, Result};
 use crate::config::{TableConfig, VolumeConfig};
-use crate::error::{Error, Result};
 use crate::pool::{Pool, Volume};
 
 const BLOCK: usize = 4096;

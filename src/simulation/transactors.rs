@@ -9,8 +9,8 @@ use super::data;
 use super::life::Tally;
 use super::scenario::any_engine;
 use super::serial::{self, ABSENT, Event, UNKNOWN, Version};
+use crate::base::error::{Error, Result};
 use crate::config::TableConfig;
-use crate::error::{Error, Result};
 use crate::pool::{Durability, Pool, Table, Transaction};
 
 const USERS: usize = 4;

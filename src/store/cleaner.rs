@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use super::mover::Mover;
 use super::{Candidate, Page, Placed, Store, credit_progress};
+use crate::base::error::Result;
 use crate::cache::Cache;
-use crate::device::Cause;
-use crate::error::Result;
 use crate::format::{PageId, Record, ZoneId};
 use crate::reactor::yield_now;
+use crate::zones::Cause;
 
 /// Survivors are written when they come to this many bytes, so that they pack well.
 const BATCH_BYTES: usize = 512 << 10;
@@ -112,7 +112,7 @@ impl Store {
 impl<N: Page> Round<'_, N> {
     async fn run(mut self) -> Result<()> {
         #[cfg(test)]
-        crate::simulation::Mark::Cleaning.hit();
+        crate::base::marks::Mark::Cleaning.hit();
         let store = self.store;
         let space = store.zones.space();
         let victims = self.victims.clone();

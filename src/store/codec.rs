@@ -5,8 +5,9 @@ use std::cell::{OnceCell, RefCell};
 use lz4_flex::block;
 
 use super::Copies;
-use crate::error::{Error, Result};
-use crate::format::{Compression, Entry, History, Hotness, Location, PageId, PageKind, Seal, ShardId};
+use crate::base::error::{Error, Result};
+use crate::base::options::Compression;
+use crate::format::{Entry, History, Hotness, Location, PageId, PageKind, Seal, ShardId};
 
 const ZSTD_LEVEL: i32 = 1;
 

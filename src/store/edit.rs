@@ -12,8 +12,8 @@ use std::rc::Rc;
 
 use super::map::Pins;
 use super::{MapPage, Placed, Store};
+use crate::base::error::{Result, check_limit};
 use crate::cache::Frame;
-use crate::error::{Result, check_limit};
 use crate::format::{Entry, Link, Linking, ObjectId, PageId, PageKind, PageRange, Record, Target};
 
 /// A view of the map at one moment, and changes to it.

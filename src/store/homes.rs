@@ -8,8 +8,8 @@ use std::rc::Rc;
 use futures_util::future::LocalBoxFuture;
 
 use super::{Page, Store};
+use crate::base::error::Result;
 use crate::cache::{Cache, Taken};
-use crate::error::Result;
 use crate::format::{PageId, PageKind};
 
 /// Another place for one shard's nodes.
@@ -23,7 +23,6 @@ pub trait Homes {
 
 impl Store {
     /// Only before the first node has been written.
-    #[cfg(feature = "spdk")]
     pub fn keep_nodes_in(&self, homes: Rc<dyn Homes>) {
         assert!(self.homes.set(homes).is_ok(), "nodes have one home");
     }

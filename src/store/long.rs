@@ -1,10 +1,10 @@
 //! Values that are too long for a leaf or a block. They go straight to the store, once, and the log gets only their mapping.
 
 use super::{Copies, Kept, Store};
-use crate::device::{Cause, Class};
-use crate::error::{Result, check_limit};
+use crate::base::error::{Result, check_limit};
 use crate::format::node::Overflow;
 use crate::format::{ObjectId, PageId, PageKind, SLOT_BYTES};
+use crate::zones::{Cause, Class};
 
 /// How many pages are compressed, or restored, without yielding.
 const STEP_PAGES: usize = 64;

@@ -8,11 +8,11 @@ use std::rc::Rc;
 use futures_util::future::join_all;
 
 use super::{Copies, Page, Store};
+use crate::base::error::{Error, Result};
 use crate::cache::{Frame, Weigh};
-use crate::device::{Cause, Class};
-use crate::error::{Error, Result};
 use crate::format::{Entry, Location, Lsn, PageId, Target, map_page};
 use crate::reactor::yield_now;
+use crate::zones::{Cause, Class};
 
 /// How many cached pages are written at once.
 pub const BATCH_PAGES: usize = 64;

@@ -34,12 +34,13 @@ use rustc_hash::FxHashMap;
 pub use victims::{Candidate, Victims, credit_progress};
 pub use write::{Copies, Page, Placed, SIZE_CLASSES};
 
+use crate::base::options::{Cleaning, Compression, Placement};
 use crate::cache::Cache;
-use crate::device::{Zone, Zones};
-use crate::format::{Compression, Layout, Ledger, Lsn, ObjectId, PageId, PageKind, Record, ShardId, ZoneId};
+use crate::format::{Layout, Ledger, Lsn, ObjectId, PageId, PageKind, Record, ShardId, ZoneId};
 use crate::log::Log;
-use crate::policy::{Cleaning, Placement, Placer};
+use crate::policy::Placer;
 use crate::reactor::{Reactor, Signal, Time};
+use crate::zones::{Zone, Zones};
 
 /// What a store is made of.
 pub struct Setting {

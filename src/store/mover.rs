@@ -7,10 +7,10 @@ use std::time::Duration;
 use rustc_hash::FxHashSet;
 
 use super::{MapPage, Page, Placed, Sealed, Store};
+use crate::base::error::{Error, Result};
 use crate::cache::{Cache, Taken};
-use crate::device::{Cause, Class};
-use crate::error::{Error, Result};
 use crate::format::{Entry, PageId, PageKind, SLOT_BYTES};
+use crate::zones::{Cause, Class};
 
 /// How many pages are published at once, as each may need a map page of its own.
 const PUBLISH_PAGES: usize = 256;

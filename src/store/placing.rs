@@ -4,10 +4,10 @@ use std::borrow::Borrow;
 
 use super::pack::pack;
 use super::{Sealed, Store};
-use crate::device::Class;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::{History, Hotness, PageId, PageKind, Record, SLOT_BYTES, node};
 use crate::policy::{Choice, Now, Write};
+use crate::zones::Class;
 
 /// Is told of each new version of a user's page, and with no hotness of each such page that is unmapped.
 pub type Observer = Box<dyn Fn(PageId, Option<Hotness>)>;
@@ -23,7 +23,6 @@ pub(super) struct Load {
 
 impl Store {
     /// For benchmarks, which record traces.
-    #[cfg(feature = "spdk")]
     pub fn observe(&self, observer: Observer) {
         self.observer.replace(Some(observer));
     }

@@ -3,9 +3,9 @@
 use std::rc::Rc;
 
 use super::{Sealed, Store};
-use crate::device::Zone;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::{Entry, PageId, SLOT_BYTES};
+use crate::zones::Zone;
 
 /// How often each copy is read before a page counts as damaged.
 const READ_ATTEMPTS: u32 = 2;

@@ -4,7 +4,7 @@
 //! spared by the commit that points to it.
 
 use super::{Edit, Placed, Store};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::{PageId, PageKind, PageRange, Record};
 use crate::reactor::yield_now;
 

@@ -10,9 +10,10 @@ use futures_util::future::join_all;
 use rustc_hash::FxHashMap;
 
 use super::{Setting, Store};
-use crate::device::Zone;
-use crate::error::Result;
-use crate::format::{Layout, Ledger, Linking, LogHead, Lsn, Malformed, Mapping, PageId, PageKind, Record, Target};
+use crate::base::bytes::Malformed;
+use crate::base::error::Result;
+use crate::format::{Layout, Ledger, Linking, LogHead, Lsn, Mapping, PageId, PageKind, Record, Target};
+use crate::zones::Zone;
 
 /// How many map pages are read at once.
 const READ_AHEAD: usize = 64;

@@ -4,10 +4,10 @@
 //! map decides what is live, and the ledger's count whether a zone is empty, so a lost summary loses no data.
 
 use super::{Copies, Store};
-use crate::device::{Cause, Class};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::summary::{self, ContentId};
 use crate::format::{PageId, Record, ZoneId};
+use crate::zones::{Cause, Class};
 
 /// Summaries are written when this many pages have been published, so that they fill their slots.
 const BATCH_CONTENTS: usize = 6 * summary::CAPACITY;

@@ -6,9 +6,9 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use crate::device::{Allocator, Cause, Space, Zone};
 use crate::format::{Group, SLOT_BYTES, ZoneId, ZoneLabel};
 use crate::policy::{Before, Clean, Decay, Greedy, Unit};
+use crate::zones::{Allocator, Cause, Space, Zone};
 
 /// How many zones the cursor passes for each round, which cleans 1,024 slots or one zone, whichever is more.
 const SWEEP: usize = 256;

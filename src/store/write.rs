@@ -8,10 +8,10 @@ use futures_util::future::join_all;
 
 use super::placing::{Load, loads};
 use super::{Adopted, Sealed, Store};
+use crate::base::error::Result;
 use crate::cache::{Cache, Taken, Weigh};
-use crate::device::{Cause, Class, Extent, Payload};
-use crate::error::Result;
 use crate::format::{Entry, History, Location, Lsn, Mapping, PageId, Record, SLOT_BYTES, Seal, stamp};
+use crate::zones::{Cause, Class, Extent, Payload};
 
 /// Sizes after compression are counted in this many equal steps.
 pub const SIZE_CLASSES: usize = 16;

@@ -3,7 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::Blocks;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::{Link, PageId, PageKind, PageRange, ShardId};
 
 /// Sums that are zero if all agree. Each link adds a hash of what it names, and what is named takes it away again.

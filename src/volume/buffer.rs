@@ -10,11 +10,11 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::Layers;
-use crate::device::{Cause, Class};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::{PageId, Target};
 use crate::reactor::{Signal, Time};
 use crate::store::{Edit, Sealed, Store};
+use crate::zones::{Cause, Class};
 
 const BATCH_BYTES: usize = 256 << 10;
 const BATCH_BLOCKS: usize = 512;

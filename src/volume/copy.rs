@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 
 use super::Blocks;
 use super::loans::Found;
-use crate::error::{Error, Result, check_limit};
+use crate::base::error::{Error, Result, check_limit};
 use crate::format::{Link, ObjectId, PageId, PageKind, PageRange, ShardId};
 use crate::store::{Edit, Kept};
 

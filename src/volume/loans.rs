@@ -13,7 +13,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::Blocks;
-use crate::error::Result;
+use crate::base::error::{Error, Result};
 use crate::format::{Link, ObjectId, PageId, PageRange, SLOT_BYTES, ShardId, Target};
 use crate::reactor::yield_now;
 
@@ -50,7 +50,7 @@ impl Blocks {
         }
         match self.peers.get(usize::from(shard.0)) {
             Some(peer) => peer.call(work).await,
-            None => Err(crate::Error::damaged(format!("a link in shard {}", self.shard.0), "it names no shard")),
+            None => Err(Error::damaged(format!("a link in shard {}", self.shard.0), "it names no shard")),
         }
     }
 

@@ -21,7 +21,7 @@ pub use layers::Layers;
 use order::{Order, Turn};
 pub use stripes::{Piece, Stripes};
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::{Link, ObjectId, PageId, PageKind, PageRange, SLOT_BYTES, Shape, ShardId, Target};
 use crate::reactor::{Mailbox, Reactor, Semaphore};
 use crate::store::{Copies, Edit, Sealed, Store};

@@ -4,7 +4,7 @@
 use std::rc::Rc;
 
 use super::{Blocks, Run, block_id};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::{Link, ObjectId, PageId, PageRange, ShardId, Target};
 use crate::reactor::yield_now;
 use crate::store::Edit;

@@ -1,6 +1,6 @@
 //! The NVMe Key Value command set, and the requests that our two vendor commands carry. `docs/kv.md` has the bytes.
 
-use crate::format::bytes::{Decoded, Malformed, Reader, Writer, ensure};
+use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 
 pub const STORE: u8 = 0x01;
 pub const RETRIEVE: u8 = 0x02;

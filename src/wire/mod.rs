@@ -1,9 +1,6 @@
 //! What the target and the client must agree on: the key-value commands, and the form of secrets. It does no I/O on
 //! the network and needs nothing of SPDK.
 
-// Without the target, only the client's half is used.
-#![cfg_attr(not(feature = "spdk"), allow(dead_code))]
-
 pub mod kv;
 mod secret;
 

@@ -8,8 +8,8 @@ use std::path::Path;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use crate::config::decode_text;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::text;
 
 /// Several times the longest secret in UTF-16.
 const MAX_FILE_BYTES: u64 = 1024;
@@ -42,7 +42,7 @@ impl Secret {
         if mode & 0o007 != 0 {
             return Err(wrong("every user has access to this secret; run `chmod o= FILE` on it".into()));
         }
-        let text = decode_text(&bytes).unwrap_or_default();
+        let text = text::decode(&bytes).unwrap_or_default();
         Self::parse(text.trim_start_matches('\u{feff}').trim(), purpose).map_err(|why| {
             let tool = if purpose == Purpose::Tls { "gen-tls-key" } else { "gen-dhchap-key" };
             wrong(format!("{why}; the file must hold the one line that `nvme {tool}` prints"))

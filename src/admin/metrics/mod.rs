@@ -9,7 +9,7 @@ use rustix::net::{Shutdown, shutdown};
 
 use super::listener::{Client, Listener};
 use super::socket;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::monitor::Gauge;
 
 /// For the request's first line, which is all that counts.

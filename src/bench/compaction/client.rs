@@ -3,9 +3,9 @@
 use fastrand::Rng;
 
 use super::options::{Load, Options};
+use crate::base::error::{Error, Result};
 use crate::bench::ycsb::mix;
 use crate::bench::zipf::Zipf;
-use crate::error::{Error, Result};
 use crate::pool::Table;
 
 const KEY_BYTES: usize = 16;

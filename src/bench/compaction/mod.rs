@@ -15,12 +15,14 @@ use options::Load;
 pub use options::Options;
 use report::{Report, Rest, Writes};
 
-use super::progress::Progress;
 use super::ratio;
 use super::ycsb::{Drive, Reading, start_scratch};
-use crate::config::{Config, DeviceConfig, DeviceKind, TableConfig, show_size};
-use crate::error::{Error, Result};
-use crate::format::{Engine, SLOT_BYTES};
+use crate::base::error::{Error, Result};
+use crate::base::options::Engine;
+use crate::base::progress::Progress;
+use crate::base::size::show_size;
+use crate::config::{Config, DeviceConfig, DeviceKind, TableConfig};
+use crate::format::SLOT_BYTES;
 use crate::pool::{Durability, FormatOptions, Needs, Pool, Status, flash_options};
 
 const LEAST_DRIVE_BYTES: u64 = 128 << 20;

@@ -3,10 +3,10 @@
 use clap::{ValueEnum, value_parser};
 use serde::Serialize;
 
+use crate::base::options::{Compression, Remap};
+use crate::base::size::parse_size;
 use crate::bench::within;
 use crate::bench::ycsb::{Drive, codec};
-use crate::config::{Compression, parse_size};
-use crate::lsm::Remap;
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Options {

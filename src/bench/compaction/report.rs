@@ -5,9 +5,9 @@ use std::fmt::{self, Display, Formatter};
 use serde::Serialize;
 
 use super::options::Options;
+use crate::base::size::show_size;
 use crate::bench::cost::known;
 use crate::bench::{flags, ratio};
-use crate::config::show_size;
 use crate::lsm::LevelStatus;
 use crate::pool::{Status, WriteStatus};
 

@@ -17,9 +17,9 @@ use futures_lite::future::block_on;
 use pages::Pages;
 use region::Region;
 
+use crate::base::error::Result;
 use crate::config::Config;
 use crate::device::Device;
-use crate::error::Result;
 use crate::format::SLOT_BYTES;
 use crate::pool::{DeviceStatus, Pool, Runtime, Status};
 use crate::shard::{Shard, default_log_slots};

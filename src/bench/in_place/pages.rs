@@ -11,8 +11,8 @@ use futures_util::future::{FutureExt, LocalBoxFuture, join_all};
 use rustc_hash::FxHashMap;
 
 use super::{InPlace, SLOT};
+use crate::base::error::{Error, Result};
 use crate::device::{Command, Drive, Health};
-use crate::error::{Error, Result};
 use crate::format::{PageId, SLOT_BYTES, Slot};
 use crate::reactor::{Reactor, Semaphore};
 use crate::store::{BATCH_PAGES, Homes};

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::base::error::Result;
 use crate::device::{Device, Geometry, Kind, Queue, Wear};
-use crate::error::Result;
 
 pub struct Region {
     pub device: Arc<dyn Device>,

@@ -20,11 +20,11 @@ use report::{Reading, Report};
 use rig::Rig;
 use source::Foresight;
 
-use super::progress::Progress;
 use super::trace::Trace;
-use crate::config::Placement;
+use crate::base::error::{Error, Result};
+use crate::base::options::Placement;
+use crate::base::progress::Progress;
 use crate::device::model::FlashOptions;
-use crate::error::{Error, Result};
 use crate::format::SLOT_BYTES;
 use crate::pool::flash_options;
 

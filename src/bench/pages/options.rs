@@ -5,11 +5,13 @@ use serde::Serialize;
 
 use super::skew::Skew;
 use super::source::{ExactMdc, Foresight};
+use crate::base::options::{Cleaning, Placement};
+use crate::base::size::parse_size;
 use crate::bench::policies::{Named, named};
 use crate::bench::{Log, Shaping, within};
-use crate::config::{Cleaning, DeviceKind, ModelDrive, Placement, parse_size};
-use crate::device::Streams;
+use crate::config::{DeviceKind, ModelDrive};
 use crate::policy::Clean;
+use crate::zones::Streams;
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Options {

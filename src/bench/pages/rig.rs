@@ -12,14 +12,15 @@ use super::options::{Drive, Options};
 use super::shard::{Shard, Tally};
 use super::skew::Pattern;
 use super::source::Source;
+use crate::base::error::{Error, Result};
 use crate::bench::Log;
 use crate::bench::trace::Trace;
 use crate::device::model::{FlashOptions, Model, ModelOptions};
-use crate::device::{Allocator, Anchors, Budget, Cause, Class, Command, Groups, Kind, Space, Wear};
-use crate::error::{Error, Result};
+use crate::device::{Command, Kind, Wear};
 use crate::format::{Anchor, AppendPosition, Epoch, Layout, Media, SLOT_BYTES, Slot, Superblock, ZoneId};
 use crate::pool::WriteStatus;
 use crate::shard::{self, FormatRequest, Member, Members, Site};
+use crate::zones::{Allocator, Anchors, Budget, Cause, Class, Groups, Space};
 
 const SLOT: u64 = SLOT_BYTES as u64;
 /// For each shard, the steps without a user's write after which there will never be one.

@@ -13,10 +13,11 @@ use rustc_hash::FxHashMap;
 
 use super::options::Options;
 use super::source::{Foresight, Source};
-use crate::device::{Allocator, Cause, Claim, Class, Drive, Space, Zone};
+use crate::device::Drive;
 use crate::format::{History, SLOT_BYTES, ZoneId, ZoneLabel, stamp};
 use crate::policy::{Now, Placer, Write};
 use crate::store::{BATCH_PAGES, Candidate, Victims, credit_progress};
+use crate::zones::{Allocator, Cause, Claim, Class, Space, Zone};
 
 const UNMAPPED: Home = Home { zone: ZoneId(u32::MAX), offset: 0, stamp: 0 };
 /// How many of its turns a cleaner that has found no victim lets pass.

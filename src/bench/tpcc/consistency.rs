@@ -10,9 +10,10 @@ use serde::Serialize;
 use zerocopy::FromBytes;
 
 use super::random::delivered_at_first;
-use super::schema::{Customer, DISTRICTS, District, History, Key, Order, OrderLine, Stock, Tables, Warehouse};
-use super::schema::{decode, last_id};
-use crate::error::{Error, Result};
+use super::schema::{
+    Customer, DISTRICTS, District, History, Key, Order, OrderLine, Stock, Tables, Warehouse, decode, last_id,
+};
+use crate::base::error::{Error, Result};
 use crate::pool::Table;
 
 #[derive(Debug, Default, Serialize)]

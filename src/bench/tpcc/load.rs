@@ -4,7 +4,7 @@ use zerocopy::IntoBytes;
 
 use super::random::{Random, delivered_at_first, last_name};
 use super::schema::{Customer, DISTRICTS, District, History, Item, Key, Order, OrderLine, Stock, Tables, Warehouse};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::pool::{Batch, Table};
 
 /// The date of all that is loaded. Terminals count on from it.

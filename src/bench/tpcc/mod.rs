@@ -26,8 +26,9 @@ use super::Log;
 use super::in_place::InPlace;
 use super::trace::Recorder;
 use super::ycsb::{Drive, Engine, default_cores};
-use crate::config::{Config, show_size};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::size::show_size;
+use crate::config::Config;
 use crate::pool::Pool;
 
 /// The bytes of full B-tree pages that the items and one warehouse take at full scale, and that a transaction adds. They

@@ -3,10 +3,11 @@
 use clap::{ValueEnum, value_parser};
 use serde::Serialize;
 
+use crate::base::options::Compression;
+use crate::base::size::parse_size;
 use crate::bench::policies::Policies;
 use crate::bench::ycsb::{Commits, Drive, Engine, codec};
 use crate::bench::{Hold, Log, Shaping, within};
-use crate::config::{Compression, parse_size};
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Options {

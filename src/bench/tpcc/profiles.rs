@@ -8,9 +8,10 @@ use futures_util::future::try_join_all;
 use zerocopy::IntoBytes;
 
 use super::random::padded;
-use super::schema::{Customer, DISTRICTS, District, History, Item, Key, Order, OrderLine, Stock, Tables, Warehouse};
-use super::schema::{decode, last_id};
-use crate::error::Error;
+use super::schema::{
+    Customer, DISTRICTS, District, History, Item, Key, Order, OrderLine, Stock, Tables, Warehouse, decode, last_id,
+};
+use crate::base::error::Error;
 use crate::pool::Transaction;
 
 pub enum Input {

@@ -8,10 +8,11 @@ use serde::Serialize;
 use super::consistency::Verdict;
 use super::options::Options;
 use super::terminal::{Mix, Tally};
+use crate::base::error::{Error, Result};
+use crate::base::size::show_size;
 use crate::bench::cost::{Cost, known};
 use crate::bench::ycsb::Reading;
 use crate::bench::{flags, ratio};
-use crate::config::show_size;
 use crate::pool::Layout;
 use crate::shard::PageWrites;
 
@@ -162,9 +163,9 @@ impl Display for Report {
 
 impl Report {
     /// For the exit status.
-    pub fn check(&self) -> crate::Result<()> {
+    pub fn check(&self) -> Result<()> {
         let failed: Vec<_> = self.verdict.violations.keys().copied().collect();
         let why = format!("these conditions fail: {}", failed.join(", "));
-        if self.verdict.consistent { Ok(()) } else { Err(crate::Error::damaged("the TPC-C database", why)) }
+        if self.verdict.consistent { Ok(()) } else { Err(Error::damaged("the TPC-C database", why)) }
     }
 }

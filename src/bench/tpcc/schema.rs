@@ -4,8 +4,8 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use crate::base::error::{Error, Result};
 use crate::config::TableConfig;
-use crate::error::{Error, Result};
 use crate::pool::{Durability, Pool, Table};
 
 pub const DISTRICTS: u8 = 10;

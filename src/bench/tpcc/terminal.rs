@@ -10,7 +10,7 @@ use super::load::FIRST_DATE;
 use super::profiles::{Input, KnownBy, Line, Profile, Stop, Who};
 use super::random::Random;
 use super::schema::{DISTRICTS, Key, Tables};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::pool::{Durability, Pool, Transaction};
 
 /// How many transactions of each kind have ended.

@@ -12,7 +12,7 @@ use layouts::Layout;
 pub use record::Recorder;
 use rustc_hash::FxHashMap;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::Hotness;
 
 /// A replay takes up to 150 bytes for each.

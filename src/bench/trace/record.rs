@@ -13,7 +13,7 @@ use crossbeam_queue::SegQueue;
 use futures_lite::future::block_on;
 
 use super::layouts::PAGE_COLUMNS;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::{Hotness, PageId};
 use crate::pool::Pool;
 use crate::shard::Shard;

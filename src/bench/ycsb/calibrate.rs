@@ -5,9 +5,9 @@
 use super::options::{Commits, Drive, Engine, Options};
 use super::records::LEAST_NOISE;
 use super::scratch::{Scratch, Sizes};
+use crate::base::error::Result;
+use crate::base::options::Compression;
 use crate::bench::Log;
-use crate::config::Compression;
-use crate::error::Result;
 use crate::pool::Needs;
 
 /// Leaves after compression over leaves before, in the paper that set out the page store's design.

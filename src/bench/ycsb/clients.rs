@@ -15,8 +15,8 @@ use hdrhistogram::Histogram;
 use super::history::History;
 use super::records::{KEY_BYTES, Records, mix};
 use super::workload::{Operation, Workload};
+use crate::base::error::{Error, Result};
 use crate::bench::zipf::Zipf;
-use crate::error::{Error, Result};
 use crate::pool::Table;
 use crate::reactor::{Core, yield_now};
 

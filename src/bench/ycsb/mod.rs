@@ -26,11 +26,12 @@ use scratch::{Scratch, Sizes};
 use workload::Workload;
 
 use super::in_place::InPlace;
-use super::progress::Progress;
 use super::trace::Recorder;
 use super::{Log, resident};
-use crate::config::{DeviceKind, show_size};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::progress::Progress;
+use crate::base::size::show_size;
+use crate::config::DeviceKind;
 use crate::format::SLOT_BYTES;
 use crate::pool::{Needs, Pool, flash_options};
 

@@ -8,9 +8,11 @@ use serde::Serialize;
 
 use super::records::{Keys, LEAST_NOISE};
 use super::workload::Workload;
+use crate::base::options::Compression;
+use crate::base::size::parse_size;
 use crate::bench::policies::Policies;
 use crate::bench::{Hold, Log, Shaping, within};
-use crate::config::{Compression, DeviceKind, ModelDrive, TableConfig, allowed_cores, parse_size};
+use crate::config::{DeviceKind, ModelDrive, TableConfig, allowed_cores};
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Options {
@@ -120,7 +122,8 @@ pub enum Engine {
 
 impl Engine {
     pub fn table(self, name: &str) -> TableConfig {
-        let engine = if self == Self::Lsm { crate::Engine::Lsm } else { crate::Engine::BTree };
+        let engine =
+            if self == Self::Lsm { crate::base::options::Engine::Lsm } else { crate::base::options::Engine::BTree };
         TableConfig { engine, ..TableConfig::new(name) }
     }
 }

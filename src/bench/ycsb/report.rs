@@ -8,9 +8,9 @@ use serde::Serialize;
 use super::clients::Tally;
 use super::options::Options;
 use super::scratch::Reading;
+use crate::base::size::show_size;
 use crate::bench::cost::{Cost, known};
 use crate::bench::flags;
-use crate::config::show_size;
 use crate::pool::Layout;
 
 #[derive(Debug, Serialize)]

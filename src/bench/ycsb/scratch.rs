@@ -9,11 +9,11 @@ use super::clients::{Clients, Job};
 use super::history::History;
 use super::options::{Commits, Engine, Options};
 use super::records::Records;
+use crate::base::error::{Error, Result};
 use crate::bench::in_place::InPlace;
 use crate::bench::zipf::Zipf;
 use crate::bench::{Hold, Log};
 use crate::config::{Config, DeviceConfig, DeviceKind, Role, allowed_cores};
-use crate::error::{Error, Result};
 use crate::pool::{Durability, FormatOptions, Layout, Needs, ObjectStatus, Pool, Runtime, Status};
 
 const TABLE: &str = "usertable";

@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use text::Text;
 
-use super::{ConfigFile, Output};
+use super::ConfigFile;
+use super::output::Output;
 use crate::admin::{self, Request};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::monitor::Report;
 
 #[derive(clap::Args)]

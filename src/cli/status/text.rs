@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use crate::config::show_size;
+use crate::base::size::show_size;
 use crate::monitor::{Health, Life, Percentiles, Report};
 use crate::pool::{DeviceStatus, ObjectStatus, Status};
 

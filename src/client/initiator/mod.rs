@@ -18,7 +18,7 @@ pub use queue::{Command, DEPTH, Queue, Reply};
 use uuid::Uuid;
 
 use super::ClientOptions;
-use crate::error::Result;
+use crate::base::error::Result;
 pub use crate::wire::DISCOVERY_NQN;
 pub use crate::wire::kv::MAX_TRANSFER;
 use crate::wire::{Purpose, Secret, nqn_of};

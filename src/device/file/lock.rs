@@ -13,7 +13,7 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 
 use super::{failed, refuse};
-use crate::error::Result;
+use crate::base::error::Result;
 
 enum Holder {
     Running(u32),

@@ -13,15 +13,15 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
+use queue::FileQueue;
 use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_getfl, fcntl_setfl, fstatvfs, major, minor};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::signature::{HEAD_BYTES, foreign_contents};
 use super::{Device, Geometry, Kind, Queue};
-use crate::config::show_size;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::size::show_size;
 use crate::format::SLOT_BYTES;
-use queue::FileQueue;
 
 /// 1 MiB. The kernel splits what the drive cannot take at once.
 const MAX_WRITE: u32 = 256;

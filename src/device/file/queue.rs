@@ -18,8 +18,8 @@ use slab::Slab;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::Handle;
+use crate::base::error::{Error, Result};
 use crate::device::{Buffer, Command, Completion, Fault, QUEUE_DEPTH, Queue, Request};
-use crate::error::{Error, Result};
 use crate::format::SLOT_BYTES;
 
 /// Longer than the kernel's own time-outs and retries, which give a better reason where they apply.

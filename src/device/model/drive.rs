@@ -6,8 +6,8 @@
 use std::ops::Range;
 
 use super::{Flash, ModelOptions};
+use crate::base::error::Result;
 use crate::device::{Command, Fault};
-use crate::error::Result;
 use crate::format::{SLOT_BYTES, Slot};
 
 /// The contents of a slot. The tests' copies of a drive share blocks, so one that is shared is never changed in place.

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use super::page_map::PageMap;
 use super::zones::Zones;
+use crate::base::error::{Error, Result};
 use crate::device::{Command, Fault, Kind, Wear, ZoneReport};
-use crate::error::{Error, Result};
 use crate::format::{SLOT_BYTES, Slot};
 
 /// The shape of a drive. A ZNS drive maps whole zones and never cleans, so it has use only for `slots` and `kind`.

@@ -22,7 +22,7 @@ use self::drive::Drive;
 pub use self::faults::Faults;
 pub use self::flash::{Flash, FlashOptions};
 use super::{Device, Geometry, Queue, Wear, ZoneReport};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 #[derive(Clone, Debug)]
 pub struct ModelOptions {
@@ -73,7 +73,6 @@ impl Model {
     }
 
     /// Lets a benchmark that has no data and no reactor send its commands straight to the translation layer.
-    #[cfg(feature = "spdk")]
     pub fn with_flash<T>(&self, work: impl FnOnce(&mut Flash) -> T) -> T {
         work(&mut self.lock().drive.flash)
     }

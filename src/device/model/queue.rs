@@ -3,8 +3,8 @@
 use std::ops::{Deref, DerefMut, Range};
 
 use super::Model;
+use crate::base::error::Result;
 use crate::device::{Buffer, Completion, Queue, Request};
-use crate::error::Result;
 use crate::format::SLOT_BYTES;
 
 pub struct DirectQueue {

@@ -1,7 +1,7 @@
 //! How users spell a drive's address.
 
 use super::NvmeAddress;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 const LONGEST_NQN: usize = 223;
 

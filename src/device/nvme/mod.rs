@@ -22,7 +22,7 @@ use queue::NvmeQueue;
 use recovery::Drive;
 
 use super::{Device, Geometry, Kind, QUEUE_DEPTH, Queue, Smart, Wear, ZoneReport};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::host::SpdkHost;
 pub use crate::spdk::nvme::Address as NvmeAddress;
 use crate::spdk::nvme::Controller;

@@ -13,8 +13,8 @@ use std::time::{Duration, Instant};
 use super::commands::length;
 use super::identify::Namespace;
 use super::unflushed::Unflushed;
+use crate::base::error::Error;
 use crate::device::Command;
-use crate::error::Error;
 use crate::spdk::nvme::Controller;
 use crate::spdk::{Failure, Status};
 

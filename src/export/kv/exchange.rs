@@ -14,8 +14,8 @@ use rustc_hash::FxHashMap;
 
 use super::Outcome;
 use super::execute::execute;
-use crate::Table;
 use crate::export::service::CoreService;
+use crate::pool::Table;
 use crate::reactor::Task;
 use crate::spdk::target::Connection;
 use crate::spdk::{Command, Status};

@@ -3,15 +3,15 @@
 use std::ops::Bound;
 use std::time::Instant;
 
-use crate::error::Error;
+use crate::base::bytes::Writer;
+use crate::base::error::{Error, Result};
 use crate::export::commands;
 use crate::export::service::CoreService;
-use crate::format::bytes::Writer;
 use crate::monitor::Operation;
+use crate::pool::{Batch, Table};
 use crate::spdk::Status;
 use crate::spdk::target::Io;
 use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Page, Range, Request, SHORT_KEY_BYTES};
-use crate::{Batch, Table};
 
 /// A page ends with the row that takes it to this size, or to this many rows.
 const PAGE_BYTES: usize = MAX_TRANSFER;
@@ -68,7 +68,7 @@ async fn answer(service: &CoreService, table: &Table, request: Request) -> Resul
 }
 
 /// The inner failure is that of the first condition that does not hold.
-async fn write(service: &CoreService, table: &Table, changes: Vec<Change>) -> crate::Result<Result<(), Status>> {
+async fn write(service: &CoreService, table: &Table, changes: Vec<Change>) -> Result<Result<(), Status>> {
     let shard = changes.first().map(|first| table.shard_of(&first.key));
     if changes.iter().all(|change| change.condition == Condition::None && Some(table.shard_of(&change.key)) == shard) {
         let mut batch = Batch::new();
@@ -101,7 +101,7 @@ async fn write(service: &CoreService, table: &Table, changes: Vec<Change>) -> cr
     .await
 }
 
-async fn scan(table: &Table, Range { start, end, reverse, most_rows }: Range) -> crate::Result<Page> {
+async fn scan(table: &Table, Range { start, end, reverse, most_rows }: Range) -> Result<Page> {
     let most_rows = PAGE_ROWS.min(most_rows as usize);
     // Longer bounds would be copied for every shard, and no key tells them apart.
     let cut = |mut key: Vec<u8>| {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{Counts, decode_key, encode_key};
-use crate::format::bytes::{Decoded, Reader, Writer, ensure};
+use crate::base::bytes::{Decoded, Reader, Writer, ensure};
 use crate::format::node::{MAX_KEY_BYTES, Overflow};
 use crate::format::{Intended, SLOT_BYTES};
 

@@ -1,7 +1,7 @@
 //! An index page: all that must be known of some neighbouring blocks to pass over them unread.
 
 use super::{Block, Counts, decode_key, encode_key, filter};
-use crate::format::bytes::{Decoded, Reader, Writer, ensure};
+use crate::base::bytes::{Decoded, Reader, Writer, ensure};
 use crate::format::node::MAX_KEY_BYTES;
 use crate::format::{PageId, SLOT_BYTES};
 

@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::{Counts, decode_key, encode_key, filter, shared_prefix};
+use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use crate::format::PageId;
-use crate::format::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use crate::format::node::MAX_KEY_BYTES;
 
 /// Blocks in key order, and the pages that index them. A merge takes items from its front, so its first block

@@ -12,7 +12,7 @@ pub use index::{Fence, Index};
 pub use manifest::{Listed, Run, Scar};
 
 use super::PageId;
-use super::bytes::{Decoded, Reader, Writer, ensure};
+use crate::base::bytes::{Decoded, Reader, Writer, ensure};
 
 /// What some items amount to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, chown};
 use rustix::fs::OFlags;
 
 use super::{HUGEPAGE_FOLDER, Machine, PciDrive, VFIO, pci, refuse};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// A user who is to drive the drive.
 #[derive(Clone, Copy)]

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::{Machine, VFIO, pci, refuse};
-use crate::error::Result;
+use crate::base::error::Result;
 
 const NVME_CLASS: &str = "0x010802";
 /// The kernel's own NVMe target, which claims no device that it exports.

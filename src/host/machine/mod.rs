@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 
 pub use drives::PciDrive;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 const VFIO: &str = "vfio-pci";
 /// In a hugetlbfs, for a user who may not write to its top.

@@ -6,8 +6,8 @@ use rustix::fs::{Access, access};
 use rustix::process::{Resource, geteuid, getrlimit};
 
 use super::{HUGEPAGE_FOLDER, Machine, VFIO, pci, refuse};
-use crate::error::Result;
-use crate::memory::figure;
+use crate::base::error::Result;
+use crate::base::memory::figure;
 
 impl Machine {
     /// Each need by its name, with what was found, or else the remedy.

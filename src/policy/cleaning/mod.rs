@@ -11,7 +11,7 @@ mod observed;
 pub use decay::Decay;
 pub use greedy::Greedy;
 
-use super::Cleaning;
+use crate::base::options::Cleaning;
 
 /// A zone or a group that is neither full nor empty.
 #[derive(Clone, Copy, Debug)]

@@ -66,7 +66,6 @@ impl Learner {
     }
 
     /// How many of its verdicts have turned out wrong, and how many right.
-    #[cfg(feature = "spdk")]
     pub fn tests(&self) -> [u64; 2] {
         self.tests
     }

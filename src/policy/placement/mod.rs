@@ -12,7 +12,8 @@ mod single;
 mod two_regions;
 mod warcip;
 
-use super::{Now, Placement, Setting};
+use super::{Now, Setting};
+use crate::base::options::Placement;
 use crate::format::{History, PageId};
 
 /// All that is known of a page that is about to be written.

@@ -18,8 +18,8 @@ pub use scan::TransactionScan;
 use super::catalog::Kind;
 use super::table::{check_key, check_value};
 use super::{Batch, Durability, Pool, Table};
+use crate::base::error::{Error, Result, check_limit};
 use crate::btree::{KeyRange, Update};
-use crate::error::{Error, Result, check_limit};
 use crate::format::ObjectId;
 use crate::shard::{Part, Refusal, Row, Shards};
 

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Transaction;
+use crate::base::error::Error;
 use crate::btree::Update;
-use crate::error::Error;
 use crate::pool::{Durability, Pool};
 use crate::shard::Part;
 

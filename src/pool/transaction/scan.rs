@@ -3,8 +3,8 @@
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use super::{Scanned, Transaction};
+use crate::base::error::{Result, check_limit};
 use crate::btree::KeyRange;
-use crate::error::{Result, check_limit};
 use crate::pool::Scan;
 use crate::shard::Row;
 

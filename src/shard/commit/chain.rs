@@ -9,8 +9,8 @@ use futures_channel::oneshot;
 use futures_util::future::{LocalBoxFuture, join};
 
 use super::Part;
+use crate::base::error::{Error, Result};
 use crate::btree::Staged;
-use crate::error::{Error, Result};
 use crate::format::{ObjectId, Record, Vote};
 use crate::shard::{Shard, Shards};
 
@@ -131,7 +131,7 @@ impl Shard {
         if !votes.is_empty() {
             self.journal(&Record::Decided((&votes).into()));
             #[cfg(test)]
-            crate::simulation::Mark::Decided.hit();
+            crate::base::marks::Mark::Decided.hit();
         }
         drop(held);
         self.or_stop(self.trees.merge(shrunk).await).await;
@@ -148,7 +148,7 @@ impl Shard {
         self.validate(&part).await?;
         #[cfg(test)]
         if baton.writes {
-            crate::simulation::Mark::ReadsConfirmed.hit();
+            crate::base::marks::Mark::ReadsConfirmed.hit();
         }
         // The last shard's validation is the transaction's moment, so it has nothing left to protect.
         let _held = (!baton.rest.is_empty()).then_some(held);

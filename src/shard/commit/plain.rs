@@ -4,8 +4,8 @@
 use std::rc::Rc;
 
 use super::Part;
+use crate::base::error::Result;
 use crate::btree::{KeyRange, Reader, Rows, Update, Wanted};
-use crate::error::Result;
 use crate::format::ObjectId;
 use crate::shard::Shard;
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use crate::base::error::Result;
 use crate::btree::{Shrunk, Staged, Update};
-use crate::error::Result;
 use crate::format::{Intended, Intent, Lsn, PartId, Record, Vote};
 use crate::shard::Shard;
 
@@ -25,7 +25,7 @@ impl Shard {
         let records = self.commits.journal.borrow().records_before(redo);
         #[cfg(test)]
         if matches!(records.first(), Some(Record::Prepared { .. })) {
-            crate::simulation::Mark::Carried.hit();
+            crate::base::marks::Mark::Carried.hit();
         }
         records.iter().for_each(|record| self.journal(record));
     }
@@ -57,7 +57,7 @@ impl Shard {
         commits.unsettled.borrow_mut().insert(part, None);
         self.journal(&Record::Prepared { part, intents: staged.iter().flat_map(Staged::intents).collect() });
         #[cfg(test)]
-        crate::simulation::Mark::Prepared.hit();
+        crate::base::marks::Mark::Prepared.hit();
         Vote { shard: commits.shard, part, settled }
     }
 
@@ -65,7 +65,7 @@ impl Shard {
     pub(super) async fn finish<'a>(&self, part: PartId, staged: &[Staged<'a>]) -> Result<Shrunk<'a>> {
         #[cfg(test)]
         if !staged.is_empty() {
-            crate::simulation::Mark::Finishing.hit();
+            crate::base::marks::Mark::Finishing.hit();
         }
         let mut tries = 0;
         let loaded = loop {
@@ -128,8 +128,8 @@ impl Shard {
         for ((part, _), staged) in in_doubt.iter().zip(&staged) {
             #[cfg(test)]
             match staged.is_empty() {
-                true => crate::simulation::Mark::InDoubtDropped.hit(),
-                false => crate::simulation::Mark::InDoubtApplied.hit(),
+                true => crate::base::marks::Mark::InDoubtDropped.hit(),
+                false => crate::base::marks::Mark::InDoubtApplied.hit(),
             }
             self.trees.merge(self.finish(*part, staged).await?).await?;
         }

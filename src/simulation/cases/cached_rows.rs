@@ -1,7 +1,7 @@
 //! Rows that are cached without their leaves: what that saves, and that none outlives its value.
 
 use super::*;
-use crate::simulation::Mark;
+use crate::base::marks::Mark;
 
 const LEN: usize = 100;
 

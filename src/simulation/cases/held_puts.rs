@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::*;
-use crate::simulation::Mark;
+use crate::base::marks::Mark;
 
 const KEYS: u64 = 12_000;
 const LEN: usize = 100;

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use super::*;
 use crate::config::{Config, DeviceConfig, DeviceKind};
 use crate::device::model::{FlashOptions, Model, ModelOptions};
-use crate::device::{Device, Geometry, Kind, Plan, Wishes};
+use crate::device::{Device, Geometry, Kind};
 use crate::pool::{self, FormatOptions};
 use crate::shard::{Member, Members};
 use crate::simulation::world::World;
+use crate::zones::{Plan, Wishes};
 
 const UNIT: u64 = 1024;
 const FDP: Kind = Kind::Fdp { unit: UNIT, handles: 8 };

@@ -6,10 +6,11 @@ use std::time::Duration;
 use futures_lite::future::zip;
 
 use super::*;
+use crate::base::marks::Mark;
+use crate::base::options::Remap;
 use crate::device::model::{Faults, Model};
 use crate::format::Slot;
-use crate::lsm::{LevelStatus, Remap, Tuning};
-use crate::simulation::Mark;
+use crate::lsm::{LevelStatus, Tuning};
 
 fn lsm(remap: Remap, memtable: u64, spare_bytes: u64) -> Case {
     let mut scenario = Scenario::plain(Drive::Zns, 1);

@@ -19,9 +19,10 @@ use fastrand::Rng;
 use super::data;
 use super::rig::Rig;
 use super::scenario::{Drive, Scenario};
+use crate::base::error::{Error, Result};
+use crate::base::options::Engine;
 use crate::config::{TableConfig, VolumeConfig};
-use crate::error::{Error, Result};
-use crate::format::{Engine, ObjectId, PageId, PageKind};
+use crate::format::{ObjectId, PageId, PageKind};
 use crate::pool::{Durability, Pool, Status, Table, Volume};
 use crate::shard::Shard;
 

@@ -8,10 +8,10 @@ use futures_util::future::join_all;
 
 use super::*;
 use crate::device::model::Faults;
-use crate::device::{Cause, Class};
 use crate::format::Lsn;
 use crate::pool::Lost;
 use crate::shard::Hold;
+use crate::zones::{Cause, Class};
 
 const CHUNKS: u64 = 16;
 

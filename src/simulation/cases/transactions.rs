@@ -3,8 +3,8 @@
 use futures_util::future::{join, join_all};
 
 use super::*;
+use crate::base::marks::Mark;
 use crate::pool::Transaction;
-use crate::simulation::Mark;
 
 /// Enough for every shard to have some.
 const KEYS: u64 = 12;

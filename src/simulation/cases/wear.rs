@@ -1,7 +1,7 @@
 //! The whole engine, with its log, map and anchors on the same drive, leaves the drive nothing to move.
 
 use super::*;
-use crate::device::Nowa;
+use crate::base::options::Nowa;
 
 /// Writes the drive's size five times, four fifths of it to a fifth of the blocks. Returns the drive's own write
 /// amplification over the last two.

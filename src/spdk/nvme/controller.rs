@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 
 use super::pair::Socket;
 use super::{Address, Outcome, QueuePair, Reply, collecting, completed};
-use crate::spdk::{Command, Environment, Failure, Memory, Result, check, log, set_text, sys};
-use crate::spdk::{tcp_transport_id, transport_id};
+use crate::spdk::{
+    Command, Environment, Failure, Memory, Result, check, log, set_text, sys, tcp_transport_id, transport_id,
+};
 
 const EAGAIN: i32 = 11;
 const ENXIO: i32 = 6;

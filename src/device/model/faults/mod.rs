@@ -19,7 +19,7 @@ use self::damage::Surface;
 pub use self::queue::FaultyQueue;
 use super::drive::Drive;
 use super::{Model, State};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// The chance of each fault, from 0 to 1 for each command that it can strike. The default is no faults.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -4,9 +4,9 @@
 use std::collections::BTreeMap;
 
 use super::commands::Finished;
+use crate::base::error::Result;
 use crate::device::model::{Model, State, queue};
 use crate::device::{Buffer, Command, Completion, Fault, QUEUE_DEPTH, Queue, Request};
-use crate::error::Result;
 use crate::format::SLOT_BYTES;
 
 pub struct FaultyQueue {

@@ -33,7 +33,14 @@ fn in_guest(addresses: Vec<String>) {
     set("/proc/sys/vm/nr_hugepages", "2");
     assert!(refusal().contains("of hugepages and 4 MiB are free"), "{}", refusal());
     set("/proc/sys/vm/nr_hugepages", "64");
-    let crowded = SpdkHost::start(&HostOptions { pci_queues: 32, ..options.clone() }).err().unwrap().to_string();
+    let crowded = SpdkHost::start(&HostOptions {
+        pci_queues: 32,
+        queue_buffer_bytes: crate::device::Drive::BUFFER_BYTES,
+        ..options.clone()
+    })
+    .err()
+    .unwrap()
+    .to_string();
     assert!(crowded.contains("of hugepages and 128 MiB are free"), "{crowded}");
 
     let host = SpdkHost::start(&options).unwrap();

@@ -1,6 +1,7 @@
 //! Chooses how a device is cut into zones, and says why.
 
-use super::{Geometry, Kind, Streams};
+use super::Streams;
+use crate::device::{Geometry, Kind};
 use crate::format::{Layout, Location, Media, PageId, SLOT_BYTES};
 
 /// The largest zone that we choose by ourselves: 64 MiB. Recovery reads the log's last zone whole.

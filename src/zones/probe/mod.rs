@@ -13,8 +13,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{Buffer, Command, Completion, Device, Fault, Kind, Queue, Request};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::size::show_size;
+use crate::device::{Buffer, Command, Completion, Device, Fault, Kind, Queue, Request};
 use crate::format::{SLOT_BYTES, Slot};
 
 /// 64 GiB. Units of 4 to just over 16 GB have been reported.
@@ -84,7 +85,9 @@ impl Trial {
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
-            Self::Unit(slots) => write!(f, "the cleaning unit is at most {}", crate::config::show_size(bytes(slots))),
+            Self::Unit(slots) => {
+                write!(f, "the cleaning unit is at most {}", show_size(bytes(slots)))
+            }
             Self::NeverCleans => f.write_str(
                 "found no cleaning unit: no zone size made the drive move data, so its unit is no larger than the \
                  smallest size tried, or a third or more of its flash is spare",

@@ -1,6 +1,11 @@
-//! Byte counts as people write and read them. Every unit is a power of 1024.
+//! The sizes that every layer agrees on, and byte counts as people write and read them. Every unit is a power of 1024.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+
+/// The unit of every transfer, and the most that a page holds before compression.
+pub const SLOT_BYTES: usize = 4096;
+/// The most shards that a pool can have.
+pub const MAX_SHARDS: u16 = 256;
 
 const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 

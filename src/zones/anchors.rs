@@ -7,8 +7,9 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::{Cause, Command, Drive, Fault, Kind, Space, ZoneReport};
-use crate::error::{Error, Result, check_limit};
+use super::{Cause, Space};
+use crate::base::error::{Error, Result, check_limit};
+use crate::device::{Command, Drive, Fault, Kind, ZoneReport};
 use crate::format::{Anchor, Layout, LogHead, Media, NoAnchor, SLOT_BYTES, Slot, ZoneId};
 use crate::reactor::Semaphore;
 

@@ -8,9 +8,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Space;
 use super::bursts::Bursts;
 use super::space::Event;
-use super::{Nowa, Space};
+use crate::base::options::Nowa;
 use crate::format::{Group, SLOT_BYTES, ZoneId};
 use crate::policy::{Clean, Decay, Unit};
 

@@ -9,8 +9,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Space;
 use super::space::Event;
-use super::{Command, Space};
+use crate::device::Command;
 use crate::format::{Layout, Media, Slot, ZoneLabel};
 use crate::reactor::Signal;
 

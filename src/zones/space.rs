@@ -9,6 +9,7 @@ use crossbeam_queue::ArrayQueue;
 
 use super::bursts::Gate;
 use super::{Budget, Streams};
+use crate::base::options::Nowa;
 use crate::format::{AppendPosition, Group, Layout, SLOT_BYTES, ZoneId, ZoneLabel};
 
 /// Why bytes were sent to a device.
@@ -27,22 +28,6 @@ pub enum Cause {
 impl Cause {
     pub const ALL: [Self; 6] =
         [Self::User, Self::Cleaning, Self::Compensation, Self::Log, Self::Metadata, Self::Padding];
-}
-
-/// How a drive that cleans by itself is kept from having to.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Nowa {
-    /// Bursts while some pages are written so much more often than others that they pay, and otherwise groups.
-    #[default]
-    Auto,
-    /// Zones are cleaned one by one, whatever that makes the drive do.
-    Off,
-    /// Zones that were written together are cleaned together.
-    Groups,
-    /// The same, and users and cleaning take turns at filling a group. That keeps survivors apart from new pages,
-    /// and leaves users a tenth of the drive's speed while it is cleaning's turn.
-    Bursts,
 }
 
 /// Where a drive puts the next write that it gets through one handle, as far as we can tell.

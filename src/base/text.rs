@@ -1,29 +1,4 @@
-//! From the bytes of a config file to its text. An encoding is taken from what the file shows, and never guessed.
-
-use std::fs::File;
-use std::io::Read;
-use std::path::Path;
-
-use super::show_size;
-use crate::error::{Error, Result};
-
-/// Far above any real config, and keeps a pool image that was named by mistake out of memory.
-const MAX_BYTES: u64 = 4 << 20;
-
-pub fn load(path: &Path) -> Result<String> {
-    let name = path.display();
-    let mut bytes = Vec::new();
-    File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)).map_err(|cause| {
-        Error::Config(format!("{name}: cannot read the config: {cause}; name a TOML file that you may read"))
-    })?;
-    if bytes.len() as u64 > MAX_BYTES {
-        let limit = show_size(MAX_BYTES);
-        return Err(Error::Config(format!("{name}: over {limit} is too large for a config; name the TOML file")));
-    }
-    decode(&bytes).map_err(|(line, encoding)| {
-        Error::Config(format!("{name}:{line}: this line is not {encoding} text; save the file as UTF-8"))
-    })
-}
+//! From the bytes of a file that a person has saved to its text. An encoding is taken from what the file shows, and never guessed.
 
 /// Fails with the line at fault and the encoding that it breaks.
 pub fn decode(bytes: &[u8]) -> Result<String, (usize, &'static str)> {

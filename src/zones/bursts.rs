@@ -7,7 +7,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64};
 
-use super::{Cause, Class, Nowa, Space};
+use super::{Cause, Class, Space};
+use crate::base::options::Nowa;
 use crate::format::Group;
 
 /// The survivors that a burst writes for each slot of the users'.

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::{Allocator, Cause, Class, Command, Drive, Fault, Space, Zone};
-use crate::error::{Error, Result};
+use super::{Allocator, Cause, Class, Space, Zone};
+use crate::base::error::{Error, Result};
+use crate::device::{Command, Drive, Fault};
 use crate::format::{Media, SLOT_BYTES, Slot, ZoneLabel};
 use crate::reactor::Reactor;
 
@@ -167,7 +168,7 @@ impl Zones {
 
     async fn reset(&self, zone: ZoneLabel) -> Result<()> {
         #[cfg(test)]
-        crate::simulation::Mark::Reset.hit();
+        crate::base::marks::Mark::Reset.hit();
         let layout = &self.space().layout;
         let usable = self.drive.erase(layout, zone.id, 1).await?;
         self.allocator.recycle(zone, usable);
