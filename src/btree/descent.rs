@@ -168,7 +168,7 @@ impl Trees {
     }
 
     pub(super) async fn load(&self, id: PageId) -> Result<NodeRef> {
-        let read = async || match self.store.read(id).await? {
+        let read = async || match self.pager.read(id).await? {
             Some(page) => {
                 let node = Node::read(&page).map_err(|why| self.store.damaged(id, why))?;
                 self.inner_reads.set(self.inner_reads.get() + u64::from(!node.is_leaf()));

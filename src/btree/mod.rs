@@ -38,7 +38,7 @@ use crate::base::error::Result;
 use crate::cache::{Cache, Frame};
 use crate::format::node::Change;
 use crate::format::{Lsn, ObjectId, PageId, PageKind, PageRange, Record};
-use crate::store::Store;
+use crate::store::{Pager, Store};
 
 type NodeRef = Rc<Frame<Node>>;
 
@@ -51,6 +51,8 @@ pub enum Reader {
 
 pub struct Trees {
     pub cache: Cache<Node>,
+    /// Where the nodes are stored. Long values and log records always go to `store`.
+    pub pager: Rc<dyn Pager<Node>>,
     pub held: RefCell<Held>,
     pub holding: Holding,
     pub rows: RefCell<RowCache>,
@@ -61,10 +63,10 @@ pub struct Trees {
 }
 
 impl Trees {
-    pub fn new(store: Rc<Store>, cache_bytes: usize, held: Held) -> Self {
+    pub fn new(store: Rc<Store>, pager: Rc<dyn Pager<Node>>, cache_bytes: usize, held: Held) -> Self {
         let (holding, inner_reads, scratch) = Default::default();
         let (held, rows) = (RefCell::new(held), RefCell::new(RowCache::new(cache_bytes)));
-        Self { cache: Cache::new(cache_bytes), held, holding, rows, inner_reads, store, scratch }
+        Self { cache: Cache::new(cache_bytes), pager, held, holding, rows, inner_reads, store, scratch }
     }
 
     pub async fn get(&self, table: ObjectId, key: &[u8], reader: Reader) -> Result<Option<Vec<u8>>> {

@@ -100,7 +100,7 @@ impl Trees {
     /// How many of these cells a leaf should keep, if all would compress to a little over half a slot and so take a
     /// whole one.
     fn to_pair_up(&self, leaf: PageId, cells: &[Cell]) -> Option<usize> {
-        let stored = self.store.stored_len(leaf, &cells::build(Header::default(), cells));
+        let stored = self.pager.stored_len(leaf, &cells::build(Header::default(), cells));
         let is_just_over = stored > SLOT_BYTES / 2 && stored <= PAIRED_BYTES * 3 / 2;
         is_just_over.then(|| cells.len() * PAIRED_BYTES / stored).filter(|&kept| 3 * kept >= 2 * cells.len())
     }

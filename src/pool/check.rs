@@ -114,7 +114,7 @@ impl Pool {
         let (cores, opening) = (runtime.cores(), options_of(config));
         block_on(async {
             if options.cut_log {
-                Self::start(cores, runtime.survey()?, Options { cut_damaged_log: true, ..opening })
+                Self::start(cores, runtime.survey()?, Options { cut_damaged_log: true, ..opening.clone() })
                     .await?
                     .shut_down()
                     .await?;

@@ -87,10 +87,14 @@ impl Pool {
     }
 
     pub(crate) fn open_on(runtime: Runtime, config: &Config) -> Result<Self> {
+        Self::open_with(runtime, config, options_of(config))
+    }
+
+    pub(crate) fn open_with(runtime: Runtime, config: &Config, options: Options) -> Result<Self> {
         if runtime.is_simulated() && !runtime.holds_pool()? {
             Self::format_on(&runtime, config, FormatOptions::default())?;
         }
-        let mut pool = block_on(Self::start(runtime.cores(), runtime.survey()?, options_of(config)))?;
+        let mut pool = block_on(Self::start(runtime.cores(), runtime.survey()?, options))?;
         pool.runtime = Some(runtime);
         block_on(pool.create_configured(config))?;
         Ok(pool)
@@ -98,9 +102,9 @@ impl Pool {
 
     /// Opens a pool on reactors that the caller polls.
     pub(crate) async fn start(cores: &[Core], members: Members, options: Options) -> Result<Self> {
+        let resume = !options.read_only;
         let shards = Arc::new(Shards::open(cores, members, options).await?);
         let pool = Self { shards, runtime: None, scrubs: Mutex::default() };
-        let resume = !options.read_only;
         if let Err(error) = pool.clerk(move |clerk| clerk.open(resume)).await {
             pool.shards.stop().await;
             return Err(error);
@@ -108,16 +112,13 @@ impl Pool {
         Ok(pool)
     }
 
-    /// Drops the shards where they stand, as the end of the process would. Also returns how long opening them took.
-    pub(crate) fn crash_and_reopen(mut self, config: &Config) -> Result<(Self, std::time::Duration)> {
+    /// Drops the shards where they stand, as the end of the process would, and gives back the reactors and devices.
+    pub(crate) fn abandon(mut self) -> Runtime {
         block_on(self.shards.stop());
-        let (runtime, began) =
-            (self.runtime.take().expect("only the simulation goes without"), std::time::Instant::now());
-        drop(self);
-        Ok((Self::open_on(runtime, config)?, began.elapsed()))
+        self.runtime.take().expect("only the simulation goes without")
     }
 
-    /// Its reactors and devices.
+    /// The pool's reactors and devices.
     pub(crate) fn runtime(&self) -> &Runtime {
         self.runtime.as_ref().expect("only the simulation goes without")
     }
@@ -214,7 +215,8 @@ impl Drop for Pool {
     }
 }
 
-fn options_of(config: &Config) -> Options {
+/// What the shards are to know of a config.
+pub fn options_of(config: &Config) -> Options {
     Options {
         memory: config.memory,
         compression: config.compression,
@@ -234,6 +236,7 @@ fn options_of(config: &Config) -> Options {
             merge_after: config.merge_after,
             level_ratio: config.level_ratio,
         },
+        node_pager: shard::nodes_in_store(),
         read_only: false,
         cut_damaged_log: false,
     }

@@ -130,8 +130,8 @@ impl Runtime {
         self.data.iter().chain(&self.log)
     }
 
-    /// Leaves a pool only this device, so that a benchmark can use the others, or the rest of it, for its baseline.
-    pub fn confine_to(&mut self, device: Arc<dyn Device>) {
+    /// Makes `device` the only one that a pool on this runtime gets.
+    pub fn replace_devices(&mut self, device: Arc<dyn Device>) {
         (self.data, self.log) = (vec![device], None);
     }
 

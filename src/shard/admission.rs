@@ -9,9 +9,7 @@ use std::time::Duration;
 use super::Shard;
 use crate::base::error::{Error, Result};
 use crate::btree::Update;
-use crate::format::SLOT_BYTES;
 use crate::reactor::{Permit, Semaphore};
-use crate::zones::Space;
 
 /// Bounds the pinned nodes and staged bytes of all writers together. A key, or a kibibyte, weighs one.
 const WEIGHT: usize = 2048;
@@ -29,7 +27,7 @@ pub struct Admission {
     /// Writers queue here while they must wait, so that only the first keeps looking.
     turnstile: Semaphore,
     /// The most that dirty nodes may weigh.
-    dirty_limit: Cell<usize>,
+    dirty_limit: usize,
     /// What admitted writers have not yet put into a cache or buffer.
     promised: Cell<u64>,
     /// What the first writer at the turnstile is waiting to be promised.
@@ -49,15 +47,12 @@ impl Drop for Promise<'_> {
 }
 
 impl Admission {
-    pub fn new(space: &Space, log_slots: u32) -> Self {
-        // Checkpoints must be able to write all dirty pages, with the cleaning that takes, in the log that is left.
-        let by_pool = space.budget.capacity / u64::from(space.budget.shards) / 4;
-        let by_log = 8 * u64::from(log_slots) * SLOT_BYTES as u64;
+    pub fn new(dirty_limit: usize) -> Self {
         Self {
             writers: Semaphore::new(WEIGHT),
             closed: Cell::new(false),
             turnstile: Semaphore::new(1),
-            dirty_limit: Cell::new(by_pool.min(by_log) as usize),
+            dirty_limit,
             promised: Cell::new(0),
             wanted: Cell::new(0),
             published: Cell::new((0, 0)),
@@ -103,16 +98,9 @@ impl Shard {
         Ok(Promise(&self.admission, growth))
     }
 
-    /// For a benchmark's baseline. Dirty nodes then take none of the pool's room, and only memory and log bound them.
-    pub fn keep_nodes_in(&self, homes: std::rc::Rc<dyn crate::store::Homes>) {
-        self.store.keep_nodes_in(homes);
-        self.admission.dirty_limit.set(usize::MAX);
-        self.store.zones.space().add_usage(0, -2 * self.memory as i64);
-    }
-
     fn is_ready(&self) -> bool {
         self.store.log.has_room()
-            && self.trees.cache.dirty_weight() <= self.admission.dirty_limit.get()
+            && self.trees.cache.dirty_weight() <= self.admission.dirty_limit
             && self.trees.cache.has_room()
             && self.store.map.has_room()
             && self.store.may_doom()
@@ -127,7 +115,7 @@ impl Shard {
             while !self.is_ready() {
                 nodes.burdened.notify();
                 store.log.progress.until(|| store.log.has_room()).await;
-                nodes.relieved.until(|| nodes.dirty_weight() <= admission.dirty_limit.get() && nodes.has_room()).await;
+                nodes.relieved.until(|| nodes.dirty_weight() <= admission.dirty_limit && nodes.has_room()).await;
                 store.wait_for_memory().await;
                 store.reaped.until(|| store.may_doom()).await;
                 store.zones.wait_until(|| store.zones.space().users_may_write()).await?;
@@ -183,6 +171,6 @@ impl Shard {
     /// Whether dirty nodes should be written though neither memory nor the log asks for it.
     pub(super) fn is_too_dirty(&self) -> bool {
         let dirty = self.trees.cache.dirty_weight();
-        dirty > self.admission.dirty_limit.get() / 8 * 7 || (dirty > 0 && !self.fits(self.admission.wanted.get()))
+        dirty > self.admission.dirty_limit / 8 * 7 || (dirty > 0 && !self.fits(self.admission.wanted.get()))
     }
 }

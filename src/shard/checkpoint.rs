@@ -13,7 +13,7 @@ use crate::base::error::Result;
 use crate::cache::Cache;
 use crate::format::{Lsn, PageId, Record};
 use crate::reactor::yield_now;
-use crate::store::{BATCH_PAGES, Page};
+use crate::store::{BATCH_PAGES, Page, Pager};
 use crate::zones::{Cause, Class};
 
 /// The shares of the log's budget at which a checkpoint starts, and to which it cuts the log.
@@ -37,7 +37,7 @@ impl Shard {
             if due || !frames.is_empty() {
                 self.count_writes(frames.len(), 0);
                 self.store.wait_for_memory().await;
-                self.store.write_back(nodes, frames, Class::User, Cause::User).await?;
+                self.trees.pager.write_back(nodes, frames, Class::User, Cause::User).await?;
                 yield_now().await;
             } else {
                 self.reactor.timeout(TICK, nodes.burdened.wait()).await;
@@ -76,16 +76,16 @@ impl Shard {
     async fn checkpoint(&self, target: Lsn) -> Result<u64> {
         #[cfg(test)]
         crate::base::marks::Mark::Checkpoint.hit();
-        let (store, nodes) = (&self.store, &self.trees.cache);
-        self.write_older(nodes, target, || store.checkpoint_class(), Cause::User).await?;
+        let (store, nodes, pager) = (&self.store, &self.trees.cache, &*self.trees.pager);
+        self.write_older(nodes, pager, target, || store.checkpoint_class(), Cause::User).await?;
         self.count_writes(0, self.lsm.flush_older(target).await);
-        self.write_older(&store.map, target, || Class::Metadata, Cause::Metadata).await?;
+        self.write_older(&store.map, &**store, target, || Class::Metadata, Cause::Metadata).await?;
 
         // Last, so that crashes before the cut do not have the same rows logged again and again.
         let before = store.log.head();
         self.carry_held(target).await;
         // Leaves that have taken in older rows meanwhile need the log from there on.
-        self.write_older(nodes, target, || store.checkpoint_class(), Cause::User).await?;
+        self.write_older(nodes, pager, target, || store.checkpoint_class(), Cause::User).await?;
         let redo = self.dirty_since().unwrap_or(store.log.head());
         self.carry_commits(redo);
         let at = store.log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
@@ -102,6 +102,7 @@ impl Shard {
     async fn write_older<T: Page>(
         &self,
         cache: &Cache<T>,
+        pager: &dyn Pager<T>,
         target: Lsn,
         class: impl Fn() -> Class,
         cause: Cause,
@@ -116,7 +117,7 @@ impl Shard {
                 self.reactor.timeout(TICK, cache.relieved.wait()).await;
             } else {
                 self.count_writes(0, frames.len());
-                self.store.write_back(cache, frames, class(), cause).await?;
+                pager.write_back(cache, frames, class(), cause).await?;
             }
         }
         Ok(())

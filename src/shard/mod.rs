@@ -34,7 +34,7 @@ pub use inspect::{Findings, ShardStatus};
 use objects::Objects;
 pub use objects::{Access, Claim, Handle, Hold, Use};
 pub use site::{Member, Members, Site};
-pub use start::{Options, Shards};
+pub use start::{NodePager, Options, Shards, nodes_in_store};
 
 use crate::base::error::Result;
 use crate::base::options::Engine;

@@ -152,7 +152,7 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
     let adopted: Vec<_> = analysis.ledger().map_err(malformed)?.zones.keys().map(|id| held[0][id].clone()).collect();
     let (store, unwritten) = analysis.into_store(setting, adopted.into_iter()).await?;
     let store = Rc::new(store);
-    let trees = Trees::new(store.clone(), memory, held_rows);
+    let trees = Trees::new(store.clone(), (options.node_pager)(&store, &reactor)?, memory, held_rows);
     if let Some(&from) = unwritten.values().min() {
         let redo = async |records: &[(Lsn, Record<'_>)]| {
             progress.report("redoing", records.first().map(|(at, _)| *at));
@@ -166,7 +166,7 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
     let committed = journal.committed().collect();
     let shard = Rc::new(Shard {
         commits: Commits::new(*id, birth.epoch, journal),
-        admission: Admission::new(&data.space, superblock.log_slots),
+        admission: Admission::new(trees.pager.dirty_limit()),
         blocks: Rc::new(Blocks::new(store.clone(), reactor.clone(), *id, birth.peers.clone())),
         objects: Default::default(),
         jobs: Default::default(),

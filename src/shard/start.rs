@@ -17,16 +17,26 @@ use super::{Checkpointing, Handle, Resumed, Shard};
 use crate::base::error::{Error, Result};
 use crate::base::options::{Cleaning, Compression, Nowa, Placement};
 use crate::base::size::show_size;
+use crate::btree::Node;
 use crate::device::Health;
 use crate::format::{Epoch, ShardId, Superblock};
 use crate::lsm::Tuning;
-use crate::reactor::{Core, Mailbox};
+use crate::reactor::{Core, Mailbox, Reactor};
+use crate::store::{Pager, Store};
 use crate::zones::AnchorWriter;
 
 /// The least that a shard's caches can work with.
 const MIN_SHARD_MEMORY: u64 = 256 << 10;
 
-#[derive(Clone, Copy, Debug)]
+/// Makes the pager of one shard's B-tree nodes, on that shard's reactor.
+pub type NodePager = Arc<dyn Fn(&Rc<Store>, &Reactor) -> Result<Rc<dyn Pager<Node>>> + Send + Sync>;
+
+/// Keeps the nodes in the shard's page store, which is the only place from which they can be recovered.
+pub fn nodes_in_store() -> NodePager {
+    Arc::new(|store, _| Ok(store.clone()))
+}
+
+#[derive(Clone)]
 pub struct Options {
     pub memory: u64,
     pub compression: Compression,
@@ -36,6 +46,7 @@ pub struct Options {
     pub placement: Placement,
     pub cleaning: Cleaning,
     pub lsm: Tuning,
+    pub node_pager: NodePager,
     /// Recover, but write nothing and start nothing.
     pub read_only: bool,
     /// Give up whatever follows damage in a log, instead of refusing to open.
@@ -165,7 +176,7 @@ impl Shards {
                 data: self.sites[shard % data_devices].clone(),
                 log: self.sites.get(data_devices).cloned(),
                 epoch,
-                options,
+                options: options.clone(),
                 health: self.health.clone(),
                 mailboxes: mailboxes.clone(),
                 peers: peers.clone(),

@@ -11,7 +11,7 @@ use crate::device::model::{Faults, Model, ModelOptions};
 use crate::device::{Device, Kind};
 use crate::format::SLOT_BYTES;
 use crate::pool::{self, CheckReport, FormatOptions, Layout, Pool};
-use crate::shard::{Member, Members, Options};
+use crate::shard::{Member, Members, Options, nodes_in_store};
 
 pub struct Rig {
     pub scenario: Scenario,
@@ -62,6 +62,7 @@ impl Rig {
             checkpointing,
             holds_updates,
             lsm,
+            node_pager: nodes_in_store(),
             read_only: false,
             cut_damaged_log: false,
         }

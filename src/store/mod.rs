@@ -8,11 +8,11 @@
 mod cleaner;
 mod codec;
 mod edit;
-mod homes;
 mod long;
 mod map;
 mod mover;
 mod pack;
+mod pager;
 mod placing;
 mod read;
 mod reaper;
@@ -21,13 +21,13 @@ mod summaries;
 mod victims;
 mod write;
 
-use std::cell::{Cell, OnceCell, Ref, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
 pub use codec::{Codec, Sealed};
 pub use edit::Edit;
-pub use homes::Homes;
 pub use map::{BATCH_PAGES, MapPage};
+pub use pager::Pager;
 pub use reaper::Kept;
 pub use recovery::Analysis;
 use rustc_hash::FxHashMap;
@@ -84,7 +84,6 @@ pub struct Store {
     unsummarized: Cell<usize>,
     /// Users' pages written, by their size after compression.
     sizes: [Cell<u64>; SIZE_CLASSES],
-    homes: OnceCell<Rc<dyn Homes>>,
     /// Notified when doomed ranges have been unmapped or spared.
     pub reaped: Signal,
     wake_cleaner: Signal,
@@ -120,7 +119,6 @@ impl Store {
             unsummarized: Cell::new(ledger.zones.values().map(|account| account.unsummarized.len()).sum()),
             ledger: RefCell::new(ledger),
             sizes: Default::default(),
-            homes: OnceCell::new(),
             reaped: Signal::default(),
             wake_cleaner: Signal::default(),
             wake_reaper: Signal::default(),

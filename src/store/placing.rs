@@ -22,7 +22,7 @@ pub(super) struct Load {
 }
 
 impl Store {
-    /// For benchmarks, which record traces.
+    /// Has `observer` told of page writes from now on, in place of any earlier observer.
     pub fn observe(&self, observer: Observer) {
         self.observer.replace(Some(observer));
     }

@@ -17,9 +17,6 @@ impl Store {
 
     /// A page's bytes, if it is mapped.
     pub async fn read(&self, id: PageId) -> Result<Option<Vec<u8>>> {
-        if let Some(homes) = self.homes_of(id) {
-            return homes.read(id).await;
-        }
         let entry = match self.entry_for_user(id) {
             None => Box::pin(self.pin([id])).await.map(|_pins| self.entry(id))?,
             cached => cached,

@@ -54,11 +54,6 @@ impl Store {
         self.codec.seal(id, stamp, page, copies)
     }
 
-    /// What a page would take on the drive.
-    pub fn stored_len(&self, id: PageId, page: &[u8]) -> usize {
-        if self.homes_of(id).is_some() { SLOT_BYTES } else { self.codec.seal(id, 0, page, Copies::One).bytes.len() }
-    }
-
     /// The shard's count of page writes, which wraps. Lifetimes are measured by it.
     pub fn clock(&self) -> u32 {
         self.next_stamp.get()
@@ -184,9 +179,6 @@ impl Store {
     ) -> Result<()> {
         // One that has been removed since it was taken is not dirty, and its id may be another page's by now.
         frames.retain(|Taken(frame)| frame.is_dirty());
-        if let Some(homes) = frames.first().and_then(|Taken(frame)| self.homes_of(frame.id)) {
-            return self.write_home(&**homes, cache, frames).await;
-        }
         let as_of = self.log.head();
         let (mut images, mut empty) = (Vec::with_capacity(frames.len()), Vec::new());
         let keeps_history = RefCell::borrow(&self.placer).reads_history();

@@ -13,7 +13,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futures_lite::future::block_on;
 use pages::Pages;
 use region::Region;
 
@@ -21,8 +20,8 @@ use crate::base::error::Result;
 use crate::config::Config;
 use crate::device::Device;
 use crate::format::SLOT_BYTES;
-use crate::pool::{DeviceStatus, Pool, Runtime, Status};
-use crate::shard::{Shard, default_log_slots};
+use crate::pool::{DeviceStatus, FormatOptions, Layout, Pool, Runtime, Status, options_of};
+use crate::shard::{NodePager, default_log_slots};
 
 const SLOT: u64 = SLOT_BYTES as u64;
 
@@ -38,6 +37,21 @@ pub struct InPlace {
     doublewrite_bytes: AtomicU64,
 }
 
+/// Formats and opens a benchmark's pool, which with `in_place` is the baseline.
+pub fn create_pool(
+    mut runtime: Runtime,
+    config: &mut Config,
+    in_place: bool,
+) -> Result<(Pool, Layout, Option<Arc<InPlace>>)> {
+    let baseline = in_place.then(|| InPlace::take_over(&mut runtime, config));
+    let layout = Pool::format_on(&runtime, config, FormatOptions::default())?;
+    let mut options = options_of(config);
+    if let Some(baseline) = &baseline {
+        options.node_pager = baseline.clone().node_pager(config.memory / u64::from(config.shard_count()));
+    }
+    Ok((Pool::open_with(runtime, config, options)?, layout, baseline))
+}
+
 impl InPlace {
     /// Each shard's log, as a pool on such a drive would have it.
     pub fn log_size(drive: u64, shards: u16, has_log_drive: bool) -> u64 {
@@ -50,14 +64,14 @@ impl InPlace {
     }
 
     /// Takes the first drive, and leaves `runtime` and `config` with the log's place alone.
-    pub fn take_over(runtime: &mut Runtime, config: &mut Config) -> Arc<Self> {
+    fn take_over(runtime: &mut Runtime, config: &mut Config) -> Arc<Self> {
         let mut devices = runtime.devices().cloned();
         let (device, log_drive) = (devices.next().expect("a config has a data device"), devices.next());
         drop(devices);
         let has_log_drive = log_drive.is_some();
         let log_size = config.log_size.expect("the log is sized before the drive");
         let taken = if has_log_drive { 0 } else { Self::log_region(log_size, config.shard_count()) / SLOT };
-        runtime.confine_to(Arc::new(match log_drive {
+        runtime.replace_devices(Arc::new(match log_drive {
             Some(device) => Region { slots: device.geometry().slots, device },
             None => Region { slots: taken, device: device.clone() },
         }));
@@ -67,14 +81,13 @@ impl InPlace {
         Arc::new(Self { device, has_log_drive, next_slot: taken.into(), pages, home_bytes, doublewrite_bytes })
     }
 
-    /// Takes the nodes of a pool that is still empty.
-    pub fn attach(self: &Arc<Self>, pool: &Pool) -> Result<()> {
-        let all = self.clone();
-        let attach = async move |shard: Rc<Shard>| {
-            shard.keep_nodes_in(Rc::new(Pages::new(all, &shard.reactor, shard.store.zones.drive.health.clone())?));
-            Ok(())
-        };
-        block_on(pool.shards.call_all(attach)).map(drop)
+    /// Makes each shard's pager. `memory` is what one shard has for its caches.
+    fn node_pager(self: Arc<Self>, memory: u64) -> NodePager {
+        Arc::new(move |store, reactor| {
+            // Admission counts dirty nodes against the pool's room, of which the baseline's nodes take none.
+            store.zones.space().add_usage(0, -2 * memory.cast_signed());
+            Ok(Rc::new(Pages::new(self.clone(), store, reactor)?))
+        })
     }
 
     /// Adds its pages, its writes and its drive to the pool's figures. Returns the doublewrite buffers' bytes, which

@@ -12,13 +12,18 @@ use rustc_hash::FxHashMap;
 
 use super::{InPlace, SLOT};
 use crate::base::error::{Error, Result};
-use crate::device::{Command, Drive, Health};
+use crate::btree::Node;
+use crate::cache::{Cache, Taken};
+use crate::device::{Command, Drive};
 use crate::format::{PageId, SLOT_BYTES, Slot};
+use crate::log::Log;
 use crate::reactor::{Reactor, Semaphore};
-use crate::store::{BATCH_PAGES, Homes};
+use crate::store::{BATCH_PAGES, Page, Pager, Store};
+use crate::zones::{Cause, Class};
 
 pub struct Pages {
     all: Arc<InPlace>,
+    log: Rc<Log>,
     drive: Rc<Drive>,
     buffer: Slot,
     /// The buffer holds one batch until that is safe in its homes.
@@ -35,9 +40,10 @@ impl InPlace {
 }
 
 impl Pages {
-    pub fn new(all: Arc<InPlace>, reactor: &Reactor, health: Health) -> Result<Self> {
+    pub fn new(all: Arc<InPlace>, store: &Store, reactor: &Reactor) -> Result<Self> {
+        let (health, log) = (store.zones.drive.health.clone(), store.log.clone());
         let (drive, buffer) = (Drive::new(reactor, &*all.device, health)?, all.take_slots(BATCH_PAGES as u64)?);
-        Ok(Self { all, drive, buffer, buffer_turn: Semaphore::new(1), homes: RefCell::default() })
+        Ok(Self { all, log, drive, buffer, buffer_turn: Semaphore::new(1), homes: RefCell::default() })
     }
 
     fn home_for(&self, id: PageId, len: usize) -> Result<Slot> {
@@ -77,7 +83,7 @@ impl Pages {
     }
 }
 
-impl Homes for Pages {
+impl Pager<Node> for Pages {
     fn read(&self, id: PageId) -> LocalBoxFuture<'_, Result<Option<Vec<u8>>>> {
         let home = self.homes.borrow().get(&id).copied().filter(|&(_, len)| len > 0);
         let read = async move {
@@ -87,13 +93,41 @@ impl Homes for Pages {
         read.boxed_local()
     }
 
-    fn write(&self, pages: Vec<(PageId, Vec<u8>)>) -> LocalBoxFuture<'_, Result<()>> {
+    fn write_back<'a>(
+        &'a self,
+        cache: &'a Cache<Node>,
+        mut frames: Vec<Taken<Node>>,
+        _: Class,
+        _: Cause,
+    ) -> LocalBoxFuture<'a, Result<()>> {
         let write = async move {
-            for batch in pages.chunks(BATCH_PAGES) {
+            // A frame that has been removed since it was taken is no longer dirty.
+            frames.retain(|Taken(frame)| frame.is_dirty());
+            let as_of = self.log.head();
+            let encode = |Taken(frame): &Taken<Node>| {
+                let mut bytes = Vec::new();
+                frame.page().encode(frame.id, &mut bytes);
+                (frame.id, bytes)
+            };
+            for batch in frames.iter().map(encode).collect::<Vec<_>>().chunks(BATCH_PAGES) {
                 self.write_batch(batch).await?;
             }
+            for Taken(frame) in &frames {
+                cache.written(frame.id, as_of);
+            }
+            drop(frames);
+            cache.drop_written();
             Ok(())
         };
         write.boxed_local()
+    }
+
+    fn stored_len(&self, _: PageId, _: &[u8]) -> usize {
+        SLOT_BYTES
+    }
+
+    /// Each page has its home, so only memory and the log bound the dirty ones.
+    fn dirty_limit(&self) -> usize {
+        usize::MAX
     }
 }

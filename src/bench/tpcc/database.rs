@@ -19,12 +19,12 @@ use super::schema::{DISTRICTS, Key, Tables};
 use super::terminal::{Tally, Terminal};
 use crate::base::error::Result;
 use crate::base::progress::Progress;
-use crate::bench::in_place::InPlace;
+use crate::bench::in_place::{InPlace, create_pool};
 use crate::bench::ycsb::{Commits, Engine, Reading, first_cores};
 use crate::bench::{Hold, Log};
 use crate::config::{Config, DeviceConfig, DeviceKind, ModelDrive, Role};
 use crate::format::SLOT_BYTES;
-use crate::pool::{Durability, FormatOptions, Layout, Needs, Pool, Runtime, flash_options};
+use crate::pool::{Durability, Layout, Needs, Pool, Runtime, flash_options};
 use crate::reactor::yield_now;
 use crate::shard::{PageWrites, Shard};
 
@@ -80,11 +80,7 @@ impl Database {
                 let _ = std::fs::remove_file(path);
             }
         }
-        let mut runtime = runtime?;
-        let baseline = (options.engine == Engine::InPlace).then(|| InPlace::take_over(&mut runtime, config));
-        let layout = Pool::format_on(&runtime, config, FormatOptions::default())?;
-        let pool = Pool::open_on(runtime, config)?;
-        baseline.iter().try_for_each(|baseline| baseline.attach(&pool))?;
+        let (pool, layout, baseline) = create_pool(runtime?, config, options.engine == Engine::InPlace)?;
         let tables = block_on(Tables::open(&pool, Some(&options.engine.table(""))))?;
         Ok((Self { pool: Arc::new(pool), tables, baseline }, layout))
     }

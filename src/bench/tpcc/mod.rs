@@ -96,7 +96,8 @@ fn measure(options: Options, mut config: Config, drive_bytes: u64) -> Result<Rep
     let mut recovery = None;
     if options.ending == Ending::Crash {
         block_on(database.pool.sync())?;
-        let (pool, time) = database.into_pool().crash_and_reopen(&config)?;
+        let (runtime, began) = (database.into_pool().abandon(), Instant::now());
+        let (pool, time) = (Pool::open_on(runtime, &config)?, began.elapsed());
         let status = block_on(pool.status());
         recovery = Some(Recovery { recovery_seconds: time.as_secs_f64(), recovery_pages_read: status.cache.misses });
         database = Database::of(pool)?;

@@ -10,11 +10,11 @@ use super::history::History;
 use super::options::{Commits, Engine, Options};
 use super::records::Records;
 use crate::base::error::{Error, Result};
-use crate::bench::in_place::InPlace;
+use crate::bench::in_place::{InPlace, create_pool};
 use crate::bench::zipf::Zipf;
 use crate::bench::{Hold, Log};
 use crate::config::{Config, DeviceConfig, DeviceKind, Role, allowed_cores};
-use crate::pool::{Durability, FormatOptions, Layout, Needs, ObjectStatus, Pool, Runtime, Status};
+use crate::pool::{Durability, Layout, Needs, ObjectStatus, Pool, Runtime, Status};
 
 const TABLE: &str = "usertable";
 
@@ -41,11 +41,8 @@ pub struct Scratch {
 impl Scratch {
     pub fn new(options: &Options, sizes: Sizes, noise: f64, needs: Needs) -> Result<Self> {
         let mut config = config(options, sizes)?;
-        let mut runtime = start_scratch(&config, needs)?;
-        let baseline = (options.engine == Engine::InPlace).then(|| InPlace::take_over(&mut runtime, &mut config));
-        let layout = Pool::format_on(&runtime, &config, FormatOptions::default())?;
-        let pool = Pool::open_on(runtime, &config)?;
-        baseline.iter().try_for_each(|baseline| baseline.attach(&pool))?;
+        let runtime = start_scratch(&config, needs)?;
+        let (pool, layout, baseline) = create_pool(runtime, &mut config, options.engine == Engine::InPlace)?;
         let durability = if options.durability == Commits::Durable { Durability::Durable } else { Durability::Relaxed };
         let clients = Clients {
             cores: pool.runtime().cores().to_vec(),
