@@ -16,12 +16,12 @@ pub enum Mark {
     Carried,
     InDoubtApplied,
     InDoubtDropped,
-    Held,
+    Buffered,
     /// A leaf takes in its held rows.
     Absorbing,
     /// Recovery has it take them in again, from the records that held them.
     AbsorbedAgain,
-    HeldCarried,
+    BufferedCarried,
     /// A get finds its row cached.
     RowFound,
     /// A step of an LSM table's flush or merge.

@@ -55,7 +55,7 @@ impl From<Shaping> for Nowa {
 /// What `--hold` takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub enum Hold {
+pub enum PutBuffering {
     /// As a pool does by default
     On,
     /// Each put reads and changes its leaf, as in the papers

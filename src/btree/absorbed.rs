@@ -3,7 +3,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::Held;
+use super::PutBuffer;
 use crate::format::{Lsn, PageId, Record};
 
 pub struct Intake {
@@ -18,11 +18,11 @@ pub struct Intake {
 pub struct Absorbed(FxHashMap<PageId, Intake>);
 
 impl Absorbed {
-    /// Takes each record of the log, in order, before `held` does.
-    pub fn note(&mut self, at: Lsn, record: &Record, held: &Held) {
+    /// Takes each record of the log, in order, before `put_buffer` does.
+    pub fn note(&mut self, at: Lsn, record: &Record, put_buffer: &PutBuffer) {
         match record {
             &Record::Absorbed(leaf) => {
-                let (since, rows) = (held.since(leaf).unwrap_or(at), held.rows(leaf).to_vec());
+                let (since, rows) = (put_buffer.since(leaf).unwrap_or(at), put_buffer.rows(leaf).to_vec());
                 self.0.insert(leaf, Intake { at, since, rows });
             }
             Record::Mapped { as_of: Some(as_of), mappings } => {

@@ -37,7 +37,7 @@ impl Trees {
             }
         }
         let [root, only_child, ..] = &path[..] else { return Ok(false) };
-        if root.page().len() > 0 || self.has_held(only_child.id) {
+        if root.page().len() > 0 || self.has_buffered(only_child.id) {
             return Ok(false);
         }
         let mut image = Vec::new();
@@ -51,7 +51,7 @@ impl Trees {
     fn merge_children(&self, parent: &NodeRef, separator: usize, loaded: &Loaded) -> Result<bool, Stop> {
         let (key, level) = (parent.page().cell(separator).key(), parent.page().header.level);
         let [left, right] = [0, 1].map(|side| node_id(parent.id.object(), parent.page().child(separator + side)));
-        if self.has_held(left) || self.has_held(right) {
+        if self.has_buffered(left) || self.has_buffered(right) {
             return Ok(false);
         }
         let (left, right) = (self.resident(left, Some(level), loaded)?, self.resident(right, Some(level), loaded)?);

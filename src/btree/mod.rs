@@ -6,12 +6,12 @@
 //! A put to a leaf that has no other changes is [held] beside it, and hot [rows] are cached without their leaves.
 
 mod absorbed;
+mod buffering;
 mod cells;
 mod descent;
-mod held;
-mod hold;
 mod merge;
 mod node;
+mod put_buffer;
 mod redo;
 mod row_index;
 mod rows;
@@ -24,10 +24,10 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 pub use absorbed::Absorbed;
+pub use buffering::{Bounds, Buffering};
 use descent::{Loaded, Seek};
-pub use held::Held;
-pub use hold::{Bounds, Holding};
 pub use node::Node;
+pub use put_buffer::PutBuffer;
 use rows::RowCache;
 pub use scan::{KeyRange, Rows, Wanted};
 pub use stage::{Ready, Staged, Update};
@@ -53,8 +53,8 @@ pub struct Trees {
     pub cache: Cache<Node>,
     /// Where the nodes are stored. Long values and log records always go to `store`.
     pub pager: Rc<dyn Pager<Node>>,
-    pub held: RefCell<Held>,
-    pub holding: Holding,
+    pub put_buffer: RefCell<PutBuffer>,
+    pub buffering: Buffering,
     pub rows: RefCell<RowCache>,
     inner_reads: Cell<u64>,
     store: Rc<Store>,
@@ -63,10 +63,10 @@ pub struct Trees {
 }
 
 impl Trees {
-    pub fn new(store: Rc<Store>, pager: Rc<dyn Pager<Node>>, cache_bytes: usize, held: Held) -> Self {
-        let (holding, inner_reads, scratch) = Default::default();
-        let (held, rows) = (RefCell::new(held), RefCell::new(RowCache::new(cache_bytes)));
-        Self { cache: Cache::new(cache_bytes), pager, held, holding, rows, inner_reads, store, scratch }
+    pub fn new(store: Rc<Store>, pager: Rc<dyn Pager<Node>>, cache_bytes: usize, put_buffer: PutBuffer) -> Self {
+        let (buffering, inner_reads, scratch) = Default::default();
+        let (put_buffer, rows) = (RefCell::new(put_buffer), RefCell::new(RowCache::new(cache_bytes)));
+        Self { cache: Cache::new(cache_bytes), pager, put_buffer, buffering, rows, inner_reads, store, scratch }
     }
 
     pub async fn get(&self, table: ObjectId, key: &[u8], reader: Reader) -> Result<Option<Vec<u8>>> {
@@ -75,12 +75,12 @@ impl Trees {
         }
         let look = |loaded: &Loaded| {
             let leaf = self.approach(table, Seek::At(key), loaded, |_, _| {})?;
-            if let Some(value) = self.held.borrow().get(leaf.id(), key) {
+            if let Some(value) = self.put_buffer.borrow().get(leaf.id(), key) {
                 return Ok(Ok(Some(value.to_vec())));
             }
             let leaf = self.reach(leaf, loaded)?;
             if !loaded.is_first_try() {
-                self.held.borrow_mut().note_read(leaf.id);
+                self.put_buffer.borrow_mut().note_read(leaf.id);
             }
             let node = leaf.page();
             let Ok(index) = node.search(key) else { return Ok(Ok(None)) };
@@ -102,13 +102,13 @@ impl Trees {
     /// Forgets a table that is being erased.
     pub fn forget(&self, table: ObjectId) {
         self.cache.remove_where(|id| id.is_of(table));
-        self.held.borrow_mut().forget(table);
+        self.put_buffer.borrow_mut().forget(table);
         self.rows.borrow_mut().clear();
     }
 
     /// The memory that nodes, held rows and cached rows take.
     pub fn weight(&self) -> usize {
-        self.cache.weight() + self.held.borrow().weight() + self.rows.borrow().weight()
+        self.cache.weight() + self.put_buffer.borrow().weight() + self.rows.borrow().weight()
     }
 
     /// The reads that twice the memory for nodes would have saved: of those that had just left, and of inner ones.
@@ -118,7 +118,7 @@ impl Trees {
 
     /// The oldest change that no written node has.
     pub fn dirty_since(&self) -> Option<Lsn> {
-        self.cache.dirty_since().into_iter().chain(self.held.borrow().oldest().map(|(since, _)| since)).min()
+        self.cache.dirty_since().into_iter().chain(self.put_buffer.borrow().oldest().map(|(since, _)| since)).min()
     }
 
     /// Logs a change to a node, and makes it.
@@ -141,7 +141,7 @@ impl Trees {
 
     fn destroy(&self, frame: &Frame<Node>) {
         self.cache.remove(frame);
-        self.store.doom(PageRange { first: frame.id, count: 1 });
+        self.store.schedule_free(PageRange { first: frame.id, count: 1 });
     }
 }
 

@@ -5,7 +5,7 @@
 
 use super::KeyRange;
 use super::cells::{self, Cell};
-use super::held::each_row;
+use super::put_buffer::each_row;
 use crate::base::bytes::Malformed;
 use crate::cache::Weigh;
 use crate::format::node::{self, CELL_HEADER_BYTES, Change, HEADER_BYTES, Header, Overflow, Value};
@@ -98,12 +98,12 @@ impl Node {
         self.cell(index).overflow()
     }
 
-    /// A leaf's cells in `range`, with the `held` rows laid over them.
-    pub(super) fn cells_under<'a>(&'a self, held: &'a [u8], range: &KeyRange) -> Vec<Cell<'a>> {
+    /// A leaf's cells in `range`, with the `put_buffer` rows laid over them.
+    pub(super) fn cells_under<'a>(&'a self, put_buffer: &'a [u8], range: &KeyRange) -> Vec<Cell<'a>> {
         let place = |key: &[u8]| self.search(key).unwrap_or_else(|index| index);
         let (mut next, end) = (place(&range.start), range.end.as_deref().map_or(self.len(), place));
         let mut cells = Vec::with_capacity(end.saturating_sub(next));
-        for (key, bytes) in each_row(held).filter(|(key, _)| range.contains(key)) {
+        for (key, bytes) in each_row(put_buffer).filter(|(key, _)| range.contains(key)) {
             let found = self.search(key);
             let (Ok(index) | Err(index)) = found;
             cells.extend((next..index).map(|index| self.cell(index)));
@@ -114,9 +114,9 @@ impl Node {
         cells
     }
 
-    /// This leaf with `held` rows in it, if they fit.
-    pub(super) fn with_rows(&self, held: &[u8]) -> Option<Self> {
-        let cells = self.is_leaf().then(|| self.cells_under(held, &KeyRange::default()))?;
+    /// This leaf with `put_buffer` rows in it, if they fit.
+    pub(super) fn with_rows(&self, put_buffer: &[u8]) -> Option<Self> {
+        let cells = self.is_leaf().then(|| self.cells_under(put_buffer, &KeyRange::default()))?;
         let image = (cells::size_of_node(&cells) <= SLOT_BYTES).then(|| cells::build(self.header, &cells))?;
         Self::decode(image).ok()
     }

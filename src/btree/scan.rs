@@ -129,8 +129,8 @@ impl Trees {
         let leaf = leaf.await?;
 
         let (key, overflow) = 'long: {
-            let (node, held) = (leaf.page(), self.held.borrow());
-            let mut inside = node.cells_under(held.rows(leaf.id), range).into_iter();
+            let (node, put_buffer) = (leaf.page(), self.put_buffer.borrow());
+            let mut inside = node.cells_under(put_buffer.rows(leaf.id), range).into_iter();
             let mut passed: Option<Cell> = None;
             while let Some(cell) = if reverse { inside.next_back() } else { inside.next() } {
                 if rows.len() >= most || (cell.value.overflows && passed.is_some()) {

@@ -1,13 +1,13 @@
 //! The steps before updates are applied: long values are written, and then all nodes that they need are loaded.
 
+use super::buffering::Plan;
 use super::descent::{Leaf, Loaded, Seek, Stop};
-use super::hold::Plan;
 use super::{Node, NodeRef, Trees, node_id};
 use crate::base::error::Result;
 use crate::base::options::Engine;
 use crate::format::node::{Change, Overflow};
 use crate::format::{Intended, Intent, ObjectId, PageId};
-use crate::store::Kept;
+use crate::store::FreeGuard;
 
 /// A put, or a delete if it has no value.
 #[derive(Clone, Debug)]
@@ -22,7 +22,7 @@ pub struct Staged<'a> {
     pub engine: Engine,
     pub(super) updates: &'a [Update],
     /// By the place of their update, ascending.
-    long_values: Vec<(usize, Kept<'a>, Overflow)>,
+    long_values: Vec<(usize, FreeGuard<'a>, Overflow)>,
 }
 
 /// The nodes for some [`Staged`] updates. They suffice only until the caller next waits.
@@ -34,7 +34,7 @@ pub struct Ready {
 
 pub(super) enum Way {
     /// It is held for this leaf.
-    Hold(PageId),
+    Buffer(PageId),
     /// It changes its leaf. The path to that is kept if no other update can alter it.
     Change(Option<Vec<NodeRef>>),
 }
@@ -52,11 +52,11 @@ impl Staged<'_> {
     }
 
     /// The pages of its long values.
-    pub fn kept(&self) -> impl Iterator<Item = &Kept<'_>> {
+    pub fn kept(&self) -> impl Iterator<Item = &FreeGuard<'_>> {
         self.long_values.iter().map(|(_, kept, _)| kept)
     }
 
-    pub(super) fn long_value(&self, place: usize) -> Option<(&Kept<'_>, Overflow)> {
+    pub(super) fn long_value(&self, place: usize) -> Option<(&FreeGuard<'_>, Overflow)> {
         let (_, kept, overflow) =
             &self.long_values[self.long_values.binary_search_by_key(&place, |long| long.0).ok()?];
         Some((kept, *overflow))
@@ -92,7 +92,7 @@ impl Trees {
         updates: &'a [Update],
         long: &[Option<Overflow>],
     ) -> Staged<'a> {
-        let keep = |place, overflow: Overflow| (place, self.store.keep(overflow.range(table)), overflow);
+        let keep = |place, overflow: Overflow| (place, self.store.guard(overflow.range(table)), overflow);
         let long_values = long.iter().enumerate().filter_map(|(place, long)| Some(keep(place, (*long)?))).collect();
         Staged { table, engine, updates, long_values }
     }
@@ -132,10 +132,10 @@ impl Trees {
         let mut path = Vec::with_capacity(8);
         let leaf = self.approach(table, Seek::At(key), loaded, |frame, _| path.push(frame.clone()))?;
         if let Leaf::Child(id) = leaf {
-            let held = value.and_then(|value| self.would_hold(id, key, value, plan.as_deref()));
-            plan.into_iter().for_each(|plan| plan.note(id, held));
-            if held.is_some() {
-                return Ok(Way::Hold(id));
+            let put_buffer = value.and_then(|value| self.would_buffer(id, key, value, plan.as_deref()));
+            plan.into_iter().for_each(|plan| plan.note(id, put_buffer));
+            if put_buffer.is_some() {
+                return Ok(Way::Buffer(id));
             }
         }
         path.push(self.reach(leaf, loaded)?);

@@ -24,8 +24,8 @@ impl Trees {
                 let short = value.as_deref().filter(|_| staged.long_value(place).is_none());
                 self.rows.borrow_mut().update(table, key, short);
                 let path = match way {
-                    Way::Hold(leaf) => {
-                        self.hold(leaf, key, value.as_ref().expect("only puts are held"));
+                    Way::Buffer(leaf) => {
+                        self.buffer_put(leaf, key, value.as_ref().expect("only puts are held"));
                         continue;
                     }
                     Way::Change(path) => path.or_else(|| self.pinned_path(table, key, &loaded)),
@@ -35,7 +35,7 @@ impl Trees {
                     continue;
                 };
                 // A delete must not make its leaf grow, as it works in a full pool too.
-                if value.is_some() && self.has_held(path[path.len() - 1].id) {
+                if value.is_some() && self.has_buffered(path[path.len() - 1].id) {
                     loaded.pin(path.iter().cloned());
                     self.absorb(path);
                     path = self.pinned_path(table, key, &loaded).expect("it has just been changed");
@@ -44,7 +44,7 @@ impl Trees {
                 let old_len = self.forget_value(leaf, key);
                 let has_shrunk = match (value, staged.long_value(place)) {
                     (_, Some((kept, overflow))) => {
-                        self.store.spare(kept);
+                        self.store.cancel_free(kept);
                         Some(self.put(&path, key, Value { bytes: &overflow.encode(), overflows: true })) < old_len
                     }
                     (Some(bytes), None) => Some(self.put(&path, key, Value { bytes, overflows: false })) < old_len,
@@ -52,7 +52,7 @@ impl Trees {
                         if old_len.is_some() {
                             self.change(leaf, Change::Remove(key));
                         }
-                        self.unhold(leaf.id, key) || old_len.is_some()
+                        self.unbuffer(leaf.id, key) || old_len.is_some()
                     }
                 };
                 if has_shrunk && leaf.page().is_underfull() {
@@ -72,7 +72,7 @@ impl Trees {
             Err(Stop::Missing(id)) => panic!("{id} is not pinned"),
             Err(Stop::Failed(_)) => {
                 if let Ok(leaf) = self.approach(table, Seek::At(key), loaded, |_, _| {}) {
-                    self.unhold(leaf.id(), key);
+                    self.unbuffer(leaf.id(), key);
                 }
                 None
             }
@@ -84,7 +84,7 @@ impl Trees {
         let node = leaf.page();
         let index = node.search(key).ok()?;
         if let Some(overflow) = node.overflow(index) {
-            self.store.doom(overflow.range(leaf.id.object()));
+            self.store.schedule_free(overflow.range(leaf.id.object()));
         }
         Some(node.cell(index).value.bytes.len())
     }

@@ -23,9 +23,12 @@ impl Trees {
             let sound = |loaded: &_| {
                 let frame = self.resident(id, above, loaded)?;
                 let inside = |key: Vec<u8>| range.start <= key && range.end.as_ref().is_none_or(|end| key < *end);
-                let held = self.held.borrow();
-                let all_inside =
-                    frame.page().cells_under(held.rows(id), &KeyRange::default()).iter().all(|cell| inside(cell.key()));
+                let put_buffer = self.put_buffer.borrow();
+                let all_inside = frame
+                    .page()
+                    .cells_under(put_buffer.rows(id), &KeyRange::default())
+                    .iter()
+                    .all(|cell| inside(cell.key()));
                 if all_inside {
                     Ok(frame)
                 } else {
@@ -46,7 +49,7 @@ impl Trees {
             {
                 let node = frame.page();
                 if node.is_leaf() {
-                    report.keys += node.cells_under(self.held.borrow().rows(id), &range).len() as u64;
+                    report.keys += node.cells_under(self.put_buffer.borrow().rows(id), &range).len() as u64;
                     long_values.extend(
                         (0..node.len()).filter_map(|index| Some((node.overflow(index)?, node.cell(index).key()))),
                     );

@@ -93,7 +93,7 @@ fn is_invisible(character: char) -> bool {
 
 fn refuse_unknown(section: &Section, known: &[&[&str]]) -> Result<(), Problem> {
     let known = known.concat();
-    let Some(key) = section.stranger(&known) else { return Ok(()) };
+    let Some(key) = section.unknown_key(&known) else { return Ok(()) };
     let homes = [("[[device]]", [DEVICE, FILE, NVME, MODEL].concat()), ("[export]", EXPORT.to_vec())];
     let homes = homes.into_iter().chain([("[[volume]]", VOLUME.to_vec()), ("[[table]]", TABLE.to_vec())]);
     let homes = homes.chain([("[[host]]", HOST.to_vec()), ("[metrics]", METRICS.to_vec())]);
@@ -164,7 +164,7 @@ fn device(section: &Section, folder: &Path) -> Result<DeviceConfig, Problem> {
 
     refuse_unknown(section, &[DEVICE, FILE, NVME, &["drive", "spare", "unit"]])?;
     let (keys, read) = section.required("kind", "file", choice(&kinds))?;
-    if let Some(key) = section.stranger(&[DEVICE, keys].concat()) {
+    if let Some(key) = section.unknown_key(&[DEVICE, keys].concat()) {
         let owners = kinds.iter().filter(|(_, (keys, _))| keys.contains(&key));
         let owners: Vec<_> = owners.map(|(kind, _)| format!("{kind:?}")).collect();
         let message = format!("only a device of kind {} has it; remove it or change `kind`", owners.join(" or "));

@@ -71,9 +71,9 @@ impl<'a> Section<'a> {
     }
 
     /// The first key in the text that is not among `known`.
-    pub fn stranger(&self, known: &[&str]) -> Option<&'a str> {
-        let strangers = self.table.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
-        strangers.min_by_key(|key| key.span().start).map(|key| key.get_ref().as_ref())
+    pub fn unknown_key(&self, known: &[&str]) -> Option<&'a str> {
+        let unknown = self.table.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
+        unknown.min_by_key(|key| key.span().start).map(|key| key.get_ref().as_ref())
     }
 
     pub fn optional<T>(&self, key: &str, convert: impl Convert<T>) -> Result<Option<T>, Problem> {

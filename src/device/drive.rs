@@ -42,7 +42,7 @@ impl Health {
 struct Shelf {
     slots: u32,
     permits: Semaphore,
-    spare: RefCell<Vec<Buffer>>,
+    idle: RefCell<Vec<Buffer>>,
 }
 
 /// A transfer buffer, on loan. Nobody waits for a second one while holding one.
@@ -68,7 +68,7 @@ impl DerefMut for Lease<'_> {
 
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
-        self.shelf.spare.borrow_mut().extend(self.buffer.take());
+        self.shelf.idle.borrow_mut().extend(self.buffer.take());
     }
 }
 
@@ -111,14 +111,14 @@ impl Drive {
             shelves: BUFFERS.map(|(slots, count)| Shelf {
                 slots,
                 permits: Semaphore::new(count),
-                spare: RefCell::default(),
+                idle: RefCell::default(),
             }),
             bare: Semaphore::new(BARE_COMMANDS),
         });
         if drive.queue.borrow().allocation_blocks() {
             for (shelf, (slots, count)) in drive.shelves.iter().zip(BUFFERS) {
                 let buffers = (0..count).map(|_| drive.queue.borrow_mut().allocate(slots));
-                shelf.spare.replace(buffers.collect::<Result<_>>()?);
+                shelf.idle.replace(buffers.collect::<Result<_>>()?);
             }
         }
         reactor.add_poller(Rc::<Self>::downgrade(&drive));
@@ -137,8 +137,8 @@ impl Drive {
     pub async fn lease(&self, slots: u32) -> Result<Lease<'_>> {
         let shelf = self.shelves.iter().find(|shelf| shelf.slots >= slots).expect("transfers are cut to size");
         let permit = shelf.permits.acquire(1).await;
-        let spare = shelf.spare.borrow_mut().pop();
-        let buffer = spare.map_or_else(|| self.queue.borrow_mut().allocate(shelf.slots), Ok)?;
+        let idle = shelf.idle.borrow_mut().pop();
+        let buffer = idle.map_or_else(|| self.queue.borrow_mut().allocate(shelf.slots), Ok)?;
         Ok(Lease { buffer: Some(buffer), shelf, _permit: permit })
     }
 

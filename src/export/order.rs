@@ -54,14 +54,14 @@ impl Order {
 }
 
 /// A write that has arrived on this core and has not finished.
-pub struct Ticket {
+pub struct PendingWrite {
     id: NamespaceId,
     lane: Rc<Lane>,
     heard: u64,
     raised: u64,
 }
 
-impl Ticket {
+impl PendingWrite {
     pub fn take(id: NamespaceId) -> Self {
         ORDER.with(|order| {
             let (lane, heard) = (order.lane(id), order.heard.get());
@@ -81,7 +81,7 @@ impl Ticket {
     }
 }
 
-impl Drop for Ticket {
+impl Drop for PendingWrite {
     fn drop(&mut self) {
         let mut unfinished = self.lane.unfinished.borrow_mut();
         let count = unfinished.get_mut(&self.heard).expect("this ticket is counted");
@@ -137,13 +137,13 @@ mod tests {
             let (applied, cores) = (applied.clone(), host.cores().to_vec());
             block_on(host.cores()[core].call(move |reactor| async move {
                 raise(fence, CommandSet::Block);
-                let ticket = Ticket::take(NamespaceId { set: CommandSet::Block, nsid });
+                let write_order = PendingWrite::take(NamespaceId { set: CommandSet::Block, nsid });
                 let write = async move {
                     futures_util::future::OptionFuture::from(hold).await;
                     applied.send(name).unwrap();
                 };
                 reactor.detach(async move {
-                    ticket.wait_for_turn(&cores).await;
+                    write_order.wait_for_turn(&cores).await;
                     write.await;
                 });
                 reactor.sleep(Duration::from_millis(20)).await;

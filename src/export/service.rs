@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::commands::{self, Change, Request};
-use super::order::Ticket;
+use super::order::PendingWrite;
 use super::{Object, Served, kv};
 use crate::base::error::{Error, Result};
 use crate::monitor::{Gauge, Meter, Operation, Report};
@@ -82,7 +82,7 @@ pub struct CoreService {
     /// The admin queues, among this core's, of the controllers whose write cache is off.
     uncached: RefCell<FxHashSet<Connection>>,
     pub kv: kv::State,
-    _doorman: Task<()>,
+    _expiry_task: Task<()>,
 }
 
 impl CoreService {
@@ -90,14 +90,14 @@ impl CoreService {
     pub fn start(shared: Arc<Shared>, index: usize, reactor: &Rc<Reactor>) -> Rc<Self> {
         let (namespaces, uncached, kv) = Default::default();
         let clock = reactor.clone();
-        let _doorman = reactor.spawn(async move {
+        let _expiry_task = reactor.spawn(async move {
             loop {
                 clock.sleep(Duration::from_secs(1)).await;
-                target::dismiss_strangers();
+                target::expire_pending_connections();
             }
         });
         let reactor = Rc::downgrade(reactor);
-        let service = Rc::new(Self { shared, index, reactor, namespaces, uncached, kv, _doorman });
+        let service = Rc::new(Self { shared, index, reactor, namespaces, uncached, kv, _expiry_task });
         SERVICE.set(Rc::downgrade(&service));
         target::serve_here(Some(service.clone()));
         service
@@ -185,11 +185,11 @@ impl CoreService {
                     Change::Copy(_) => Operation::Copy,
                 };
                 let durable = durable || !served.write_cache || self.shared.uncached.load(Ordering::Acquire) > 0;
-                let ticket = Ticket::take(served.id());
+                let write_order = PendingWrite::take(served.id());
                 self.detach(async move {
-                    ticket.wait_for_turn(&this.shared.cores).await;
+                    write_order.wait_for_turn(&this.shared.cores).await;
                     let result = change.apply(volume(&served), durable).await;
-                    drop(ticket);
+                    drop(write_order);
                     this.finish(io, volume(&served), result);
                     this.meter().time(operation, began);
                 });

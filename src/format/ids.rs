@@ -83,9 +83,9 @@ pub enum PageKind {
     /// A page with several names, and the count of them.
     Shared = 8,
     /// A name that is kept for another shard, which stands in place of the object.
-    Lent = 9,
+    Granted = 9,
     /// The number of a loan from another shard. It is only ever doomed, and never mapped.
-    Ticket = 10,
+    RemoteRef = 10,
     /// A page of the map itself.
     Map = 15,
 }
@@ -135,8 +135,8 @@ impl PageId {
         Self::new(PageKind::Summary, ObjectId(0), u64::from(zone.0) << Self::SUMMARY_PIECE_BITS | u64::from(piece))
     }
 
-    pub fn ticket(number: u64) -> Self {
-        Self::new(PageKind::Ticket, ObjectId(0), number)
+    pub fn remote_ref(number: u64) -> Self {
+        Self::new(PageKind::RemoteRef, ObjectId(0), number)
     }
 
     const fn map(level: u32, path: u64) -> Self {
@@ -167,8 +167,8 @@ impl PageId {
             6 => PageKind::Index,
             7 => PageKind::Manifest,
             8 => PageKind::Shared,
-            9 => PageKind::Lent,
-            10 => PageKind::Ticket,
+            9 => PageKind::Granted,
+            10 => PageKind::RemoteRef,
             _ => PageKind::Map,
         }
     }
@@ -242,8 +242,8 @@ impl fmt::Display for PageId {
             PageKind::Index => write!(f, "index page {index} of table {object}"),
             PageKind::Manifest => write!(f, "manifest page {index} of table {object}"),
             PageKind::Shared => write!(f, "shared block {}", index / 2),
-            PageKind::Lent => write!(f, "loan {index} to shard {object}"),
-            PageKind::Ticket => write!(f, "ticket {index}"),
+            PageKind::Granted => write!(f, "loan {index} to shard {object}"),
+            PageKind::RemoteRef => write!(f, "ticket {index}"),
             PageKind::Map => write!(f, "map page {:#x} of level {}", self.path(), self.level()),
         }
     }

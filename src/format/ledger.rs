@@ -75,17 +75,17 @@ pub struct Ledger {
     /// By [`PageId::space`], the first index that was never given out. Ids are not used twice.
     pub next_index: BTreeMap<PageId, u64>,
     /// The first page and length of each range that is to be unmapped.
-    pub doomed: BTreeMap<PageId, u64>,
+    pub scheduled_frees: BTreeMap<PageId, u64>,
     /// Those of the last [`Record::Learned`].
-    pub lessons: Vec<u32>,
+    pub weights: Vec<u32>,
 }
 
 impl Ledger {
     pub fn apply(&mut self, record: &Record, layout: &Layout) -> Decoded<()> {
         match record {
             Record::Opened | Record::Prepared { .. } | Record::Finished(_) | Record::Decided(_) => {}
-            Record::Held { .. } | Record::Unheld { .. } | Record::Absorbed(_) => {}
-            Record::Learned(lessons) => self.lessons.clone_from(lessons),
+            Record::Buffered { .. } | Record::Unbuffered { .. } | Record::Absorbed(_) => {}
+            Record::Learned(weights) => self.weights.clone_from(weights),
             Record::Put(_) | Record::Frozen(_) | Record::Flushed { .. } => {}
             Record::Adopted(label) => {
                 ensure(layout.is_data_zone(label.id), "a zone lies outside the pool")?;
@@ -109,11 +109,13 @@ impl Ledger {
                 account.unsummarized = account.unsummarized.split_off(count);
                 account.summaries = (account.summaries + 1).min(PageId::MAX_PIECES);
             }
-            Record::Doomed(range) => {
-                self.doomed.insert(range.first, range.count);
+            Record::FreeScheduled(range) => {
+                self.scheduled_frees.insert(range.first, range.count);
                 self.note_given_out(*range);
             }
-            Record::Settled(first) => ensure(self.doomed.remove(first).is_some(), "a range was never doomed")?,
+            Record::FreeSettled(first) => {
+                ensure(self.scheduled_frees.remove(first).is_some(), "a range was never doomed")?
+            }
             Record::Changed { id, .. } => self.note_given_out(PageRange { first: *id, count: 1 }),
             Record::Linked(linkings) => linkings.iter().try_for_each(|linking| self.link(linking))?,
             Record::Erased(object) => self.next_index.retain(|space, _| !space.is_of(*object)),
@@ -183,18 +185,18 @@ impl Ledger {
         for (space, usage) in &self.spaces {
             usage.encode(out.u64(space.0));
         }
-        for numbers in [&self.links, &self.next_index, &self.doomed] {
+        for numbers in [&self.links, &self.next_index, &self.scheduled_frees] {
             out.count(numbers.len());
             for (id, number) in numbers {
                 out.u64(id.0).u64(*number);
             }
         }
-        Self::encode_lessons(&self.lessons, out);
+        Self::encode_weights(&self.weights, out);
     }
 
-    pub(super) fn encode_lessons(lessons: &[u32], out: &mut Vec<u8>) {
-        out.count(lessons.len());
-        lessons.iter().for_each(|&word| _ = out.u32(word));
+    pub(super) fn encode_weights(weights: &[u32], out: &mut Vec<u8>) {
+        out.count(weights.len());
+        weights.iter().for_each(|&word| _ = out.u32(word));
     }
 
     pub(super) fn decode(from: &mut Reader) -> Decoded<Self> {
@@ -216,8 +218,8 @@ impl Ledger {
             spaces: from.list(|from| Ok((PageId::decode(from)?, Usage::decode(from)?)))?,
             links: from.list(range)?,
             next_index: from.list(range)?,
-            doomed: from.list(range)?,
-            lessons: from.list(Reader::u32)?,
+            scheduled_frees: from.list(range)?,
+            weights: from.list(Reader::u32)?,
         })
     }
 }

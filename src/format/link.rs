@@ -10,9 +10,9 @@ pub enum Link {
     /// A name of this shard's shared page of that number.
     Shared(u64),
     /// A name of a page that another shard has lent under this ticket.
-    Away { lender: ShardId, ticket: u64 },
+    Remote { owner: ShardId, ref_id: u64 },
     /// Beside a shared page, how many names it has.
-    Count(u64),
+    RefCount(u64),
 }
 
 /// A [`Link`] as it is stored. From bit 0: a number (44), a shard (16), the variant (2), and the kind of entry, 2.
@@ -33,8 +33,8 @@ impl Link {
     }
 
     /// The name that a lender keeps for a borrower.
-    pub fn lent_id(borrower: ShardId, ticket: u64) -> PageId {
-        PageId::new(PageKind::Lent, ObjectId(borrower.0), ticket)
+    pub fn granted_id(referrer: ShardId, ref_id: u64) -> PageId {
+        PageId::new(PageKind::Granted, ObjectId(referrer.0), ref_id)
     }
 
     /// A number is stored as its distance from `base`, so that the names of a run of pages are all alike, and compress.
@@ -42,8 +42,8 @@ impl Link {
         let (variant, shard, number) = match self {
             Self::Hole => (0, 0, 0),
             Self::Shared(number) => (1, 0, number.wrapping_sub(base)),
-            Self::Away { lender, ticket } => (2, lender.0, ticket.wrapping_sub(base)),
-            Self::Count(count) => (3, 0, count),
+            Self::Remote { owner, ref_id } => (2, owner.0, ref_id.wrapping_sub(base)),
+            Self::RefCount(count) => (3, 0, count),
         };
         KIND << 62 | variant << 60 | u64::from(shard) << 44 | number & NUMBER
     }
@@ -53,8 +53,8 @@ impl Link {
         match bits >> 60 & 3 {
             0 => Self::Hole,
             1 => Self::Shared(number),
-            2 => Self::Away { lender: ShardId((bits >> 44) as u16), ticket: number },
-            _ => Self::Count(bits & NUMBER),
+            2 => Self::Remote { owner: ShardId((bits >> 44) as u16), ref_id: number },
+            _ => Self::RefCount(bits & NUMBER),
         }
     }
 
@@ -66,7 +66,7 @@ impl Link {
         let bits = from.u64()?;
         match Self::from_bits(bits, base) {
             _ if bits == 0 => Ok(None),
-            Self::Shared(Self::MOST_SHARED..) | Self::Count(0) => Err(Malformed("a link is out of range")),
+            Self::Shared(Self::MOST_SHARED..) | Self::RefCount(0) => Err(Malformed("a link is out of range")),
             link => ensure(link.bits(base) == bits, "a link is of no known kind").map(|()| Some(link)),
         }
     }

@@ -15,7 +15,7 @@ pub const MAX_VALUE_BYTES: usize = 16 << 20;
 /// At most half a node, so that a full node and one more cell can always be split in two.
 pub const MAX_CELL_BYTES: usize = (SLOT_BYTES - HEADER_BYTES) / 2;
 /// The cells that may be held for one leaf.
-pub const MAX_HELD_BYTES: usize = SLOT_BYTES / 2;
+pub const MAX_BUFFERED_BYTES: usize = SLOT_BYTES / 2;
 
 const OVERFLOWS: u16 = 1 << 15;
 
@@ -123,7 +123,7 @@ pub fn check_cell(level: u8, key_len: usize, value: Value) -> Decoded<()> {
 }
 
 /// Checks cells that are held for a leaf.
-pub fn check_held(mut cells: &[u8]) -> Decoded<()> {
+pub fn check_buffered(mut cells: &[u8]) -> Decoded<()> {
     while !cells.is_empty() {
         let (key, value) = decode_cell(&mut cells)?;
         ensure(!value.overflows, "a long value is held").and(check_cell(0, key.len(), value))?;

@@ -30,15 +30,15 @@ pub enum Record<'a> {
     /// The first `count` contents that the zone had waiting now stand in its next summary page.
     Summarized { zone: ZoneId, count: u32 },
     /// These pages belong to nothing, and are to be unmapped.
-    Doomed(PageRange),
+    FreeScheduled(PageRange),
     /// The doomed range that starts here has found an owner, or is unmapped.
-    Settled(PageId),
+    FreeSettled(PageId),
     /// A change to a node, as `node::Change` encodes it.
     Changed { id: PageId, change: &'a [u8] },
     /// These cells stand over those of a leaf, which has not been changed.
-    Held { leaf: PageId, rows: &'a [u8] },
+    Buffered { leaf: PageId, rows: &'a [u8] },
     /// The held cell with this key is gone, or all are. Records in this batch say what has become of them.
-    Unheld { leaf: PageId, key: Option<&'a [u8]> },
+    Unbuffered { leaf: PageId, key: Option<&'a [u8]> },
     /// All the held cells of this leaf have gone into it. The log keeps their records until the leaf is written.
     Absorbed(PageId),
     /// Changes to the links in the map.
@@ -64,8 +64,8 @@ pub enum Record<'a> {
 }
 
 impl<'a> Record<'a> {
-    /// What [`Self::Held`] takes besides its rows.
-    pub const HELD_HEADER_BYTES: usize = 11;
+    /// What [`Self::Buffered`] takes besides its rows.
+    pub const BUFFERED_HEADER_BYTES: usize = 11;
 
     pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
@@ -82,18 +82,18 @@ impl<'a> Record<'a> {
                 }
             }
             Self::Summarized { zone, count } => _ = out.u8(5).u32(zone.0).u32(*count),
-            Self::Doomed(range) => range.encode(out.u8(6)),
-            Self::Settled(first) => _ = out.u8(7).u64(first.0),
+            Self::FreeScheduled(range) => range.encode(out.u8(6)),
+            Self::FreeSettled(first) => _ = out.u8(7).u64(first.0),
             Self::Changed { id, change } => {
                 out.u8(8).u64(id.0).u16(change.len().try_into().expect("a change is at most a page")).bytes(change);
             }
-            Self::Held { leaf, rows } => _ = out.u8(13).u64(leaf.0).u16(rows.len() as u16).bytes(rows),
-            Self::Unheld { leaf, key: Some(key) } => _ = out.u8(14).u64(leaf.0).u16(key.len() as u16).bytes(key),
-            Self::Unheld { leaf, key: None } => _ = out.u8(15).u64(leaf.0),
+            Self::Buffered { leaf, rows } => _ = out.u8(13).u64(leaf.0).u16(rows.len() as u16).bytes(rows),
+            Self::Unbuffered { leaf, key: Some(key) } => _ = out.u8(14).u64(leaf.0).u16(key.len() as u16).bytes(key),
+            Self::Unbuffered { leaf, key: None } => _ = out.u8(15).u64(leaf.0),
             Self::Absorbed(leaf) => _ = out.u8(16).u64(leaf.0),
             Self::Linked(linkings) => Linking::encode_all(linkings, out.u8(30)),
             Self::Erased(object) => _ = out.u8(31).u16(object.0),
-            Self::Learned(lessons) => Ledger::encode_lessons(lessons, out.u8(40)),
+            Self::Learned(weights) => Ledger::encode_weights(weights, out.u8(40)),
             Self::Checkpoint { redo, ledger } => ledger.encode(out.u8(9).u64(redo.0)),
             Self::Prepared { part, intents } => {
                 part.encode(out.u8(10)).count(intents.len());
@@ -126,8 +126,8 @@ impl<'a> Record<'a> {
                 Self::Mapped { as_of, mappings }
             }
             5 => Self::Summarized { zone: ZoneId(from.u32()?), count: from.u32()? },
-            6 => Self::Doomed(PageRange::decode(&mut from)?),
-            7 => Self::Settled(PageId::decode(&mut from)?),
+            6 => Self::FreeScheduled(PageRange::decode(&mut from)?),
+            7 => Self::FreeSettled(PageId::decode(&mut from)?),
             8 => Self::Changed { id: decode_node(&mut from)?, change: decode_short(&mut from)? },
             9 => Self::Checkpoint { redo: Lsn(from.u64()?), ledger: Cow::Owned(Ledger::decode(&mut from)?) },
             10 => Self::Prepared { part: PartId::decode(&mut from)?, intents: from.list(Intent::decode)? },
@@ -135,10 +135,10 @@ impl<'a> Record<'a> {
             12 => Self::Decided(from.list(Vote::decode)?),
             13 => {
                 let (leaf, rows) = (decode_node(&mut from)?, decode_short(&mut from)?);
-                node::check_held(rows).map(|()| Self::Held { leaf, rows })?
+                node::check_buffered(rows).map(|()| Self::Buffered { leaf, rows })?
             }
-            14 => Self::Unheld { leaf: decode_node(&mut from)?, key: Some(decode_short(&mut from)?) },
-            15 => Self::Unheld { leaf: decode_node(&mut from)?, key: None },
+            14 => Self::Unbuffered { leaf: decode_node(&mut from)?, key: Some(decode_short(&mut from)?) },
+            15 => Self::Unbuffered { leaf: decode_node(&mut from)?, key: None },
             16 => Self::Absorbed(decode_node(&mut from)?),
             20 => {
                 let put = Intent::decode(&mut from)?;

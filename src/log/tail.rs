@@ -12,7 +12,7 @@ use crate::zones::Zone;
 /// How many times its size the log may hold before compression.
 const MOST_COMPRESSION: f64 = 4.0;
 
-struct Held {
+struct LogZone {
     zone: Rc<Zone>,
     /// The zone is needed while recovery starts before this. That includes its slots' use in rebuilding others.
     until: Lsn,
@@ -24,7 +24,7 @@ pub struct Tail {
     pub redo: Lsn,
     pub checkpoint: Lsn,
     end: Lsn,
-    zones: VecDeque<Held>,
+    zones: VecDeque<LogZone>,
     /// For each batch, its end and how many slots had been written before it.
     batches: VecDeque<(Lsn, u64)>,
     pub written: u64,
@@ -39,7 +39,7 @@ impl Tail {
             checkpoint: head.checkpoint,
             end: head.flushed,
             written: zones.iter().map(|zone| u64::from(zone.log_slots())).sum(),
-            zones: zones.into_iter().map(|zone| Held { zone, until: head.flushed, numbers_end: 0 }).collect(),
+            zones: zones.into_iter().map(|zone| LogZone { zone, until: head.flushed, numbers_end: 0 }).collect(),
             batches: [(head.flushed, 0)].into(),
             slot_limit,
             zone_limit,
@@ -49,10 +49,10 @@ impl Tail {
     /// Notes slots written to `zone`, the last of which had a number below `numbers_end`. True if the zone is new.
     pub fn add_slots(&mut self, zone: &Rc<Zone>, slots: u32, numbers_end: u64) -> bool {
         zone.set_log_slots(zone.log_slots() + slots);
-        match self.zones.iter_mut().rev().find(|held| Rc::ptr_eq(&held.zone, zone)) {
-            Some(held) => held.numbers_end = held.numbers_end.max(numbers_end),
+        match self.zones.iter_mut().rev().find(|needed| Rc::ptr_eq(&needed.zone, zone)) {
+            Some(needed) => needed.numbers_end = needed.numbers_end.max(numbers_end),
             None => {
-                self.zones.push_back(Held { zone: zone.clone(), until: self.end, numbers_end });
+                self.zones.push_back(LogZone { zone: zone.clone(), until: self.end, numbers_end });
                 return true;
             }
         }
@@ -61,7 +61,7 @@ impl Tail {
 
     /// Notes a batch that ends at `end` and took `slots`, in a stripe that began with the slot numbered `stripe`.
     pub fn add_batch(&mut self, end: Lsn, slots: u64, stripe: u64) {
-        self.zones.iter_mut().filter(|held| held.numbers_end > stripe).for_each(|held| held.until = end);
+        self.zones.iter_mut().filter(|needed| needed.numbers_end > stripe).for_each(|needed| needed.until = end);
         self.batches.push_back((end, self.written));
         self.written += slots;
         self.end = end;
@@ -70,18 +70,18 @@ impl Tail {
     /// What the anchor should say, with this new start if one is given.
     pub fn head(&self, cut: Option<(Lsn, Lsn)>) -> LogHead {
         let (redo, checkpoint) = cut.unwrap_or((self.redo, self.checkpoint));
-        let zones = self.zones.iter().filter(|held| held.until > redo).map(|held| held.zone.label).collect();
+        let zones = self.zones.iter().filter(|needed| needed.until > redo).map(|needed| needed.zone.label).collect();
         LogHead { redo, checkpoint, flushed: self.end, zones }
     }
 
     /// Lets go of what `head`, now durable, no longer needs.
     pub fn cut(&mut self, head: &LogHead) {
         (self.redo, self.checkpoint) = (head.redo, head.checkpoint);
-        self.zones.retain(|held| {
-            if held.until <= head.redo {
-                held.zone.set_log_slots(0);
+        self.zones.retain(|needed| {
+            if needed.until <= head.redo {
+                needed.zone.set_log_slots(0);
             }
-            held.until > head.redo
+            needed.until > head.redo
         });
         while self.batches.front().is_some_and(|(end, _)| *end <= head.redo) {
             self.batches.pop_front();
@@ -102,12 +102,12 @@ impl Tail {
         let by_slots = too_old.checked_sub(1).map(|last| self.batches[last].0);
         let by_bytes = Lsn(self.end.0.saturating_sub((slots * MOST_COMPRESSION) as u64 * SLOT_BYTES as u64));
         let surplus = self.zones.len().saturating_sub(((f64::from(self.zone_limit) * share) as usize).max(3));
-        let by_zones = self.zones.iter().take(surplus).map(|held| held.until).max();
+        let by_zones = self.zones.iter().take(surplus).map(|needed| needed.until).max();
         by_slots.max(by_zones).map_or(by_bytes, |start| start.max(by_bytes))
     }
 
     /// Each zone, with the position that recovery must start at for the zone to be let go.
     pub fn zones(&self) -> impl Iterator<Item = (&Zone, Lsn)> {
-        self.zones.iter().map(|held| (&*held.zone, held.until))
+        self.zones.iter().map(|needed| (&*needed.zone, needed.until))
     }
 }

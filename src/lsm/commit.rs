@@ -7,7 +7,7 @@ use super::{Lsm, Table, manifest};
 use crate::base::error::Result;
 use crate::format::lsm::{Index, Listed, Run};
 use crate::format::{PageId, PageKind, PageRange, Target};
-use crate::store::{Copies, Kept, Placed, Sealed};
+use crate::store::{Copies, FreeGuard, Placed, Sealed};
 use crate::zones::Cause;
 
 /// Dropped without being committed, it leaves nothing behind.
@@ -19,9 +19,9 @@ pub struct Change<'a> {
     pub freed: Vec<PageId>,
     pub indexes: Vec<(Sealed, Rc<Index>)>,
     /// The new pages, which are doomed so far.
-    pub kept: Vec<Kept<'a>>,
+    pub kept: Vec<FreeGuard<'a>>,
     /// The long values that have lost their items.
-    pub doomed: Vec<PageRange>,
+    pub scheduled_frees: Vec<PageRange>,
 }
 
 impl Change<'_> {
@@ -59,8 +59,8 @@ impl Lsm {
             emptied.iter().chain(&freed).for_each(|&id| edit.set(id, None));
         });
         edit.await?;
-        change.kept.iter().for_each(|kept| store.spare(kept));
-        change.doomed.iter().for_each(|range| store.doom(*range));
+        change.kept.iter().for_each(|kept| store.cancel_free(kept));
+        change.scheduled_frees.iter().for_each(|range| store.schedule_free(*range));
 
         let mut tiers = table.tiers.borrow_mut();
         change.gone.iter().for_each(|listed| tiers.remove(listed));

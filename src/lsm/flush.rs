@@ -18,7 +18,7 @@ impl Lsm {
             }
             for kind in [PageKind::Items, PageKind::Index] {
                 let last = self.store.next_index(kind, table.id) | ((1 << (8 * level)) - 1);
-                self.store.doom(PageRange { first: table.page(kind, last), count: 1 });
+                self.store.schedule_free(PageRange { first: table.page(kind, last), count: 1 });
             }
         }
         self.flush_step(table).await

@@ -188,11 +188,12 @@ impl<'a> Input<'a> {
 
         let (at, page) = (self.position(), table.page(PageKind::Items, number));
         let is_its_own = |block: &Rc<Block>| block.key(block.len() - 1) == at.fence().last();
-        let stranger = || lsm.store.damaged(page, "its keys are not its own");
-        let block = block.and_then(|block| Some(block).filter(is_its_own).ok_or_else(stranger)).map_err(|error| {
-            let (end, filter) = (KeyRange::after(at.fence().last()), at.fence().filter().to_vec());
-            Stop::Lost(Scar { tier: at.run.tier, page, start: at.key().to_vec(), end, filter }, error)
-        })?;
+        let foreign_keys = || lsm.store.damaged(page, "its keys are not its own");
+        let block =
+            block.and_then(|block| Some(block).filter(is_its_own).ok_or_else(foreign_keys)).map_err(|error| {
+                let (end, filter) = (KeyRange::after(at.fence().last()), at.fence().filter().to_vec());
+                Stop::Lost(Scar { tier: at.run.tier, page, start: at.key().to_vec(), end, filter }, error)
+            })?;
         (at.item, at.block) = (block.place(&at.run.first), Some(block));
         Ok(wanted.len() as u64)
     }

@@ -130,7 +130,7 @@ impl Merge<'_> {
 
     fn is_spent(&self) -> bool {
         let change = &self.output.change;
-        change.doomed.len() + change.kept.len() >= MOST_RANGES
+        change.scheduled_frees.len() + change.kept.len() >= MOST_RANGES
             || self.inputs.iter().map(|input| input.spent.len()).sum::<usize>() >= MOST_FREED
             || self.passed.weight() >= MOST_PASSED_RUNS * self.lsm.sizes.run
     }
@@ -220,7 +220,7 @@ impl Merge<'_> {
         at.state = at.state.after(Event::Dropped);
         let (block, item) = (at.block.clone().expect("it has been read"), at.item);
         let (key, value) = (block.key(item), block.value(item));
-        self.output.change.doomed.extend(value.overflow().map(|overflow| overflow.range(self.table.id)));
+        self.output.change.scheduled_frees.extend(value.overflow().map(|overflow| overflow.range(self.table.id)));
         self.note_passed(key, key, Counts::of(key, value));
         self.advance(which).await
     }
@@ -267,7 +267,7 @@ impl Merge<'_> {
         };
         let (kept, new) = store.write_long(table, &value).await?;
         self.output.change.kept.push(kept);
-        self.output.change.doomed.push(old.range(table));
+        self.output.change.scheduled_frees.push(old.range(table));
         self.output.done.copied_bytes += value.len() as u64;
         Ok(new)
     }
@@ -281,7 +281,7 @@ impl Merge<'_> {
         }
         let freed = change.freed.iter().filter(|id| id.kind() == PageKind::Items).count() as u64;
         lsm.commit(table, change).await?;
-        table.swells.set(lsm.is_overfull() && done.written_blocks > freed + 1);
+        table.outgrows_input.set(lsm.is_overfull() && done.written_blocks > freed + 1);
         table.work.borrow_mut().note_merge(level, done);
         Ok(())
     }

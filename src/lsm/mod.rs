@@ -121,7 +121,7 @@ struct Table {
     /// By level, the key after which its next run is taken.
     cursors: RefCell<BTreeMap<u64, Vec<u8>>>,
     /// Whether its last merge in a full pool took more room than it freed.
-    swells: Cell<bool>,
+    outgrows_input: Cell<bool>,
     /// How many bytes of its items are expected to fill a slot.
     block_bytes: Cell<usize>,
     pacer: Pacer,
@@ -189,7 +189,7 @@ impl Lsm {
             lacks_runs: Cell::new(false),
             job: RefCell::default(),
             cursors: RefCell::default(),
-            swells: Cell::new(false),
+            outgrows_input: Cell::new(false),
             block_bytes: Cell::new(crate::format::SLOT_BYTES),
             pacer: Pacer::new(self.reactor.now()),
             work: RefCell::default(),
@@ -228,11 +228,11 @@ impl Lsm {
         for staged in staged.iter().filter(|staged| staged.engine == Engine::Lsm) {
             // A part that recovery finishes may be the first that this shard hears of its table.
             let table = self.add(staged.table);
-            staged.kept().for_each(|kept| self.store.spare(kept));
+            staged.kept().for_each(|kept| self.store.cancel_free(kept));
             for intent in staged.intents() {
                 let at = self.store.record(&Record::Put(std::borrow::Cow::Borrowed(&intent)));
                 let replaced = self.change_memtables(&table, |pair| pair.put(at, intent.key, intent.value));
-                replaced.into_iter().for_each(|overflow| self.store.doom(overflow.range(table.id)));
+                replaced.into_iter().for_each(|overflow| self.store.schedule_free(overflow.range(table.id)));
             }
             table.pacer.note_write(self.reactor.now());
             if self.is_ripe(&table) {

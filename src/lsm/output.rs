@@ -181,8 +181,8 @@ impl<'a> Output<'a> {
         // So far below the last id that no step can run past that.
         check_limit("the number of pages that the table has had in one shard", first + count, PageId::INDEXES / 2)?;
         if count > 0 {
-            let kept = self.lsm.store.keep(PageRange { first: self.table.page(kind, first), count });
-            self.lsm.store.doom(kept.range);
+            let kept = self.lsm.store.guard(PageRange { first: self.table.page(kind, first), count });
+            self.lsm.store.schedule_free(kept.range);
             self.change.kept.push(kept);
         }
         Ok(())

@@ -80,7 +80,7 @@ impl Lsm {
     /// The flag says that only its runs with tombstones are wanted.
     pub(super) fn next_tier(&self, table: &Table, squeezes: bool) -> Option<(f64, u64, bool)> {
         let tiers = table.tiers.borrow();
-        let holds_back = table.swells.get() && self.is_overfull();
+        let holds_back = table.outgrows_input.get() && self.is_overfull();
         let (targets, fresh) = (self.targets(&tiers), tiers.fresh().count());
         let levels = tiers.all.range(1..FRESH).filter(|_| !holds_back);
         let excess = levels.clone().map(|(&level, tier)| match targets.get(level as usize) {

@@ -73,7 +73,7 @@ impl Lsm {
     }
 
     fn may_merge(&self) -> bool {
-        self.store.log.has_room() && self.store.may_doom()
+        self.store.log.has_room() && self.store.may_schedule_free()
     }
 
     /// Freezes the memtables that are due, and returns the table with the oldest frozen one.
@@ -136,8 +136,12 @@ impl Lsm {
                 }
             }
         }
-        let doomed: Vec<_> = self.store.ledger().doomed.keys().copied().filter(|first| first.is_of(id)).collect();
-        self.store.reaped.until(|| doomed.iter().all(|first| !self.store.ledger().doomed.contains_key(first))).await;
+        let scheduled_frees: Vec<_> =
+            self.store.ledger().scheduled_frees.keys().copied().filter(|first| first.is_of(id)).collect();
+        self.store
+            .reaped
+            .until(|| scheduled_frees.iter().all(|first| !self.store.ledger().scheduled_frees.contains_key(first)))
+            .await;
         Ok(())
     }
 

@@ -74,14 +74,14 @@ pub struct Placer {
 }
 
 impl Placer {
-    /// `lessons` are those that its learner gave last.
-    pub fn new(placement: Placement, setting: Setting, lessons: &[u32]) -> Self {
+    /// `weights` are those that its learner gave last.
+    pub fn new(placement: Placement, setting: Setting, weights: &[u32]) -> Self {
         let separates = setting.lanes > 1;
         Self {
             setting,
             policy: placement.policy(setting),
             reads_history: separates && placement.reads_history(),
-            learner: (separates && placement.learns()).then(|| Learner::new(lessons)),
+            learner: (separates && placement.learns()).then(|| Learner::new(weights)),
             skew: 0.0,
         }
     }

@@ -13,7 +13,7 @@ use crate::base::error::{Error, Result};
 use crate::base::options::Engine;
 use crate::base::size::show_size;
 use crate::format::{CatalogEntry, ObjectId, SLOT_BYTES, Shape};
-use crate::shard::{Claim, Hold, Shard};
+use crate::shard::{Claim, Pause, Shard};
 
 impl Clerk {
     /// Runs a step on every shard.
@@ -21,16 +21,16 @@ impl Clerk {
         self.shards.control_all(async move |shard: Rc<Shard>| step(&shard).await).await.map(drop)
     }
 
-    async fn hold(&self, volume: ObjectId, hold: Hold) -> Result<()> {
-        let hold = async move |shard: &Shard| {
-            let drain = matches!(hold, Hold::Writes | Hold::All);
-            shard.objects.hold(volume, hold).await;
+    async fn pause(&self, volume: ObjectId, pause: Pause) -> Result<()> {
+        let in_shard = async move |shard: &Shard| {
+            let drain = matches!(pause, Pause::Writes | Pause::All);
+            shard.objects.pause(volume, pause).await;
             if drain {
                 shard.blocks.buffer.drain().await;
             }
             Ok(())
         };
-        self.everywhere(hold).await
+        self.everywhere(in_shard).await
     }
 
     pub async fn serve(&self, entries: Vec<CatalogEntry>) -> Result<()> {
@@ -76,7 +76,7 @@ impl Clerk {
         }
         for &snapshot in &catalog.rollbacks {
             let volume = family(&snapshot);
-            self.hold(volume, Hold::All).await?;
+            self.pause(volume, Pause::All).await?;
             self.resume(volume, async move |clerk| clerk.finish_rollback(volume).await);
         }
         for entry in catalog.dying {
@@ -146,7 +146,7 @@ impl Clerk {
         changes.extend(gives_up.then_some((Key::Rollback(volume), None)));
         self.commit(&changes).await?;
         if gives_up {
-            self.hold(volume, Hold::Nothing).await?;
+            self.pause(volume, Pause::Nothing).await?;
         }
         self.bury_if_possible(entry).await
     }
@@ -209,10 +209,10 @@ impl Clerk {
         let entry = self.create(name, Shape::Snapshot { volume, blocks, taken }, false).await?;
         let cut = async {
             // No shard goes on before all have stopped, so no write is in the snapshot without all that it followed.
-            self.hold(volume, Hold::Writes).await?;
+            self.pause(volume, Pause::Writes).await?;
             let go_on = async move |shard: &Shard| {
                 shard.blocks.layers.set(volume, vec![entry.id]);
-                shard.objects.hold(volume, Hold::Nothing).await;
+                shard.objects.pause(volume, Pause::Nothing).await;
                 shard.store.log.protect().await;
                 Ok(())
             };
@@ -243,7 +243,7 @@ impl Clerk {
 
     /// A volume that is half rolled back serves nothing.
     async fn finish_rollback(&self, volume: ObjectId) -> Result<()> {
-        self.hold(volume, Hold::All).await?;
+        self.pause(volume, Pause::All).await?;
         let restore = async {
             let Some(snapshot) = self.get(Key::Rollback(volume)).await? else { return Ok(()) };
             let chain = self.read().await?.layers_from(volume, snapshot.id);
@@ -257,7 +257,7 @@ impl Clerk {
             ),
             false => error,
         });
-        self.hold(volume, result.clone().map_or_else(Hold::Broken, |()| Hold::Nothing)).await?;
+        self.pause(volume, result.clone().map_or_else(Pause::Broken, |()| Pause::Nothing)).await?;
         result
     }
 }

@@ -14,17 +14,17 @@ const MOST_NAMED: usize = 4096;
 impl Pool {
     /// Where names, counts and loans disagree, in a pool that was opened read-only.
     pub(super) async fn miscounted_links(&self) -> Result<Vec<String>> {
-        let returning = self.shards.call_all(async |shard: Rc<Shard>| Ok(shard.store.doomed_tickets(usize::MAX)));
-        let returning = Arc::new(returning.await?);
+        let releasing = self.shards.call_all(async |shard: Rc<Shard>| Ok(shard.store.refs_to_release(usize::MAX)));
+        let releasing = Arc::new(releasing.await?);
         let balances =
-            self.shards.call_all(async move |shard: Rc<Shard>| shard.blocks.balance(&returning).await).await?;
+            self.shards.call_all(async move |shard: Rc<Shard>| shard.blocks.balance(&releasing).await).await?;
         if balances.iter().any(|balance| balance.incomplete) {
             return Ok(Vec::new());
         }
         let wrong = balances.iter().enumerate().filter(|(_, balance)| balance.shared != 0);
         let mut miscounts: Vec<_> =
             wrong.map(|(shard, _)| format!("shard {shard}: shared blocks are miscounted")).collect();
-        if balances.iter().fold(0, |sum, balance| balance.lent.wrapping_add(sum)) != 0 {
+        if balances.iter().fold(0, |sum, balance| balance.granted.wrapping_add(sum)) != 0 {
             miscounts.push("the shards disagree on the blocks that they have lent each other".into());
         }
         Ok(miscounts)
@@ -32,7 +32,7 @@ impl Pool {
 
     /// Adds to each shard's findings the names that lead to a damaged page: first within a shard, then across.
     pub(super) async fn trace_damage(&self, findings: &mut [Findings]) -> Result<()> {
-        for kind in [PageKind::Shared, PageKind::Lent] {
+        for kind in [PageKind::Shared, PageKind::Granted] {
             let has_kind = |(id, _): &&(PageId, Error)| id.may_span(kind);
             let damaged = findings.iter().map(|found| found.damaged.iter().filter(has_kind).cloned().collect());
             let damaged: Arc<Vec<Vec<_>>> = Arc::new(damaged.collect());
@@ -46,7 +46,7 @@ impl Pool {
                     let visit = |name, link| {
                         let (shard, id) = match link {
                             Link::Shared(number) => (own, Link::shared_ids(number).0),
-                            Link::Away { lender, ticket } => (lender, Link::lent_id(own, ticket)),
+                            Link::Remote { owner, ref_id } => (owner, Link::granted_id(own, ref_id)),
                             _ => return,
                         };
                         let mut damaged = damaged.get(usize::from(shard.0)).into_iter().flatten();

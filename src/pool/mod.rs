@@ -168,10 +168,10 @@ impl Pool {
 
     /// How many ranges of pages wait to be unmapped.
     #[cfg(test)]
-    pub(crate) async fn doomed_ranges(&self) -> Result<usize> {
+    pub(crate) async fn scheduled_frees(&self) -> Result<usize> {
         Ok(self
             .shards
-            .call_all(async |shard: Rc<Shard>| Ok(shard.store.ledger().doomed.len()))
+            .call_all(async |shard: Rc<Shard>| Ok(shard.store.ledger().scheduled_frees.len()))
             .await?
             .into_iter()
             .sum())
@@ -227,7 +227,7 @@ pub fn options_of(config: &Config) -> Options {
             max_count: config.max_checkpoint_count,
         },
         // A fixed count is there to keep the log short, and held rows keep it long.
-        holds_updates: config.hold_updates && config.max_checkpoint_count.is_none(),
+        buffers_puts: config.hold_updates && config.max_checkpoint_count.is_none(),
         placement: config.placement,
         cleaning: config.cleaning,
         lsm: Tuning {

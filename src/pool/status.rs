@@ -10,7 +10,7 @@ use super::{CheckReport, Pool};
 use crate::device::Smart;
 use crate::format::{CatalogEntry, PageId, PageKind, Role, SLOT_BYTES, Shape, Usage};
 use crate::lsm::LsmStatus;
-use crate::shard::{Shard, ShardStatus, Site};
+use crate::shard::{OpenDevice, Shard, ShardStatus};
 use crate::store::SIZE_CLASSES;
 use crate::zones::{Cause, Space};
 
@@ -190,18 +190,18 @@ fn ratio(over: u64, under: u64) -> Option<f64> {
     (under > 0).then(|| over as f64 / under as f64)
 }
 
-fn device_status(site: &Site) -> DeviceStatus {
-    let device = &site.member.device;
-    let wear = site.member.wear.zip(device.wear().ok().flatten());
+fn device_status(open: &OpenDevice) -> DeviceStatus {
+    let device = &open.member.device;
+    let wear = open.member.wear.zip(device.wear().ok().flatten());
     DeviceStatus {
         name: device.name().to_owned(),
         drive: drive_name(device.geometry().kind).to_owned(),
-        role: if site.anchors.anchor.superblock.role == Role::Log { "log" } else { "data" }.to_owned(),
-        zones: site.space.layout.zones,
-        free_zones: site.space.free_zones(),
-        recycled_zones: site.space.recycled_zones(),
-        retired_zones: site.space.retired_zones(),
-        written: WriteStatus::of([&*site.space].into_iter()),
+        role: if open.anchors.anchor.superblock.role == Role::Log { "log" } else { "data" }.to_owned(),
+        zones: open.space.layout.zones,
+        free_zones: open.space.free_zones(),
+        recycled_zones: open.space.recycled_zones(),
+        retired_zones: open.space.retired_zones(),
+        written: WriteStatus::of([&*open.space].into_iter()),
         host_bytes: wear.map(|(then, now)| now.host_bytes.saturating_sub(then.host_bytes)),
         flash_bytes: wear.map(|(then, now)| now.flash_bytes.saturating_sub(then.flash_bytes)),
         wear_source: wear.map(|(_, now)| now.source.to_owned()),
@@ -212,19 +212,19 @@ fn device_status(site: &Site) -> DeviceStatus {
 impl Pool {
     /// [`Status::written`], without asking any shard or drive.
     pub fn written(&self) -> WriteStatus {
-        WriteStatus::of(self.shards.sites.iter().map(|site| &*site.space))
+        WriteStatus::of(self.shards.devices.iter().map(|open| &*open.space))
     }
 
     /// The total of each of [`Status::devices`], likewise.
     pub(crate) fn written_by_device(&self) -> Vec<u64> {
-        self.shards.sites.iter().map(|site| WriteStatus::of([&*site.space].into_iter()).total).collect()
+        self.shards.devices.iter().map(|open| WriteStatus::of([&*open.space].into_iter()).total).collect()
     }
 
     /// The share of its capacity that the fullest data device uses, without asking any shard or drive. Each device
     /// fills by itself, so new data is refused when this reaches 1.
     pub fn fullness(&self) -> f64 {
-        let sites = &self.shards.sites[..self.shards.superblock.data_devices.into()];
-        sites.iter().map(|site| site.space.stored() as f64 / site.space.capacity().max(1) as f64).fold(0.0, f64::max)
+        let devices = &self.shards.devices[..self.shards.superblock.data_devices.into()];
+        devices.iter().map(|open| open.space.stored() as f64 / open.space.capacity().max(1) as f64).fold(0.0, f64::max)
     }
 
     /// The pool's figures. It answers when the pool has failed too. An NVMe drive is asked for its counters, which
@@ -239,9 +239,9 @@ impl Pool {
         let is_users = |space: PageId| space.kind().is_of_objects() || space.kind() == PageKind::Shared;
         let logical = |usage: &Usage| usage.pages * SLOT_BYTES as u64;
 
-        let sites = &self.shards.sites;
+        let open_devices = &self.shards.devices;
         let data_devices = usize::from(self.shards.superblock.data_devices);
-        let devices: Vec<_> = sites.iter().map(|site| device_status(site)).collect();
+        let devices: Vec<_> = open_devices.iter().map(|open| device_status(open)).collect();
         let told =
             |figure: fn(&DeviceStatus) -> Option<u64>| devices[..data_devices].iter().map(figure).sum::<Option<u64>>();
         let written = self.written();
@@ -281,7 +281,7 @@ impl Pool {
                 logical: usage(&is_users, logical),
                 stored: usage(&|_| true, |usage| usage.bytes),
                 used: usage(&|_| true, |usage| usage.charge),
-                capacity: sites[..data_devices].iter().map(|site| site.space.capacity()).sum(),
+                capacity: open_devices[..data_devices].iter().map(|open| open.space.capacity()).sum(),
             },
             written,
             page_bytes,

@@ -171,8 +171,8 @@ impl Volume {
             };
             match self.0.shards.call(shard, enter).await.map_err(|error| Kind::Volume.blame(&self.0.name, error))? {
                 Ok(result) => return Ok(result),
-                Err((held, release)) => {
-                    work = held;
+                Err((paused, release)) => {
+                    work = paused;
                     _ = release.await;
                 }
             }

@@ -103,7 +103,7 @@ impl Shard {
             && self.trees.cache.dirty_weight() <= self.admission.dirty_limit
             && self.trees.cache.has_room()
             && self.store.map.has_room()
-            && self.store.may_doom()
+            && self.store.may_schedule_free()
             && self.store.zones.space().users_may_write()
     }
 
@@ -117,7 +117,7 @@ impl Shard {
                 store.log.progress.until(|| store.log.has_room()).await;
                 nodes.relieved.until(|| nodes.dirty_weight() <= admission.dirty_limit && nodes.has_room()).await;
                 store.wait_for_memory().await;
-                store.reaped.until(|| store.may_doom()).await;
+                store.reaped.until(|| store.may_schedule_free()).await;
                 store.zones.wait_until(|| store.zones.space().users_may_write()).await?;
             }
             if growth == 0 || self.fits(growth) {
@@ -157,7 +157,7 @@ impl Shard {
     pub(super) fn publish_usage(&self, always: bool) -> (i64, i64) {
         let ledger = self.store.ledger();
         let of_tables = self.trees.cache.dirty_weight() as u64 + self.lsm.unsettled_bytes();
-        let unsettled = of_tables + self.blocks.buffer.growth() + ledger.doomed.len() as u64;
+        let unsettled = of_tables + self.blocks.buffer.growth() + ledger.scheduled_frees.len() as u64;
         let usage = (ledger.total.charge.cast_signed(), (unsettled + self.admission.promised.get()).cast_signed());
         let published = self.admission.published.get();
         let moved = (usage.0 - published.0, usage.1 - published.1);

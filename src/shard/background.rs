@@ -41,9 +41,11 @@ impl Shard {
 
     async fn open_epoch(&self, resumed: Resumed) {
         let devices = [Some(&self.store.zones), self.log_zones.as_ref()];
-        for ((zones, held), resumed) in devices.into_iter().flatten().zip(self.recovered.take()).zip(resumed) {
+        for ((zones, pinned), resumed) in devices.into_iter().flatten().zip(self.recovered.take()).zip(resumed) {
             for (id, offset) in resumed {
-                zones.allocator.open(held.iter().find(|zone| zone.label.id == id).expect("the shard named it"), offset);
+                zones
+                    .allocator
+                    .open(pinned.iter().find(|zone| zone.label.id == id).expect("the shard named it"), offset);
             }
         }
         // What recovery had to redo is written out first, so that the next one has less to do.
@@ -70,7 +72,7 @@ impl Shard {
         for _ in 0..Buffer::WRITERS {
             self.spawn_after_opening(tasks, async |shard| shard.blocks.buffer.write_out(&shard.blocks.layers).await);
         }
-        self.spawn_after_opening(tasks, async |shard| shard.blocks.return_loans().await);
+        self.spawn_after_opening(tasks, async |shard| shard.blocks.release_remote_refs().await);
         if let Some(zones) = self.log_zones.clone() {
             self.spawn_after_opening(tasks, async move |_| zones.recycle().await);
         }

@@ -59,8 +59,8 @@ impl Shard {
                 .then(|| deferral.begin_round(log.slots_written(), log.head(), self.page_writes.get()))
                 .flatten();
             // Held rows are logged anew only if the log must be cut. Until then there is no use in a shorter one.
-            let held_since = self.trees.held.borrow().oldest().map(|(since, _)| since);
-            let by_count = by_count.map(|target| held_since.map_or(target, |since| since.min(target)));
+            let buffered_since = self.trees.put_buffer.borrow().oldest().map(|(since, _)| since);
+            let by_count = by_count.map(|target| buffered_since.map_or(target, |since| since.min(target)));
             match by_length.max(by_count.filter(|&target| target > log.redo())).max(log.wanted_start()) {
                 Some(target) => {
                     let own_bytes = self.checkpoint(target).await?;
@@ -83,7 +83,7 @@ impl Shard {
 
         // Last, so that crashes before the cut do not have the same rows logged again and again.
         let before = store.log.head();
-        self.carry_held(target).await;
+        self.carry_buffered(target).await;
         // Leaves that have taken in older rows meanwhile need the log from there on.
         self.write_older(nodes, pager, target, || store.checkpoint_class(), Cause::User).await?;
         let redo = self.dirty_since().unwrap_or(store.log.head());

@@ -13,7 +13,7 @@ impl Shard {
         self.blocks.buffer.drain().await;
         self.lsm.forget(object).await;
         let turn = self.absorbing.acquire(1).await;
-        store.reaped.until(|| !store.ledger().doomed.keys().any(|first| first.is_of(object))).await;
+        store.reaped.until(|| !store.ledger().scheduled_frees.keys().any(|first| first.is_of(object))).await;
         self.trees.forget(object);
         store.record(&Record::Erased(object));
         drop((turn, writer));

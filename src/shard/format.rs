@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::site::{Member, Members, Site};
+use super::devices::{Member, Members, OpenDevice};
 use crate::base::error::{Error, Result};
 use crate::base::options::Nowa;
 use crate::base::size::show_size;
@@ -12,7 +12,7 @@ use crate::device::signature::{HEAD_BYTES, foreign_contents};
 use crate::device::{Drive, Health, ZoneReport};
 use crate::format::{Anchor, AppendPosition, Epoch, Group, LogHead, Media, Role, SLOT_BYTES, Slot, Superblock, ZoneId};
 use crate::reactor::{Core, Reactor};
-use crate::zones::{Anchors, Budget, Plan, Space, Wishes};
+use crate::zones::{Anchors, Budget, Plan, Requirements, Space};
 
 /// The default log of a shard is at most 256 MiB, which recovery reads in a second or two.
 const LONGEST_DEFAULT_LOG: u64 = 65536;
@@ -97,14 +97,14 @@ async fn write(reactor: &Reactor, member: Member, superblock: Superblock) -> Res
     }
     let logs = superblock.own_shards().map(|_| LogHead::default()).collect();
     let anchor = Anchor { sequence: 0, superblock, epoch: Epoch(0), position: AppendPosition::default(), logs };
-    let mut site = Site { member, space, anchors: Anchors::fresh(anchor) };
+    let mut open = OpenDevice { member, space, anchors: Anchors::fresh(anchor) };
 
     if layout.media != Media::Zns {
-        Anchors::wipe(&drive, &site.space).await?;
+        Anchors::wipe(&drive, &open.space).await?;
     }
-    site.erase(&drive, &(0..layout.zones).map(ZoneId).collect::<Vec<_>>()).await?;
+    open.erase(&drive, &(0..layout.zones).map(ZoneId).collect::<Vec<_>>()).await?;
     drive.flush().await?;
-    site.anchors.write(&drive, &site.space).await
+    open.anchors.write(&drive, &open.space).await
 }
 
 /// What [`format`] would choose.
@@ -122,15 +122,16 @@ pub fn plan(members: &Members, request: &FormatRequest) -> Result<Vec<DevicePlan
 
     let mut plans = Vec::new();
     for (index, (member, &(zone_size, cleaning_unit))) in all.iter().zip(&request.sizes).enumerate() {
-        let wishes = Wishes { zone_slots: slots(zone_size), unit_slots: slots(cleaning_unit), ..Wishes::default() };
-        let (role, wishes) = if index == data_devices {
-            (Role::Log, Wishes { shards: shards.into(), streams: 1, fewest_streams: 1, ..wishes })
+        let wanted =
+            Requirements { zone_slots: slots(zone_size), unit_slots: slots(cleaning_unit), ..Requirements::default() };
+        let (role, wanted) = if index == data_devices {
+            (Role::Log, Requirements { shards: shards.into(), streams: 1, fewest_streams: 1, ..wanted })
         } else {
             let shards = (usize::from(shards) - index).div_ceil(data_devices) as u32;
             let streams = if has_log_device { 3 } else { 4 };
-            (Role::Data(index as u8), Wishes { shards, streams, fewest_streams: 2, groups: true, ..wishes })
+            (Role::Data(index as u8), Requirements { shards, streams, fewest_streams: 2, groups: true, ..wanted })
         };
-        let Plan { layout, reasons } = Plan::new(member.device.geometry(), wishes).map_err(|why| refuse(index, why))?;
+        let Plan { layout, reasons } = Plan::new(member.device.geometry(), wanted).map_err(|why| refuse(index, why))?;
         let (pool, secret, data_devices) = (request.pool, request.secret, data_devices as u8);
         let superblock = Superblock { pool, secret, shards, data_devices, has_log_device, log_slots: 0, role, layout };
         plans.push(DevicePlan { superblock, reasons });

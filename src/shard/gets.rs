@@ -42,7 +42,7 @@ pub struct Gets {
 }
 
 /// One get's claim to its answer.
-pub struct Ticket {
+pub struct PendingGet {
     answers: Arc<OnceLock<Answers>>,
     index: usize,
     /// What tells the waker that will be woken from any other.
@@ -73,10 +73,10 @@ fn identity(waker: &Waker) -> (usize, usize) {
 impl Gets {
     const MOST: usize = 32;
 
-    pub fn add(&mut self, table: Handle, key: &[u8], waker: &Waker) -> Ticket {
+    pub fn add(&mut self, table: Handle, key: &[u8], waker: &Waker) -> PendingGet {
         self.asked.push((table, push(&mut self.keys, key)));
         self.wakers.push(waker.clone());
-        Ticket { answers: self.handed_out.clone(), index: self.asked.len() - 1, waker: identity(waker) }
+        PendingGet { answers: self.handed_out.clone(), index: self.asked.len() - 1, waker: identity(waker) }
     }
 }
 
@@ -117,8 +117,8 @@ impl Drop for Gets {
     }
 }
 
-impl Ticket {
-    pub async fn redeem(self) -> Value {
+impl PendingGet {
+    pub async fn answer(self) -> Value {
         let answers = poll_fn(|context| {
             let answers = self.answers.get();
             // A get that has moved to another task polls for the round or two that are left.

@@ -72,7 +72,7 @@ impl Shard {
             sizes: self.store.sizes(),
             node_bytes: (self.trees.weight() + self.lsm.cache.weight() + self.lsm.resident_bytes()) as u64,
             map_bytes: map.weight() as u64,
-            dirty_bytes: (nodes.dirty_weight() + self.trees.held.borrow().weight() + map.dirty_weight()) as u64,
+            dirty_bytes: (nodes.dirty_weight() + self.trees.put_buffer.borrow().weight() + map.dirty_weight()) as u64,
             hits: hits + of_blocks.0 + self.trees.rows.borrow().hits,
             misses: misses + of_blocks.1,
             log_bytes: self.store.log.slots() * SLOT_BYTES as u64,
@@ -101,17 +101,17 @@ impl Shard {
 
             let mut degraded = Vec::new();
             for (&(id, entry), intact) in pages.iter().zip(intact) {
-                let doomed = store
+                let is_scheduled = store
                     .ledger()
-                    .doomed
+                    .scheduled_frees
                     .range(..=id)
                     .next_back()
                     .is_some_and(|(first, count)| id.0 - first.0 < *count);
                 findings.pages += 1;
                 zones.entry(store.layout().locate(entry.location.slot()).0).or_default().add(entry.location);
                 spaces.entry(id.space()).or_default().add(entry.location);
-                *findings.wanted.entry(id.space()).or_default() += u64::from(!doomed);
-                if intact == entry.location.copies() || doomed || store.entry(id) != Some(entry) {
+                *findings.wanted.entry(id.space()).or_default() += u64::from(!is_scheduled);
+                if intact == entry.location.copies() || is_scheduled || store.entry(id) != Some(entry) {
                     continue;
                 }
                 let cached = self.trees.cache.contains(id) || store.map.contains(id);

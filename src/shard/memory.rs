@@ -17,10 +17,10 @@ const REWRITE_COST: u64 = 4;
 /// Moves memory, a part at a time, to whichever side would save more transfers with it. Twice the memory would halve
 /// the rewrites of leaves, or save the reads of the nodes or rows that had just left.
 pub struct Shares {
-    held: Cell<usize>,
+    put_buffer: Cell<usize>,
     rows: Cell<usize>,
     /// When each was last weighed.
-    seen_by_held: Cell<Counts>,
+    seen_by_put_buffer: Cell<Counts>,
     seen_by_rows: Cell<Counts>,
 }
 
@@ -45,8 +45,8 @@ impl Counts {
 
 impl Default for Shares {
     fn default() -> Self {
-        let (seen_by_held, seen_by_rows) = Default::default();
-        Self { held: Cell::new(PARTS / 2), rows: Cell::new(FINE_PARTS / 4), seen_by_held, seen_by_rows }
+        let (seen_by_put_buffer, seen_by_rows) = Default::default();
+        Self { put_buffer: Cell::new(PARTS / 2), rows: Cell::new(FINE_PARTS / 4), seen_by_put_buffer, seen_by_rows }
     }
 }
 
@@ -54,14 +54,14 @@ impl Shares {
     /// So many `leaves` have held rows.
     fn weigh(&self, now: Counts, memory: usize, leaves: usize) {
         let enough = (memory / SLOT_BYTES / 8).max(256) as u64;
-        let Counts { first_puts, node_returns, row_returns, .. } = now.since(self.seen_by_held.get());
+        let Counts { first_puts, node_returns, row_returns, .. } = now.since(self.seen_by_put_buffer.get());
         if first_puts + node_returns + row_returns >= enough {
-            let (parts, returns) = (self.held.get(), node_returns + row_returns);
+            let (parts, returns) = (self.put_buffer.get(), node_returns + row_returns);
             let wins = REWRITE_COST * first_puts / 2 * (PARTS - parts) as u64 > returns * parts as u64;
             // Emptying a part rewrites its leaves early. That waits until the part would have saved as many reads.
             if wins || returns / (PARTS - parts) as u64 >= (leaves / parts) as u64 {
-                self.seen_by_held.set(now);
-                self.held.set(if wins { parts + 1 } else { parts - 1 }.clamp(1, PARTS - NODES_LEAST));
+                self.seen_by_put_buffer.set(now);
+                self.put_buffer.set(if wins { parts + 1 } else { parts - 1 }.clamp(1, PARTS - NODES_LEAST));
             }
         }
         let Counts { reads, node_returns, row_returns, .. } = now.since(self.seen_by_rows.get());
@@ -90,17 +90,17 @@ impl Shard {
     fn share_among_trees(&self, memory: usize) {
         let (shares, trees, mut rows) = (&self.shares, &self.trees, self.trees.rows.borrow_mut());
         let counts = Counts {
-            first_puts: trees.holding.first_puts.get(),
+            first_puts: trees.buffering.first_puts.get(),
             reads: trees.cache.hits_and_misses().1,
             node_returns: trees.returns(),
             row_returns: rows.returns,
         };
-        shares.weigh(counts, memory, trees.held.borrow().leaf_count());
-        self.bound_held(memory / PARTS * shares.held.get());
+        shares.weigh(counts, memory, trees.put_buffer.borrow().leaf_count());
+        self.bound_put_buffer(memory / PARTS * shares.put_buffer.get());
 
         // More may be held than is due, if the pool has been opened with less memory.
         let for_nodes = memory / PARTS * NODES_LEAST;
-        let for_reads = memory.saturating_sub(trees.held.borrow().weight()).max(for_nodes);
+        let for_reads = memory.saturating_sub(trees.put_buffer.borrow().weight()).max(for_nodes);
         let due = (for_reads / FINE_PARTS * shares.rows.get()).min(for_reads - for_nodes);
         // A row is found faster than its leaf, so rows also take what nodes leave unused, but for room to grow in.
         let spare = (for_reads - for_reads / 12).saturating_sub(trees.cache.weight());
@@ -115,13 +115,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn held_rows_give_way_to_reads_no_faster_than_that_pays() {
+    fn buffered_puts_give_way_to_reads_no_faster_than_that_pays() {
         let parts_after = |leaves: usize| {
             let shares = Shares::default();
             for row_returns in (1..=100).map(|step| 2500 * step) {
                 shares.weigh(Counts { row_returns, ..Counts::default() }, 64 << 20, leaves);
             }
-            shares.held.get()
+            shares.put_buffer.get()
         };
         assert_eq!([0, 100_000].map(parts_after), [1, PARTS / 2 - 2]);
     }

@@ -5,18 +5,18 @@
 
 mod admission;
 mod background;
+mod buffered_puts;
 mod checkpoint;
 mod commit;
 mod deferral;
+mod devices;
 mod erase;
 mod format;
 mod gets;
-mod holding;
 mod inspect;
 mod memory;
 mod objects;
 mod recover;
-mod site;
 mod start;
 mod tables;
 mod volumes;
@@ -28,12 +28,12 @@ use admission::Admission;
 use commit::Commits;
 pub use commit::{Part, Refusal, Row};
 pub use deferral::{Checkpointing, PageWrites};
+pub use devices::{Member, Members, OpenDevice};
 pub use format::{DevicePlan, FormatRequest, default_log_slots, format, holds_pool, plan};
 use futures_channel::oneshot;
 pub use inspect::{Findings, ShardStatus};
 use objects::Objects;
-pub use objects::{Access, Claim, Handle, Hold, Use};
-pub use site::{Member, Members, Site};
+pub use objects::{Access, Claim, Handle, Pause, Use};
 pub use start::{NodePager, Options, Shards, nodes_in_store};
 
 use crate::base::error::Result;
@@ -67,7 +67,7 @@ pub struct Shard {
     /// For caches, in bytes.
     memory: usize,
     shares: memory::Shares,
-    holds_updates: bool,
+    buffers_puts: bool,
     /// Held while leaves take held rows in, so that their table is not erased meanwhile.
     absorbing: Semaphore,
     admission: Admission,

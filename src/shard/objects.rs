@@ -39,7 +39,7 @@ pub enum Access {
 
 /// Which calls do not get in.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Hold {
+pub enum Pause {
     Nothing,
     Writes,
     All,
@@ -49,7 +49,7 @@ pub enum Hold {
 
 struct Object {
     born: u64,
-    hold: RefCell<Hold>,
+    pause: RefCell<Pause>,
     /// By [`Access`].
     users: [Cell<usize>; 2],
     size: Arc<AtomicU64>,
@@ -93,7 +93,7 @@ impl Drop for Use {
 
 impl Object {
     async fn quiesce(&self) {
-        let readers_may_stay = || *self.hold.borrow() == Hold::Writes;
+        let readers_may_stay = || *self.pause.borrow() == Pause::Writes;
         let is_idle = |access: Access| self.users[access as usize].get() == 0;
         self.idle.until(|| is_idle(Access::Write) && (is_idle(Access::Read) || readers_may_stay())).await;
     }
@@ -101,8 +101,8 @@ impl Object {
 
 impl Objects {
     pub fn add(&self, entry: &CatalogEntry, size: Arc<AtomicU64>) {
-        let (users, idle, hold) = (Default::default(), Signal::default(), RefCell::new(Hold::Nothing));
-        let object = Object { born: entry.born, hold, users, size, idle };
+        let (users, idle, pause) = (Default::default(), Signal::default(), RefCell::new(Pause::Nothing));
+        let object = Object { born: entry.born, pause, users, size, idle };
         self.all.borrow_mut().insert(entry.id, Rc::new(object));
     }
 
@@ -135,9 +135,9 @@ impl Objects {
     /// Enters a volume, unless it is held.
     pub fn try_enter(&self, handle: Handle, access: Access) -> Result<Result<Use, Release>> {
         let object = self.find(handle)?;
-        match (&*object.hold.borrow(), access) {
-            (Hold::Broken(error), _) => return Err(error.clone()),
-            (Hold::All, _) | (Hold::Writes, Access::Write) => return Ok(Err(self.next_release())),
+        match (&*object.pause.borrow(), access) {
+            (Pause::Broken(error), _) => return Err(error.clone()),
+            (Pause::All, _) | (Pause::Writes, Access::Write) => return Ok(Err(self.next_release())),
             _ => object.users[access as usize].set(object.users[access as usize].get() + 1),
         }
         Ok(Ok(Use(object, access)))
@@ -152,10 +152,10 @@ impl Objects {
     }
 
     /// Returns once no call that is held is at work.
-    pub async fn hold(&self, id: ObjectId, hold: Hold) {
+    pub async fn pause(&self, id: ObjectId, pause: Pause) {
         let Some(object) = self.all.borrow().get(&id).cloned() else { return };
-        let waits = matches!(hold, Hold::Writes | Hold::All);
-        object.hold.replace(hold);
+        let waits = matches!(pause, Pause::Writes | Pause::All);
+        object.pause.replace(pause);
         self.release.take();
         if waits {
             object.quiesce().await;
@@ -165,7 +165,7 @@ impl Objects {
     /// Returns once no call is at work on it. Later ones fail.
     pub async fn remove(&self, id: ObjectId) {
         let Some(object) = self.all.borrow_mut().remove(&id) else { return };
-        object.hold.replace(Hold::All);
+        object.pause.replace(Pause::All);
         self.release.take();
         object.quiesce().await;
     }

@@ -9,11 +9,11 @@ use std::time::Duration;
 use futures_channel::oneshot;
 
 use super::commit::{Commits, Journal};
-use super::site::Site;
+use super::devices::OpenDevice;
 use super::{Admission, Options, Shard};
 use crate::base::bytes::Malformed;
 use crate::base::error::{Error, Result};
-use crate::btree::{Absorbed, Held, Trees};
+use crate::btree::{Absorbed, PutBuffer, Trees};
 use crate::device::{Drive, Health};
 use crate::format::{Epoch, LogHead, Lsn, PartId, Record, ShardId, ZoneId, ZoneLabel};
 use crate::log::{self, Log, Replay};
@@ -24,10 +24,10 @@ use crate::volume::Blocks;
 use crate::zones::{AnchorWriter, Zones};
 
 /// All that a shard needs to come to life on its reactor.
-pub struct Birth {
+pub struct Startup {
     pub id: ShardId,
-    pub data: Arc<Site>,
-    pub log: Option<Arc<Site>>,
+    pub data: Arc<OpenDevice>,
+    pub log: Option<Arc<OpenDevice>>,
     pub epoch: Epoch,
     pub options: Options,
     pub health: Health,
@@ -49,22 +49,22 @@ pub struct Recovered {
     pub committed: Vec<(ShardId, PartId)>,
 }
 
-pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
-    let Birth { id, data, options, health, .. } = &birth;
+pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered> {
+    let Startup { id, data, options, health, .. } = &startup;
     let superblock = data.anchors.anchor.superblock;
     let place = usize::from(id.0) / usize::from(superblock.data_devices);
-    let open = |site: &Site, place| {
-        let drive = Drive::new(&reactor, &*site.member.device, health.clone())?;
-        Ok::<_, Error>(Rc::new(Zones::new(reactor.clone(), drive, site.space.clone(), place)))
+    let zones_on = |open: &OpenDevice, place| {
+        let drive = Drive::new(&reactor, &*open.member.device, health.clone())?;
+        Ok::<_, Error>(Rc::new(Zones::new(reactor.clone(), drive, open.space.clone(), place)))
     };
-    let zones = open(data, place)?;
-    let own_log_zones = birth.log.as_ref().map(|site| open(site, id.0.into())).transpose()?;
-    let (log_site, log_zones) = (birth.log.as_ref().unwrap_or(data), own_log_zones.as_ref().unwrap_or(&zones));
+    let zones = zones_on(data, place)?;
+    let own_log_zones = startup.log.as_ref().map(|open| zones_on(open, id.0.into())).transpose()?;
+    let (log_device, log_zones) = (startup.log.as_ref().unwrap_or(data), own_log_zones.as_ref().unwrap_or(&zones));
 
     let anchored = &data.anchors.anchor.logs[place];
-    let written = |zone| log_site.written(zone);
+    let written = |zone| log_device.written(zone);
     let replay =
-        Replay::find(&log_zones.drive, log_site.space.layout, (superblock.secret, *id), anchored, written).await?;
+        Replay::find(&log_zones.drive, log_device.space.layout, (superblock.secret, *id), anchored, written).await?;
     match &replay.damage {
         Some(damage) if options.cut_damaged_log && replay.end() > anchored.checkpoint => {
             tracing::warn!("{damage}; all that came after it is given up");
@@ -88,15 +88,15 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         Progress { shard: *id, head: &head, reactor: &reactor, next_report: reactor.now() + Progress::INTERVAL };
 
     let mut analysis = Analysis::new(superblock.layout, &head);
-    let (mut journal, mut held_rows, mut memtables) = (Journal::default(), Held::default(), Memtables::default());
+    let (mut journal, mut put_buffer, mut memtables) = (Journal::default(), PutBuffer::default(), Memtables::default());
     let mut absorbed = Absorbed::default();
     let analyse = async |records: &[(Lsn, Record<'_>)]| {
         progress.report("reading", records.first().map(|(at, _)| *at));
         records.iter().for_each(|(at, record)| journal.note(*at, record));
         records.iter().for_each(|(at, record)| memtables.note(*at, record));
         for (at, record) in records {
-            absorbed.note(*at, record, &held_rows);
-            held_rows.note(*at, record).map_err(malformed)?;
+            absorbed.note(*at, record, &put_buffer);
+            put_buffer.note(*at, record).map_err(malformed)?;
         }
         records.iter().try_for_each(|(at, record)| analysis.note(*at, record)).map_err(malformed)
     };
@@ -105,34 +105,37 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
     let accounts = analysis.ledger().map_err(malformed)?.zones.values();
     let mut owned =
         [accounts.map(|account| (account.label.id, (account.label, account.written))).collect(), Owned::new()];
-    let log_device = usize::from(birth.log.is_some());
+    let log_index = usize::from(startup.log.is_some());
     let extents = replay.extent_of_zones();
     for label in &head.zones {
-        let end = extents.get(&label.id).map_or(log_site.space.layout.zone_slots, |(_, end)| *end);
-        let (_, written) = owned[log_device].entry(label.id).or_insert((*label, 0));
+        let end = extents.get(&label.id).map_or(log_device.space.layout.zone_slots, |(_, end)| *end);
+        let (_, written) = owned[log_index].entry(label.id).or_insert((*label, 0));
         *written = end.max(*written);
     }
-    let hold = |zones: &Zones, owned: &Owned| {
-        owned.iter().map(|(id, (label, _))| (*id, zones.allocator.hold(*label))).collect()
+    let pin = |zones: &Zones, owned: &Owned| {
+        owned.iter().map(|(id, (label, _))| (*id, zones.allocator.pin(*label))).collect()
     };
-    let held: [BTreeMap<_, _>; 2] = [hold(&zones, &owned[0]), hold(log_zones, &owned[1])];
+    let pinned: [BTreeMap<_, _>; 2] = [pin(&zones, &owned[0]), pin(log_zones, &owned[1])];
     for label in &head.zones {
-        held[log_device][&label.id].set_log_slots(extents.get(&label.id).map_or(1, |(slots, _)| *slots));
+        pinned[log_index][&label.id].set_log_slots(extents.get(&label.id).map_or(1, |(slots, _)| *slots));
     }
 
     let setting = log::Setting {
         reactor: reactor.clone(),
         zones: log_zones.clone(),
         data: zones.drive.clone(),
-        anchor: birth.anchor.clone(),
+        anchor: startup.anchor.clone(),
         place,
         shard: *id,
         secret: superblock.secret,
-        epoch: birth.epoch,
+        epoch: startup.epoch,
         slots: superblock.log_slots,
     };
-    let log =
-        Rc::new(Log::new(setting, &head, head.zones.iter().map(|label| held[log_device][&label.id].clone()).collect()));
+    let log = Rc::new(Log::new(
+        setting,
+        &head,
+        head.zones.iter().map(|label| pinned[log_index][&label.id].clone()).collect(),
+    ));
     if !replay.has_parity() {
         // Parity cannot be added to an earlier epoch, so the need for its slots is ended instead.
         log.ask_for_checkpoint(head.flushed);
@@ -149,10 +152,10 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         cleaning: options.cleaning,
         map_bytes: memory / 2,
     };
-    let adopted: Vec<_> = analysis.ledger().map_err(malformed)?.zones.keys().map(|id| held[0][id].clone()).collect();
+    let adopted: Vec<_> = analysis.ledger().map_err(malformed)?.zones.keys().map(|id| pinned[0][id].clone()).collect();
     let (store, unwritten) = analysis.into_store(setting, adopted.into_iter()).await?;
     let store = Rc::new(store);
-    let trees = Trees::new(store.clone(), (options.node_pager)(&store, &reactor)?, memory, held_rows);
+    let trees = Trees::new(store.clone(), (options.node_pager)(&store, &reactor)?, memory, put_buffer);
     if let Some(&from) = unwritten.values().min() {
         let redo = async |records: &[(Lsn, Record<'_>)]| {
             progress.report("redoing", records.first().map(|(at, _)| *at));
@@ -165,9 +168,9 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
 
     let committed = journal.committed().collect();
     let shard = Rc::new(Shard {
-        commits: Commits::new(*id, birth.epoch, journal),
+        commits: Commits::new(*id, startup.epoch, journal),
         admission: Admission::new(trees.pager.dirty_limit()),
-        blocks: Rc::new(Blocks::new(store.clone(), reactor.clone(), *id, birth.peers.clone())),
+        blocks: Rc::new(Blocks::new(store.clone(), reactor.clone(), *id, startup.peers.clone())),
         objects: Default::default(),
         jobs: Default::default(),
         store,
@@ -180,18 +183,18 @@ pub async fn recover(reactor: Rc<Reactor>, birth: Birth) -> Result<Recovered> {
         memory,
         shares: Default::default(),
         absorbing: Semaphore::new(1),
-        holds_updates: options.holds_updates,
+        buffers_puts: options.buffers_puts,
         log_zones: own_log_zones,
-        recovered: RefCell::new(held.map(|held| held.into_values().collect())),
+        recovered: RefCell::new(pinned.map(|pinned| pinned.into_values().collect())),
         anchor: RefCell::default(),
         started: Cell::new(false),
         wake_keeper: Signal::default(),
-        _gone: birth.gone,
+        _gone: startup.gone,
     });
     shard.publish_usage(true);
-    let lending = birth.peers[usize::from(birth.id.0)].open(&reactor, &shard.blocks);
-    let inboxes = birth.mailboxes.map(|mailbox| mailbox.open(&reactor, &shard));
-    reactor.detach(shard.keep((inboxes, lending)));
+    let peer_inbox = startup.peers[usize::from(startup.id.0)].open(&reactor, &shard.blocks);
+    let inboxes = startup.mailboxes.map(|mailbox| mailbox.open(&reactor, &shard));
+    reactor.detach(shard.keep((inboxes, peer_inbox)));
     Ok(Recovered { owned, head, committed })
 }
 

@@ -10,9 +10,9 @@ use std::task::{Poll, Waker};
 use futures_channel::oneshot;
 use futures_util::future::join_all;
 
+use super::devices::{Members, OpenDevice, open_devices};
 use super::gets::Gets;
-use super::recover::{Birth, Recovered, recover};
-use super::site::{Members, Site, find_sites};
+use super::recover::{Recovered, Startup, recover};
 use super::{Checkpointing, Handle, Resumed, Shard};
 use crate::base::error::{Error, Result};
 use crate::base::options::{Cleaning, Compression, Nowa, Placement};
@@ -42,7 +42,7 @@ pub struct Options {
     pub compression: Compression,
     pub nowa: Nowa,
     pub checkpointing: Checkpointing,
-    pub holds_updates: bool,
+    pub buffers_puts: bool,
     pub placement: Placement,
     pub cleaning: Cleaning,
     pub lsm: Tuning,
@@ -57,7 +57,7 @@ pub struct Options {
 pub struct Shards {
     pub superblock: Superblock,
     /// The data devices in their order, then the log device.
-    pub sites: Vec<Arc<Site>>,
+    pub devices: Vec<Arc<OpenDevice>>,
     pub health: Health,
     /// For each shard, one for users' calls, and one for those that the users' may be waiting for.
     mailboxes: Vec<[Mailbox<Shard>; 2]>,
@@ -69,8 +69,8 @@ pub struct Shards {
 impl Shards {
     /// Shards go to the cores in turn.
     pub async fn open(cores: &[Core], members: Members, options: Options) -> Result<Self> {
-        let sites = find_sites(&cores[0], members, options.nowa).await?;
-        let superblock = sites[0].anchors.anchor.superblock;
+        let devices = open_devices(&cores[0], members, options.nowa).await?;
+        let superblock = devices[0].anchors.anchor.superblock;
         let needed = MIN_SHARD_MEMORY * u64::from(superblock.shards);
         if options.memory < needed {
             let (shards, needed) = (superblock.shards, show_size(needed));
@@ -81,7 +81,7 @@ impl Shards {
         let mailboxes = (0..superblock.shards).map(|_| Default::default()).collect();
         let shards = Self {
             superblock,
-            sites,
+            devices,
             health: Health::default(),
             mailboxes,
             transactions: AtomicU64::new(0),
@@ -120,8 +120,8 @@ impl Shards {
     pub async fn get(&self, shard: usize, table: Handle, key: &[u8]) -> Option<Result<Option<Vec<u8>>>> {
         self.health.check().ok()?;
         let ask = |waker: &Waker| self.mailboxes[shard][0].gather(|gets: &mut Gets| gets.add(table, key, waker));
-        let ticket = poll_fn(|context| Poll::Ready(ask(context.waker()))).await?;
-        Some(ticket.redeem().await.map_err(|error| self.explain(error)))
+        let pending = poll_fn(|context| Poll::Ready(ask(context.waker()))).await?;
+        Some(pending.answer().await.map_err(|error| self.explain(error)))
     }
 
     /// A call that the pool's end has cut short may have taken effect, and must not pass for one that damage refused.
@@ -163,7 +163,7 @@ impl Shards {
 
     async fn bring_up(&self, cores: &[Core], options: Options) -> Result<()> {
         let data_devices = usize::from(self.superblock.data_devices);
-        let last_epoch = self.sites.iter().map(|site| site.anchors.anchor.epoch.0).max().unwrap_or(0);
+        let last_epoch = self.devices.iter().map(|open| open.anchors.anchor.epoch.0).max().unwrap_or(0);
         let epoch =
             Epoch(last_epoch.checked_add(1).ok_or_else(|| Error::damaged("the anchor", "its epoch is the last"))?);
         let anchors: Vec<_> = (0..data_devices).map(|_| Mailbox::default()).collect();
@@ -171,10 +171,10 @@ impl Shards {
         let recoveries = self.mailboxes.iter().enumerate().map(|(shard, mailboxes)| {
             let (gone, receiver) = oneshot::channel();
             self.gone.lock().expect("nothing panics under it").push(receiver);
-            let birth = Birth {
+            let startup = Startup {
                 id: ShardId(shard as u16),
-                data: self.sites[shard % data_devices].clone(),
-                log: self.sites.get(data_devices).cloned(),
+                data: self.devices[shard % data_devices].clone(),
+                log: self.devices.get(data_devices).cloned(),
                 epoch,
                 options: options.clone(),
                 health: self.health.clone(),
@@ -183,40 +183,42 @@ impl Shards {
                 anchor: anchors[shard % data_devices].clone(),
                 gone,
             };
-            cores[shard % cores.len()].call(move |reactor| recover(reactor, birth))
+            cores[shard % cores.len()].call(move |reactor| recover(reactor, startup))
         });
         let recovered: Vec<Recovered> = join_all(recoveries).await.into_iter().collect::<Result<_>>()?;
 
         let mut resumed = vec![Resumed::default(); self.len()];
-        let mut chores = Vec::new();
-        for (index, site) in self.sites.iter().enumerate() {
+        let mut cleanup = Vec::new();
+        for (index, open) in self.devices.iter().enumerate() {
             let is_log = index == data_devices;
             let users = (0..self.len()).filter(|shard| is_log || shard % data_devices == index);
             let owned = users
                 .flat_map(|shard| recovered[shard].owned[usize::from(is_log)].values().map(move |zone| (shard, *zone)));
-            let (resume, rest) = site.take_stock(owned)?;
+            let (resume, rest) = open.reconcile(owned)?;
             resume.into_iter().for_each(|(shard, zone)| resumed[shard][usize::from(is_log)].push(zone));
-            chores.push(rest);
+            cleanup.push(rest);
         }
         if options.read_only {
             return Ok(());
         }
 
-        for (index, (site, chores)) in self.sites.iter().cloned().zip(chores).enumerate() {
+        for (index, (open, cleanup)) in self.devices.iter().cloned().zip(cleanup).enumerate() {
             if index == data_devices {
-                self.call(0, async move |shard| site.tidy(shard.log_zones.as_ref().expect("it has one"), chores).await)
-                    .await?;
+                self.call(0, async move |shard| {
+                    open.tidy(shard.log_zones.as_ref().expect("it has one"), cleanup).await
+                })
+                .await?;
                 continue;
             }
-            let (mut next, mailbox) = (site.anchors.clone(), anchors[index].clone());
+            let (mut next, mailbox) = (open.anchors.clone(), anchors[index].clone());
             next.anchor.epoch = epoch;
             next.anchor.logs =
                 recovered.iter().skip(index).step_by(data_devices).map(|shard| shard.head.clone()).collect();
             let make_ready = async move |shard: Rc<Shard>| {
                 let zones = &shard.store.zones;
-                site.tidy(zones, chores).await?;
-                next.write(&zones.drive, &site.space).await?;
-                let writer = Rc::new(AnchorWriter::new(zones.drive.clone(), site.space.clone(), next));
+                open.tidy(zones, cleanup).await?;
+                next.write(&zones.drive, &open.space).await?;
+                let writer = Rc::new(AnchorWriter::new(zones.drive.clone(), open.space.clone(), next));
                 let inbox = mailbox.open(&shard.reactor, &writer);
                 shard.anchor.replace(Some((writer, inbox)));
                 Ok(())

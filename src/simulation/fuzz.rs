@@ -64,7 +64,8 @@ fn encoded(encode: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     bytes
 }
 
-const LINKS: [Link; 4] = [Link::Hole, Link::Shared(3), Link::Away { lender: ShardId(1), ticket: 900 }, Link::Count(2)];
+const LINKS: [Link; 4] =
+    [Link::Hole, Link::Shared(3), Link::Remote { owner: ShardId(1), ref_id: 900 }, Link::RefCount(2)];
 
 fn entry(slot: u64) -> Entry {
     let location = Location::new(Slot(64 + slot), 8..1000, Compression::Lz4, slot.is_multiple_of(2));
@@ -146,9 +147,9 @@ fn records() {
                 .to_vec()
                 .into(),
         ),
-        Record::Held { leaf: page(PageKind::Node, 3), rows: b"\x01\0\x02\0abc\x01\0\0\0d" },
-        Record::Unheld { leaf: page(PageKind::Node, 3), key: Some(b"a") },
-        Record::Unheld { leaf: page(PageKind::Node, 3), key: None },
+        Record::Buffered { leaf: page(PageKind::Node, 3), rows: b"\x01\0\x02\0abc\x01\0\0\0d" },
+        Record::Unbuffered { leaf: page(PageKind::Node, 3), key: Some(b"a") },
+        Record::Unbuffered { leaf: page(PageKind::Node, 3), key: None },
         Record::Absorbed(page(PageKind::Node, 3)),
         Record::Erased(ObjectId(9)),
         Record::Prepared {
@@ -170,7 +171,7 @@ fn records() {
         Record::Frozen(ObjectId(2)),
         Record::Flushed { table: ObjectId(2), through: &[3] },
         Record::Summarized { zone: LABEL.id, count: 1 },
-        Record::Doomed(PageRange { first: page(PageKind::Overflow, 4), count: 9 }),
+        Record::FreeScheduled(PageRange { first: page(PageKind::Overflow, 4), count: 9 }),
     ];
     let mut ledger = Ledger::default();
     history.iter().for_each(|record| ledger.apply(record, &LAYOUT).unwrap());
@@ -178,20 +179,20 @@ fn records() {
     let rest = [
         Record::Checkpoint { redo: Lsn(1), ledger: Cow::Owned(ledger) },
         Record::Mapped { as_of: None, mappings: Cow::Borrowed(&undone) },
-        Record::Settled(page(PageKind::Overflow, 4)),
+        Record::FreeSettled(page(PageKind::Overflow, 4)),
         Record::Released(LABEL.id),
     ];
     let encode = |records: &[Record]| encoded(|out| records.iter().for_each(|record| record.encode(out)));
     fuzz(&[[encode(&history), encode(&rest)].concat(), encode(&rest)], |mut bytes| {
         let checkpoint = Lsn(u64::from(bytes.first() == Some(&9)));
         let mut analysis = Analysis::new(LAYOUT, &LogHead { checkpoint, ..LogHead::default() });
-        let mut held = crate::btree::Held::default();
+        let mut put_buffer = crate::btree::PutBuffer::default();
         let mut memtables = Memtables::default();
         for at in 1.. {
             if bytes.is_empty() {
                 break;
             }
-            let note = |record| analysis.note(Lsn(at), &record).and(held.note(Lsn(at), &record));
+            let note = |record| analysis.note(Lsn(at), &record).and(put_buffer.note(Lsn(at), &record));
             if Record::decode(&mut bytes).inspect(|record| memtables.note(Lsn(at), record)).and_then(note).is_err() {
                 return false;
             }

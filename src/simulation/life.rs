@@ -71,8 +71,8 @@ const COUNTED: [(Mark, &str); 8] = [
     (Mark::RowFound, "gets that found their rows cached"),
     (Mark::InDoubtApplied, "prepared parts applied by recovery"),
     (Mark::InDoubtDropped, "prepared parts dropped by recovery"),
-    (Mark::Held, "puts held"),
-    (Mark::HeldCarried, "leaves whose held rows were logged anew"),
+    (Mark::Buffered, "puts held"),
+    (Mark::BufferedCarried, "leaves whose held rows were logged anew"),
     (Mark::Merge, "steps of merges"),
     (Mark::Scarred, "blocks given up by merges"),
 ];

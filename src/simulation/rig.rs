@@ -51,7 +51,7 @@ impl Rig {
     }
 
     pub fn options(&self) -> Options {
-        let Scenario { memory, compression, nowa, placement, cleaning, checkpointing, holds_updates, lsm, .. } =
+        let Scenario { memory, compression, nowa, placement, cleaning, checkpointing, buffers_puts, lsm, .. } =
             self.scenario;
         Options {
             memory,
@@ -60,7 +60,7 @@ impl Rig {
             placement,
             cleaning,
             checkpointing,
-            holds_updates,
+            buffers_puts,
             lsm,
             node_pager: nodes_in_store(),
             read_only: false,

@@ -117,8 +117,8 @@ impl Sharer {
             Some(true) => {}
         }
         let (volume, snapshot) = (pool.volume(name).await?, SNAPSHOTS[rng.usize(..SNAPSHOTS.len())]);
-        let held = self.known(name, |known| known.snapshots.get(snapshot).cloned());
-        let what = match (rng.u8(..100), held) {
+        let expected = self.known(name, |known| known.snapshots.get(snapshot).cloned());
+        let what = match (rng.u8(..100), expected) {
             (0..32, _) => return self.write(&volume, name, rng).await,
             (32..38, _) => {
                 let blocks = stretch(rng);
@@ -135,12 +135,12 @@ impl Sharer {
                 self.snapshot(pool, &volume, name, snapshot, rng).await?;
                 "snapshots"
             }
-            (..80, Some(held)) => {
-                self.intent.replace(Some(Intent::Restore(name, held.clone())));
+            (..80, Some(expected)) => {
+                self.intent.replace(Some(Intent::Restore(name, expected.clone())));
                 let result = pool.roll_back(name, snapshot).await;
                 assert_ne!(result, Err(Error::Full), "a full pool refuses a rollback");
                 result?;
-                let seen = self.adopt(&volume, name, &held).await?;
+                let seen = self.adopt(&volume, name, &expected).await?;
                 self.known(name, |known| known.snapshots.insert(snapshot, vec![seen]));
                 "rollbacks"
             }
@@ -159,25 +159,25 @@ impl Sharer {
     async fn create(&self, pool: &Pool, name: &'static str, other: &'static str, rng: &mut Rng) -> Result<()> {
         let sound = self.volumes.borrow().get(other).filter(|known| known.chunks.is_some()).cloned();
         let origin = rng.choice(sound.unwrap_or_default().snapshots);
-        let held = origin.clone().map_or(vec![vec![None; BLOCKS]], |(_, held)| held);
-        self.intent.replace(Some(Intent::Restore(name, held.clone())));
+        let expected = origin.clone().map_or(vec![vec![None; BLOCKS]], |(_, expected)| expected);
+        self.intent.replace(Some(Intent::Restore(name, expected.clone())));
         let volume = match origin {
             Some((snapshot, _)) => pool.clone_snapshot(other, snapshot, name).await?,
             None => pool.create_volume(&VolumeConfig::new(name, (BLOCKS * BLOCK) as u64)).await?,
         };
         self.known(name, |_| ());
         self.tally.borrow_mut().add("clones", origin.is_some().into());
-        let seen = self.adopt(&volume, name, &held).await?;
+        let seen = self.adopt(&volume, name, &expected).await?;
         if let Some((snapshot, _)) = origin {
             self.known(other, |known| known.snapshots.insert(snapshot, vec![seen]));
         }
         Ok(())
     }
 
-    async fn adopt(&self, volume: &Volume, name: &'static str, held: &[Contents]) -> Result<Contents> {
+    async fn adopt(&self, volume: &Volume, name: &'static str, expected: &[Contents]) -> Result<Contents> {
         self.known(name, |known| known.chunks = None);
         let seen = digests(&volume.read(0, BLOCKS * BLOCK).await?);
-        assert!(held.contains(&seen), "{name} does not hold what its snapshot did");
+        assert!(expected.contains(&seen), "{name} does not hold what its snapshot did");
         self.known(name, |known| known.reset(&seen));
         Ok(seen)
     }
@@ -365,9 +365,9 @@ impl Sharer {
             found => found?,
         };
         let restored = match intent {
-            Some(Intent::Restore(it, held)) if *it == name => {
+            Some(Intent::Restore(it, expected)) if *it == name => {
                 let seen = digests(&volume.read(0, BLOCKS * BLOCK).await?);
-                held.contains(&seen).then(|| self.known(name, |known| known.reset(&seen))).is_some()
+                expected.contains(&seen).then(|| self.known(name, |known| known.reset(&seen))).is_some()
             }
             _ => false,
         };

@@ -87,7 +87,7 @@ impl Store {
     async fn release_empty(&self) -> Result<()> {
         let summaries =
             |zone: ZoneId| (0..self.ledger().zones[&zone].summaries).map(move |piece| PageId::summary(zone, piece));
-        let mut held = Vec::new();
+        let mut pinned = Vec::new();
         let emptied: Vec<_> = self.victims.borrow().emptied().collect();
         for zone in emptied {
             let pieces: Vec<_> = summaries(zone).collect();
@@ -96,13 +96,13 @@ impl Store {
             if self.live_slots(zone) == 0 && summaries(zone).len() == pieces.len() {
                 self.publish(&Placed::default(), None, reachable.into_iter().map(|id| (id, None)));
                 self.record(&Record::Released(zone));
-                held.extend(self.adopted.borrow_mut().remove(&zone));
+                pinned.extend(self.adopted.borrow_mut().remove(&zone));
                 if let Some((lane, lifespan)) = self.victims.borrow_mut().release(zone, self.zones.space()) {
                     self.placer.borrow_mut().reclaimed(lane, lifespan);
                 }
             }
         }
-        if !held.is_empty() {
+        if !pinned.is_empty() {
             self.log.protect().await;
         }
         Ok(())

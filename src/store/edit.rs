@@ -27,7 +27,7 @@ pub struct Edit<'a> {
     newly_shared: u64,
     renamed: usize,
     /// Of the borrowed pages that have lost their names.
-    tickets: Vec<u64>,
+    ref_ids: Vec<u64>,
 }
 
 impl Store {
@@ -37,8 +37,8 @@ impl Store {
         let mut pins = Pins::new();
         loop {
             let missing = {
-                let (changes, holder, missing, tickets) = Default::default();
-                let mut edit = Edit { store: self, changes, holder, missing, newly_shared: 0, renamed: 0, tickets };
+                let (changes, holder, missing, ref_ids) = Default::default();
+                let mut edit = Edit { store: self, changes, holder, missing, newly_shared: 0, renamed: 0, ref_ids };
                 let result = plan(&mut edit);
                 if edit.missing.is_empty() {
                     return edit.commit(placed).map(|()| result);
@@ -97,7 +97,7 @@ impl Edit<'_> {
                 let count = self.count(number).saturating_sub(1);
                 self.set_count(number, count);
             }
-            Some(Link::Away { ticket, .. }) => self.tickets.push(ticket),
+            Some(Link::Remote { ref_id, .. }) => self.ref_ids.push(ref_id),
             _ => {}
         }
         self.changes.insert(id, new);
@@ -142,14 +142,14 @@ impl Edit<'_> {
 
     fn count(&mut self, number: u64) -> u64 {
         match self.get(Link::shared_ids(number).1).and_then(Target::link) {
-            Some(Link::Count(count)) => count,
+            Some(Link::RefCount(count)) => count,
             _ => 0,
         }
     }
 
     fn set_count(&mut self, number: u64, count: u64) {
         let (page, counter) = Link::shared_ids(number);
-        self.changes.insert(counter, (count > 0).then(|| Link::Count(count).into()));
+        self.changes.insert(counter, (count > 0).then(|| Link::RefCount(count).into()));
         if count == 0 {
             self.changes.insert(page, None);
         }
@@ -182,9 +182,9 @@ impl Edit<'_> {
         store.publish(placed, None, pages);
         store.publish_links(links);
 
-        self.tickets.sort_unstable();
-        for run in self.tickets.chunk_by(|a, b| a + 1 == *b) {
-            store.doom(PageRange { first: PageId::ticket(run[0]), count: run.len() as u64 });
+        self.ref_ids.sort_unstable();
+        for run in self.ref_ids.chunk_by(|a, b| a + 1 == *b) {
+            store.schedule_free(PageRange { first: PageId::remote_ref(run[0]), count: run.len() as u64 });
         }
         Ok(())
     }

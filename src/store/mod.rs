@@ -28,7 +28,7 @@ pub use codec::{Codec, Sealed};
 pub use edit::Edit;
 pub use map::{BATCH_PAGES, MapPage};
 pub use pager::Pager;
-pub use reaper::Kept;
+pub use reaper::FreeGuard;
 pub use recovery::Analysis;
 use rustc_hash::FxHashMap;
 pub use victims::{Candidate, Victims, credit_progress};
@@ -79,7 +79,7 @@ pub struct Store {
     observer: RefCell<Option<placing::Observer>>,
     next_stamp: Cell<u32>,
     /// How many users each doomed range has that must not see it unmapped yet.
-    kept: RefCell<FxHashMap<PageId, u32>>,
+    guards: RefCell<FxHashMap<PageId, u32>>,
     /// Pages published since summaries were last written.
     unsummarized: Cell<usize>,
     /// Users' pages written, by their size after compression.
@@ -100,7 +100,7 @@ impl Store {
         zones.iter().for_each(|zone| victims.adopt(zone.clone(), space));
         let store = Self {
             cleaning: setting.cleaning,
-            placer: RefCell::new(Placer::new(setting.placement, space.placing(), &ledger.lessons)),
+            placer: RefCell::new(Placer::new(setting.placement, space.placing(), &ledger.weights)),
             victims: RefCell::new(victims),
             observer: RefCell::default(),
             log: setting.log,
@@ -115,7 +115,7 @@ impl Store {
                     .collect(),
             ),
             next_stamp: Cell::new(ledger.next_stamp),
-            kept: RefCell::default(),
+            guards: RefCell::default(),
             unsummarized: Cell::new(ledger.zones.values().map(|account| account.unsummarized.len()).sum()),
             ledger: RefCell::new(ledger),
             sizes: Default::default(),

@@ -55,8 +55,8 @@ impl Store {
 
         space.tick(writes.iter().filter(|write| !write.moved).count() as u64);
         space.set_skew(self.zones.allocator.shard, placer.skew());
-        if let Some(lessons) = placer.learner.as_mut().and_then(|learner| learner.lessons()) {
-            self.record(&Record::Learned(lessons));
+        if let Some(weights) = placer.learner.as_mut().and_then(|learner| learner.weights()) {
+            self.record(&Record::Learned(weights));
         }
         Ok(choices)
     }

@@ -29,7 +29,7 @@ impl Store {
 
     /// `entry` must be the page's entry at the time of the call.
     pub async fn read_entry(&self, id: PageId, entry: Entry) -> Result<Vec<u8>> {
-        let _held = self.hold_zone(id, entry)?;
+        let _pinned = self.pin_zone(id, entry)?;
         self.fetch_one(id, entry, |stored| self.codec.restore(id, entry.location.codec(), stored)).await?
     }
 
@@ -62,7 +62,7 @@ impl Store {
         pages: &[(PageId, Entry)],
         mut visit: impl FnMut(usize, &[u8]),
     ) -> Result<Vec<(usize, Error)>> {
-        let _held = pages.iter().map(|&(id, entry)| self.hold_zone(id, entry)).collect::<Result<Vec<_>>>()?;
+        let _pinned = pages.iter().map(|&(id, entry)| self.pin_zone(id, entry)).collect::<Result<Vec<_>>>()?;
         let mut order: Vec<_> = (0..pages.len()).collect();
         if pages.len() > 1 {
             order.sort_by_key(|&index| pages[index].1.location.slot());
@@ -110,13 +110,13 @@ impl Store {
 
     /// Reads every copy of each page. Returns, for each, how many are intact.
     pub async fn count_intact(&self, pages: &[(PageId, Entry)]) -> Result<Vec<u32>> {
-        let _held = pages.iter().filter_map(|&(id, entry)| self.hold_zone(id, entry).ok()).collect::<Vec<_>>();
+        let _pinned = pages.iter().filter_map(|&(id, entry)| self.pin_zone(id, entry).ok()).collect::<Vec<_>>();
         let mut unproven: Vec<_> = (0..pages.len())
             .flat_map(|index| {
                 let location = pages[index].1.location;
                 (0..location.copies()).map(move |copy| (location.slot().plus(copy), index))
             })
-            .filter(|&(_, index)| self.hold_zone(pages[index].0, pages[index].1).is_ok())
+            .filter(|&(_, index)| self.pin_zone(pages[index].0, pages[index].1).is_ok())
             .collect();
         unproven.sort_unstable();
         let mut intact = vec![0; pages.len()];
@@ -136,9 +136,9 @@ impl Store {
     }
 
     /// Keeps a page's zone from being reset while it is read.
-    fn hold_zone(&self, id: PageId, entry: Entry) -> Result<Rc<Zone>> {
+    fn pin_zone(&self, id: PageId, entry: Entry) -> Result<Rc<Zone>> {
         let (zone, _) = self.layout().locate(entry.location.slot());
-        let held = self.adopted.borrow().get(&zone).map(|adopted| adopted.zone.clone());
-        held.ok_or_else(|| self.damaged(id, "it is mapped to a zone that the shard does not own"))
+        let pinned = self.adopted.borrow().get(&zone).map(|adopted| adopted.zone.clone());
+        pinned.ok_or_else(|| self.damaged(id, "it is mapped to a zone that the shard does not own"))
     }
 }

@@ -9,27 +9,27 @@ use crate::format::{PageId, PageKind, PageRange, Record};
 use crate::reactor::yield_now;
 
 /// Writers wait while this many ranges are doomed, as every checkpoint holds them all.
-const MOST_DOOMED: usize = 4096;
+const MOST_SCHEDULED: usize = 4096;
 /// Work that dooms tickets waits while this many ranges of them are.
-const MOST_TICKETS: usize = 1024;
+const MOST_REF_RANGES: usize = 1024;
 /// Ranges of up to this many pages are unmapped several at a time, and up to this many of them.
 const SHORT_RANGE: u64 = 16;
 const SHORT_RANGES: usize = 64;
 
 /// Keeps a range mapped, doomed or not, for as long as it exists.
-pub struct Kept<'a> {
+pub struct FreeGuard<'a> {
     store: &'a Store,
     pub range: PageRange,
 }
 
-impl Drop for Kept<'_> {
+impl Drop for FreeGuard<'_> {
     fn drop(&mut self) {
-        let mut kept = self.store.kept.borrow_mut();
+        let mut kept = self.store.guards.borrow_mut();
         let users = kept.get_mut(&self.range.first).expect("this is one of them");
         *users -= 1;
         if *users == 0 {
             kept.remove(&self.range.first);
-            if self.store.ledger().doomed.contains_key(&self.range.first) {
+            if self.store.ledger().scheduled_frees.contains_key(&self.range.first) {
                 self.store.wake_reaper.notify();
             }
         }
@@ -37,50 +37,50 @@ impl Drop for Kept<'_> {
 }
 
 impl Store {
-    pub fn keep(&self, range: PageRange) -> Kept<'_> {
-        *self.kept.borrow_mut().entry(range.first).or_default() += 1;
-        Kept { store: self, range }
+    pub fn guard(&self, range: PageRange) -> FreeGuard<'_> {
+        *self.guards.borrow_mut().entry(range.first).or_default() += 1;
+        FreeGuard { store: self, range }
     }
 
     /// Has these pages unmapped soon, even if a crash comes first.
-    pub fn doom(&self, range: PageRange) {
-        self.record(&Record::Doomed(range));
+    pub fn schedule_free(&self, range: PageRange) {
+        self.record(&Record::FreeScheduled(range));
         self.wake_reaper.notify();
     }
 
     /// Takes back the doom of a range that has been kept since.
-    pub fn spare(&self, kept: &Kept) {
-        self.settle(kept.range.first);
+    pub fn cancel_free(&self, kept: &FreeGuard) {
+        self.settle_free(kept.range.first);
     }
 
     /// Ends the doom of the range that starts here.
-    pub fn settle(&self, first: PageId) {
-        self.record(&Record::Settled(first));
+    pub fn settle_free(&self, first: PageId) {
+        self.record(&Record::FreeSettled(first));
         self.reaped.notify();
     }
 
     /// Whether the reaper is keeping up.
-    pub fn may_doom(&self) -> bool {
-        self.ledger().doomed.len() < MOST_DOOMED
+    pub fn may_schedule_free(&self) -> bool {
+        self.ledger().scheduled_frees.len() < MOST_SCHEDULED
     }
 
-    pub fn may_doom_tickets(&self) -> bool {
-        self.ledger().doomed.range(PageId::ticket(0)..).nth(MOST_TICKETS).is_none()
+    pub fn may_release_refs(&self) -> bool {
+        self.ledger().scheduled_frees.range(PageId::remote_ref(0)..).nth(MOST_REF_RANGES).is_none()
     }
 
     /// Up to `count` doomed ranges of pages that nobody keeps.
-    fn next_doomed(&self, count: usize) -> Vec<PageRange> {
-        self.unkept(..PageId::ticket(0), count)
+    fn next_to_free(&self, count: usize) -> Vec<PageRange> {
+        self.unguarded(..PageId::remote_ref(0), count)
     }
 
     /// Up to `count` doomed ranges of tickets that nobody keeps. It is for their holder to settle them.
-    pub fn doomed_tickets(&self, count: usize) -> Vec<PageRange> {
-        self.unkept(PageId::ticket(0).., count)
+    pub fn refs_to_release(&self, count: usize) -> Vec<PageRange> {
+        self.unguarded(PageId::remote_ref(0).., count)
     }
 
-    fn unkept(&self, ids: impl std::ops::RangeBounds<PageId>, count: usize) -> Vec<PageRange> {
-        let (ledger, kept) = (self.ledger(), self.kept.borrow());
-        let free = ledger.doomed.range(ids).filter(|(first, _)| !kept.contains_key(first));
+    fn unguarded(&self, ids: impl std::ops::RangeBounds<PageId>, count: usize) -> Vec<PageRange> {
+        let (ledger, kept) = (self.ledger(), self.guards.borrow());
+        let free = ledger.scheduled_frees.range(ids).filter(|(first, _)| !kept.contains_key(first));
         free.map(|(&first, &count)| PageRange { first, count }).take(count).collect()
     }
 
@@ -92,7 +92,7 @@ impl Store {
 
     /// Like [`Self::wait_for_log`], for a step that may take names of borrowed pages away.
     pub async fn wait_for_room(&self) {
-        self.reaped.until(|| self.may_doom_tickets()).await;
+        self.reaped.until(|| self.may_release_refs()).await;
         self.wait_for_log().await;
     }
 
@@ -141,18 +141,18 @@ impl Store {
     /// Returns only if the pool stops.
     pub async fn reap(&self) -> Result<()> {
         loop {
-            self.wake_reaper.until(|| !self.next_doomed(1).is_empty()).await;
+            self.wake_reaper.until(|| !self.next_to_free(1).is_empty()).await;
             self.wait_for_log().await;
             let (short, long): (Vec<_>, Vec<_>) =
-                self.next_doomed(SHORT_RANGES).into_iter().partition(|range| range.count <= SHORT_RANGE);
+                self.next_to_free(SHORT_RANGES).into_iter().partition(|range| range.count <= SHORT_RANGE);
 
             let (ids, pins) = self.pin_reachable(short.iter().flat_map(|range| range.ids()).collect()).await?;
             self.publish(&Placed::default(), None, ids.into_iter().map(|id| (id, None)));
-            short.iter().for_each(|range| _ = self.record(&Record::Settled(range.first)));
+            short.iter().for_each(|range| _ = self.record(&Record::FreeSettled(range.first)));
             drop(pins);
             for range in long {
                 self.unmap_what_can_be(range).await?;
-                self.record(&Record::Settled(range.first));
+                self.record(&Record::FreeSettled(range.first));
             }
             self.reaped.notify();
             yield_now().await;

@@ -46,7 +46,7 @@ impl Analysis {
         }
         match record {
             Record::Changed { id, .. } | Record::Absorbed(id) => self.nodes.entry(*id).or_insert((at, at)).1 = at,
-            Record::Doomed(range) if range.first.kind() == PageKind::Node => _ = self.nodes.remove(&range.first),
+            Record::FreeScheduled(range) if range.first.kind() == PageKind::Node => _ = self.nodes.remove(&range.first),
             Record::Mapped { as_of, mappings } => {
                 for &Mapping { id, new, old } in mappings.iter() {
                     if let Some((parent, place)) = id.parent().filter(|_| new.is_some() || old.is_some()) {

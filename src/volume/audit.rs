@@ -12,7 +12,7 @@ pub struct Balance {
     /// Of names and counts, which is zero in each shard.
     pub shared: u64,
     /// Of borrowed and lent pages, which is zero over all shards.
-    pub lent: u64,
+    pub granted: u64,
     /// Whether a part of the map could not be read, so that the sums tell nothing.
     pub incomplete: bool,
 }
@@ -40,26 +40,26 @@ impl Blocks {
         Ok(whole)
     }
 
-    /// Of a shard that cannot change meanwhile. `returning` has each shard's doomed tickets, in order.
-    pub async fn balance(&self, returning: &[Vec<PageRange>]) -> Result<Balance> {
-        let (mut shared, mut lent) = (0u64, 0u64);
-        let is_returning = |id: PageId| {
-            let (ticket, ranges) = (PageId::ticket(id.index()), returning.get(usize::from(id.object().0)));
+    /// Of a shard that cannot change meanwhile. `releasing` has each shard's doomed tickets, in order.
+    pub async fn balance(&self, releasing: &[Vec<PageRange>]) -> Result<Balance> {
+        let (mut shared, mut granted) = (0u64, 0u64);
+        let is_releasing = |id: PageId| {
+            let (ref_id, ranges) = (PageId::remote_ref(id.index()), releasing.get(usize::from(id.object().0)));
             ranges.is_some_and(|ranges| {
                 ranges
-                    .get(ranges.partition_point(|range| range.end() <= ticket))
-                    .is_some_and(|range| range.first <= ticket)
+                    .get(ranges.partition_point(|range| range.end() <= ref_id))
+                    .is_some_and(|range| range.first <= ref_id)
             })
         };
         let visit = |id: PageId, link| {
             match link {
                 Link::Hole => {}
                 Link::Shared(number) => shared = shared.wrapping_add(hash(number)),
-                Link::Count(count) => shared = shared.wrapping_sub(hash(id.index() / 2).wrapping_mul(count)),
-                Link::Away { lender, ticket } => lent = lent.wrapping_add(hash((lender, self.shard, ticket))),
+                Link::RefCount(count) => shared = shared.wrapping_sub(hash(id.index() / 2).wrapping_mul(count)),
+                Link::Remote { owner, ref_id } => granted = granted.wrapping_add(hash((owner, self.shard, ref_id))),
             }
-            if id.kind() == PageKind::Lent && !is_returning(id) {
-                lent = lent.wrapping_sub(hash((self.shard, ShardId(id.object().0), id.index())));
+            if id.kind() == PageKind::Granted && !is_releasing(id) {
+                granted = granted.wrapping_sub(hash((self.shard, ShardId(id.object().0), id.index())));
             }
         };
         let incomplete = !self.each_link(visit).await?;
@@ -67,6 +67,6 @@ impl Blocks {
         let (ledger, (space, _)) = (self.store.ledger(), Link::shared_ids(0));
         let pages = ledger.spaces.get(&space).map_or(0, |usage| usage.pages);
         shared = shared.wrapping_add(pages ^ ledger.links.get(&space).copied().unwrap_or(0));
-        Ok(Balance { shared, lent, incomplete })
+        Ok(Balance { shared, granted, incomplete })
     }
 }

@@ -6,10 +6,10 @@ use std::rc::Rc;
 use futures_util::future::join_all;
 
 use super::Blocks;
-use super::loans::Found;
+use super::remote_refs::Found;
 use crate::base::error::{Error, Result, check_limit};
 use crate::format::{Link, ObjectId, PageId, PageKind, PageRange, ShardId};
-use crate::store::{Edit, Kept};
+use crate::store::{Edit, FreeGuard};
 
 /// How often a source that is being overwritten is looked up again.
 const ATTEMPTS: usize = 8;
@@ -33,30 +33,30 @@ impl Blocks {
         for _ in 0..ATTEMPTS {
             store.wait_for_room().await;
             let count: u64 = runs.iter().map(|run| run.target.count).sum();
-            let last = store.next_index(PageKind::Ticket, ObjectId(0)) + count;
+            let last = store.next_index(PageKind::RemoteRef, ObjectId(0)) + count;
             check_limit("the number of blocks that one shard has ever been copied", last, PageId::INDEXES)?;
             let issue = |run: &Run| {
-                let first = PageId::ticket(store.next_index(PageKind::Ticket, ObjectId(0)));
-                let kept = store.keep(PageRange { first, count: run.target.count });
-                store.doom(kept.range);
-                kept
+                let first = PageId::remote_ref(store.next_index(PageKind::RemoteRef, ObjectId(0)));
+                let guard = store.guard(PageRange { first, count: run.target.count });
+                store.schedule_free(guard.range);
+                guard
             };
-            let tickets: Vec<_> = runs.iter().map(issue).collect();
+            let ref_ids: Vec<_> = runs.iter().map(issue).collect();
 
             let sources = runs.iter().flat_map(|run| &run.sources);
             let mut found: Vec<_> = sources.map(|&(shard, name)| Found::Elsewhere(shard, name)).collect();
-            let first_ticket = last - count;
-            self.borrow(layers, first_ticket, &mut found).await?;
-            let second_hand: Vec<_> = found.iter().map(|found| matches!(found, Found::Elsewhere(..))).collect();
-            self.borrow(&[], first_ticket, &mut found).await?;
-            if found.iter().zip(second_hand).any(|(found, borrowed)| borrowed && !matches!(found, Found::Lent(_))) {
+            let first_ref_id = last - count;
+            self.take_refs(layers, first_ref_id, &mut found).await?;
+            let indirect: Vec<_> = found.iter().map(|found| matches!(found, Found::Elsewhere(..))).collect();
+            self.take_refs(&[], first_ref_id, &mut found).await?;
+            if found.iter().zip(indirect).any(|(found, remote)| remote && !matches!(found, Found::Granted(_))) {
                 continue;
             }
 
             let mut found = &found[..];
-            for (run, tickets) in runs.iter().zip(&tickets) {
+            for (run, ref_ids) in runs.iter().zip(&ref_ids) {
                 let found = found.split_off(..run.sources.len()).expect("each source was looked up");
-                self.name(run.target, tickets, found, layers.is_empty()).await?;
+                self.name(run.target, ref_ids, found, layers.is_empty()).await?;
             }
             return Ok(());
         }
@@ -64,48 +64,48 @@ impl Blocks {
     }
 
     /// Asks for every page that is elsewhere. The `n`th has the `n`th ticket.
-    async fn borrow(self: &Rc<Self>, layers: &[ObjectId], first_ticket: u64, found: &mut [Found]) -> Result<()> {
+    async fn take_refs(self: &Rc<Self>, layers: &[ObjectId], first_ref_id: u64, found: &mut [Found]) -> Result<()> {
         let mut wanted = BTreeMap::<_, Vec<_>>::new();
-        for (found, ticket) in found.iter().zip(first_ticket..) {
+        for (found, ref_id) in found.iter().zip(first_ref_id..) {
             if let Found::Elsewhere(shard, name) = *found {
-                wanted.entry(shard).or_default().push((name, ticket));
+                wanted.entry(shard).or_default().push((name, ref_id));
             }
         }
-        let borrower = self.shard;
-        if wanted.keys().any(|&lender| lender != borrower) {
+        let referrer = self.shard;
+        if wanted.keys().any(|&owner| owner != referrer) {
             self.store.log.sync().await;
         }
-        let ask = |(&lender, wanted): (&ShardId, &Vec<_>)| {
+        let ask = |(&owner, wanted): (&ShardId, &Vec<_>)| {
             let (layers, wanted) = (layers.to_vec(), wanted.clone());
-            self.ask(lender, async move |lender: Rc<Self>| lender.lend(borrower, &layers, &wanted).await)
+            self.ask(owner, async move |owner: Rc<Self>| owner.grant(referrer, &layers, &wanted).await)
         };
         // All must have answered before an error lets the tickets be returned.
         for (answers, wanted) in join_all(wanted.iter().map(ask)).await.into_iter().zip(wanted.values()) {
-            for (answer, (_, ticket)) in answers?.into_iter().zip(wanted) {
-                found[(ticket - first_ticket) as usize] = answer;
+            for (answer, (_, ref_id)) in answers?.into_iter().zip(wanted) {
+                found[(ref_id - first_ref_id) as usize] = answer;
             }
         }
         Ok(())
     }
 
-    async fn name(&self, target: PageRange, tickets: &Kept<'_>, found: &[Found], wholly: bool) -> Result<()> {
+    async fn name(&self, target: PageRange, ref_ids: &FreeGuard<'_>, found: &[Found], wholly: bool) -> Result<()> {
         let _turn = self.turn_to_remap(target).await;
         self.store.wait_for_room().await;
         let name_all = |edit: &mut Edit| {
-            for ((id, ticket), found) in target.ids().zip(tickets.range.first.index()..).zip(found) {
+            for ((id, ref_id), found) in target.ids().zip(ref_ids.range.first.index()..).zip(found) {
                 match *found {
-                    Found::Lent(lender) if lender == self.shard => {
+                    Found::Granted(owner) if owner == self.shard => {
                         self.layers.vacate(edit, id);
-                        edit.rename(Link::lent_id(lender, ticket), id);
+                        edit.rename(Link::granted_id(owner, ref_id), id);
                     }
-                    Found::Lent(lender) => self.layers.replace(edit, id, Some(Link::Away { lender, ticket }.into())),
+                    Found::Granted(owner) => self.layers.replace(edit, id, Some(Link::Remote { owner, ref_id }.into())),
                     Found::Nothing if !wholly => {}
                     _ => self.layers.replace(edit, id, None),
                 }
             }
         };
         self.store.remap(name_all).await?;
-        self.store.spare(tickets);
+        self.store.cancel_free(ref_ids);
         Ok(())
     }
 }

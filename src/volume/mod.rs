@@ -8,8 +8,8 @@ mod audit;
 mod buffer;
 mod copy;
 mod layers;
-mod loans;
 mod order;
+mod remote_refs;
 mod snapshots;
 mod stripes;
 
@@ -85,11 +85,11 @@ impl Blocks {
 
     async fn gather(self: &Rc<Self>, volume: ObjectId, offset: u64, len: usize) -> Result<Vec<u8>> {
         let blocks = blocks_of(volume, offset, len as u64);
-        let mut borrowed_before = Vec::new();
+        let mut remote_before = Vec::new();
         loop {
             self.store.map.relieved.until(|| self.store.map.has_room()).await;
             let look_up = |edit: &mut Edit| {
-                let (mut buffered, mut stored, mut borrowed, mut dangling) = (vec![], vec![], vec![], None);
+                let (mut buffered, mut stored, mut remote, mut dangling) = (vec![], vec![], vec![], None);
                 for (place, id) in blocks.ids().enumerate() {
                     if let Some(page) = self.buffer.get(id) {
                         buffered.extend(page.map(|page| (place, page)));
@@ -97,19 +97,19 @@ impl Blocks {
                         stored.push((place, id, entry));
                     } else if let Some(link) = edit.get(id).and_then(Target::link) {
                         match link {
-                            Link::Away { lender, ticket } => {
-                                borrowed.push((lender, Link::lent_id(self.shard, ticket), place));
+                            Link::Remote { owner, ref_id } => {
+                                remote.push((owner, Link::granted_id(self.shard, ref_id), place));
                             }
                             _ => dangling = Some(id),
                         }
                     }
                 }
-                (buffered, stored, borrowed, dangling)
+                (buffered, stored, remote, dangling)
             };
-            let (buffered, stored, borrowed, dangling) = self.store.remap(look_up).await?;
+            let (buffered, stored, remote, dangling) = self.store.remap(look_up).await?;
             // A loan ends only after its name has gone, so the same loans cannot be missed twice.
-            let unlent = (!borrowed.is_empty() && borrowed == borrowed_before).then_some(blocks.first);
-            if let Some(id) = dangling.or(unlent) {
+            let ungranted = (!remote.is_empty() && remote == remote_before).then_some(blocks.first);
+            if let Some(id) = dangling.or(ungranted) {
                 return Err(self.store.damaged(id, "a page that it shares is missing"));
             }
             let mut bytes = vec![0; blocks.count as usize * SLOT_BYTES];
@@ -117,12 +117,12 @@ impl Blocks {
                 self.store.unseal(&page, &mut bytes[place * SLOT_BYTES..][..SLOT_BYTES]);
             }
             self.store.read_into(&stored, &mut bytes).await?;
-            if borrowed.is_empty() || Box::pin(self.read_borrowed(borrowed.clone(), &mut bytes)).await? {
+            if remote.is_empty() || Box::pin(self.read_remote(remote.clone(), &mut bytes)).await? {
                 bytes.drain(..offset as usize % SLOT_BYTES);
                 bytes.truncate(len);
                 return Ok(bytes);
             }
-            borrowed_before = borrowed;
+            remote_before = remote;
         }
     }
 

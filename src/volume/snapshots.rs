@@ -93,8 +93,8 @@ impl Blocks {
                         let viewers = std::mem::replace(seen_from, nth + 1)..nth + 1;
                         match Target::link(target) {
                             Some(Link::Hole) => {}
-                            Some(Link::Away { lender, ticket }) => {
-                                pages.push((lender, Link::lent_id(self.shard, ticket), viewers));
+                            Some(Link::Remote { owner, ref_id }) => {
+                                pages.push((owner, Link::granted_id(self.shard, ref_id), viewers));
                             }
                             _ => pages.push((self.shard, id, viewers)),
                         }

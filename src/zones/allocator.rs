@@ -163,7 +163,7 @@ impl Allocator {
     }
 
     /// The first hold on a zone that is not free: one just taken, or one that the shard had before it restarted.
-    pub fn hold(&self, label: ZoneLabel) -> Rc<Zone> {
+    pub fn pin(&self, label: ZoneLabel) -> Rc<Zone> {
         if self.space.is_grouped() {
             self.space.report(Event::Opened(label));
         }
@@ -225,7 +225,7 @@ impl Allocator {
                 let id = space.free.pop()?;
                 let (group, slots) =
                     space.claim(handle, None, slots.min(layout.zone_slots)).expect("any group will do");
-                let zone = self.hold(ZoneLabel { id, stream: number, handle, group });
+                let zone = self.pin(ZoneLabel { id, stream: number, handle, group });
                 self.open(&zone, 0);
                 (zone, slots)
             }

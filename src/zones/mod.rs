@@ -20,6 +20,6 @@ pub use anchors::{AnchorWriter, Anchors};
 pub use append::{Extent, Payload, Zones};
 pub use budget::Budget;
 pub use groups::Groups;
-pub use plan::{Plan, Wishes};
+pub use plan::{Plan, Requirements};
 pub use space::{Cause, Space};
 pub use streams::Streams;

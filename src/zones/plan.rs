@@ -18,7 +18,7 @@ const GROUPS_PER_HANDLE: u64 = 32;
 
 /// What the pool wants of a device.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Wishes {
+pub struct Requirements {
     /// The shards that will write to it.
     pub shards: u32,
     /// How many streams each should have, and how many it must. A large data device gives more.
@@ -38,19 +38,19 @@ pub struct Plan {
 
 impl Plan {
     /// The error names what stands in the way, and the remedy.
-    pub fn new(geometry: Geometry, wishes: Wishes) -> Result<Self, String> {
+    pub fn new(geometry: Geometry, wanted: Requirements) -> Result<Self, String> {
         if geometry.max_write < 2 {
             return Err("it takes no write longer than 4 KiB; use another drive".into());
         }
         let mut reasons = Vec::new();
         let slots = geometry.slots.min(Location::MAX_SLOTS);
-        let (mut streams, mut handles) = (wishes.streams, 1);
-        let most = if wishes.groups { Streams::MOST } else { wishes.streams };
-        let ample = |affordable: u64| affordable.clamp(wishes.streams.into(), most.into()) as u8;
+        let (mut streams, mut handles) = (wanted.streams, 1);
+        let most = if wanted.groups { Streams::MOST } else { wanted.streams };
+        let ample = |affordable: u64| affordable.clamp(wanted.streams.into(), most.into()) as u8;
         let ample_for =
-            |zone_stride: u64| ample(slots / zone_stride.max(1) / (ZONES_PER_STREAM * u64::from(wishes.shards)));
+            |zone_stride: u64| ample(slots / zone_stride.max(1) / (ZONES_PER_STREAM * u64::from(wanted.shards)));
 
-        let (media, unit_slots) = match (geometry.kind, wishes.unit_slots) {
+        let (media, unit_slots) = match (geometry.kind, wanted.unit_slots) {
             (Kind::Zns { .. } | Kind::Fdp { .. }, Some(_)) => {
                 return Err("it states its own cleaning unit; remove `cleaning_unit`".into());
             }
@@ -59,9 +59,9 @@ impl Plan {
                 reasons.push("A ZNS drive never moves data, so zones are its own and are cleaned one by one.".into());
                 if let Some(active) = max_active {
                     let spare = active.saturating_sub(Layout::ANCHOR_ZONES);
-                    streams = (spare / wishes.shards).min(streams.into()) as u8;
-                    if streams < wishes.fewest_streams {
-                        let (each, most) = (wishes.fewest_streams, spare / u32::from(wishes.fewest_streams));
+                    streams = (spare / wanted.shards).min(streams.into()) as u8;
+                    if streams < wanted.fewest_streams {
+                        let (each, most) = (wanted.fewest_streams, spare / u32::from(wanted.fewest_streams));
                         let remedy = if most == 0 {
                             "use another drive".into()
                         } else {
@@ -69,10 +69,10 @@ impl Plan {
                         };
                         return Err(format!(
                             "it allows {active} active zones, and {} shards need {each} each and 2 for the anchor; {remedy}",
-                            wishes.shards,
+                            wanted.shards,
                         ));
                     }
-                    reasons.push(format!("Its {active} active zones allow {} streams a shard.", spare / wishes.shards));
+                    reasons.push(format!("Its {active} active zones allow {} streams a shard.", spare / wanted.shards));
                 }
                 (Media::Zns, 0)
             }
@@ -108,8 +108,8 @@ impl Plan {
                 (Media::Plain, 0)
             }
         };
-        let unit_slots = if wishes.groups { unit_slots } else { 0 };
-        if !wishes.groups {
+        let unit_slots = if wanted.groups { unit_slots } else { 0 };
+        if !wanted.groups {
             reasons = vec!["Log zones die in the order in which they were written, so they need no cleaning.".into()];
         }
         if unit_slots > 0 && slots / unit_slots < FEWEST_GROUPS {
@@ -121,7 +121,7 @@ impl Plan {
         }
 
         let allowed = u64::from(Layout::MIN_ZONE_SLOTS)..=Layout::MAX_ZONE_SLOTS.into();
-        let (stride, zone_slots) = match (geometry.kind, wishes.zone_slots) {
+        let (stride, zone_slots) = match (geometry.kind, wanted.zone_slots) {
             (Kind::Zns { .. }, Some(_)) => return Err("its zones have a size of their own; remove `zone_size`".into()),
             (Kind::Zns { zone_stride, zone_capacity, .. }, None) => {
                 if !allowed.contains(&zone_capacity) || !(zone_capacity..=u32::MAX.into()).contains(&zone_stride) {
@@ -136,7 +136,7 @@ impl Plan {
             (_, Some(_)) => return Err("`zone_size` must be a power of two from 128KiB to 8GiB".into()),
             (_, None) => {
                 // Open and reserved zones should be a small part of the device, and of each group.
-                let shards = u64::from(wishes.shards);
+                let shards = u64::from(wanted.shards);
                 let mut size = slots / (256 * shards).max(512);
                 if unit_slots > 0 {
                     // Behind one append point, every group ends with a zone of each shard half empty.

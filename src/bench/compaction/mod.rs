@@ -16,7 +16,7 @@ pub use options::Options;
 use report::{Report, Rest, Writes};
 
 use super::ratio;
-use super::ycsb::{Drive, Reading, start_scratch};
+use super::ycsb::{DriveKind, Reading, start_scratch};
 use crate::base::error::{Error, Result};
 use crate::base::options::Engine;
 use crate::base::progress::Progress;
@@ -40,7 +40,7 @@ pub fn run(mut options: Options) -> Result<Report> {
     }
     let drive_bytes = ((data as f64 / options.fill) as u64).next_multiple_of(16 << 20).max(LEAST_DRIVE_BYTES);
     let mut device = DeviceConfig::new(options.drive.scratch(drive_bytes, None, &options.dir));
-    if let Some(drive) = options.drive.model().filter(|_| options.drive == Drive::Conventional) {
+    if let Some(drive) = options.drive.model().filter(|_| options.drive == DriveKind::Conventional) {
         let unit = flash_options(drive, drive_bytes, DeviceKind::DEFAULT_SPARE, None).unit;
         device.cleaning_unit = Some(unit * SLOT_BYTES as u64);
     }
@@ -67,7 +67,7 @@ pub fn run(mut options: Options) -> Result<Report> {
         other => other,
     })?;
     pool.close()?;
-    let device = if options.drive == Drive::File { "file" } else { "flash model" };
+    let device = if options.drive == DriveKind::File { "file" } else { "flash model" };
     Ok(Report { options, device, drive_bytes, memory_bytes: config.memory, writes, rest })
 }
 

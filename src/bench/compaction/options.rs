@@ -6,7 +6,7 @@ use serde::Serialize;
 use crate::base::options::{Compression, Remap};
 use crate::base::size::parse_size;
 use crate::bench::within;
-use crate::bench::ycsb::{Drive, codec};
+use crate::bench::ycsb::{DriveKind, codec};
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Options {
@@ -33,7 +33,7 @@ pub struct Options {
     pub zipf: f64,
     /// A kind of the flash model, or a scratch file
     #[arg(long, default_value = "conventional")]
-    pub drive: Drive,
+    pub drive: DriveKind,
     /// The data over the drive's size, which follows from it
     #[arg(long, default_value_t = 0.25, value_parser = within(0.001..=8.0))]
     pub fill: f64,

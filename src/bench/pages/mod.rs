@@ -14,7 +14,7 @@ mod source;
 mod tests;
 
 use frozen::Recognition;
-use options::Drive;
+use options::DriveKind;
 pub use options::Options;
 use report::{Reading, Report};
 use rig::Rig;
@@ -36,7 +36,7 @@ const LARGEST_SIZE: u64 = 1 << 40;
 const MOST_IN_USE: f64 = 0.8;
 
 fn check(options: &Options) -> Result<(), &'static str> {
-    if options.unit_guess != 1.0 && options.drive != Drive::Conventional {
+    if options.unit_guess != 1.0 && options.drive != DriveKind::Conventional {
         Err("only a conventional drive's unit must be guessed; leave out --unit-guess")
     } else if options.size > LARGEST_SIZE {
         Err("the drive may have at most 1TiB; lower --size")

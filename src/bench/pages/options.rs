@@ -17,7 +17,7 @@ use crate::zones::Streams;
 pub struct Options {
     /// The kind of the flash model
     #[arg(long, default_value = "conventional")]
-    pub drive: Drive,
+    pub drive: DriveKind,
     /// The drive's size. With a trace, it follows from --fill or --garbage
     #[arg(long, default_value = "8GiB", value_parser = parse_size)]
     pub size: u64,
@@ -85,18 +85,18 @@ pub struct Options {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub enum Drive {
+pub enum DriveKind {
     Conventional,
     Zns,
     Fdp,
 }
 
-impl From<Drive> for ModelDrive {
-    fn from(drive: Drive) -> Self {
+impl From<DriveKind> for ModelDrive {
+    fn from(drive: DriveKind) -> Self {
         match drive {
-            Drive::Conventional => Self::Conventional,
-            Drive::Zns => Self::Zns,
-            Drive::Fdp => Self::Fdp,
+            DriveKind::Conventional => Self::Conventional,
+            DriveKind::Zns => Self::Zns,
+            DriveKind::Fdp => Self::Fdp,
         }
     }
 }

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use fastrand::Rng;
 
-use super::options::{Drive, Options};
+use super::options::{DriveKind, Options};
 use super::shard::{Shard, Tally};
 use super::skew::Pattern;
 use super::source::Source;
@@ -19,7 +19,7 @@ use crate::device::model::{FlashOptions, Model, ModelOptions};
 use crate::device::{Command, Kind, Wear};
 use crate::format::{Anchor, AppendPosition, Epoch, Layout, Media, SLOT_BYTES, Slot, Superblock, ZoneId};
 use crate::pool::WriteStatus;
-use crate::shard::{self, FormatRequest, Member, Members, Site};
+use crate::shard::{self, FormatRequest, Member, Members, OpenDevice};
 use crate::zones::{Allocator, Anchors, Budget, Cause, Class, Groups, Space};
 
 const SLOT: u64 = SLOT_BYTES as u64;
@@ -49,7 +49,8 @@ pub struct Rig {
 fn plan(options: &Options, flash: FlashOptions, model: &Model) -> Result<Superblock> {
     let data = Member::survey(Arc::new(model.clone()))?;
     let log = (options.log == Log::Separate).then(|| data.clone());
-    let unit = (options.drive == Drive::Conventional).then_some((flash.unit as f64 * options.unit_guess) as u64 * SLOT);
+    let unit =
+        (options.drive == DriveKind::Conventional).then_some((flash.unit as f64 * options.unit_guess) as u64 * SLOT);
     let sizes = vec![(None, unit), (None, None)];
     let request =
         FormatRequest { pool: [0; 16], secret: 0, shards: options.shards, log_size: None, sizes, force: true };
@@ -261,19 +262,19 @@ impl Rig {
         self.groups = Groups::new(self.space.clone(), self.options.cleaning_policy());
 
         let member = Member::survey(Arc::new(self.model.clone()))?;
-        let site = Site { member, space: self.space.clone(), anchors: Anchors::fresh(self.anchor.clone()) };
+        let open = OpenDevice { member, space: self.space.clone(), anchors: Anchors::fresh(self.anchor.clone()) };
         let shards = self.shards.iter().enumerate();
         let owned = shards.flat_map(|(number, shard)| shard.owned().into_values().map(move |zone| (number, zone)));
-        let (resumed, chores) = site.take_stock(owned)?;
+        let (resumed, cleanup) = open.reconcile(owned)?;
         for (number, shard) in self.shards.iter_mut().enumerate() {
             let own = resumed.iter().filter(|(owner, _)| *owner == number);
             shard.restart(self.space.clone(), own.map(|(_, zone)| *zone), &self.options);
         }
-        for zone in chores.finish {
+        for zone in cleanup.finish {
             self.send(Command::Finish { zone: old.layout.start(zone) });
         }
-        chores.free.iter().for_each(|&zone| self.erase(zone));
-        self.withheld = chores.free.into_iter().rev().collect();
+        cleanup.free.iter().for_each(|&zone| self.erase(zone));
+        self.withheld = cleanup.free.into_iter().rev().collect();
         self.hand_out_zones();
         self.write_anchor();
         Ok(())

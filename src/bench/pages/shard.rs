@@ -73,7 +73,7 @@ pub struct Shard {
     pub source: Source,
     foresight: Foresight,
     placer: Placer,
-    lessons: Vec<u32>,
+    weights: Vec<u32>,
     zones: Victims,
     homes: Vec<Home>,
     /// Empty unless the policy reads them.
@@ -101,7 +101,7 @@ impl Shard {
             flights: Vec::new(),
             source,
             foresight: options.foresight(),
-            lessons: Vec::new(),
+            weights: Vec::new(),
             zones: Victims::new(options.cleaning_policy()),
             homes: vec![UNMAPPED; pages],
             histories: vec![History::default(); if placer.reads_history() { pages } else { 0 }],
@@ -160,8 +160,8 @@ impl Shard {
             space.set_skew(shard.allocator.shard, shard.placer.skew());
             choices
         });
-        if let Some(lessons) = self.placer.learner.as_mut().and_then(|learner| learner.lessons()) {
-            self.lessons = lessons;
+        if let Some(weights) = self.placer.learner.as_mut().and_then(|learner| learner.weights()) {
+            self.weights = weights;
         }
         let queue = &mut self.waiting[usize::from(moved)].0;
         queue.extend(pages.iter().zip(choices).map(|(&(page, home), choice)| {
@@ -354,25 +354,25 @@ impl Shard {
         let mut tally = Tally::default();
         self.add_to(&mut tally);
         self.tally = tally;
-        self.placer = Placer::new(options.placement.value, space.placing(), &self.lessons);
+        self.placer = Placer::new(options.placement.value, space.placing(), &self.weights);
         self.zones = Victims::new(options.cleaning_policy());
         self.allocator = Allocator::new(space, self.allocator.shard);
         self.flights.clear();
         self.victims.clear();
         self.survivors.clear();
         self.waiting.iter_mut().for_each(|(queue, _)| queue.clear());
-        let held: BTreeMap<_, _> =
-            self.owned().into_iter().map(|(id, (label, _))| (id, self.allocator.hold(label))).collect();
+        let pinned: BTreeMap<_, _> =
+            self.owned().into_iter().map(|(id, (label, _))| (id, self.allocator.pin(label))).collect();
         for (id, account) in &mut self.accounts {
-            account.zone = held[id].clone();
+            account.zone = pinned[id].clone();
             self.zones.adopt(account.zone.clone(), &self.allocator.space);
             self.zones.set_live(*id, account.live, account.live, &self.allocator.space);
         }
         for (zone, _) in &mut self.log {
             let slots = zone.log_slots();
-            *zone = held[&zone.label.id].clone();
+            *zone = pinned[&zone.label.id].clone();
             zone.set_log_slots(slots);
         }
-        resumed.for_each(|(id, offset)| self.allocator.open(&held[&id], offset));
+        resumed.for_each(|(id, offset)| self.allocator.open(&pinned[&id], offset));
     }
 }

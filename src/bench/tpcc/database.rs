@@ -21,7 +21,7 @@ use crate::base::error::Result;
 use crate::base::progress::Progress;
 use crate::bench::in_place::{InPlace, create_pool};
 use crate::bench::ycsb::{Commits, Engine, Reading, first_cores};
-use crate::bench::{Hold, Log};
+use crate::bench::{Log, PutBuffering};
 use crate::config::{Config, DeviceConfig, DeviceKind, ModelDrive, Role};
 use crate::format::SLOT_BYTES;
 use crate::pool::{Durability, Layout, Needs, Pool, Runtime, flash_options};
@@ -62,7 +62,7 @@ pub fn config(options: &Options, drive_bytes: u64, memory: u64) -> Result<(Confi
         log_size: options.log_size,
         checkpoint_interval: options.checkpoint_interval,
         max_checkpoint_count: if options.hot_pages == HotPages::Off { Some(0) } else { options.max_checkpoint_count },
-        hold_updates: options.hold == Hold::On,
+        hold_updates: options.hold == PutBuffering::On,
         nowa: options.nowa.into(),
         placement: options.policies.placement.value,
         cleaning: options.policies.cleaning.value,

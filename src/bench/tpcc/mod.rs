@@ -25,7 +25,7 @@ use report::{Figures, Recovery, Report, Run, Setting};
 use super::Log;
 use super::in_place::InPlace;
 use super::trace::Recorder;
-use super::ycsb::{Drive, Engine, default_cores};
+use super::ycsb::{DriveKind, Engine, default_cores};
 use crate::base::error::{Error, Result};
 use crate::base::size::show_size;
 use crate::config::Config;
@@ -64,7 +64,7 @@ pub fn run(mut options: Options) -> Result<Report> {
 
 fn refuse_contradictions(options: &Options) -> Result<()> {
     let is_baseline = options.engine == Engine::InPlace;
-    let why = if is_baseline && options.drive == Drive::Zns {
+    let why = if is_baseline && options.drive == DriveKind::Zns {
         "the baseline overwrites, which a ZNS drive cannot; choose another --drive"
     } else if is_baseline && (options.ending == Ending::Crash || options.keep.is_some()) {
         "the baseline cannot be opened again; leave out --ending and --keep"
@@ -113,7 +113,7 @@ fn measure(options: Options, mut config: Config, drive_bytes: u64) -> Result<Rep
 
     let warm_up_drive_writes = before.0.status.devices[0].written.total as f64 / drive_bytes as f64;
     let setting = Setting {
-        device: if options.drive == Drive::File { "file" } else { "flash model" },
+        device: if options.drive == DriveKind::File { "file" } else { "flash model" },
         drive_bytes,
         layout,
         memory_bytes: config.memory,

@@ -6,8 +6,8 @@ use serde::Serialize;
 use crate::base::options::Compression;
 use crate::base::size::parse_size;
 use crate::bench::policies::Policies;
-use crate::bench::ycsb::{Commits, Drive, Engine, codec};
-use crate::bench::{Hold, Log, Shaping, within};
+use crate::bench::ycsb::{Commits, DriveKind, Engine, codec};
+use crate::bench::{Log, PutBuffering, Shaping, within};
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Options {
@@ -16,7 +16,7 @@ pub struct Options {
     pub engine: Engine,
     /// A scratch file, or a kind of the flash model
     #[arg(long, default_value = "file")]
-    pub drive: Drive,
+    pub drive: DriveKind,
     /// The tables' uncompressed pages at the end of the run over the drive's size, which follows from it
     #[arg(long, default_value_t = 0.9, value_parser = within(0.01..=8.0))]
     pub fill: f64,
@@ -64,7 +64,7 @@ pub struct Options {
     pub shards: u16,
     /// Whether puts are held until several can share a write of their leaf
     #[arg(long, default_value = "on")]
-    pub hold: Hold,
+    pub hold: PutBuffering,
     /// When a commit returns
     #[arg(long, default_value = "relaxed")]
     pub durability: Commits,

@@ -2,7 +2,7 @@
 //!
 //! How full leaves are is up to the tree, and how well they compress is up to the codec, so both are measured.
 
-use super::options::{Commits, Drive, Engine, Options};
+use super::options::{Commits, DriveKind, Engine, Options};
 use super::records::LEAST_NOISE;
 use super::scratch::{Scratch, Sizes};
 use crate::base::error::Result;
@@ -58,7 +58,7 @@ fn trial(options: &Options, noise: f64) -> Result<Forecast> {
         records: records * u64::from(shards),
         shards: Some(shards),
         cores: Some(options.core_count().min(shards)),
-        drive: Drive::Zns,
+        drive: DriveKind::Zns,
         unit: None,
         cleaning_unit: None,
         log: Log::Shared,

@@ -18,7 +18,7 @@ use clients::Job;
 use futures_lite::future::block_on;
 use options::DEFAULT_RECORDS;
 pub use options::Options;
-pub(super) use options::{Commits, Drive, Engine, codec, default_cores};
+pub(super) use options::{Commits, DriveKind, Engine, codec, default_cores};
 pub(super) use records::mix;
 use report::{Memory, Report, Setting};
 pub(super) use scratch::{Reading, first_cores, start_scratch};
@@ -43,7 +43,7 @@ const MOST_GROWTH: f64 = 0.1;
 
 pub fn run(options: Options) -> Result<Report> {
     let mut options = Options { cores: Some(options.core_count()), shards: Some(options.shard_count()), ..options };
-    if options.engine == Engine::InPlace && options.drive == Drive::Zns {
+    if options.engine == Engine::InPlace && options.drive == DriveKind::Zns {
         return Err(Error::Invalid("a ZNS drive cannot be overwritten in place; choose another --drive".into()));
     }
     if options.engine == Engine::InPlace && options.policies.trace.is_some() {
@@ -64,7 +64,7 @@ pub fn run(options: Options) -> Result<Report> {
         let unit = flash_options(drive, sizes.drive, DeviceKind::DEFAULT_SPARE, options.unit).unit * SLOT_BYTES as u64;
         sizes.drive = (sizes.drive + unit / 2) / unit * unit;
         options.unit = Some(unit);
-        options.cleaning_unit = options.cleaning_unit.or((options.drive == Drive::Conventional).then_some(unit));
+        options.cleaning_unit = options.cleaning_unit.or((options.drive == DriveKind::Conventional).then_some(unit));
     }
     resident::forget_peak();
     let drive = show_size(sizes.drive);
@@ -106,7 +106,7 @@ fn measure(scratch: &Scratch, options: Options, sizes: Sizes) -> Result<Report> 
     let tally = run("measuring", 1.0, 1.0)?;
     let after = scratch.read()?;
 
-    let is_model = options.drive != Drive::File;
+    let is_model = options.drive != DriveKind::File;
     let drives = if options.log == Log::Separate { 2 } else { 1 };
     let host = scratch.pool.runtime().spdk().expect("SPDK's reactors were asked for");
     let memory = Memory {

@@ -11,7 +11,7 @@ use super::workload::Workload;
 use crate::base::options::Compression;
 use crate::base::size::parse_size;
 use crate::bench::policies::Policies;
-use crate::bench::{Hold, Log, Shaping, within};
+use crate::bench::{Log, PutBuffering, Shaping, within};
 use crate::config::{DeviceKind, ModelDrive, TableConfig, allowed_cores};
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
@@ -27,7 +27,7 @@ pub struct Options {
     pub keys: Keys,
     /// A scratch file, or a kind of the flash model
     #[arg(long, default_value = "file")]
-    pub drive: Drive,
+    pub drive: DriveKind,
     /// The flash model's superblock, zone or reclaim unit [default: from the drive's size]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub unit: Option<u64>,
@@ -66,7 +66,7 @@ pub struct Options {
     pub clients: u16,
     /// Whether puts are held until several can share a write of their leaf
     #[arg(long, default_value = "on")]
-    pub hold: Hold,
+    pub hold: PutBuffering,
     /// When a write returns
     #[arg(long, default_value = "relaxed")]
     pub durability: Commits,
@@ -130,14 +130,14 @@ impl Engine {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub enum Drive {
+pub enum DriveKind {
     File,
     Conventional,
     Zns,
     Fdp,
 }
 
-impl Drive {
+impl DriveKind {
     /// What it is, and what its figures do not show.
     pub fn caveat(self) -> &'static str {
         match self {

@@ -12,7 +12,7 @@ use super::records::Records;
 use crate::base::error::{Error, Result};
 use crate::bench::in_place::{InPlace, create_pool};
 use crate::bench::zipf::Zipf;
-use crate::bench::{Hold, Log};
+use crate::bench::{Log, PutBuffering};
 use crate::config::{Config, DeviceConfig, DeviceKind, Role, allowed_cores};
 use crate::pool::{Durability, Layout, Needs, ObjectStatus, Pool, Runtime, Status};
 
@@ -108,7 +108,7 @@ fn config(options: &Options, sizes: Sizes) -> Result<Config> {
         memory: sizes.memory,
         compression: options.compression,
         log_size: options.log_size,
-        hold_updates: options.hold == Hold::On,
+        hold_updates: options.hold == PutBuffering::On,
         nowa: options.nowa.into(),
         placement: options.policies.placement.value,
         cleaning: options.policies.cleaning.value,

@@ -5,22 +5,22 @@
 //!
 //! A volatile cache shows only when the power fails, so it lives in `faults`, which is built for tests alone.
 
-mod drive;
 #[cfg(test)]
 mod faults;
 mod flash;
 mod page_map;
 mod queue;
+mod storage;
 #[cfg(test)]
 mod tests;
 mod zones;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use self::drive::Drive;
 #[cfg(test)]
 pub use self::faults::Faults;
 pub use self::flash::{Flash, FlashOptions};
+use self::storage::Storage;
 use super::{Device, Geometry, Queue, Wear, ZoneReport};
 use crate::base::error::{Error, Result};
 
@@ -52,7 +52,7 @@ pub struct Model {
 }
 
 struct State {
-    drive: Drive,
+    drive: Storage,
     #[cfg(test)]
     injector: faults::Injector,
 }
@@ -63,7 +63,7 @@ impl Model {
         if options.max_write == 0 {
             return Err(Error::Invalid("the flash model's longest write must be at least one slot".into()));
         }
-        let drive = Drive::new(&options)?;
+        let drive = Storage::new(&options)?;
         let state = State {
             #[cfg(test)]
             injector: faults::Injector::new(&drive),

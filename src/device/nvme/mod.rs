@@ -19,7 +19,7 @@ use std::time::Duration;
 pub use address::parse_nvme_address;
 use identify::{Admin, Namespace};
 use queue::NvmeQueue;
-use recovery::Drive;
+use recovery::Attachment;
 
 use super::{Device, Geometry, Kind, QUEUE_DEPTH, Queue, Smart, Wear, ZoneReport};
 use crate::base::error::{Error, Result};
@@ -44,7 +44,7 @@ impl Default for NvmeTimeouts {
 
 /// An open namespace. Its queues fail every command once it has been dropped.
 pub struct NvmeDevice {
-    drive: Arc<Drive>,
+    drive: Arc<Attachment>,
     /// The control thread ends when the sender is dropped.
     control: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
 }
@@ -65,7 +65,7 @@ impl NvmeDevice {
             .map_err(|failure| refuse(&format!("{failure}; {remedy}")))?;
         let namespace = Namespace::identify(&controller, nsid).map_err(|why| refuse(&why))?;
         let name = if nsid == 1 { address.to_owned() } else { format!("{address}/n{nsid}") };
-        let drive = Arc::new(Drive::new(&name, controller, namespace, timeouts.reconnect));
+        let drive = Arc::new(Attachment::new(&name, controller, namespace, timeouts.reconnect));
 
         let (keep_going, stopped) = mpsc::channel();
         let watched = drive.clone();

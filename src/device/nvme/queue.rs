@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
 use super::commands::{is_change, length};
-use super::recovery::Drive;
+use super::recovery::Attachment;
 use super::unflushed::{FLUSH_AT_BYTES, Unflushed};
 use crate::base::error::Result;
 use crate::device::{BARE_COMMANDS, Buffer, Command, Completion, Fault, Kind, Queue, Request};
@@ -35,7 +35,7 @@ struct Job {
 
 pub struct NvmeQueue {
     pair: QueuePair<Job>,
-    drive: Arc<Drive>,
+    drive: Arc<Attachment>,
     unflushed: Arc<Mutex<Unflushed>>,
     waiting: VecDeque<(Job, Option<Buffer>)>,
     ended: Vec<(Job, Option<Buffer>, Outcome)>,
@@ -46,7 +46,7 @@ pub struct NvmeQueue {
 }
 
 impl NvmeQueue {
-    pub fn new(drive: Arc<Drive>) -> Result<Self> {
+    pub fn new(drive: Arc<Attachment>) -> Result<Self> {
         let pair = drive.controller.queue_pair().map_err(|failure| drive.error("making a queue", failure))?;
         let unflushed = drive.add_queue();
         let mut queue = Self {

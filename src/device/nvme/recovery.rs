@@ -25,7 +25,7 @@ const STRAY_CHANGE: &str = "the target stopped answering with a change in flight
     restart the target, then open the pool again";
 
 /// What the queues and the control thread share.
-pub struct Drive {
+pub struct Attachment {
     pub name: String,
     pub controller: Controller,
     pub namespace: Namespace,
@@ -51,7 +51,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect("a panic under this lock is a bug that ends the process")
 }
 
-impl Drive {
+impl Attachment {
     pub fn new(name: &str, controller: Controller, namespace: Namespace, patience: Duration) -> Self {
         let (changed, flushed, failed_flush, failure, queues) = Default::default();
         Self { name: name.into(), controller, namespace, changed, flushed, failed_flush, failure, queues, patience }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 
 pub use exchange::{Budget, forget};
 
-use super::order::Ticket;
+use super::order::PendingWrite;
 use super::service::CoreService;
 use super::{Object, Served};
 use crate::reactor::Semaphore;
@@ -42,13 +42,14 @@ type Outcome = Result<(u32, Vec<u8>), Status>;
 pub fn submit(service: &Rc<CoreService>, mut io: Io, served: Rc<Served>) {
     // What is left is Flush, and nothing is volatile.
     let Operation::Other(command) = io.operation() else { return io.complete(Status::SUCCESS) };
-    let (this, ticket) = (service.clone(), CHANGING.contains(&command.opcode()).then(|| Ticket::take(served.id())));
+    let (this, write_order) =
+        (service.clone(), CHANGING.contains(&command.opcode()).then(|| PendingWrite::take(served.id())));
     service.detach(async move {
-        if let Some(ticket) = &ticket {
-            ticket.wait_for_turn(&this.shared.cores).await;
+        if let Some(write_order) = &write_order {
+            write_order.wait_for_turn(&this.shared.cores).await;
         }
         let result = run(&this, &served, &command, &mut io).await;
-        drop(ticket);
+        drop(write_order);
         match result {
             Ok((value, data)) if data.is_empty() => io.with_value(value).complete(Status::SUCCESS),
             Ok((value, data)) => io.with_value(value).reply(&data),

@@ -42,9 +42,9 @@ pub struct Learner {
 }
 
 impl Learner {
-    /// Goes on from `lessons`, or starts anew if they are not what [`Self::lessons`] gives.
-    pub fn new(lessons: &[u32]) -> Self {
-        let numbers: Vec<_> = lessons.iter().map(|&bits| f32::from_bits(bits)).collect();
+    /// Goes on from `weights`, or starts anew if they are not what [`Self::weights`] gives.
+    pub fn new(weights: &[u32]) -> Self {
+        let numbers: Vec<_> = weights.iter().map(|&bits| f32::from_bits(bits)).collect();
         let sound = numbers.split_first().filter(|_| numbers.iter().all(|number| number.abs() < 1e12));
         match sound.and_then(|(&precision, rest)| Some((precision, Model::from_numbers(rest.try_into().ok()?)))) {
             Some((precision, model)) => Self { model, precision, ..Self::default() },
@@ -53,7 +53,7 @@ impl Learner {
     }
 
     /// All that it has learned, if enough of that is new.
-    pub fn lessons(&mut self) -> Option<Vec<u32>> {
+    pub fn weights(&mut self) -> Option<Vec<u32>> {
         (self.unstored >= STORE_AFTER).then(|| {
             self.unstored = 0;
             [self.precision].into_iter().chain(self.model.numbers()).map(f32::to_bits).collect()
@@ -138,8 +138,8 @@ mod tests {
         assert_eq!(verdicts(&mut learner), [false, false]);
         teach(&mut learner, 0..6000, |length| length < 3000);
         assert_eq!(verdicts(&mut learner), [false, true]);
-        assert_eq!(verdicts(&mut Learner::new(&learner.lessons().unwrap())), [false, true]);
-        assert_eq!(learner.lessons(), None);
+        assert_eq!(verdicts(&mut Learner::new(&learner.weights().unwrap())), [false, true]);
+        assert_eq!(learner.weights(), None);
 
         let mut random = fastrand::Rng::with_seed(2);
         teach(&mut learner, 6000..12_000, |_| random.u8(..10) < 4);
@@ -148,7 +148,7 @@ mod tests {
     }
 
     #[test]
-    fn lessons_that_make_no_sense_are_dropped() {
+    fn weights_that_make_no_sense_are_dropped() {
         let one = 1f32.to_bits();
         assert!(Learner::new(&[one; 1 + Model::NUMBERS]).is_trusted());
         assert!(!Learner::new(&[one; Model::NUMBERS]).is_trusted());

@@ -39,7 +39,7 @@ pub struct Reservation {
 }
 
 /// What one shard hands to the next.
-struct Baton {
+struct Handoff {
     shards: Arc<Shards>,
     /// By shard, ascending.
     rest: VecDeque<(usize, Part)>,
@@ -52,7 +52,7 @@ struct Baton {
     flushes: Vec<oneshot::Receiver<()>>,
 }
 
-impl Baton {
+impl Handoff {
     async fn pass_on(mut self) -> Outcome {
         let Some((next, part)) = self.rest.pop_front() else { return Ok(Ok(())) };
         self.shards.clone().call(next, move |shard| take_part(shard, part, self)).await
@@ -60,8 +60,8 @@ impl Baton {
 }
 
 /// Boxed, as it leads to itself.
-fn take_part(shard: Rc<Shard>, part: Part, baton: Baton) -> LocalBoxFuture<'static, Outcome> {
-    Box::pin(async move { Ok(shard.take_part(Rc::new(part), baton).await) })
+fn take_part(shard: Rc<Shard>, part: Part, handoff: Handoff) -> LocalBoxFuture<'static, Outcome> {
+    Box::pin(async move { Ok(shard.take_part(Rc::new(part), handoff).await) })
 }
 
 impl Shards {
@@ -69,9 +69,9 @@ impl Shards {
     pub async fn commit(self: &Arc<Self>, parts: BTreeMap<usize, Part>, seniority: u64, durable: bool) -> Outcome {
         self.health.check()?;
         let (writes, rest) = (parts.values().any(Part::writes), parts.into_iter().collect());
-        let baton =
-            Baton { shards: self.clone(), rest, seniority, durable, writes, votes: Vec::new(), flushes: Vec::new() };
-        baton.pass_on().await
+        let handoff =
+            Handoff { shards: self.clone(), rest, seniority, durable, writes, votes: Vec::new(), flushes: Vec::new() };
+        handoff.pass_on().await
     }
 
     /// Waits for the senior reservations of these parts, and then keeps junior writers off them, for `lease` at most.
@@ -83,10 +83,10 @@ impl Shards {
                 let reservations = &shard.commits.reservations;
                 // The last try's may not have heard of its end yet.
                 reservations.outlast(vec![seniority]).await;
-                let (held, reactor) = (reservations.take(seniority, Rc::new(part)).await, shard.reactor.clone());
+                let (locked, reactor) = (reservations.take(seniority, Rc::new(part)).await, shard.reactor.clone());
                 shard.reactor.detach(async move {
                     reactor.timeout(lease, ended).await;
-                    drop(held);
+                    drop(locked);
                 });
                 Ok(())
             };
@@ -98,33 +98,33 @@ impl Shards {
 }
 
 impl Shard {
-    async fn take_part(&self, part: Rc<Part>, mut baton: Baton) -> Result<(), Refusal> {
+    async fn take_part(&self, part: Rc<Part>, mut handoff: Handoff) -> Result<(), Refusal> {
         let mut uses = Vec::with_capacity(part.handles.len());
         for &handle in &part.handles {
             uses.push(self.objects.enter(handle).map_err(|_| Refusal::Deleted(handle.id))?);
         }
-        self.yield_to_seniors(&part, baton.seniority)?;
+        self.yield_to_seniors(&part, handoff.seniority)?;
         if !part.writes() {
-            return self.confirm_reads(part, baton).await;
+            return self.confirm_reads(part, handoff).await;
         }
         let (writer, promise) = self.admit_updates(part.updates()).await?;
         let mut staged = Vec::new();
         for access in part.tables.iter().filter(|access| !access.updates.is_empty()) {
             staged.push(self.stage(access.table, &access.updates).await?);
         }
-        if baton.rest.iter().any(|(_, part)| part.writes()) {
-            return Box::pin(self.vote(&part, &staged, baton)).await;
+        if handoff.rest.iter().any(|(_, part)| part.writes()) {
+            return Box::pin(self.vote(&part, &staged, handoff)).await;
         }
 
-        for flush in baton.flushes.drain(..) {
+        for flush in handoff.flushes.drain(..) {
             flush.await.map_err(|_| Error::Closed)?;
         }
-        let held = self.commits.lock(part.clone()).await;
+        let locked = self.commits.lock(part.clone()).await;
         self.validate(&part).await?;
-        let (votes, durable) = (std::mem::take(&mut baton.votes), baton.durable);
-        if !baton.rest.is_empty() {
+        let (votes, durable) = (std::mem::take(&mut handoff.votes), handoff.durable);
+        if !handoff.rest.is_empty() {
             // Those that follow only read, so whatever becomes of the call, nothing has been committed.
-            baton.pass_on().await??;
+            handoff.pass_on().await??;
         }
         let loaded = self.trees.load_for(&staged).await?;
         let shrunk = self.apply(&staged, loaded);
@@ -133,7 +133,7 @@ impl Shard {
             #[cfg(test)]
             crate::base::marks::Mark::Decided.hit();
         }
-        drop(held);
+        drop(locked);
         self.or_stop(self.trees.merge(shrunk).await).await;
         drop((promise, writer));
         if durable || !votes.is_empty() {
@@ -143,45 +143,48 @@ impl Shard {
     }
 
     /// The part of a shard that only was read. A crash must not take back what a surviving transaction has seen.
-    async fn confirm_reads(&self, part: Rc<Part>, baton: Baton) -> Result<(), Refusal> {
-        let held = self.commits.lock(part.clone()).await;
+    async fn confirm_reads(&self, part: Rc<Part>, handoff: Handoff) -> Result<(), Refusal> {
+        let locked = self.commits.lock(part.clone()).await;
         self.validate(&part).await?;
         #[cfg(test)]
-        if baton.writes {
+        if handoff.writes {
             crate::base::marks::Mark::ReadsConfirmed.hit();
         }
         // The last shard's validation is the transaction's moment, so it has nothing left to protect.
-        let _held = (!baton.rest.is_empty()).then_some(held);
-        let outcome =
-            if baton.writes || baton.durable { self.flush_and_pass_on(baton).await } else { baton.pass_on().await };
+        let _locked = (!handoff.rest.is_empty()).then_some(locked);
+        let outcome = if handoff.writes || handoff.durable {
+            self.flush_and_pass_on(handoff).await
+        } else {
+            handoff.pass_on().await
+        };
         self.or_stop(outcome).await
     }
 
     /// The part of a shard that writes, where a later one decides.
-    async fn vote(&self, part: &Rc<Part>, staged: &[Staged<'_>], mut baton: Baton) -> Result<(), Refusal> {
+    async fn vote(&self, part: &Rc<Part>, staged: &[Staged<'_>], mut handoff: Handoff) -> Result<(), Refusal> {
         self.wait_to_prepare().await;
-        let held = self.commits.lock(part.clone()).await;
+        let locked = self.commits.lock(part.clone()).await;
         self.validate(part).await?;
         // Damage must be met now, while it can still refuse the transaction.
         let pinned = self.trees.pin_for(staged).await?;
         let vote = self.prepare(staged);
-        baton.votes.push(vote);
-        let outcome = self.or_stop(self.flush_and_pass_on(baton).await).await;
+        handoff.votes.push(vote);
+        let outcome = self.or_stop(self.flush_and_pass_on(handoff).await).await;
         let shrunk = self.or_stop(self.finish(vote.part, if outcome.is_ok() { staged } else { &[] }).await).await;
-        drop((pinned, held));
+        drop((pinned, locked));
         self.or_stop(self.trees.merge(shrunk).await).await;
         outcome
     }
 
-    async fn flush_and_pass_on(&self, mut baton: Baton) -> Outcome {
+    async fn flush_and_pass_on(&self, mut handoff: Handoff) -> Outcome {
         let (flushed, flush) = oneshot::channel();
-        baton.flushes.push(flush);
+        handoff.flushes.push(flush);
         let flush = async {
             self.store.log.sync().await;
             // Nobody listens if the deciding shard came earlier, or has refused.
             let _ = flushed.send(());
         };
-        join(flush, baton.pass_on()).await.1
+        join(flush, handoff.pass_on()).await.1
     }
 
     /// For errors that come when a transaction may have committed, and so must not pass for a refusal. The shard keeps

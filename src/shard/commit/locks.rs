@@ -29,9 +29,9 @@ struct Claim {
 }
 
 /// Gives a claim up when it is dropped.
-pub struct Held {
+pub struct LockGuard {
     locks: Rc<Locks>,
-    ticket: u64,
+    sequence: u64,
 }
 
 /// The tickets that stand in someone's way, in any order and maybe repeated.
@@ -55,28 +55,28 @@ impl Locks {
     }
 
     /// Takes all that `part` reads and writes, once no lower ticket has it.
-    pub async fn take(self: &Rc<Self>, ticket: u64, part: Rc<Part>) -> Held {
+    pub async fn take(self: &Rc<Self>, sequence: u64, part: Rc<Part>) -> LockGuard {
         let mut rivals = self.against_writes(part.written_keys());
         for access in part.tables.iter().filter(|_| !self.is_empty()) {
             rivals.extend(access.reads.iter().flat_map(|(key, _)| self.against_read(access.table, key)));
             rivals.extend(access.scans.iter().flat_map(|(range, _)| self.against_scan(access.table, range)));
         }
-        rivals.retain(|&rival| rival < ticket);
+        rivals.retain(|&rival| rival < sequence);
 
         for (key, writes) in keys_of(&part) {
-            self.keys.borrow_mut().entry(key).or_default().push((ticket, writes));
+            self.keys.borrow_mut().entry(key).or_default().push((sequence, writes));
         }
         let claim = Rc::new(Claim { part, is_released: Cell::new(false), released: Signal::default() });
-        assert!(self.claims.borrow_mut().insert(ticket, claim).is_none(), "a ticket is used twice");
-        let held = Held { locks: self.clone(), ticket };
+        assert!(self.claims.borrow_mut().insert(sequence, claim).is_none(), "a ticket is used twice");
+        let locked = LockGuard { locks: self.clone(), sequence };
         self.outlast(rivals).await;
-        held
+        locked
     }
 
     pub fn against_read(&self, table: ObjectId, key: &[u8]) -> Rivals {
         let keys = self.keys.borrow();
         let holders = if keys.is_empty() { None } else { keys.get(&hash(table, key)) };
-        holders.into_iter().flatten().filter(|(_, writes)| *writes).map(|(ticket, _)| *ticket).collect()
+        holders.into_iter().flatten().filter(|(_, writes)| *writes).map(|(sequence, _)| *sequence).collect()
     }
 
     pub fn against_scan(&self, table: ObjectId, range: &KeyRange) -> Rivals {
@@ -91,36 +91,37 @@ impl Locks {
         let (claims, keys) = (self.claims.borrow(), self.keys.borrow());
         let scanners: Vec<_> = claims.iter().filter(|(_, claim)| claim.part.scans()).collect();
         for (table, key) in written {
-            rivals.extend(keys.get(&hash(table, key)).into_iter().flatten().map(|(ticket, _)| *ticket));
+            rivals.extend(keys.get(&hash(table, key)).into_iter().flatten().map(|(sequence, _)| *sequence));
             let has_scanned = |part: &Part| part.access(table).is_some_and(|access| access.has_scanned(key));
-            rivals.extend(scanners.iter().filter(|(_, claim)| has_scanned(&claim.part)).map(|(ticket, _)| **ticket));
+            rivals
+                .extend(scanners.iter().filter(|(_, claim)| has_scanned(&claim.part)).map(|(sequence, _)| **sequence));
         }
         rivals
     }
 
     pub fn those_that(&self, wanted: impl Fn(&Part) -> bool) -> Rivals {
-        self.claims.borrow().iter().filter(|(_, claim)| wanted(&claim.part)).map(|(ticket, _)| *ticket).collect()
+        self.claims.borrow().iter().filter(|(_, claim)| wanted(&claim.part)).map(|(sequence, _)| *sequence).collect()
     }
 
     /// Waits until these claims have been given up.
     pub async fn outlast(&self, mut rivals: Rivals) {
         // The last is likely to go last, so most waits are woken once.
-        rivals.sort_unstable_by_key(|&ticket| std::cmp::Reverse(ticket));
+        rivals.sort_unstable_by_key(|&sequence| std::cmp::Reverse(sequence));
         rivals.dedup();
-        let claims: Vec<_> = rivals.iter().filter_map(|ticket| self.claims.borrow().get(ticket).cloned()).collect();
+        let claims: Vec<_> = rivals.iter().filter_map(|sequence| self.claims.borrow().get(sequence).cloned()).collect();
         for claim in claims {
             claim.released.until(|| claim.is_released.get()).await;
         }
     }
 }
 
-impl Drop for Held {
+impl Drop for LockGuard {
     fn drop(&mut self) {
-        let claim = self.locks.claims.borrow_mut().remove(&self.ticket).expect("it was entered when it was taken");
+        let claim = self.locks.claims.borrow_mut().remove(&self.sequence).expect("it was entered when it was taken");
         let mut keys = self.locks.keys.borrow_mut();
         for (key, _) in keys_of(&claim.part) {
             if let Some(holders) = keys.get_mut(&key) {
-                holders.retain(|(ticket, _)| *ticket != self.ticket);
+                holders.retain(|(sequence, _)| *sequence != self.sequence);
                 if holders.is_empty() {
                     keys.remove(&key);
                 }

@@ -33,7 +33,7 @@ pub struct Commits {
     shard: ShardId,
     /// Held from before validation until the updates are applied.
     locks: Rc<Locks>,
-    next_ticket: Cell<u64>,
+    next_sequence: Cell<u64>,
     /// Of transactions that are tried again, by seniority. They serve progress, and correctness never rests on them.
     reservations: Rc<Locks>,
     journal: RefCell<Journal>,
@@ -48,7 +48,7 @@ impl Commits {
         Self {
             shard,
             locks: Rc::default(),
-            next_ticket: Cell::new(0),
+            next_sequence: Cell::new(0),
             reservations: Rc::default(),
             journal: RefCell::new(journal),
             next_part: Cell::new(PartId { epoch, number: 0 }),
@@ -62,7 +62,7 @@ impl Commits {
         self.journal.borrow_mut().forget_committed();
     }
 
-    async fn lock(&self, part: Rc<Part>) -> locks::Held {
-        self.locks.take(self.next_ticket.replace(self.next_ticket.get() + 1), part).await
+    async fn lock(&self, part: Rc<Part>) -> locks::LockGuard {
+        self.locks.take(self.next_sequence.replace(self.next_sequence.get() + 1), part).await
     }
 }

@@ -40,13 +40,13 @@ impl Shard {
         }
         let admitted = self.admit_updates(updates.iter()).await?;
         let staged = [self.stage(table, updates).await?];
-        let (mut loaded, mut held) = (self.trees.load_for(&staged).await?, None);
+        let (mut loaded, mut locked) = (self.trees.load_for(&staged).await?, None);
         if !locks.against_writes(keys()).is_empty() {
-            held = Some(Box::pin(self.commits.lock(Rc::new(Part::writing(keys())))).await);
+            locked = Some(Box::pin(self.commits.lock(Rc::new(Part::writing(keys())))).await);
             loaded = Box::pin(self.trees.load_for(&staged)).await?;
         }
         let shrunk = self.apply(&staged, loaded);
-        drop(held);
+        drop(locked);
         self.trees.merge(shrunk).await?;
         drop(admitted);
         if durable {

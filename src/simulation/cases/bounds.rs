@@ -70,7 +70,7 @@ fn a_bulk_load_finishes_with_the_least_memory_and_log() {
 #[test]
 fn deletes_wait_for_long_values_to_be_unmapped() {
     let mut case = Case::new(Scenario { memory: 8 * MIB, ..roomy(20 * MIB) });
-    let most_doomed = case.run(async |Open { table, pool, .. }| {
+    let most_scheduled = case.run(async |Open { table, pool, .. }| {
         let batches = |value: Option<Vec<u8>>| {
             let batch = move |first: u64| {
                 let mut batch = crate::pool::Batch::new();
@@ -88,13 +88,13 @@ fn deletes_wait_for_long_values_to_be_unmapped() {
         for batch in batches(Some(vec![1; 2500])) {
             table.write(batch).await?;
         }
-        let delete = async |batch| table.write(batch).await.and(pool.doomed_ranges().await);
+        let delete = async |batch| table.write(batch).await.and(pool.scheduled_frees().await);
         futures_util::future::join_all(batches(None).map(delete))
             .await
             .into_iter()
             .try_fold(0, |most, doomed| Ok(doomed?.max(most)))
     });
-    assert!((1000..7000).contains(&most_doomed), "{most_doomed}");
+    assert!((1000..7000).contains(&most_scheduled), "{most_scheduled}");
 }
 
 #[test]

@@ -9,7 +9,7 @@ use crate::device::{Device, Geometry, Kind};
 use crate::pool::{self, FormatOptions};
 use crate::shard::{Member, Members};
 use crate::simulation::world::World;
-use crate::zones::{Plan, Wishes};
+use crate::zones::{Plan, Requirements};
 
 const UNIT: u64 = 1024;
 const FDP: Kind = Kind::Fdp { unit: UNIT, handles: 8 };
@@ -86,8 +86,8 @@ fn a_geometry_that_is_not_supported_is_refused() {
     );
 
     // The model cannot be made this odd.
-    let wishes = Wishes { shards: 1, streams: 4, fewest_streams: 2, groups: true, ..Wishes::default() };
-    let refusal = |kind, max_write| Plan::new(Geometry { slots: 1 << 30, max_write, kind }, wishes).err().unwrap();
+    let wanted = Requirements { shards: 1, streams: 4, fewest_streams: 2, groups: true, ..Requirements::default() };
+    let refusal = |kind, max_write| Plan::new(Geometry { slots: 1 << 30, max_write, kind }, wanted).err().unwrap();
     assert_says(&refusal(Kind::Conventional, 1), &["no write longer than 4 KiB", "use another drive"]);
     assert_says(&refusal(Kind::Fdp { unit: 0, handles: 8 }, 32), &["no reclaim unit size", "disable FDP"]);
     let huge = Kind::Zns { zone_stride: 1 << 22, zone_capacity: 1 << 22, max_active: None };

@@ -1,10 +1,10 @@
 //! Named situations in which other storage systems have failed their users, each played once on the simulation.
 
 mod bounds;
+mod buffered_puts;
 mod cached_rows;
 mod damaged_media;
 mod full_pools;
-mod held_puts;
 mod layouts;
 mod lsm;
 mod sharing;

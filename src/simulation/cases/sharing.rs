@@ -10,7 +10,7 @@ use super::*;
 use crate::device::model::Faults;
 use crate::format::Lsn;
 use crate::pool::Lost;
-use crate::shard::Hold;
+use crate::shard::Pause;
 use crate::zones::{Cause, Class};
 
 const CHUNKS: u64 = 16;
@@ -195,19 +195,19 @@ fn a_deleted_tables_node_in_a_writers_hand_is_not_stored_for_the_next_table() {
 }
 
 #[test]
-fn more_held_calls_than_a_mailbox_runs_leave_other_objects_served() {
+fn more_paused_calls_than_a_mailbox_runs_leave_other_objects_served() {
     let mut case = Case::new(Scenario::plain(Drive::Zns, 1));
     case.run(async |Open { pool, table, volume }| {
-        let hold = |hold| {
+        let pause = |pause| {
             pool.shards.control_all(async move |shard: Rc<Shard>| {
-                shard.objects.hold(VOLUME, hold).await;
+                shard.objects.pause(VOLUME, pause).await;
                 Ok(())
             })
         };
-        hold(Hold::All).await?;
+        pause(Pause::All).await?;
         let others = async {
             table.put("key", "value").await?;
-            hold(Hold::Nothing).await
+            pause(Pause::Nothing).await
         };
         let (reads, others) = zip(join_all((0..1500).map(|_| volume.read(0, 512))), others).await;
         assert!(reads.into_iter().all(|read| read == Ok(vec![0; 512])));

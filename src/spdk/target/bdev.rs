@@ -8,7 +8,7 @@ use std::slice;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
-use super::{CommandSet, Connection, service, strangers, transport, wait, with_code};
+use super::{CommandSet, Connection, pending_connections, service, transport, wait, with_code};
 use crate::spdk::{Command, Result, Status, c_string, check, sys};
 
 const FORCE_UNIT_ACCESS: u32 = 1 << 30;
@@ -86,7 +86,7 @@ impl Io {
     /// Likewise: whether its connection is closing, so that no host will hear the answer.
     pub fn is_abandoned(&self) -> bool {
         // SAFETY: the pair exists.
-        !unsafe { strangers::is_enabled(self.pair()) }
+        !unsafe { pending_connections::is_enabled(self.pair()) }
     }
 
     pub fn operation(&self) -> Operation {

@@ -9,7 +9,7 @@ mod callbacks;
 mod hosts;
 mod layers;
 mod namespaces;
-mod strangers;
+mod pending_connections;
 mod transport;
 
 use std::cell::{Cell, RefCell};
@@ -27,7 +27,7 @@ use callbacks::{change_state, on_each_core, wait, with_code, without_code};
 use futures_channel::oneshot;
 pub use hosts::Host;
 pub use layers::pool_bytes;
-pub use strangers::dismiss_strangers;
+pub use pending_connections::expire_pending_connections;
 use transport::Fabric;
 pub use transport::connections_per_host;
 

@@ -14,8 +14,8 @@ use std::sync::atomic::Ordering;
 
 use super::layers::{LARGE_BUFFERS_PER_CORE, MAX_TRANSFER};
 use super::{
-    Answer, CommandSet, Connection, NamespaceId, POLL_GROUP, SUBSYSTEMS, admin, non_null, service, strangers, wait,
-    with_code,
+    Answer, CommandSet, Connection, NamespaceId, POLL_GROUP, SUBSYSTEMS, admin, non_null, pending_connections, service,
+    wait, with_code,
 };
 use crate::spdk::command::DO_NOT_RETRY;
 use crate::spdk::{Command, Failure, Result, Status, check, sys};
@@ -190,7 +190,7 @@ fn is_final(status: Status) -> bool {
 unsafe extern "C" fn open(group: *mut sys::spdk_nvmf_transport_poll_group, pair: *mut sys::spdk_nvmf_qpair) -> c_int {
     // SAFETY: the target passes a queue pair that now belongs to this core, and ends it through `close`.
     unsafe {
-        strangers::welcome(pair);
+        pending_connections::welcome(pair);
         original(pair).poll_group_add.expect("every transport has it")(group, pair)
     }
 }
@@ -208,7 +208,7 @@ unsafe extern "C" fn close(
     closed: sys::spdk_nvmf_transport_qpair_fini_cb,
     context: *mut c_void,
 ) {
-    strangers::forget(pair);
+    pending_connections::forget(pair);
     // SAFETY: the queue pair exists until the original operation frees it, which then calls back once.
     unsafe {
         let close = original(pair).qpair_fini.expect("every transport has it");

@@ -14,8 +14,8 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::damage::{Cell, Surface, noise};
-use crate::device::model::drive::{Drive, Effect};
 use crate::device::model::flash::Layout;
+use crate::device::model::storage::{Effect, Storage};
 use crate::device::model::zones::Zones;
 use crate::device::{Command, ZoneReport};
 use crate::format::Slot;
@@ -58,7 +58,7 @@ enum Action {
 enum Fate {
     Lost,
     Torn,
-    Kept,
+    FreeGuard,
 }
 
 #[derive(Clone)]
@@ -70,7 +70,7 @@ struct Pointers {
 }
 
 impl Cache {
-    pub fn new(drive: &Drive) -> Self {
+    pub fn new(drive: &Storage) -> Self {
         let pointers = drive.flash.zones().map(|zones| Pointers {
             stride: zones.stride,
             capacity: zones.capacity,
@@ -80,7 +80,7 @@ impl Cache {
     }
 
     /// Notes a command that has been admitted and whose data is about to change.
-    pub fn record(&mut self, drive: &Drive, surface: &Surface, id: u64, command: Command, effect: &Effect) {
+    pub fn record(&mut self, drive: &Storage, surface: &Surface, id: u64, command: Command, effect: &Effect) {
         let (action, slots) = match (command, effect.clone(), &self.pointers) {
             (_, Effect::Write(slots), _) => (Action::Write, slots),
             (_, Effect::Erase(slots), None) => (Action::Discard, slots),
@@ -138,7 +138,7 @@ impl Cache {
         }
     }
 
-    pub fn lose_power(&mut self, drive: &mut Drive, surface: &mut Surface, rng: &mut Rng) {
+    pub fn lose_power(&mut self, drive: &mut Storage, surface: &mut Surface, rng: &mut Rng) {
         let mut changes = std::mem::take(&mut self.changes);
         self.used = 0;
         for (slot, cell) in changes.iter_mut().rev().flat_map(|change| &mut change.cells) {
@@ -153,7 +153,7 @@ impl Cache {
             let zone = self.pointers.as_ref().map(|pointers| change.slots.start / pointers.stride);
             let fate = match change.action {
                 _ if never_reset.contains(&zone) => Fate::Lost,
-                _ if rng.f64() < keep => Fate::Kept,
+                _ if rng.f64() < keep => Fate::FreeGuard,
                 Action::Write | Action::Discard if rng.f64() < tear => Fate::Torn,
                 _ => Fate::Lost,
             };
@@ -190,13 +190,14 @@ impl Change {
         self.slots.start < slots.end && slots.start < self.slots.end
     }
 
-    fn redo(&mut self, fate: Fate, drive: &mut Drive, surface: &mut Surface, rng: &mut Rng) {
+    fn redo(&mut self, fate: Fate, drive: &mut Storage, surface: &mut Surface, rng: &mut Rng) {
         if self.action == Action::Reset && drive.keeps_data() {
             // Holes that this power loss has filled with noise are not among the cells.
             drive.blocks[self.slots.start as usize..self.slots.end as usize].fill(None);
         }
         for (slot, mut cell) in self.cells.drain(..).filter(|(slot, _)| self.slots.contains(slot)) {
-            let fate = if fate == Fate::Torn { [Fate::Lost, Fate::Torn, Fate::Kept][rng.usize(..3)] } else { fate };
+            let fate =
+                if fate == Fate::Torn { [Fate::Lost, Fate::Torn, Fate::FreeGuard][rng.usize(..3)] } else { fate };
             if let (Fate::Torn, Some(block)) = (fate, &mut cell.data) {
                 tear(&mut Arc::make_mut(block)[..], &surface.contents(drive, slot)[..], rng);
             }

@@ -4,7 +4,7 @@
 
 use super::cache::tear;
 use super::{Health, Injector};
-use crate::device::model::drive::{Drive, Effect, split};
+use crate::device::model::storage::{Effect, Storage, split};
 use crate::device::{Command, Fault};
 use crate::format::{SLOT_BYTES, Slot};
 
@@ -49,7 +49,7 @@ impl Injector {
         id
     }
 
-    pub(super) fn poll(&mut self, drive: &mut Drive, queue: u64) -> Vec<Finished> {
+    pub(super) fn poll(&mut self, drive: &mut Storage, queue: u64) -> Vec<Finished> {
         let mut finished = Vec::new();
         for mut entry in self.take(|owner| owner == queue) {
             if let Some(result) = self.advance(drive, &mut entry) {
@@ -64,7 +64,7 @@ impl Injector {
     }
 
     /// Ends the commands of some queues with no completion. Those yet to take effect do so with the given chance.
-    pub(super) fn abandon(&mut self, drive: &mut Drive, queues: impl Fn(u64) -> bool, chance: f64) {
+    pub(super) fn abandon(&mut self, drive: &mut Storage, queues: impl Fn(u64) -> bool, chance: f64) {
         for mut entry in self.take(queues) {
             if entry.outcome.is_none() && self.health == Health::Working && self.strikes(chance) {
                 // Nobody is left to hear of a failure.
@@ -83,7 +83,7 @@ impl Injector {
     }
 
     /// Moves a command on by one poll. Returns its outcome if it completes.
-    fn advance(&mut self, drive: &mut Drive, entry: &mut InFlight) -> Option<Outcome> {
+    fn advance(&mut self, drive: &mut Storage, entry: &mut InFlight) -> Option<Outcome> {
         match self.health {
             Health::Vanished => Some(Err(Fault::Other("the drive is gone".into()))),
             Health::Hung => {
@@ -100,7 +100,7 @@ impl Injector {
         }
     }
 
-    fn execute(&mut self, drive: &mut Drive, entry: &mut InFlight) -> Outcome {
+    fn execute(&mut self, drive: &mut Storage, entry: &mut InFlight) -> Outcome {
         match entry.command {
             Command::Read { slots, .. } => self.read(drive, entry, slots),
             Command::Flush if self.strikes(self.faults.flush_error) => Err(Fault::Other("injected flush error".into())),
@@ -123,7 +123,7 @@ impl Injector {
         }
     }
 
-    fn read(&mut self, drive: &mut Drive, entry: &mut InFlight, slots: u32) -> Outcome {
+    fn read(&mut self, drive: &mut Storage, entry: &mut InFlight, slots: u32) -> Outcome {
         let (Effect::Read(range), _) = drive.admit(entry.command)? else { unreachable!("a read reads") };
         if self.strikes(self.faults.read_error) {
             return Err(Fault::Media("injected read error".into()));
@@ -139,7 +139,7 @@ impl Injector {
     }
 
     /// Carries out a write, append, discard, reset or finish, by way of the cache.
-    fn change(&mut self, drive: &mut Drive, entry: &mut InFlight, command: Command, torn: bool) -> Outcome {
+    fn change(&mut self, drive: &mut Storage, entry: &mut InFlight, command: Command, torn: bool) -> Outcome {
         let (effect, landed) = drive.admit(command)?;
         self.cache.record(drive, &self.surface, entry.id, command, &effect);
         match effect.clone() {

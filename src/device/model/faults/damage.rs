@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use crate::device::model::drive::{Block, Drive, split};
 use crate::device::model::flash::Layout;
+use crate::device::model::storage::{Block, Storage, split};
 use crate::device::model::{Model, State};
 use crate::device::{Fault, ZoneReport};
 use crate::format::{SLOT_BYTES, Slot};
@@ -32,22 +32,22 @@ pub struct Cell {
 }
 
 impl Surface {
-    pub fn cell(&self, drive: &Drive, slot: u64) -> Cell {
+    pub fn cell(&self, drive: &Storage, slot: u64) -> Cell {
         Cell { data: drive.blocks[slot as usize].clone(), unreadable: self.unreadable.contains(&slot) }
     }
 
-    pub fn replace(&mut self, drive: &mut Drive, slot: u64, cell: Cell) -> Cell {
+    pub fn replace(&mut self, drive: &mut Storage, slot: u64, cell: Cell) -> Cell {
         let unreadable = if cell.unreadable { !self.unreadable.insert(slot) } else { self.unreadable.remove(&slot) };
         Cell { data: std::mem::replace(&mut drive.blocks[slot as usize], cell.data), unreadable }
     }
 
-    pub fn contents(&self, drive: &Drive, slot: u64) -> Block {
+    pub fn contents(&self, drive: &Storage, slot: u64) -> Block {
         let block = drive.blocks[slot as usize].as_ref().or_else(|| self.residue.get(&slot));
         block.cloned().unwrap_or_else(|| Arc::new([0; SLOT_BYTES]))
     }
 
     /// Turns what a sound drive would have read into what this one does.
-    pub fn distort(&self, drive: &Drive, slots: Range<u64>, buffer: &mut [u8]) -> Result<(), Fault> {
+    pub fn distort(&self, drive: &Storage, slots: Range<u64>, buffer: &mut [u8]) -> Result<(), Fault> {
         if let Some(slot) = self.unreadable.range(slots.clone()).next() {
             return Err(Fault::Media(format!("slot {slot} is unreadable")));
         }
@@ -60,7 +60,7 @@ impl Surface {
     }
 
     /// Empties a slot for a write or an erase, which also mends it.
-    pub fn overwrite(&mut self, drive: &mut Drive, slot: u64) {
+    pub fn overwrite(&mut self, drive: &mut Storage, slot: u64) {
         self.unreadable.remove(&slot);
         if let Some(block) = drive.blocks[slot as usize].take() {
             self.previous.insert(slot, block);
@@ -68,7 +68,7 @@ impl Surface {
     }
 
     /// Empties slots. Given a generator, it leaves old data or noise in them.
-    pub fn erase(&mut self, drive: &mut Drive, slots: Range<u64>, residue: Option<&mut Rng>) {
+    pub fn erase(&mut self, drive: &mut Storage, slots: Range<u64>, residue: Option<&mut Rng>) {
         let leftover = residue.map(|rng| rng.bool().then(|| noise(rng)));
         for slot in slots {
             if let Some(old) = &drive.blocks[slot as usize] {

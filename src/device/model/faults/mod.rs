@@ -17,7 +17,7 @@ use self::cache::Cache;
 use self::commands::InFlight;
 use self::damage::Surface;
 pub use self::queue::FaultyQueue;
-use super::drive::Drive;
+use super::storage::Storage;
 use super::{Model, State};
 use crate::base::error::{Error, Result};
 
@@ -64,7 +64,7 @@ pub struct Injector {
 }
 
 impl Injector {
-    pub fn new(drive: &Drive) -> Self {
+    pub fn new(drive: &Storage) -> Self {
         Self {
             faults: Faults::default(),
             rng: Rng::with_seed(0),

@@ -1,6 +1,6 @@
 //! The translation layer together with the data. Data is kept by the host's address, so cleaning moves none of it.
 //!
-//! A command runs in two steps, [`Drive::admit`] and [`Drive::transfer`], so that a cache can note what the second is
+//! A command runs in two steps, [`Storage::admit`] and [`Storage::transfer`], so that a cache can note what the second is
 //! about to replace.
 
 use std::ops::Range;
@@ -18,7 +18,7 @@ pub type Block = std::sync::Arc<[u8; SLOT_BYTES]>;
 type Block = Box<[u8; SLOT_BYTES]>;
 
 #[derive(Clone)]
-pub struct Drive {
+pub struct Storage {
     pub flash: Flash,
     /// By slot. Empty if the drive keeps no data.
     pub(super) blocks: Vec<Option<Block>>,
@@ -36,7 +36,7 @@ pub enum Effect {
     None,
 }
 
-impl Drive {
+impl Storage {
     pub fn new(options: &ModelOptions) -> Result<Self> {
         let flash = Flash::new(options.flash)?;
         let blocks = vec![None; if options.keeps_data { options.flash.slots as usize } else { 0 }];

@@ -19,7 +19,7 @@ use crate::reactor::yield_now;
 
 /// How long doomed tickets gather, as each return costs the log a write.
 const GATHERING: Duration = Duration::from_millis(50);
-const RETURNED_AT_ONCE: usize = 1024;
+const RELEASED_AT_ONCE: usize = 1024;
 /// How many blocks are lent without yielding.
 const STEP_BLOCKS: usize = 256;
 
@@ -29,7 +29,7 @@ pub enum Found {
     Nothing,
     Zeros,
     /// A page, which this shard has now lent.
-    Lent(ShardId),
+    Granted(ShardId),
     /// A page that it has itself borrowed: from whom, and the name there.
     Elsewhere(ShardId, PageId),
 }
@@ -55,9 +55,9 @@ impl Blocks {
     }
 
     /// Lends the page of each name under its ticket. A name is looked for in `layers` first.
-    pub(super) async fn lend(
+    pub(super) async fn grant(
         &self,
-        borrower: ShardId,
+        referrer: ShardId,
         layers: &[ObjectId],
         wanted: &[(PageId, u64)],
     ) -> Result<Vec<Found>> {
@@ -67,29 +67,29 @@ impl Blocks {
         let mut found = Vec::with_capacity(wanted.len());
         for step in wanted.chunks(STEP_BLOCKS) {
             self.store.wait_for_log().await;
-            let lend_all = |edit: &mut crate::store::Edit| {
-                let lend = |&(id, ticket): &(PageId, u64)| {
+            let grant_all = |edit: &mut crate::store::Edit| {
+                let grant = |&(id, ref_id): &(PageId, u64)| {
                     let mut names = layers.iter().map(|&layer| id.in_object(layer)).chain([id]);
                     let Some((name, target)) = names.find_map(|name| Some((name, edit.get(name)?))) else {
                         return Found::Nothing;
                     };
                     match Target::link(target) {
-                        Some(Link::Hole | Link::Count(_)) => Found::Zeros,
-                        Some(Link::Away { lender, ticket }) => {
-                            Found::Elsewhere(lender, Link::lent_id(self.shard, ticket))
+                        Some(Link::Hole | Link::RefCount(_)) => Found::Zeros,
+                        Some(Link::Remote { owner, ref_id }) => {
+                            Found::Elsewhere(owner, Link::granted_id(self.shard, ref_id))
                         }
                         Some(Link::Shared(_)) | None => {
-                            edit.share(name, Link::lent_id(borrower, ticket));
-                            Found::Lent(self.shard)
+                            edit.share(name, Link::granted_id(referrer, ref_id));
+                            Found::Granted(self.shard)
                         }
                     }
                 };
-                step.iter().map(lend).collect::<Vec<_>>()
+                step.iter().map(grant).collect::<Vec<_>>()
             };
-            found.extend(self.store.remap(lend_all).await?);
+            found.extend(self.store.remap(grant_all).await?);
             yield_now().await;
         }
-        if borrower != self.shard {
+        if referrer != self.shard {
             // Zeros too: the copy must not outlive the trim that made them.
             self.store.log.sync().await;
         }
@@ -97,7 +97,7 @@ impl Blocks {
     }
 
     /// Reads borrowed blocks, each given with its place, into `out`. False if one has been returned meanwhile.
-    pub(super) async fn read_borrowed(
+    pub(super) async fn read_remote(
         self: &Rc<Self>,
         mut blocks: Vec<(ShardId, PageId, usize)>,
         out: &mut [u8],
@@ -105,7 +105,7 @@ impl Blocks {
         blocks.sort_unstable();
         for blocks in blocks.chunk_by(|a, b| a.0 == b.0) {
             let names: Vec<_> = blocks.iter().map(|&(_, name, _)| name).collect();
-            let read = async move |lender: Rc<Self>| lender.read_lent(&names).await;
+            let read = async move |owner: Rc<Self>| owner.read_granted(&names).await;
             let Some(bytes) = self.ask(blocks[0].0, read).await? else { return Ok(false) };
             for (&(.., place), block) in blocks.iter().zip(bytes.chunks(SLOT_BYTES)) {
                 out[place * SLOT_BYTES..][..SLOT_BYTES].copy_from_slice(block);
@@ -114,7 +114,7 @@ impl Blocks {
         Ok(true)
     }
 
-    async fn read_lent(&self, names: &[PageId]) -> Result<Option<Vec<u8>>> {
+    async fn read_granted(&self, names: &[PageId]) -> Result<Option<Vec<u8>>> {
         self.store.map.relieved.until(|| self.store.map.has_room()).await;
         let resolve = |edit: &mut crate::store::Edit| {
             let pages = names
@@ -131,35 +131,33 @@ impl Blocks {
     }
 
     /// Gives doomed tickets back. Returns only if the pool stops.
-    pub async fn return_loans(self: &Rc<Self>) -> Result<()> {
-        let (store, borrower) = (&self.store, self.shard);
+    pub async fn release_remote_refs(self: &Rc<Self>) -> Result<()> {
+        let (store, referrer) = (&self.store, self.shard);
         loop {
-            store.wake_reaper.until(|| !store.doomed_tickets(1).is_empty()).await;
-            if store.may_doom_tickets() {
+            store.wake_reaper.until(|| !store.refs_to_release(1).is_empty()).await;
+            if store.may_release_refs() {
                 self.reactor.sleep(GATHERING).await;
             }
-            let tickets = store.doomed_tickets(RETURNED_AT_ONCE);
+            let ref_ids = store.refs_to_release(RELEASED_AT_ONCE);
             // Their names must be gone for good before their pages are.
             store.log.protect().await;
             // A ticket that was never named does not know its lender, so all are told.
-            let tell = |lender| {
-                let tickets = tickets.clone();
-                self.ask(ShardId(lender as u16), async move |lender: Rc<Self>| {
-                    lender.take_back(borrower, &tickets).await
-                })
+            let tell = |owner| {
+                let ref_ids = ref_ids.clone();
+                self.ask(ShardId(owner as u16), async move |owner: Rc<Self>| owner.revoke(referrer, &ref_ids).await)
             };
             join_all((0..self.peers.len()).map(tell)).await.into_iter().collect::<Result<()>>()?;
-            tickets.iter().for_each(|tickets| store.settle(tickets.first));
+            ref_ids.iter().for_each(|ref_ids| store.settle_free(ref_ids.first));
         }
     }
 
-    async fn take_back(&self, borrower: ShardId, tickets: &[PageRange]) -> Result<()> {
-        let (space, before) = (Link::lent_id(borrower, 0), self.store.log.head());
-        for tickets in tickets {
+    async fn revoke(&self, referrer: ShardId, ref_ids: &[PageRange]) -> Result<()> {
+        let (space, before) = (Link::granted_id(referrer, 0), self.store.log.head());
+        for ref_ids in ref_ids {
             if !self.store.ledger().links.contains_key(&space) {
                 break;
             }
-            let names = PageRange { first: Link::lent_id(borrower, tickets.first.index()), ..*tickets };
+            let names = PageRange { first: Link::granted_id(referrer, ref_ids.first.index()), ..*ref_ids };
             self.store.unmap_what_can_be(names).await?;
         }
         if self.store.log.head() != before {

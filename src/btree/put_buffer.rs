@@ -9,7 +9,7 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 
 use crate::base::bytes::Malformed;
-use crate::format::node::{self, CELL_HEADER_BYTES, MAX_HELD_BYTES};
+use crate::format::node::{self, CELL_HEADER_BYTES, MAX_BUFFERED_BYTES};
 use crate::format::{Lsn, ObjectId, PageId, Record};
 
 /// What the tables below and the allocator take for each leaf.
@@ -29,7 +29,7 @@ struct Leaf {
 }
 
 #[derive(Default)]
-pub struct Held {
+pub struct PutBuffer {
     leaves: Vec<Leaf>,
     places: FxHashMap<PageId, u32>,
     by_age: BTreeSet<(Lsn, PageId)>,
@@ -57,19 +57,19 @@ fn find(rows: &[u8], key: &[u8]) -> Range<usize> {
     start..start
 }
 
-impl Held {
+impl PutBuffer {
     /// Takes each record of the log, in order. One that does not concern held rows changes nothing.
     pub fn note(&mut self, at: Lsn, record: &Record) -> Result<(), Malformed> {
         match *record {
-            Record::Held { leaf, mut rows } => {
+            Record::Buffered { leaf, mut rows } => {
                 while !rows.is_empty() {
                     let before = rows;
                     let (key, _) = node::decode_cell(&mut rows)?;
                     self.splice(leaf, at, key, &before[..before.len() - rows.len()])?;
                 }
             }
-            Record::Unheld { leaf, key: Some(key) } => self.splice(leaf, at, key, &[])?,
-            Record::Unheld { leaf, key: None } | Record::Absorbed(leaf) => self.remove(leaf),
+            Record::Unbuffered { leaf, key: Some(key) } => self.splice(leaf, at, key, &[])?,
+            Record::Unbuffered { leaf, key: None } | Record::Absorbed(leaf) => self.remove(leaf),
             Record::Erased(table) => self.forget(table),
             _ => {}
         }
@@ -89,7 +89,7 @@ impl Held {
         });
         let rows = &mut self.leaves[place as usize].rows;
         let old = find(rows, key);
-        if rows.len() - old.len() + cell.len() > MAX_HELD_BYTES {
+        if rows.len() - old.len() + cell.len() > MAX_BUFFERED_BYTES {
             return Err(Malformed("too much is held for a leaf"));
         }
         self.row_bytes = self.row_bytes + cell.len() - old.len();
@@ -186,7 +186,7 @@ impl Held {
 
     /// What carrying them all would add to the log, before compression.
     pub fn log_bytes(&self) -> usize {
-        self.row_bytes + self.leaves.len() * Record::HELD_HEADER_BYTES
+        self.row_bytes + self.leaves.len() * Record::BUFFERED_HEADER_BYTES
     }
 
     pub fn weight(&self) -> usize {

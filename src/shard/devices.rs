@@ -43,7 +43,7 @@ pub struct Members {
 }
 
 /// A device of an open pool.
-pub struct Site {
+pub struct OpenDevice {
     pub member: Member,
     pub space: Arc<Space>,
     /// As they were found.
@@ -51,9 +51,9 @@ pub struct Site {
 }
 
 /// Reads each device's anchor, and makes sure that together they are one whole pool.
-pub async fn find_sites(core: &Core, members: Members, nowa: Nowa) -> Result<Vec<Arc<Site>>> {
+pub async fn open_devices(core: &Core, members: Members, nowa: Nowa) -> Result<Vec<Arc<OpenDevice>>> {
     let configured = (members.data.len(), members.log.is_some());
-    let mut sites = Vec::new();
+    let mut devices = Vec::new();
     for (index, member) in members.data.into_iter().chain(members.log).enumerate() {
         let find = async move |reactor: Rc<_>| {
             let drive = Drive::new(&reactor, &*member.device, Health::default())?;
@@ -69,20 +69,20 @@ pub async fn find_sites(core: &Core, members: Members, nowa: Nowa) -> Result<Vec
         check_device(&member, &superblock, index == configured.0)
             .map_err(|why| Error::Setup(format!("{name} {why}")))?;
         let space = Arc::new(Space::new(superblock.layout, Budget::of(&superblock), nowa));
-        sites.push(Arc::new(Site { member, space, anchors }));
+        devices.push(Arc::new(OpenDevice { member, space, anchors }));
     }
 
-    let superblock = |site: &Site| site.anchors.anchor.superblock;
-    let first = superblock(&sites[0]);
-    if let Some(stranger) =
-        sites.iter().find(|site| Superblock { role: first.role, layout: first.layout, ..superblock(site) } != first)
+    let superblock = |open: &OpenDevice| open.anchors.anchor.superblock;
+    let first = superblock(&devices[0]);
+    if let Some(foreign) =
+        devices.iter().find(|open| Superblock { role: first.role, layout: first.layout, ..superblock(open) } != first)
     {
-        let (stranger, first) = (stranger.member.device.name(), sites[0].member.device.name());
-        return Err(Error::Setup(format!("{stranger} and {first} belong to different pools; name the devices of one")));
+        let (foreign, first) = (foreign.member.device.name(), devices[0].member.device.name());
+        return Err(Error::Setup(format!("{foreign} and {first} belong to different pools; name the devices of one")));
     }
-    sites[..configured.0].sort_by_key(|site| superblock(site).own_shards().next());
+    devices[..configured.0].sort_by_key(|open| superblock(open).own_shards().next());
     let in_place =
-        sites[..configured.0].iter().zip(0..).all(|(site, index)| superblock(site).role == Role::Data(index));
+        devices[..configured.0].iter().zip(0..).all(|(open, index)| superblock(open).role == Role::Data(index));
     if configured != (first.data_devices.into(), first.has_log_device) || !in_place {
         let log = if first.has_log_device { "a log device" } else { "no log device" };
         let data = first.data_devices;
@@ -90,7 +90,7 @@ pub async fn find_sites(core: &Core, members: Members, nowa: Nowa) -> Result<Vec
             "the pool was formatted with {data} data device(s) and {log}; name each once in the config"
         )));
     }
-    Ok(sites)
+    Ok(devices)
 }
 
 /// Whether the device is still what it was at format.
@@ -121,14 +121,14 @@ fn check_device(member: &Member, superblock: &Superblock, named_as_log: bool) ->
 
 /// What must be done to a device before shards write to it.
 #[derive(Default)]
-pub struct Chores {
+pub struct Cleanup {
     /// Nobody's zones. They may hold what was written and never mapped.
     pub free: Vec<ZoneId>,
     /// Zones that a ZNS drive counts as active, and that no stream will go on with.
     pub finish: Vec<ZoneId>,
 }
 
-impl Site {
+impl OpenDevice {
     fn report(&self, zone: ZoneId) -> Option<ZoneReport> {
         self.member.reports.get(zone.0 as usize).copied()
     }
@@ -147,10 +147,10 @@ impl Site {
     /// Takes each shard's zones with the slots that it needs of them, and finds where the drive's append points stand.
     /// Returns where each stream goes on: a pool that keeps crashing must not use up a zone every time.
     #[expect(clippy::type_complexity)]
-    pub fn take_stock(
+    pub fn reconcile(
         &self,
         owned: impl Iterator<Item = (usize, (ZoneLabel, u32))>,
-    ) -> Result<(Vec<(usize, (ZoneId, u32))>, Chores)> {
+    ) -> Result<(Vec<(usize, (ZoneId, u32))>, Cleanup)> {
         let layout = &self.space.layout;
         let mut owners = BTreeMap::new();
         for (shard, (label, written)) in owned {
@@ -200,16 +200,16 @@ impl Site {
         };
         let finish = owners.keys().copied().filter(is_left_active).collect();
         let free = layout.data_zones().filter(|zone| !owners.contains_key(zone)).collect();
-        Ok((resume.into_iter().map(|((shard, _), zone)| (shard, zone)).collect(), Chores { free, finish }))
+        Ok((resume.into_iter().map(|((shard, _), zone)| (shard, zone)).collect(), Cleanup { free, finish }))
     }
 
-    pub(super) async fn tidy(&self, zones: &Zones, chores: Chores) -> Result<()> {
-        for zone in chores.finish {
+    pub(super) async fn tidy(&self, zones: &Zones, cleanup: Cleanup) -> Result<()> {
+        for zone in cleanup.finish {
             // A zone that refuses has worn out, and is no longer active either.
             drop(zones.drive.try_run(Command::Finish { zone: self.space.layout.start(zone) }, None).await?);
         }
-        let worn = self.erase(&zones.drive, &chores.free).await?;
-        for zone in chores.free {
+        let worn = self.erase(&zones.drive, &cleanup.free).await?;
+        for zone in cleanup.free {
             if worn.contains(&zone) { self.space.count_retired() } else { self.space.add_free(zone) }
         }
         Ok(())

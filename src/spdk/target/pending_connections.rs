@@ -15,29 +15,29 @@ const PATIENCE: Duration = Duration::from_secs(15);
 
 thread_local! {
     /// This core's, oldest first, with some that have been admitted since the last look. All of them exist.
-    static STRANGERS: RefCell<VecDeque<(*mut sys::spdk_nvmf_qpair, Instant)>> = const { RefCell::new(VecDeque::new()) };
+    static PENDING: RefCell<VecDeque<(*mut sys::spdk_nvmf_qpair, Instant)>> = const { RefCell::new(VecDeque::new()) };
 }
 
 /// # Safety
 /// The queue pair must belong to this core, and [`forget`] must be called before it is freed.
 pub(super) unsafe fn welcome(pair: *mut sys::spdk_nvmf_qpair) {
     keep_at_most(MOST_PER_CORE - 1);
-    STRANGERS.with_borrow_mut(|all| all.push_back((pair, Instant::now())));
+    PENDING.with_borrow_mut(|all| all.push_back((pair, Instant::now())));
 }
 
 pub(super) fn forget(pair: *mut sys::spdk_nvmf_qpair) {
-    STRANGERS.with_borrow_mut(|all| all.retain(|(other, _)| *other != pair));
+    PENDING.with_borrow_mut(|all| all.retain(|(other, _)| *other != pair));
 }
 
 /// Ends this core's that have had their time. Each core calls it now and then.
-pub fn dismiss_strangers() {
+pub fn expire_pending_connections() {
     keep_at_most(MOST_PER_CORE);
 }
 
 fn keep_at_most(most: usize) {
     // SAFETY: what is listed exists.
     let is_admitted = |pair| unsafe { connection(pair).set.is_some() && is_enabled(pair) };
-    let due: Vec<_> = STRANGERS.with_borrow_mut(|all| {
+    let due: Vec<_> = PENDING.with_borrow_mut(|all| {
         all.retain(|(pair, _)| !is_admitted(*pair));
         let late = all.iter().take_while(|(_, since)| since.elapsed() > PATIENCE).count();
         all.drain(..late.max(all.len().saturating_sub(most))).collect()

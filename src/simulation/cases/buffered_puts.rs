@@ -11,10 +11,10 @@ const LEN: usize = 100;
 type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
 
 /// A table of five times its cache, with all its leaves written and none in memory. Only even keys are there.
-fn loaded(holds_updates: bool) -> (Case, Rows) {
+fn loaded(buffers_puts: bool) -> (Case, Rows) {
     let plain = Scenario::plain(Drive::Zns, 1);
     let data = vec![Drive::Zns.sized_for(3, 4)];
-    let mut case = Case::new(Scenario { memory: 256 * KIB, log_size: Some(MIB), holds_updates, data, ..plain });
+    let mut case = Case::new(Scenario { memory: 256 * KIB, log_size: Some(MIB), buffers_puts, data, ..plain });
     let mut rows = Rows::new();
     put_all(&mut case, &mut rows, (0..KEYS).map(|number| (key(2 * number), value(number, LEN))));
     case.close();
@@ -53,8 +53,8 @@ fn assert_has(case: &mut Case, rows: &Rows) {
 
 #[test]
 fn random_puts_share_the_writes_of_their_leaves() {
-    let [on, off] = [true, false].map(|holds_updates| {
-        let (mut case, mut rows) = loaded(holds_updates);
+    let [on, off] = [true, false].map(|buffers_puts| {
+        let (mut case, mut rows) = loaded(buffers_puts);
         let written = case.rig.write_counter();
         let before = written();
         put_all(&mut case, &mut rows, random_puts(1, 6000));
@@ -68,14 +68,14 @@ fn random_puts_share_the_writes_of_their_leaves() {
 }
 
 #[test]
-fn held_rows_outlive_the_log_that_first_had_them() {
+fn buffered_puts_outlive_the_log_that_first_had_them() {
     let (mut case, mut rows) = loaded(true);
     for round in 0..3 {
         put_all(&mut case, &mut rows, random_puts(round, 200));
-        let (carried, absorbed) = (Mark::HeldCarried.hits(), Mark::Absorbing.hits());
+        let (carried, absorbed) = (Mark::BufferedCarried.hits(), Mark::Absorbing.hits());
         // One key goes twice round the log.
         put_all(&mut case, &mut rows, (0..2 * KIB).map(|number| (key(0), value(number, 1000))));
-        assert!(Mark::HeldCarried.hits() > carried + 100 && Mark::Absorbing.hits() < absorbed + 5);
+        assert!(Mark::BufferedCarried.hits() > carried + 100 && Mark::Absorbing.hits() < absorbed + 5);
         case.crash_and_reopen();
         assert_has(&mut case, &rows);
     }
@@ -97,7 +97,7 @@ fn rows_that_a_leaf_has_taken_in_keep_the_log_until_it_is_written() {
 }
 
 #[test]
-fn a_put_that_is_held_for_a_damaged_leaf_stays_readable() {
+fn a_put_that_is_buffered_for_a_damaged_leaf_stays_readable() {
     let (mut case, mut rows) = loaded(true);
     // The first split gives the right half the first index, and the left half the second.
     case.damage(PageId::new(PageKind::Node, TABLE, 2));
@@ -112,7 +112,7 @@ fn a_put_that_is_held_for_a_damaged_leaf_stays_readable() {
 }
 
 #[test]
-fn a_full_pool_with_held_rows_deletes_them_all() {
+fn a_full_pool_with_buffered_puts_deletes_them_all() {
     let (mut case, mut rows) = loaded(true);
     put_all(&mut case, &mut rows, random_puts(1, 1000));
     case.run(async |open| fill(&open.volume, 1, 1.0).await);

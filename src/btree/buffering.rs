@@ -6,14 +6,14 @@ use futures_util::future::join_all;
 use rustc_hash::FxHashMap;
 
 use super::descent::{Loaded, Stop};
-use super::held::{BOOKKEEPING_BYTES, each_row};
+use super::put_buffer::{BOOKKEEPING_BYTES, each_row};
 use super::{NodeRef, Trees};
 use crate::base::error::Result;
-use crate::format::node::{self, CELL_HEADER_BYTES, MAX_HELD_BYTES, Value};
+use crate::format::node::{self, CELL_HEADER_BYTES, MAX_BUFFERED_BYTES, Value};
 use crate::format::{Lsn, ObjectId, PageId, Record};
 
 /// A longer row would have its leaf's write almost to itself.
-const LONGEST_ROW: usize = MAX_HELD_BYTES / 2;
+const LONGEST_ROW: usize = MAX_BUFFERED_BYTES / 2;
 
 /// How much may be held. Beyond either bound, puts go straight to their leaves.
 #[derive(Clone, Copy, Default)]
@@ -23,7 +23,7 @@ pub struct Bounds {
 }
 
 #[derive(Default)]
-pub struct Holding {
+pub struct Buffering {
     pub bounds: Cell<Bounds>,
     /// Counts the puts that found their leaves unchanged and with nothing held. Each costs a write of it, sooner or later.
     pub first_puts: Cell<u64>,
@@ -38,23 +38,23 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub(super) fn note(&mut self, leaf: PageId, held: Option<usize>) {
+    pub(super) fn note(&mut self, leaf: PageId, bytes: Option<usize>) {
         let planned = self.leaves.entry(leaf).or_insert(Some(0));
-        *planned = planned.zip(held).map(|(planned, held)| planned + held);
-        self.bytes += held.map_or(0, |held| held + BOOKKEEPING_BYTES);
+        *planned = planned.zip(bytes).map(|(planned, bytes)| planned + bytes);
+        self.bytes += bytes.map_or(0, |bytes| bytes + BOOKKEEPING_BYTES);
     }
 }
 
 impl Trees {
     /// How much held rows take of the bound that they are nearest to.
-    pub fn held_share(&self) -> f64 {
-        let (held, bounds) = (self.held.borrow(), self.holding.bounds.get());
+    pub fn buffer_share(&self) -> f64 {
+        let (put_buffer, bounds) = (self.put_buffer.borrow(), self.buffering.bounds.get());
         let share = |bytes: usize, bound: usize| bytes as f64 / bound.max(1) as f64;
-        share(held.weight(), bounds.weight).max(share(held.log_bytes(), bounds.log_bytes))
+        share(put_buffer.weight(), bounds.weight).max(share(put_buffer.log_bytes(), bounds.log_bytes))
     }
 
     /// The bytes that a put will take among the held rows of a leaf that is no root, if it is to be held.
-    pub(super) fn would_hold(&self, leaf: PageId, key: &[u8], value: &[u8], plan: Option<&Plan>) -> Option<usize> {
+    pub(super) fn would_buffer(&self, leaf: PageId, key: &[u8], value: &[u8], plan: Option<&Plan>) -> Option<usize> {
         let bytes = CELL_HEADER_BYTES + key.len() + value.len();
         let planned = plan.and_then(|plan| plan.leaves.get(&leaf).copied()).unwrap_or(Some(0))?;
         if bytes > LONGEST_ROW || leaf.object() == ObjectId::CATALOG {
@@ -67,38 +67,38 @@ impl Trees {
                 return None;
             }
         }
-        let (held, Holding { bounds, first_puts }) = (self.held.borrow(), &self.holding);
-        first_puts.set(first_puts.get() + u64::from(held.rows(leaf).is_empty()));
+        let (put_buffer, Buffering { bounds, first_puts }) = (self.put_buffer.borrow(), &self.buffering);
+        first_puts.set(first_puts.get() + u64::from(put_buffer.rows(leaf).is_empty()));
         let (bounds, more) = (bounds.get(), plan.map_or(0, |plan| plan.bytes) + bytes);
-        let fits = held.weight() + more <= bounds.weight && held.log_bytes() + more <= bounds.log_bytes;
-        (fits && held.bytes_besides(leaf, key) + planned + bytes <= MAX_HELD_BYTES).then_some(bytes)
+        let fits = put_buffer.weight() + more <= bounds.weight && put_buffer.log_bytes() + more <= bounds.log_bytes;
+        (fits && put_buffer.bytes_besides(leaf, key) + planned + bytes <= MAX_BUFFERED_BYTES).then_some(bytes)
     }
 
-    pub(super) fn hold(&self, leaf: PageId, key: &[u8], value: &[u8]) {
+    pub(super) fn buffer_put(&self, leaf: PageId, key: &[u8], value: &[u8]) {
         #[cfg(test)]
-        crate::base::marks::Mark::Held.hit();
+        crate::base::marks::Mark::Buffered.hit();
         let mut cell = self.scratch.borrow_mut();
         cell.clear();
         node::encode_cell([key, &[]], Value { bytes: value, overflows: false }, &mut cell);
-        self.record_held(&Record::Held { leaf, rows: &cell });
+        self.record_buffered(&Record::Buffered { leaf, rows: &cell });
     }
 
     /// Drops the held row of `key`. False if there is none.
-    pub(super) fn unhold(&self, leaf: PageId, key: &[u8]) -> bool {
-        let is_held = self.held.borrow().get(leaf, key).is_some();
-        if is_held {
-            self.record_held(&Record::Unheld { leaf, key: Some(key) });
+    pub(super) fn unbuffer(&self, leaf: PageId, key: &[u8]) -> bool {
+        let is_buffered = self.put_buffer.borrow().get(leaf, key).is_some();
+        if is_buffered {
+            self.record_buffered(&Record::Unbuffered { leaf, key: Some(key) });
         }
-        is_held
+        is_buffered
     }
 
-    pub(super) fn has_held(&self, leaf: PageId) -> bool {
-        !self.held.borrow().rows(leaf).is_empty()
+    pub(super) fn has_buffered(&self, leaf: PageId) -> bool {
+        !self.put_buffer.borrow().rows(leaf).is_empty()
     }
 
-    fn record_held(&self, record: &Record) {
+    fn record_buffered(&self, record: &Record) {
         let at = self.store.record(record);
-        if let Err(why) = self.held.borrow_mut().note(at, record) {
+        if let Err(why) = self.put_buffer.borrow_mut().note(at, record) {
             panic!("held rows refuse a record of our own: {why}");
         }
     }
@@ -108,8 +108,8 @@ impl Trees {
         #[cfg(test)]
         crate::base::marks::Mark::Absorbing.hit();
         let leaf = path[path.len() - 1].id;
-        let rows = self.held.borrow().rows(leaf).to_vec();
-        self.record_held(&Record::Unheld { leaf, key: None });
+        let rows = self.put_buffer.borrow().rows(leaf).to_vec();
+        self.record_buffered(&Record::Unbuffered { leaf, key: None });
         let mut loaded = Loaded::default();
         loaded.pin(path.iter().cloned());
         let mut has_split = false;
@@ -128,14 +128,14 @@ impl Trees {
     /// Like [`Self::absorb`], without logging the rows again. That takes a leaf which has room for them and no unwritten
     /// change, as it then needs the log from its oldest row on, and a write under way would let go of that.
     fn absorb_whole(&self, leaf: &NodeRef) -> bool {
-        let held = self.held.borrow();
-        let (rows, since) = (held.rows(leaf.id), held.since(leaf.id).expect("it has rows"));
+        let put_buffer = self.put_buffer.borrow();
+        let (rows, since) = (put_buffer.rows(leaf.id), put_buffer.since(leaf.id).expect("it has rows"));
         let Some(new) = (!leaf.is_dirty()).then(|| leaf.page().with_rows(rows)).flatten() else { return false };
         #[cfg(test)]
         crate::base::marks::Mark::Absorbing.hit();
         each_row(rows).for_each(|(key, _)| _ = self.forget_value(leaf, key));
-        drop(held);
-        self.record_held(&Record::Absorbed(leaf.id));
+        drop(put_buffer);
+        self.record_buffered(&Record::Absorbed(leaf.id));
         self.cache.change(leaf, since, |node| *node = new);
         true
     }
@@ -146,8 +146,8 @@ impl Trees {
         let absorb = |leaf: PageId| {
             self.when_resident(move |loaded| {
                 let path = {
-                    let held = self.held.borrow();
-                    let Some((key, _)) = each_row(held.rows(leaf)).next() else { return Ok(()) };
+                    let put_buffer = self.put_buffer.borrow();
+                    let Some((key, _)) = each_row(put_buffer.rows(leaf)).next() else { return Ok(()) };
                     self.path(leaf.object(), key, loaded)?
                 };
                 if path[path.len() - 1].id != leaf {
@@ -170,12 +170,12 @@ impl Trees {
 
     /// Logs anew the rows of the leaf that reaches back furthest, if that is before `target`.
     pub fn carry_oldest(&self, target: Lsn) -> bool {
-        let mut held = self.held.borrow_mut();
-        let Some((_, leaf)) = held.oldest().filter(|(since, _)| *since < target) else { return false };
+        let mut put_buffer = self.put_buffer.borrow_mut();
+        let Some((_, leaf)) = put_buffer.oldest().filter(|(since, _)| *since < target) else { return false };
         #[cfg(test)]
-        crate::base::marks::Mark::HeldCarried.hit();
-        let at = self.store.record(&Record::Held { leaf, rows: held.rows(leaf) });
-        held.carried(leaf, at);
+        crate::base::marks::Mark::BufferedCarried.hit();
+        let at = self.store.record(&Record::Buffered { leaf, rows: put_buffer.rows(leaf) });
+        put_buffer.carried(leaf, at);
         true
     }
 }

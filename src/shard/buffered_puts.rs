@@ -27,14 +27,14 @@ const AFTER_DAMAGE: Duration = Duration::from_secs(1);
 
 impl Shard {
     /// Sets the bounds of held rows, which are due so much memory.
-    pub(super) fn bound_held(&self, weight: usize) {
+    pub(super) fn bound_put_buffer(&self, weight: usize) {
         let space = self.store.zones.space();
         let capacity = space.capacity().cast_signed();
         let has_room = space.stored() + space.promised() < capacity - capacity / MARGIN;
         let log = u64::from(self.store.log.size()) * SLOT_BYTES as u64;
         let log_bytes = (self.checkpointing.log_budget.unwrap_or(log).min(log) / LOG_SHARE) as usize;
-        let bounds = if self.holds_updates && has_room { Bounds { weight, log_bytes } } else { Bounds::default() };
-        self.trees.holding.bounds.set(bounds);
+        let bounds = if self.buffers_puts && has_room { Bounds { weight, log_bytes } } else { Bounds::default() };
+        self.trees.buffering.bounds.set(bounds);
     }
 
     /// Returns only if the pool stops.
@@ -42,10 +42,10 @@ impl Shard {
         let mut last_head = Lsn(0);
         loop {
             let head = std::mem::replace(&mut last_head, self.store.log.head());
-            let urgency = (self.trees.held_share() - ABSORB_AT) / (1.0 - ABSORB_AT);
+            let urgency = (self.trees.buffer_share() - ABSORB_AT) / (1.0 - ABSORB_AT);
             let count = ((urgency * BATCH as f64) as usize).clamp(LEAST_BATCH, BATCH);
             let leaves = match urgency > 0.0 {
-                true => self.trees.held.borrow_mut().choose(count, self.store.log.head()),
+                true => self.trees.put_buffer.borrow_mut().choose(count, self.store.log.head()),
                 false => Vec::new(),
             };
             match self.absorb(&leaves).await? {
@@ -59,7 +59,7 @@ impl Shard {
 
     /// Has the leaves take in all that is held now, as far as they can be read and the pool has room.
     pub(super) async fn absorb_everything(&self) -> Result<()> {
-        let leaves = self.trees.held.borrow().leaves();
+        let leaves = self.trees.put_buffer.borrow().leaves();
         for leaves in leaves.chunks(BATCH) {
             if self.absorb(leaves).await?.is_none() {
                 break;
@@ -82,7 +82,7 @@ impl Shard {
     }
 
     /// Logs anew the held rows that recovery would not find from `target` on.
-    pub(super) async fn carry_held(&self, target: Lsn) {
+    pub(super) async fn carry_buffered(&self, target: Lsn) {
         let log = &self.store.log;
         while (0..BATCH).all(|_| self.trees.carry_oldest(target)) {
             log.progress.until(|| log.has_buffer_room()).await;
