@@ -2,7 +2,7 @@
 //!
 //! Every anchor is written to zone 0 and to zone 1. The intact one with the highest sequence number counts.
 
-use super::{Epoch, Group, Location, Lsn, PageId, SLOT_BYTES, Slot, ZoneId, ZoneLabel};
+use super::{Epoch, Features, Group, Location, Lsn, PageId, SLOT_BYTES, Slot, ZoneId, ZoneLabel};
 use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use crate::base::size::MAX_SHARDS;
 
@@ -147,6 +147,8 @@ pub struct AppendPosition {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Anchor {
     pub sequence: u64,
+    /// The pool has every bit that the anchor of any of its devices has.
+    pub features: Features,
     pub superblock: Superblock,
     pub epoch: Epoch,
     pub position: AppendPosition,
@@ -171,10 +173,15 @@ impl Anchor {
     pub const VERSION: u32 = 1;
     pub const MAX_WINDOW: u32 = 1024;
     const MAGIC: [u8; 8] = *b"WEARLESS";
-    /// The flags that this release understands. A pool that needs any other is refused.
-    const FEATURES: u64 = 0;
     /// Magic, checksum, length, version and features. These keep their places in every version.
     const HEADER_BYTES: usize = 28;
+
+    /// The anchor of a pool that has just been formatted: no feature bits, and empty logs.
+    pub fn first(superblock: Superblock) -> Self {
+        let logs = superblock.own_shards().map(|_| LogHead::default()).collect();
+        let (features, position) = Default::default();
+        Self { sequence: 0, features, superblock, epoch: Epoch(0), position, logs }
+    }
 
     /// The most slots that an anchor takes with this many shards, each with so many log zones.
     pub fn slots_for(shards: usize, log_zones: usize) -> u32 {
@@ -185,7 +192,7 @@ impl Anchor {
     pub fn encode(&self) -> Vec<u8> {
         let superblock = &self.superblock;
         let mut out = Self::MAGIC.to_vec();
-        out.u32(0).u32(0).u32(Self::VERSION).u64(Self::FEATURES).u64(self.sequence);
+        out.u32(0).u32(0).u32(Self::VERSION).u64(self.features.bits()).u64(self.sequence);
         out.bytes(&superblock.pool).u64(superblock.secret).u16(superblock.shards).u8(superblock.data_devices);
         out.u8(superblock.has_log_device.into()).u32(superblock.log_slots);
         superblock.layout.encode(out.u8(if let Role::Data(index) = superblock.role { index } else { u8::MAX }));
@@ -218,14 +225,15 @@ impl Anchor {
             ensure(intact, "damaged").map(|()| (len, version, features))
         };
         let (len, version, features) = header().map_err(|_| NoAnchor::Absent)?;
-        if version != Self::VERSION || features & !Self::FEATURES != 0 {
-            return Err(NoAnchor::Newer { version, features: features & !Self::FEATURES });
-        }
-        let anchor = Self::decode_body(Reader(&bytes[Self::HEADER_BYTES..len])).map_err(NoAnchor::Malformed)?;
+        let Some(features) = Features::from_bits(features).filter(|_| version == Self::VERSION) else {
+            return Err(NoAnchor::Newer { version, features: features & !Features::all().bits() });
+        };
+        let anchor =
+            Self::decode_body(features, Reader(&bytes[Self::HEADER_BYTES..len])).map_err(NoAnchor::Malformed)?;
         Ok((anchor, len.div_ceil(SLOT_BYTES) as u32))
     }
 
-    fn decode_body(mut from: Reader) -> Decoded<Self> {
+    fn decode_body(features: Features, mut from: Reader) -> Decoded<Self> {
         let sequence = from.u64()?;
         let superblock = Superblock {
             pool: from.array()?,
@@ -248,7 +256,7 @@ impl Anchor {
         ensure((1..=superblock.shards).contains(&superblock.data_devices.into()), "a device has no shard")?;
         ensure(superblock.shards <= MAX_SHARDS, "there are too many shards")?;
         ensure(logs.len() == superblock.own_shards().count(), "the logs do not match the shards")?;
-        Ok(Self { sequence, superblock, epoch, position, logs })
+        Ok(Self { sequence, features, superblock, epoch, position, logs })
     }
 }
 

@@ -120,6 +120,8 @@ impl Ledger {
             Record::Linked(linkings) => linkings.iter().try_for_each(|linking| self.link(linking))?,
             Record::Erased(object) => self.next_index.retain(|space, _| !space.is_of(*object)),
             Record::Checkpoint { ledger, .. } => ensure(**ledger == *self, "a checkpoint contradicts the log")?,
+            #[cfg(test)]
+            Record::Trial => {}
         }
         Ok(())
     }

@@ -7,6 +7,7 @@ mod anchor;
 mod catalog;
 mod commit;
 mod entry;
+mod features;
 mod history;
 mod ids;
 mod ledger;
@@ -22,6 +23,7 @@ pub use anchor::{Anchor, AppendPosition, Layout, LogHead, Media, NoAnchor, Role,
 pub use catalog::{CatalogEntry, Shape};
 pub use commit::{Intended, Intent, PartId, Vote};
 pub use entry::{Entry, Location, Seal};
+pub use features::Features;
 pub use history::{History, Hotness, Rough, stamp};
 pub use ids::{Epoch, Group, Lsn, ObjectId, PageId, PageKind, PageRange, ShardId, Slot, ZoneId, ZoneLabel};
 pub use ledger::{Ledger, Usage};

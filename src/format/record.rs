@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use super::{
-    Entry, Intent, Ledger, Linking, Location, Lsn, ObjectId, PageId, PageKind, PageRange, PartId, Vote, ZoneId,
-    ZoneLabel, node,
+    Entry, Features, Intent, Ledger, Linking, Location, Lsn, ObjectId, PageId, PageKind, PageRange, PartId, Vote,
+    ZoneId, ZoneLabel, node,
 };
 use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use crate::base::options::Engine;
@@ -61,11 +61,45 @@ pub enum Record<'a> {
     Frozen(ObjectId),
     /// The frozen memtable's items up to this key are in a run, by records in this batch.
     Flushed { table: ObjectId, through: &'a [u8] },
+    /// Stands for the record of a later feature in the simulation. It changes nothing.
+    #[cfg(test)]
+    Trial,
 }
 
 impl<'a> Record<'a> {
     /// What [`Self::Buffered`] takes besides its rows.
     pub const BUFFERED_HEADER_BYTES: usize = 11;
+
+    /// The feature bits that a release must know to read this record, and the pages that it maps. The log sets them
+    /// before it writes the record.
+    pub fn features(&self) -> Features {
+        // No wildcard, so that a new record cannot be added without a decision here.
+        match self {
+            Self::Opened
+            | Self::Adopted(_)
+            | Self::Released(_)
+            | Self::Mapped { .. }
+            | Self::Summarized { .. }
+            | Self::FreeScheduled(_)
+            | Self::FreeSettled(_)
+            | Self::Changed { .. }
+            | Self::Buffered { .. }
+            | Self::Unbuffered { .. }
+            | Self::Absorbed(_)
+            | Self::Linked(_)
+            | Self::Erased(_)
+            | Self::Learned(_)
+            | Self::Checkpoint { .. }
+            | Self::Prepared { .. }
+            | Self::Finished(_)
+            | Self::Decided(_)
+            | Self::Put(_)
+            | Self::Frozen(_)
+            | Self::Flushed { .. } => Features::empty(),
+            #[cfg(test)]
+            Self::Trial => Features::TRIAL,
+        }
+    }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
@@ -107,6 +141,8 @@ impl<'a> Record<'a> {
                 out.u8(12).count(votes.len());
                 votes.iter().for_each(|vote| vote.encode(out));
             }
+            #[cfg(test)]
+            Self::Trial => _ = out.u8(255),
         }
     }
 
@@ -150,6 +186,8 @@ impl<'a> Record<'a> {
             30 => Self::Linked(Linking::decode_all(&mut from)?.into()),
             31 => Self::Erased(ObjectId(from.u16()?)),
             40 => Self::Learned(from.list(Reader::u32)?),
+            #[cfg(test)]
+            255 => Self::Trial,
             _ => return Err(Malformed("a record is of no known kind")),
         };
         *bytes = from.0;

@@ -15,9 +15,9 @@ pub use reader::Replay;
 use tail::Tail;
 
 use crate::device::Drive;
-use crate::format::{Epoch, LogHead, Lsn, Record, ShardId};
+use crate::format::{Epoch, Features, LogHead, Lsn, Record, ShardId};
 use crate::reactor::{Mailbox, Reactor, Signal};
-use crate::zones::{AnchorWriter, Zone, Zones};
+use crate::zones::{AnchorWriter, PoolFeatures, Zone, Zones};
 
 /// How long a record that nobody waits for stays in memory.
 pub const FLUSH_INTERVAL: Duration = Duration::from_millis(500);
@@ -35,6 +35,7 @@ pub struct Setting {
     pub anchor: Mailbox<AnchorWriter>,
     /// The shard's place in that anchor.
     pub place: usize,
+    pub features: PoolFeatures,
     pub shard: ShardId,
     pub secret: u64,
     pub epoch: Epoch,
@@ -48,6 +49,8 @@ pub struct Log {
     head: Cell<Lsn>,
     /// Whether the buffer maps pages, which must be flushed first.
     maps_pages: Cell<bool>,
+    /// The feature bits that the records in the buffer need.
+    features: Cell<Features>,
     durable: Cell<Lsn>,
     /// Durable, and covered by parity.
     protected: Cell<Lsn>,
@@ -72,6 +75,7 @@ impl Log {
             buffer: RefCell::default(),
             head: Cell::new(head.flushed),
             maps_pages: Cell::new(false),
+            features: Cell::default(),
             durable: Cell::new(head.flushed),
             protected: Cell::new(head.flushed),
             want_durable: Cell::default(),
@@ -105,6 +109,7 @@ impl Log {
         let mut buffer = self.buffer.borrow_mut();
         let before = buffer.len();
         record.encode(&mut buffer);
+        self.features.set(self.features.get() | record.features());
         if let Record::Mapped { mappings, .. } = record {
             self.maps_pages.set(self.maps_pages.get() || mappings.iter().any(|mapping| mapping.new.is_some()));
         }

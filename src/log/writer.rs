@@ -64,6 +64,7 @@ impl Log {
             let (start, end) = (self.durable.get(), self.head());
             let (records, maps_pages, cut) = (self.buffer.take(), self.maps_pages.take(), self.want_cut.take());
             let (first_number, stripe) = (stripes.next, stripes.next - u64::from(stripes.covered));
+            let features = self.features.take();
             self.progress.notify();
 
             stripes.add_batch(start, records);
@@ -74,6 +75,7 @@ impl Log {
             let slots = std::mem::take(&mut stripes.slots);
             let mut new_zone = false;
             if !slots.is_empty() {
+                setting.features.enable(features).await?;
                 if maps_pages {
                     setting.data.flush().await?;
                 }

@@ -10,7 +10,7 @@ use crate::base::options::Nowa;
 use crate::base::size::show_size;
 use crate::device::signature::{HEAD_BYTES, foreign_contents};
 use crate::device::{Drive, Health, ZoneReport};
-use crate::format::{Anchor, AppendPosition, Epoch, Group, LogHead, Media, Role, SLOT_BYTES, Slot, Superblock, ZoneId};
+use crate::format::{Anchor, AppendPosition, Group, Media, Role, SLOT_BYTES, Slot, Superblock, ZoneId};
 use crate::reactor::{Core, Reactor};
 use crate::zones::{Anchors, Budget, Plan, Requirements, Space};
 
@@ -95,9 +95,7 @@ async fn write(reactor: &Reactor, member: Member, superblock: Superblock) -> Res
     if let Some(room) = member.unit_room.first() {
         space.set_position(0, AppendPosition { group: Group(0), slots: layout.unit_slots.saturating_sub(*room) });
     }
-    let logs = superblock.own_shards().map(|_| LogHead::default()).collect();
-    let anchor = Anchor { sequence: 0, superblock, epoch: Epoch(0), position: AppendPosition::default(), logs };
-    let mut open = OpenDevice { member, space, anchors: Anchors::fresh(anchor) };
+    let mut open = OpenDevice { member, space, anchors: Anchors::fresh(Anchor::first(superblock)) };
 
     if layout.media != Media::Zns {
         Anchors::wipe(&drive, &open.space).await?;

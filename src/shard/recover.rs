@@ -15,13 +15,13 @@ use crate::base::bytes::Malformed;
 use crate::base::error::{Error, Result};
 use crate::btree::{Absorbed, PutBuffer, Trees};
 use crate::device::{Drive, Health};
-use crate::format::{Epoch, LogHead, Lsn, PartId, Record, ShardId, ZoneId, ZoneLabel};
+use crate::format::{Epoch, Features, LogHead, Lsn, PartId, Record, ShardId, ZoneId, ZoneLabel};
 use crate::log::{self, Log, Replay};
 use crate::lsm::{Lsm, Memtables};
 use crate::reactor::{Mailbox, Reactor, Semaphore, Signal, Time};
 use crate::store::{self, Analysis};
 use crate::volume::Blocks;
-use crate::zones::{AnchorWriter, Zones};
+use crate::zones::{AnchorWriter, PoolFeatures, Zones};
 
 /// All that a shard needs to come to life on its reactor.
 pub struct Startup {
@@ -34,7 +34,9 @@ pub struct Startup {
     pub mailboxes: [Mailbox<Shard>; 2],
     /// By shard.
     pub peers: Vec<Mailbox<Blocks>>,
-    pub anchor: Mailbox<AnchorWriter>,
+    /// By data device.
+    pub anchors: Vec<Mailbox<AnchorWriter>>,
+    pub features: Features,
     pub gone: oneshot::Sender<()>,
 }
 
@@ -124,8 +126,9 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
         reactor: reactor.clone(),
         zones: log_zones.clone(),
         data: zones.drive.clone(),
-        anchor: startup.anchor.clone(),
+        anchor: startup.anchors[usize::from(id.0) % startup.anchors.len()].clone(),
         place,
+        features: PoolFeatures::new(startup.features, startup.anchors.clone()),
         shard: *id,
         secret: superblock.secret,
         epoch: startup.epoch,

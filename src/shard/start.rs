@@ -19,7 +19,7 @@ use crate::base::options::{Cleaning, Compression, Nowa, Placement};
 use crate::base::size::show_size;
 use crate::btree::Node;
 use crate::device::Health;
-use crate::format::{Epoch, ShardId, Superblock};
+use crate::format::{Epoch, Features, ShardId, Superblock};
 use crate::lsm::Tuning;
 use crate::reactor::{Core, Mailbox, Reactor};
 use crate::store::{Pager, Store};
@@ -166,6 +166,8 @@ impl Shards {
         let last_epoch = self.devices.iter().map(|open| open.anchors.anchor.epoch.0).max().unwrap_or(0);
         let epoch =
             Epoch(last_epoch.checked_add(1).ok_or_else(|| Error::damaged("the anchor", "its epoch is the last"))?);
+        // A crash may have left a bit on some devices only. The anchors of the new epoch bring it to all.
+        let features: Features = self.devices.iter().map(|open| open.anchors.anchor.features).collect();
         let anchors: Vec<_> = (0..data_devices).map(|_| Mailbox::default()).collect();
         let peers: Vec<_> = self.mailboxes.iter().map(|_| Mailbox::default()).collect();
         let recoveries = self.mailboxes.iter().enumerate().map(|(shard, mailboxes)| {
@@ -180,7 +182,8 @@ impl Shards {
                 health: self.health.clone(),
                 mailboxes: mailboxes.clone(),
                 peers: peers.clone(),
-                anchor: anchors[shard % data_devices].clone(),
+                anchors: anchors.clone(),
+                features,
                 gone,
             };
             cores[shard % cores.len()].call(move |reactor| recover(reactor, startup))
@@ -211,7 +214,7 @@ impl Shards {
                 continue;
             }
             let (mut next, mailbox) = (open.anchors.clone(), anchors[index].clone());
-            next.anchor.epoch = epoch;
+            (next.anchor.epoch, next.anchor.features) = (epoch, features);
             next.anchor.logs =
                 recovered.iter().skip(index).step_by(data_devices).map(|shard| shard.head.clone()).collect();
             let make_ready = async move |shard: Rc<Shard>| {

@@ -89,8 +89,7 @@ fn anchor() {
         layout: LAYOUT,
     };
     let logs = vec![LogHead { redo: Lsn(5), checkpoint: Lsn(9), flushed: Lsn(99), zones: vec![LABEL; 3] }; 2];
-    let mut sample =
-        Anchor { sequence: 3, superblock, epoch: Epoch(4), position: AppendPosition::default(), logs }.encode();
+    let mut sample = Anchor { sequence: 3, epoch: Epoch(4), logs, ..Anchor::first(superblock) }.encode();
     sample.truncate(u32::from_le_bytes(sample[12..16].try_into().unwrap()) as usize);
     fuzz(&[sample], |bytes| {
         let mut sealed = bytes.to_vec();

@@ -3,15 +3,10 @@
 //! Each anchor is appended to zone 0 and to zone 1, and nothing relies on it until both are flushed. At every moment
 //! at least one zone holds the last anchor that anything relied on.
 
-use std::cell::{Cell, RefCell};
-use std::rc::Rc;
-use std::sync::Arc;
-
 use super::{Cause, Space};
 use crate::base::error::{Error, Result, check_limit};
 use crate::device::{Command, Drive, Fault, Kind, ZoneReport};
-use crate::format::{Anchor, Layout, LogHead, Media, NoAnchor, SLOT_BYTES, Slot, ZoneId};
-use crate::reactor::Semaphore;
+use crate::format::{Anchor, Layout, Media, NoAnchor, SLOT_BYTES, Slot, ZoneId};
 
 /// Where the anchor stands in one of its zones.
 #[derive(Clone, Copy, Debug, Default)]
@@ -226,38 +221,4 @@ async fn write_at(drive: &Drive, mut at: Slot, bytes: &[u8]) -> Result<Result<()
         at = at.plus(slots);
     }
     Ok(Ok(()))
-}
-
-/// Writes the anchor for all shards of a device. It lives with the first of them.
-pub struct AnchorWriter {
-    drive: Rc<Drive>,
-    space: Arc<Space>,
-    /// Taken by the call that is writing.
-    anchors: Cell<Option<Anchors>>,
-    /// Heads that have come in since the last write began.
-    waiting: RefCell<Vec<(usize, LogHead)>>,
-    turn: Semaphore,
-}
-
-impl AnchorWriter {
-    pub fn new(drive: Rc<Drive>, space: Arc<Space>, anchors: Anchors) -> Self {
-        Self { drive, space, anchors: Cell::new(Some(anchors)), waiting: RefCell::default(), turn: Semaphore::new(1) }
-    }
-
-    /// Makes the log head of the device's `shard`th shard durable. Calls that wait together share one write.
-    pub async fn set_head(&self, shard: usize, head: LogHead) -> Result<()> {
-        self.waiting.borrow_mut().push((shard, head));
-        let _turn = self.turn.acquire(1).await;
-        self.drive.health.check()?;
-        let waiting = self.waiting.take();
-        if !waiting.is_empty() {
-            let mut anchors = self.anchors.take().ok_or(Error::Closed)?;
-            for (shard, head) in waiting {
-                anchors.anchor.logs[shard] = head;
-            }
-            anchors.write(&self.drive, &self.space).await.map_err(|error| self.drive.health.fail(error))?;
-            self.anchors.set(Some(anchors));
-        }
-        Ok(())
-    }
 }

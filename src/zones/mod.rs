@@ -5,6 +5,7 @@
 //! move data by itself, and [`Anchors`] are the superblocks in the device's first two zones.
 
 mod allocator;
+mod anchor_writer;
 mod anchors;
 mod append;
 mod budget;
@@ -16,7 +17,8 @@ mod space;
 mod streams;
 
 pub use allocator::{Allocator, Claim, Class, Zone};
-pub use anchors::{AnchorWriter, Anchors};
+pub use anchor_writer::{AnchorWriter, PoolFeatures};
+pub use anchors::Anchors;
 pub use append::{Extent, Payload, Zones};
 pub use budget::Budget;
 pub use groups::Groups;

@@ -17,7 +17,7 @@ use crate::bench::Log;
 use crate::bench::trace::Trace;
 use crate::device::model::{FlashOptions, Model, ModelOptions};
 use crate::device::{Command, Kind, Wear};
-use crate::format::{Anchor, AppendPosition, Epoch, Layout, Media, SLOT_BYTES, Slot, Superblock, ZoneId};
+use crate::format::{Anchor, Layout, Media, SLOT_BYTES, Slot, Superblock, ZoneId};
 use crate::pool::WriteStatus;
 use crate::shard::{self, FormatRequest, Member, Members, OpenDevice};
 use crate::zones::{Allocator, Anchors, Budget, Cause, Class, Groups, Space};
@@ -88,13 +88,7 @@ impl Rig {
         };
         let mut rig = Self {
             model,
-            anchor: Anchor {
-                sequence: 0,
-                superblock,
-                epoch: Epoch(0),
-                position: AppendPosition::default(),
-                logs: Vec::new(),
-            },
+            anchor: Anchor::first(superblock),
             groups: Groups::new(space.clone(), options.cleaning_policy()),
             shards: (0..options.shards).map(shard).collect(),
             options: options.clone(),

@@ -4,6 +4,7 @@ mod bounds;
 mod buffered_puts;
 mod cached_rows;
 mod damaged_media;
+mod features;
 mod full_pools;
 mod layouts;
 mod lsm;

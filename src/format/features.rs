@@ -1,0 +1,14 @@
+//! Feature bits: the additions to format 1 that one pool has come to use.
+//!
+//! A new pool has none. A bit is set, durably, before the first byte that needs it is written, and is never cleared. So
+//! a release refuses only those pools that hold something which it cannot read.
+
+bitflags::bitflags! {
+    /// A set of feature bits, as the anchor stores it. The bits named here are those that this release can read.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Features: u64 {
+        /// Stands for the next feature in the simulation. No release reads it, and none will assign the bit.
+        #[cfg(test)]
+        const TRIAL = 1 << 63;
+    }
+}
