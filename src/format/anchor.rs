@@ -19,9 +19,9 @@ pub enum Media {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
     pub media: Media,
-    /// With the two anchor zones.
+    /// The number of zones, including the two anchor zones.
     pub zones: u32,
-    /// From the start of one zone to the next.
+    /// The slots from the start of one zone to the start of the next.
     pub zone_stride: u32,
     /// How much of a zone can be written.
     pub zone_slots: u32,
@@ -113,7 +113,7 @@ pub enum Role {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Superblock {
     pub pool: [u8; 16],
-    /// Random, never shown to hosts, and part of every checksum.
+    /// A random number that is part of every checksum, and never shown to hosts.
     pub secret: u64,
     pub shards: u16,
     pub data_devices: u8,
@@ -133,7 +133,7 @@ pub struct LogHead {
     pub checkpoint: Lsn,
     /// The log is known to be durable up to here.
     pub flushed: Lsn,
-    /// The zones that hold it, oldest first.
+    /// The zones that hold the log, oldest first.
     pub zones: Vec<ZoneLabel>,
 }
 
@@ -152,16 +152,16 @@ pub struct Anchor {
     pub superblock: Superblock,
     pub epoch: Epoch,
     pub position: AppendPosition,
-    /// One for each shard of this device, in order.
+    /// The log head of each shard of this device, in order.
     pub logs: Vec<LogHead>,
 }
 
 /// Why some bytes are not an anchor that this release can use.
 #[derive(Debug, PartialEq, Eq)]
 pub enum NoAnchor {
-    /// They are something else, torn or damaged.
+    /// The bytes are something else, torn or damaged.
     Absent,
-    /// They are intact, and a later release wrote them.
+    /// The bytes are intact, and a later release wrote them.
     Newer {
         version: u32,
         features: u64,
@@ -173,7 +173,7 @@ impl Anchor {
     pub const VERSION: u32 = 1;
     pub const MAX_WINDOW: u32 = 1024;
     const MAGIC: [u8; 8] = *b"WEARLESS";
-    /// Magic, checksum, length, version and features. These keep their places in every version.
+    /// Magic, checksum, length, version and features. The five keep their places in every version.
     const HEADER_BYTES: usize = 28;
 
     /// The anchor of a pool that has just been formatted: no feature bits, and empty logs.
@@ -188,7 +188,7 @@ impl Anchor {
         (128 + shards * (28 + log_zones * ZoneLabel::BYTES)).div_ceil(SLOT_BYTES) as u32
     }
 
-    /// Whole slots.
+    /// The anchor's bytes, padded to whole slots.
     pub fn encode(&self) -> Vec<u8> {
         let superblock = &self.superblock;
         let mut out = Self::MAGIC.to_vec();

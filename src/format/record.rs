@@ -1,4 +1,4 @@
-//! The records of a shard's log. They are redone and never undone.
+//! The records of a shard's log. Records are redone and never undone.
 
 use std::borrow::Cow;
 
@@ -9,7 +9,7 @@ use super::{
 use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use crate::base::options::Engine;
 
-/// One change to the map. It names the old location so that space can be recounted without reading the map.
+/// One change to the map. A mapping names the old location so that space can be recounted without reading the map.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mapping {
     pub id: PageId,
@@ -23,45 +23,46 @@ pub enum Record<'a> {
     Opened,
     /// The store has pages in this zone from here on.
     Adopted(ZoneLabel),
-    /// The store has none left there.
+    /// The store has no page left in this zone.
     Released(ZoneId),
     /// Changes to the map. With `as_of`, these are cached pages, written with every change before that position.
     Mapped { as_of: Option<Lsn>, mappings: Cow<'a, [Mapping]> },
     /// The first `count` contents that the zone had waiting now stand in its next summary page.
     Summarized { zone: ZoneId, count: u32 },
-    /// These pages belong to nothing, and are to be unmapped.
+    /// The pages of this range belong to nothing, and are to be unmapped.
     FreeScheduled(PageRange),
-    /// The doomed range that starts here has found an owner, or is unmapped.
+    /// The scheduled free of the range that starts here has been cancelled or carried out.
     FreeSettled(PageId),
     /// A change to a node, as `node::Change` encodes it.
     Changed { id: PageId, change: &'a [u8] },
-    /// These cells stand over those of a leaf, which has not been changed.
+    /// Buffered puts: cells that stand over those of a leaf, which has not been changed.
     Buffered { leaf: PageId, rows: &'a [u8] },
-    /// The held cell with this key is gone, or all are. Records in this batch say what has become of them.
+    /// The leaf's buffered put of this key is gone, or all its buffered puts are. Records in this batch say what has
+    /// become of them.
     Unbuffered { leaf: PageId, key: Option<&'a [u8]> },
-    /// All the held cells of this leaf have gone into it. The log keeps their records until the leaf is written.
+    /// The leaf has absorbed all its buffered puts. The log keeps their records until the leaf is written.
     Absorbed(PageId),
     /// Changes to the links in the map.
     Linked(Cow<'a, [Linking]>),
     /// The object is being deleted. What was logged for it so far is of no more use, and its indexes start anew.
     Erased(ObjectId),
-    /// What placement has learned so far, in words that only it reads.
+    /// The weights that placement has learned so far, in words that only placement reads.
     Learned(Vec<u32>),
     /// The ledger as it stands at this record. Recovery needs no record before `redo`.
     Checkpoint { redo: Lsn, ledger: Cow<'a, Ledger> },
     /// The shard will apply these updates if another decides on its vote.
     Prepared { part: PartId, intents: Cow<'a, [Intent]> },
-    /// That part has been applied, by records in this batch, or dropped.
+    /// A prepared part has been applied, by records in this batch, or dropped.
     Finished(PartId),
-    /// These parts of other shards are committed.
+    /// The parts of other shards that these votes name are committed.
     Decided(Cow<'a, [Vote]>),
     /// An update enters an LSM table's active memtable.
     Put(Cow<'a, Intent>),
-    /// That memtable becomes the frozen one.
+    /// An LSM table's active memtable becomes its frozen one.
     Frozen(ObjectId),
     /// The frozen memtable's items up to this key are in a run, by records in this batch.
     Flushed { table: ObjectId, through: &'a [u8] },
-    /// Stands for the record of a later feature in the simulation. It changes nothing.
+    /// Stands for the record of a later feature in the simulation, and changes nothing.
     #[cfg(test)]
     Trial,
 }

@@ -1,7 +1,16 @@
-//! One shard's write-ahead log.
+//! One shard's write-ahead log (WAL). Records are only ever redone.
 //!
-//! Records that are appended with no `await` between them land in one batch, and so survive a crash together or
-//! not at all. Batches become durable in order. A batch that maps pages is written only after those are flushed.
+//! # Invariants
+//!
+//! 1. Records that are appended with no `await` between them land in one batch, and so survive a crash together or not
+//!    at all.
+//! 2. Batches become durable in order and without gaps. So positions are ordered: redo <= checkpoint <= protected <=
+//!    durable <= head, and none of them ever falls.
+//! 3. A batch is written only after what it relies on is durable: the pages that it maps, and the feature bits that its
+//!    records need.
+//! 4. A batch counts as durable only once the anchor names its zones, as recovery looks nowhere else.
+//! 5. The anchor moves the redo position only to a checkpoint that parity covers. The log keeps its pin on a zone until
+//!    that anchor is durable.
 
 mod reader;
 mod tail;
@@ -43,6 +52,7 @@ pub struct Setting {
     pub slots: u32,
 }
 
+#[doc(alias = "WAL", alias = "write-ahead log", alias = "journal")]
 pub struct Log {
     setting: Setting,
     buffer: RefCell<Vec<u8>>,
@@ -52,7 +62,7 @@ pub struct Log {
     /// The feature bits that the records in the buffer need.
     features: Cell<Features>,
     durable: Cell<Lsn>,
-    /// Durable, and covered by parity.
+    /// The position up to which the log is durable and covered by parity.
     protected: Cell<Lsn>,
     want_durable: Cell<Lsn>,
     want_protected: Cell<Lsn>,
@@ -67,7 +77,8 @@ pub struct Log {
 }
 
 impl Log {
-    /// Continues a log whose recovery found `head`. `zones` hold the zones that it names, each with its log slots set.
+    /// Continues a log whose recovery found `head`. `zones` pin the zones that `head` names, each with its log slots
+    /// set.
     pub fn new(setting: Setting, head: &LogHead, zones: Vec<Rc<Zone>>) -> Self {
         let tail = Tail::new(head, zones, setting.slots, setting.zones.space().budget.log_zones);
         Self {
@@ -94,9 +105,14 @@ impl Log {
         self.head.get()
     }
 
-    /// All records before this are durable.
+    /// The position before which all records are durable.
     pub fn durable(&self) -> Lsn {
         self.durable.get()
+    }
+
+    /// The position before which no single damaged slot can cost a record.
+    pub fn protected(&self) -> Lsn {
+        self.protected.get()
     }
 
     /// Where recovery would start.
@@ -104,7 +120,7 @@ impl Log {
         self.tail.borrow().redo
     }
 
-    /// Returns the record's position.
+    /// Adds a record to the buffer, and returns its position.
     pub fn append(&self, record: &Record) -> Lsn {
         let mut buffer = self.buffer.borrow_mut();
         let before = buffer.len();
@@ -119,7 +135,7 @@ impl Log {
         self.head.replace(Lsn(self.head().0 + (buffer.len() - before) as u64))
     }
 
-    /// Waits until all that has been appended is durable. Calls that wait together share one write.
+    /// Waits until all that has been appended is durable. Calls that wait together share one write: a group commit.
     pub async fn sync(&self) {
         self.reach(&self.want_durable, &self.durable).await;
     }
@@ -141,7 +157,8 @@ impl Log {
     /// Makes recovery start at `redo`, with the checkpoint record at `checkpoint`, and lets go of what lies before.
     pub async fn cut(&self, redo: Lsn, checkpoint: Lsn) {
         self.want_protected.set(self.head());
-        self.want_cut.set(Some((redo, checkpoint)));
+        assert!(self.redo() <= redo && redo <= checkpoint && checkpoint < self.head(), "a cut is out of order");
+        assert!(self.want_cut.replace(Some((redo, checkpoint))).is_none(), "two checkpoints run at once");
         self.wake_writer.notify();
         self.progress.until(|| self.tail.borrow().checkpoint == checkpoint).await;
     }
@@ -165,8 +182,8 @@ impl Log {
         self.tail.borrow().start_for(share)
     }
 
-    /// Asks for a checkpoint that frees the log's zones in the group that is being cleaned. It cannot be written while
-    /// users must wait for that very group, so then the group does not wait for those zones.
+    /// Asks for a checkpoint that frees the log's zones in the group that is being cleaned. The checkpoint cannot be
+    /// written while users must wait for that very group, so then the group does not wait for those zones.
     pub fn vacate_victim(&self) {
         let space = self.setting.zones.space();
         let tail = self.tail.borrow();
@@ -186,12 +203,12 @@ impl Log {
         }
     }
 
-    /// Where recovery has been asked to start, if it does not yet.
+    /// Where recovery has been asked to start, if it would still start earlier.
     pub fn wanted_start(&self) -> Option<Lsn> {
         Some(self.want_start.get()).filter(|&start| start > self.redo())
     }
 
-    /// The most slots that it may have.
+    /// The most slots that the log may have.
     pub fn size(&self) -> u32 {
         self.setting.slots
     }

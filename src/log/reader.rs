@@ -1,7 +1,7 @@
-//! Finds a shard's log after a stop or a crash, and reads it back. It writes nothing.
+//! Finds a shard's log after a stop or a crash, reads it back, and writes nothing.
 //!
-//! The log ends at the first batch that is not whole. That is a torn tail only if nothing says that the log was ever
-//! durable beyond it. Otherwise it is damage, and is never passed over in silence.
+//! The log ends at the first batch that is not whole. Such a batch is a torn tail only if nothing says that the log was
+//! ever durable beyond it. Otherwise it is damage, and is never passed over in silence.
 
 use std::collections::BTreeMap;
 
@@ -23,7 +23,7 @@ enum Source {
 struct Found {
     source: Source,
     covers: u16,
-    /// Absent for parity.
+    /// The part of a batch that the slot holds. A parity slot has none.
     part: Option<BatchPart>,
 }
 
@@ -41,12 +41,12 @@ pub struct Replay<'a> {
     redo: Lsn,
     found: BTreeMap<LogSlotId, Found>,
     batches: Vec<Batch>,
-    /// Set if the log is known to have gone on after its last whole batch.
+    /// The damage, if the log is known to have gone on after its last whole batch.
     pub damage: Option<Error>,
 }
 
 impl<'a> Replay<'a> {
-    /// `written` says how much of a zone is worth searching.
+    /// Searches the zones that `head` names. `written` says how much of a zone is worth searching.
     pub async fn find(
         drive: &'a Drive,
         layout: Layout,
@@ -228,7 +228,7 @@ impl<'a> Replay<'a> {
                 count += 1;
             }
             let mut bodies = self.read(&ids).await?.into_iter();
-            for Batch { part, slots } in batches.split_off(..count).expect("they were counted") {
+            for Batch { part, slots } in batches.split_off(..count).expect("`count` is within `batches`") {
                 let malformed = |why: Malformed| self.damaged(part.start, why);
                 let mut stored = Vec::with_capacity(part.stored_len as usize);
                 for body in bodies.by_ref().take(slots.len()) {

@@ -1,7 +1,7 @@
 //! The part of the log that recovery needs: which zones hold it, and how long it is.
 //!
-//! Its length is limited three ways. Slots bound what recovery reads, uncompressed bytes what it redoes, and zones
-//! the room that the log takes from the data.
+//! The tail's length is limited three ways. Slots bound what recovery reads, uncompressed bytes what it redoes, and
+//! zones the room that the log takes from the data.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -14,9 +14,10 @@ const MOST_COMPRESSION: f64 = 4.0;
 
 struct LogZone {
     zone: Rc<Zone>,
-    /// The zone is needed while recovery starts before this. That includes its slots' use in rebuilding others.
+    /// The zone is needed while recovery starts before this position, if only to rebuild other zones' slots from
+    /// parity.
     until: Lsn,
-    /// One more than the number of the last slot of this epoch in it.
+    /// One more than the number of the zone's last slot of this epoch.
     numbers_end: u64,
 }
 

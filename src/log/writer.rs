@@ -48,7 +48,7 @@ impl Stripes<'_> {
 }
 
 impl Log {
-    /// Writes the log. Returns only if the pool stops.
+    /// Writes the log, until the pool stops.
     pub async fn write(&self) -> Result<()> {
         let setting = &self.setting;
         let mut stripes =
@@ -65,6 +65,7 @@ impl Log {
             let (records, maps_pages, cut) = (self.buffer.take(), self.maps_pages.take(), self.want_cut.take());
             let (first_number, stripe) = (stripes.next, stripes.next - u64::from(stripes.covered));
             let features = self.features.take();
+            assert_eq!(start.0 + records.len() as u64, end.0, "a batch must start where the last one ended");
             self.progress.notify();
 
             stripes.add_batch(start, records);
@@ -94,6 +95,7 @@ impl Log {
                 }
                 tail.add_batch(end, slots as u64, stripe);
             }
+            assert!(cut.is_none() || stripes.covered == 0, "the anchor would name a checkpoint that has no parity");
             // Recovery looks only in the zones that the anchor names.
             if new_zone || cut.is_some() {
                 let head = self.tail.borrow().head(cut);
@@ -106,6 +108,8 @@ impl Log {
             if stripes.covered == 0 {
                 self.protected.set(end);
             }
+            let (redo, checkpoint) = (self.redo(), self.tail.borrow().checkpoint);
+            assert!([redo, checkpoint, self.protected(), end, self.head()].is_sorted(), "positions are out of order");
             self.is_full.set(self.is_beyond(1.0));
             self.progress.notify();
         }

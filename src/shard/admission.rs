@@ -1,4 +1,4 @@
-//! Where writers wait, and where a full pool says no.
+//! Admission control: backpressure on writers, and where a full pool says no.
 //!
 //! Whatever is admitted can be written: pages still in memory count against the capacity with their full size. Only
 //! growth is ever refused, so deletes, trims and overwrites that take no more room go on in a full pool.
@@ -15,12 +15,14 @@ use crate::reactor::{Permit, Semaphore};
 const WEIGHT: usize = 2048;
 /// A shard tells the others about its usage when that has moved by this much.
 const USAGE_STEP: i64 = 64 << 10;
-/// How long a writer gives other shards to write out what may turn out to be less, before it is refused.
-const BENEFIT_OF_DOUBT: Duration = Duration::from_millis(100);
-/// How long it waits for the merges of its own shard, which may find rows that have been deleted or overwritten.
+/// How long a writer waits, before it is refused, for other shards to write out pages that may take less room than was
+/// promised.
+const WAIT_FOR_OTHER_SHARDS: Duration = Duration::from_millis(100);
+/// How long a writer waits for the merges of its own shard, which may find rows that have been deleted or overwritten.
 const WAIT_FOR_MERGES: Duration = Duration::from_secs(10);
 const RECHECK: Duration = Duration::from_millis(1);
 
+#[doc(alias = "backpressure")]
 pub struct Admission {
     writers: Semaphore,
     closed: Cell<bool>,
@@ -70,6 +72,7 @@ impl Admission {
 impl Shard {
     /// Lets writers in, in the order of their arrival.
     pub(super) async fn enter(&self, weight: usize) -> Result<Permit<'_>> {
+        assert!(self.started.get(), "a writer has reached a shard that is still being recovered");
         let permit = self.admission.writers.acquire(weight.min(WEIGHT)).await;
         if self.admission.closed.get() { Err(Error::Closed) } else { Ok(permit) }
     }
@@ -110,7 +113,7 @@ impl Shard {
     async fn wait_for_admission(&self, growth: u64) -> Result<()> {
         let (admission, store, nodes) = (&self.admission, &self.store, &self.trees.cache);
         let _turn = admission.turnstile.acquire(1).await;
-        let mut doubt_since = None;
+        let mut waiting_since = None;
         loop {
             while !self.is_ready() {
                 nodes.burdened.notify();
@@ -130,10 +133,10 @@ impl Shard {
             nodes.burdened.notify();
             self.blocks.buffer.hurry();
             let (space, (_, own)) = (store.zones.space(), self.publish_usage(true));
-            let waited = self.reactor.now() - *doubt_since.get_or_insert(self.reactor.now());
-            let patience = if self.lsm.make_room() { WAIT_FOR_MERGES } else { 10 * BENEFIT_OF_DOUBT };
+            let waited = self.reactor.now() - *waiting_since.get_or_insert(self.reactor.now());
+            let patience = if self.lsm.make_room() { WAIT_FOR_MERGES } else { 10 * WAIT_FOR_OTHER_SHARDS };
             let own_unsettled = own > admission.promised.get().cast_signed() && waited < patience;
-            let any_unsettled = space.promised() > 0 && waited < BENEFIT_OF_DOUBT && !admission.refusing.get();
+            let any_unsettled = space.promised() > 0 && waited < WAIT_FOR_OTHER_SHARDS && !admission.refusing.get();
             if own_unsettled || any_unsettled {
                 self.reactor.sleep(RECHECK).await;
                 continue;

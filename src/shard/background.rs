@@ -16,7 +16,8 @@ const TICK: Duration = Duration::from_millis(10);
 const GROUP_TICK: Duration = Duration::from_micros(500);
 
 impl Shard {
-    /// Keeps the shard alive until the pool stops. Then its mailboxes close, and all its tasks and calls are dropped.
+    /// Keeps the shard alive until the pool stops. Then the shard's mailboxes close, and all its tasks and calls are
+    /// dropped.
     pub(super) async fn keep(self: Rc<Self>, inboxes: impl Sized) {
         let (tasks, mut running) = (Tasks::default(), false);
         let health = &self.store.zones.drive.health;
@@ -33,8 +34,8 @@ impl Shard {
         self.jobs.cancel();
     }
 
-    /// Starts writing. Every device has been made ready, and its anchor has the new epoch.
-    /// `committed` are those of its parts that other shards have decided on.
+    /// Starts writing. Every device has been made ready, and its anchor has the new epoch. `committed` are those of
+    /// this shard's parts that other shards have decided on.
     pub(super) async fn start(&self, resumed: Resumed, committed: &BTreeSet<PartId>) -> Result<()> {
         self.settle_in_doubt(committed, self.open_epoch(resumed)).await
     }
@@ -43,9 +44,13 @@ impl Shard {
         let devices = [Some(&self.store.zones), self.log_zones.as_ref()];
         for ((zones, pinned), resumed) in devices.into_iter().flatten().zip(self.recovered.take()).zip(resumed) {
             for (id, offset) in resumed {
-                zones
-                    .allocator
-                    .open(pinned.iter().find(|zone| zone.label.id == id).expect("the shard named it"), offset);
+                zones.allocator.open(
+                    pinned
+                        .iter()
+                        .find(|zone| zone.label.id == id)
+                        .expect("a shard resumes only zones that it has recovered"),
+                    offset,
+                );
             }
         }
         // What recovery had to redo is written out first, so that the next one has less to do.
@@ -53,7 +58,7 @@ impl Shard {
             self.store.log.ask_for_checkpoint(self.store.log.head());
         }
         self.store.record(&Record::Opened);
-        self.started.set(true);
+        assert!(!self.started.replace(true), "a shard starts once");
         self.wake_keeper.notify();
         self.store.log.sync().await;
     }
@@ -85,14 +90,13 @@ impl Shard {
     fn spawn(self: &Rc<Self>, tasks: &Tasks, work: impl AsyncFnOnce(&Self) -> Result<()> + 'static) {
         let shard = self.clone();
         tasks.spawn(&self.reactor, async move {
-            let error = work(&shard).await.expect_err("it runs for ever");
-            shard.store.zones.drive.health.fail(error);
-            shard.wake_keeper.notify();
+            let error = work(&shard).await.expect_err("a background task ends only with an error");
+            shard.fail(error);
         });
     }
 
-    /// No page is written until the epoch's first record is durable, as it might take the place of one that a torn
-    /// batch of the last epoch had mapped.
+    /// Runs a task that may write pages. No page is written until the epoch's first record is durable, as the page
+    /// might take the place of one that a torn batch of the last epoch had mapped.
     fn spawn_after_opening(self: &Rc<Self>, tasks: &Tasks, work: impl AsyncFnOnce(&Self) -> Result<()> + 'static) {
         self.spawn(tasks, async move |shard| {
             shard.store.log.sync().await;

@@ -1,7 +1,7 @@
-//! How much a shard holds of puts whose leaves it has not changed yet, and the task that keeps it at that.
+//! How large a shard's buffer of puts may grow, and the task that has leaves absorb the puts to keep it so.
 //!
-//! Held rows are safe in the log, for as long as it takes. So they take none of the pool's room until their leaves take
-//! them in, and that waits if the pool is full.
+//! Buffered puts are safe in the log, for as long as it takes. So they take none of the pool's room until their leaves
+//! absorb them, and absorbing waits if the pool is full.
 
 use std::time::Duration;
 
@@ -11,13 +11,14 @@ use crate::btree::Bounds;
 use crate::format::{Lsn, PageId, SLOT_BYTES};
 use crate::reactor::yield_now;
 
-/// The part of the log's budget that held rows may fill, which bounds what checkpoints must log anew.
+/// The part of the log's budget that buffered puts may fill, which bounds what checkpoints must log anew.
 const LOG_SHARE: u64 = 3;
-/// Nothing is held in the last such part of the pool's capacity, so that replaced long values free their room in time.
+/// No put is buffered in the last such part of the pool's capacity, so that replaced long values free their room in
+/// time.
 const MARGIN: i64 = 32;
-/// Leaves take their rows in while those are beyond this share of their bounds.
+/// Leaves absorb their puts while the buffer is beyond this share of its bounds.
 const ABSORB_AT: f64 = 15.0 / 16.0;
-/// How many leaves are read at once. Users' reads queue behind them, so it is few until the bounds come near.
+/// How many leaves are read at once. Users' reads queue behind them, so the number is small until the bounds come near.
 const LEAST_BATCH: usize = 8;
 const BATCH: usize = 128;
 const TICK: Duration = Duration::from_micros(500);
@@ -26,7 +27,7 @@ const IDLE_TICK: Duration = Duration::from_millis(10);
 const AFTER_DAMAGE: Duration = Duration::from_secs(1);
 
 impl Shard {
-    /// Sets the bounds of held rows, which are due so much memory.
+    /// Sets the bounds of the put buffer, whose share of the memory is `weight`.
     pub(super) fn bound_put_buffer(&self, weight: usize) {
         let space = self.store.zones.space();
         let capacity = space.capacity().cast_signed();
@@ -37,7 +38,7 @@ impl Shard {
         self.trees.buffering.bounds.set(bounds);
     }
 
-    /// Returns only if the pool stops.
+    /// Has leaves absorb their puts whenever the buffer nears its bounds, until the pool stops.
     pub(super) async fn absorb_continuously(&self) -> Result<()> {
         let mut last_head = Lsn(0);
         loop {
@@ -57,7 +58,7 @@ impl Shard {
         }
     }
 
-    /// Has the leaves take in all that is held now, as far as they can be read and the pool has room.
+    /// Has the leaves absorb all puts that are buffered now, as far as the leaves can be read and the pool has room.
     pub(super) async fn absorb_everything(&self) -> Result<()> {
         let leaves = self.trees.put_buffer.borrow().leaves();
         for leaves in leaves.chunks(BATCH) {
@@ -81,7 +82,7 @@ impl Shard {
         }
     }
 
-    /// Logs anew the held rows that recovery would not find from `target` on.
+    /// Logs anew the buffered puts that recovery would not find from `target` on.
     pub(super) async fn carry_buffered(&self, target: Lsn) {
         let log = &self.store.log;
         while (0..BATCH).all(|_| self.trees.carry_oldest(target)) {

@@ -1,8 +1,8 @@
 //! Writes dirty nodes: those that are due to leave memory, and those that keep the log long.
 //!
-//! A checkpoint writes only the pages that have been dirty since before some position, while all else goes on, and then
-//! cuts the log there. [`Deferral`] says where, and the log's budget overrules it: when that is nearly spent, its oldest
-//! eighth is cut off.
+//! Checkpoints are fuzzy. A checkpoint writes only the pages that have been dirty since before some position, while all
+//! else goes on, and then cuts the log there. [`Deferral`] says where, and the log's budget overrules it: when the
+//! budget is nearly spent, the log's oldest eighth is cut off.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -23,7 +23,7 @@ const CUT_TO: f64 = 6.0 / 8.0;
 const TICK: Duration = Duration::from_millis(10);
 
 impl Shard {
-    /// Returns only if the pool stops.
+    /// Writes the dirty nodes that are due to leave memory, until the pool stops.
     pub(super) async fn evict_nodes(&self) -> Result<()> {
         let nodes = &self.trees.cache;
         nodes.has_writer.set(true);
@@ -45,12 +45,12 @@ impl Shard {
         }
     }
 
-    /// Returns only if the pool stops.
+    /// Runs a checkpoint whenever one is due, until the pool stops.
     pub(super) async fn checkpoint_continuously(&self) -> Result<()> {
         let log = &self.store.log;
         let mut deferral = Deferral::new(self.checkpointing, log.size());
         // Checkpoints that are only wished for wait until as much has been logged as the last one's own record took.
-        // Or a ledger that outgrows the budget would have them follow each other for ever.
+        // Without that wait, a ledger that outgrows the budget would have them follow each other for ever.
         let mut not_before = Lsn(0);
         loop {
             let budget = if log.head() < not_before { 1.0 } else { deferral.budget };
@@ -58,7 +58,7 @@ impl Shard {
             let by_count = (log.head() >= not_before)
                 .then(|| deferral.begin_round(log.slots_written(), log.head(), self.page_writes.get()))
                 .flatten();
-            // Held rows are logged anew only if the log must be cut. Until then there is no use in a shorter one.
+            // Buffered puts are logged anew only if the log must be cut. Until then there is no use in a shorter log.
             let buffered_since = self.trees.put_buffer.borrow().oldest().map(|(since, _)| since);
             let by_count = by_count.map(|target| buffered_since.map_or(target, |since| since.min(target)));
             match by_length.max(by_count.filter(|&target| target > log.redo())).max(log.wanted_start()) {
@@ -71,8 +71,8 @@ impl Shard {
         }
     }
 
-    /// Writes every page that has been dirty since before `target`, and cuts the log. Returns the bytes that it has
-    /// logged for that.
+    /// Writes every page that has been dirty since before `target`, and cuts the log. Returns the bytes that the
+    /// checkpoint itself has logged.
     async fn checkpoint(&self, target: Lsn) -> Result<u64> {
         #[cfg(test)]
         crate::base::marks::Mark::Checkpoint.hit();
@@ -81,16 +81,21 @@ impl Shard {
         self.count_writes(0, self.lsm.flush_older(target).await);
         self.write_older(&store.map, &**store, target, || Class::Metadata, Cause::Metadata).await?;
 
-        // Last, so that crashes before the cut do not have the same rows logged again and again.
+        // Buffered puts go last, so that crashes before the cut do not have the same rows logged again and again.
         let before = store.log.head();
         self.carry_buffered(target).await;
-        // Leaves that have taken in older rows meanwhile need the log from there on.
+        // A leaf that has absorbed older puts meanwhile needs the log from the oldest of them on, so nodes go once
+        // more.
         self.write_older(nodes, pager, target, || store.checkpoint_class(), Cause::User).await?;
+
+        // Nothing waits from here until the checkpoint is in the log, so the record and the redo position agree.
         let redo = self.dirty_since().unwrap_or(store.log.head());
+        assert!(redo >= target, "a checkpoint has left a change behind that is older than its target");
         self.carry_commits(redo);
         let at = store.log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
         let own_bytes = store.log.head().0 - before.0;
         store.log.cut(redo, at).await;
+        assert!(self.dirty_since().is_none_or(|since| since >= redo), "the log has let go of an unwritten change");
         Ok(own_bytes)
     }
 
@@ -113,7 +118,7 @@ impl Shard {
             self.store.zones.wait_until(|| class().may_write(space)).await?;
             let frames = cache.take_oldest(target, BATCH_PAGES);
             if frames.is_empty() {
-                // Another writer has them.
+                // Another task is writing those frames.
                 self.reactor.timeout(TICK, cache.relieved.wait()).await;
             } else {
                 self.count_writes(0, frames.len());
@@ -133,7 +138,7 @@ impl Shard {
     pub async fn checkpoint_all(&self) {
         self.blocks.buffer.drain().await;
         if let Err(error) = self.absorb_everything().await {
-            self.store.zones.drive.health.fail(error);
+            self.fail(error);
         }
         let (log, target) = (&self.store.log, self.store.log.head());
         log.ask_for_checkpoint(target);

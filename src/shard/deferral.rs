@@ -1,4 +1,4 @@
-//! When checkpoints run, and which pages they pass over. It does no I/O.
+//! When checkpoints run, and which pages they pass over. Nothing here does I/O.
 //!
 //! A round begins with each interval of log. A dirty page's count is the number of rounds that have passed it over, and
 //! it is written once that has reached the limit, or when it would keep the log beyond its budget. Counts are not
@@ -23,30 +23,30 @@ const MEMORY: f64 = 7.0 / 8.0;
 pub struct Checkpointing {
     pub log_budget: Option<u64>,
     pub interval: Option<u64>,
-    /// Without it, the limit adapts.
+    /// How many rounds may pass over a dirty page. If this is not set, the limit adapts.
     pub max_count: Option<u8>,
 }
 
 /// How many cached pages a shard has written.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct PageWrites {
-    /// For want of memory or room.
+    /// The pages that were written for want of memory or room.
     pub evicted: u64,
     pub checkpointed: u64,
 }
 
 pub struct Deferral {
-    /// The share of the log's size that it is kept within.
+    /// The share of its size that the log is kept within.
     pub budget: f64,
     interval_slots: u64,
     next_round: u64,
     /// Where the log stood when the latest rounds began, newest first.
     rounds: VecDeque<Lsn>,
     limit: usize,
-    /// If the limit adapts, the one at which only the budget counts.
+    /// The limit at which only the budget counts, if the limit adapts.
     ceiling: Option<usize>,
     seen: PageWrites,
-    /// The recent writes of checkpoints, and of all.
+    /// The recent page writes of checkpoints, and the recent page writes of all causes.
     recent: (f64, f64),
 }
 
@@ -83,8 +83,8 @@ impl Deferral {
         self.rounds.get(self.limit).copied().filter(|_| Some(self.limit) != self.ceiling)
     }
 
-    /// Where eviction writes nearly every page before a checkpoint would, deferring wins nothing and only makes
-    /// recovery longer.
+    /// Adapts the limit. Where eviction writes nearly every page before a checkpoint would, deferring wins nothing and
+    /// only makes recovery longer.
     fn adapt(&mut self, writes: PageWrites, ceiling: usize) {
         let before = std::mem::replace(&mut self.seen, writes);
         let (evicted, checkpointed) = (writes.evicted - before.evicted, writes.checkpointed - before.checkpointed);

@@ -46,7 +46,7 @@ pub struct Members {
 pub struct OpenDevice {
     pub member: Member,
     pub space: Arc<Space>,
-    /// As they were found.
+    /// The device's anchors, as they were found.
     pub anchors: Anchors,
 }
 
@@ -122,7 +122,7 @@ fn check_device(member: &Member, superblock: &Superblock, named_as_log: bool) ->
 /// What must be done to a device before shards write to it.
 #[derive(Default)]
 pub struct Cleanup {
-    /// Nobody's zones. They may hold what was written and never mapped.
+    /// The zones that no shard owns. They may hold what was written and never mapped.
     pub free: Vec<ZoneId>,
     /// Zones that a ZNS drive counts as active, and that no stream will go on with.
     pub finish: Vec<ZoneId>,

@@ -1,12 +1,12 @@
-//! Frees all that a deleted table, volume or snapshot has in one shard. It may be started again after a crash.
+//! Frees all that a deleted table, volume or snapshot has in one shard. The work may be started again after a crash.
 
 use super::Shard;
 use crate::base::error::Result;
 use crate::format::{ObjectId, PageId, PageRange, Record};
 
 impl Shard {
-    /// No call may be at work on the object. Once this succeeds, its id can be given to another. If damage makes it
-    /// fail, all else has been freed.
+    /// Frees an object on which no call is at work. Once this succeeds, the object's id can be given to another. If
+    /// damage makes it fail, all else has been freed.
     pub async fn erase(&self, object: ObjectId) -> Result<()> {
         let store = &self.store;
         let writer = self.enter(1).await?;

@@ -38,7 +38,7 @@ pub struct DevicePlan {
     pub reasons: Vec<String>,
 }
 
-/// Returns what was chosen for each data device and then for the log device.
+/// Formats the devices. Returns what was chosen for each data device and then for the log device.
 pub async fn format(core: &Core, members: Members, request: FormatRequest) -> Result<Vec<DevicePlan>> {
     let plans = plan(&members, &request);
     let members: Vec<_> = members.data.into_iter().chain(members.log).collect();

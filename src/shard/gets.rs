@@ -19,20 +19,20 @@ use crate::reactor::{Bulk, Starter};
 type Value = Result<Option<Vec<u8>>>;
 
 enum Answer {
-    /// Among the values.
+    /// Where the value lies in [`Answers::values`].
     Cached(Range<usize>),
-    /// Only its own get locks it.
+    /// The result of a call that goes on by itself. Only the get that asked takes the lock.
     Later(Mutex<Option<oneshot::Receiver<Value>>>),
 }
 
-/// One for each get, or none if the pool has stopped.
+/// An answer for each get, or none if the pool has stopped.
 #[derive(Default)]
 struct Answers {
     each: Vec<Answer>,
     values: Vec<u8>,
 }
 
-/// Dropping it hands out the answers.
+/// One round's gets for one shard. Dropping them hands out the answers.
 pub struct Gets {
     asked: Vec<(Handle, Range<usize>)>,
     keys: Vec<u8>,
@@ -45,7 +45,7 @@ pub struct Gets {
 pub struct PendingGet {
     answers: Arc<OnceLock<Answers>>,
     index: usize,
-    /// What tells the waker that will be woken from any other.
+    /// The identity of the waker that will be woken.
     waker: (usize, usize),
 }
 
@@ -130,8 +130,8 @@ impl PendingGet {
         .await;
         let later = match answers.each.get(self.index).ok_or(Error::Closed)? {
             Answer::Cached(value) => return Ok(Some(answers.values[value.clone()].to_vec())),
-            Answer::Later(value) => value.lock().expect("nothing panics under it").take(),
+            Answer::Later(value) => value.lock().expect("nothing panics under the lock").take(),
         };
-        later.expect("a ticket is redeemed once").await.unwrap_or(Err(Error::Closed))
+        later.expect("a get takes its answer once").await.unwrap_or(Err(Error::Closed))
     }
 }

@@ -16,7 +16,7 @@ const SAMPLE: usize = 1024;
 
 #[derive(Clone, Debug, Default)]
 pub struct ShardStatus {
-    /// By [`PageId::space`].
+    /// The room that pages take, by [`PageId::space`].
     pub spaces: BTreeMap<PageId, Usage>,
     pub links: BTreeMap<PageId, u64>,
     pub sizes: [u64; SIZE_CLASSES],
@@ -26,7 +26,7 @@ pub struct ShardStatus {
     pub hits: u64,
     pub misses: u64,
     pub log_bytes: u64,
-    /// Of some cached leaves, how many and their bytes.
+    /// The number and the bytes of a sample of the cached leaves.
     pub leaves: (u64, u64),
     pub lsm: BTreeMap<ObjectId, LsmStatus>,
 }
@@ -35,14 +35,14 @@ pub struct ShardStatus {
 #[derive(Debug, Default)]
 pub struct Findings {
     pub pages: u64,
-    /// Pages with no intact copy. For one of the map, all that lay beneath it is lost too.
+    /// Pages with no intact copy. If one is a map page, all that lay beneath it is lost too.
     pub damaged: Vec<(PageId, Error)>,
     pub damaged_pages: u64,
     /// Pages that are damaged on the drive but whole elsewhere: in their mirror or the cache, or not needed.
     pub degraded_pages: u64,
     /// Where the ledger and the map disagree.
     pub miscounts: Vec<String>,
-    /// By [`PageId::space`], the mapped pages that are not doomed.
+    /// The mapped pages that are not scheduled to be freed, by [`PageId::space`].
     pub wanted: BTreeMap<PageId, u64>,
 }
 

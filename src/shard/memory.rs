@@ -1,4 +1,4 @@
-//! How a shard's memory is shared among its caches and its held puts.
+//! How a shard's memory is shared among its caches and its buffered puts.
 
 use std::cell::Cell;
 
@@ -8,7 +8,7 @@ use crate::format::SLOT_BYTES;
 /// The memory of the B-trees is shared out in so many parts, of which the cached nodes always have some.
 const PARTS: usize = 32;
 const NODES_LEAST: usize = 4;
-/// What held puts leave is shared between rows and nodes in finer parts, as hot rows take long to gather.
+/// What buffered puts leave is shared between rows and nodes in finer parts, as hot rows take long to gather.
 const FINE_PARTS: usize = 256;
 const ROWS_LEAST: usize = 4;
 /// A leaf's read and write, counted in reads.
@@ -19,7 +19,7 @@ const REWRITE_COST: u64 = 4;
 pub struct Shares {
     put_buffer: Cell<usize>,
     rows: Cell<usize>,
-    /// When each was last weighed.
+    /// The counts when each of the two shares was last weighed.
     seen_by_put_buffer: Cell<Counts>,
     seen_by_rows: Cell<Counts>,
 }
@@ -51,7 +51,7 @@ impl Default for Shares {
 }
 
 impl Shares {
-    /// So many `leaves` have held rows.
+    /// Moves a part of `memory` if the counts say so. `leaves` is how many leaves have buffered puts.
     fn weigh(&self, now: Counts, memory: usize, leaves: usize) {
         let enough = (memory / SLOT_BYTES / 8).max(256) as u64;
         let Counts { first_puts, node_returns, row_returns, .. } = now.since(self.seen_by_put_buffer.get());
@@ -98,14 +98,14 @@ impl Shard {
         shares.weigh(counts, memory, trees.put_buffer.borrow().leaf_count());
         self.bound_put_buffer(memory / PARTS * shares.put_buffer.get());
 
-        // More may be held than is due, if the pool has been opened with less memory.
+        // The put buffer may exceed its share, if the pool has been opened with less memory.
         let for_nodes = memory / PARTS * NODES_LEAST;
         let for_reads = memory.saturating_sub(trees.put_buffer.borrow().weight()).max(for_nodes);
         let due = (for_reads / FINE_PARTS * shares.rows.get()).min(for_reads - for_nodes);
         // A row is found faster than its leaf, so rows also take what nodes leave unused, but for room to grow in.
-        let spare = (for_reads - for_reads / 12).saturating_sub(trees.cache.weight());
-        rows.is_spare = spare > due;
-        rows.set_capacity(due.max(spare));
+        let unused = (for_reads - for_reads / 12).saturating_sub(trees.cache.weight());
+        rows.is_spare = unused > due;
+        rows.set_capacity(due.max(unused));
         trees.cache.set_capacity(for_reads.saturating_sub(rows.weight()).max(for_nodes));
     }
 }

@@ -1,7 +1,16 @@
-//! One shard's engine, and the starting and stopping of all of them.
+//! One shard's engine, and the starting and stopping of all shards.
 //!
-//! A shard is `!Send` state on one reactor: its store, log, trees and volume blocks. Everyone else reaches it through
-//! its mailbox. When the pool stops, for whatever reason, each shard is dropped where it stands.
+//! # Invariants
+//!
+//! 1. A shard has one owner. Its store, log, trees and volume blocks are `!Send` state on one reactor, and everyone
+//!    else reaches them through the shard's mailbox.
+//! 2. Recovery writes nothing. No writer is admitted before the shard has started, and no page is written before the
+//!    new epoch's first record is durable.
+//! 3. The log has every change that no written page has: a checkpoint cuts it no later than the oldest such change,
+//!    whether in a node, a buffered put, a memtable, the map or a prepared transaction.
+//! 4. Whatever is admitted can be written. Writers wait or are refused before they change anything.
+//! 5. When the pool stops, for whatever reason, each shard is dropped where it stands. So a stop at any `await` must be
+//!    as safe as a crash there.
 
 mod admission;
 mod background;
@@ -36,7 +45,7 @@ use objects::Objects;
 pub use objects::{Access, Claim, Handle, Pause, Use};
 pub use start::{NodePager, Options, Shards, nodes_in_store};
 
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::options::Engine;
 use crate::btree::{Trees, Update};
 use crate::device::Drive;
@@ -57,30 +66,30 @@ pub struct Shard {
     pub lsm: Lsm,
     pub blocks: Rc<Blocks>,
     pub objects: Objects,
-    /// Work on the catalog that nobody waits for. It ends with the shard.
+    /// Work on the catalog that nobody waits for, and that ends with the shard.
     pub jobs: Tasks,
-    /// Held while the catalog is changed.
+    /// The lock on changes to the catalog.
     pub catalog_turn: Semaphore,
     pub reactor: Rc<Reactor>,
     pub page_writes: Cell<PageWrites>,
     checkpointing: Checkpointing,
-    /// For caches, in bytes.
+    /// The bytes that the shard's caches may take.
     memory: usize,
     shares: memory::Shares,
     buffers_puts: bool,
-    /// Held while leaves take held rows in, so that their table is not erased meanwhile.
+    /// The lock under which leaves absorb buffered puts, so that their table is not erased meanwhile.
     absorbing: Semaphore,
     admission: Admission,
     commits: Commits,
-    /// Where the log has a device of its own.
+    /// The shard's zones on the log device, if the pool has one.
     log_zones: Option<Rc<Zones>>,
-    /// Holds on the recovered zones, of data and log device, until the shard starts.
+    /// Pins on the recovered zones, of data and log device, until the shard starts.
     recovered: RefCell<[Vec<Rc<Zone>>; 2]>,
-    /// On the first shard of each data device.
+    /// The writer of a data device's anchor, on that device's first shard.
     anchor: RefCell<Option<AnchorService>>,
     started: Cell<bool>,
     wake_keeper: Signal,
-    /// Last, so that it tells whoever waits for the shard's end only once its queues are gone.
+    /// Tells whoever waits for the shard's end. The field is last, so that it is dropped after the shard's queues.
     _gone: oneshot::Sender<()>,
 }
 
@@ -90,6 +99,12 @@ type AnchorService = (Rc<AnchorWriter>, Rc<Inbox>);
 type Resumed = [Vec<(ZoneId, u32)>; 2];
 
 impl Shard {
+    /// Stops the pool because of `error`.
+    fn fail(&self, error: Error) {
+        self.store.zones.drive.health.fail(error);
+        self.wake_keeper.notify();
+    }
+
     /// Changes the catalog, durably. Unless it `must`, a full pool refuses.
     pub async fn update_catalog(&self, updates: &[Update], must: bool) -> Result<()> {
         let writer = self.enter(updates.len()).await?;
@@ -98,7 +113,7 @@ impl Shard {
         let shrunk = self.trees.apply(&staged, self.trees.load_for(&staged).await?);
         self.trees.merge(shrunk).await?;
         drop((promise, writer));
-        // Other shards act on it, so it must not be lost to one damaged slot either.
+        // Other shards act on the change, so it must not be lost to one damaged slot either.
         self.store.log.protect().await;
         Ok(())
     }

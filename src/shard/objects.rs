@@ -1,8 +1,8 @@
 //! The tables and volumes that a shard serves, and who is at work on each.
 //!
 //! Ids are used again after a deletion, so a call names its object by id and birth. Whoever deletes, snapshots or rolls
-//! back an object holds new calls, and waits for those that have entered. A held call goes back to its caller to wait,
-//! as it would otherwise keep a place in the mailbox from the calls of other objects.
+//! back an object pauses new calls, and waits for those that have entered. A paused call goes back to its caller to
+//! wait, as it would otherwise keep a place in the mailbox from the calls of other objects.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -43,14 +43,14 @@ pub enum Pause {
     Nothing,
     Writes,
     All,
-    /// All fail with this.
+    /// All calls fail with this error.
     Broken(Error),
 }
 
 struct Object {
     born: u64,
     pause: RefCell<Pause>,
-    /// By [`Access`].
+    /// How many calls have entered, by [`Access`].
     users: [Cell<usize>; 2],
     size: Arc<AtomicU64>,
     idle: Signal,
@@ -59,13 +59,13 @@ struct Object {
 #[derive(Default)]
 pub struct Objects {
     all: RefCell<FxHashMap<ObjectId, Rc<Object>>>,
-    /// Dropped when a hold changes.
+    /// The channel that wakes paused calls, by being dropped when any pause changes.
     release: RefCell<Option<(oneshot::Sender<()>, Release)>>,
     claimed: RefCell<FxHashSet<ObjectId>>,
     unclaimed: Signal,
 }
 
-/// Ends, on any thread, when a held call should be tried again.
+/// Ends, on any thread, when a paused call should be tried again.
 pub type Release = Shared<oneshot::Receiver<()>>;
 
 /// The turn to change what an object is.
@@ -116,7 +116,7 @@ impl Objects {
         Ok(self.find(handle)?.size.clone())
     }
 
-    /// The error of a deleted object has no name: the handle that asked knows it.
+    /// Finds an object that is still served. The error for a deleted one has no name: the handle that asked knows it.
     fn find(&self, handle: Handle) -> Result<Rc<Object>> {
         let all = self.all.borrow();
         let found = all.get(&handle.id).filter(|object| object.born == handle.born).cloned();
@@ -127,12 +127,12 @@ impl Objects {
         self.find(handle).is_ok()
     }
 
-    /// Enters a table. Those are never held.
+    /// Enters a table. Tables are never paused.
     pub fn enter(&self, table: Handle) -> Result<Use> {
-        Ok(self.try_enter(table, Access::Write)?.expect("only volumes are held"))
+        Ok(self.try_enter(table, Access::Write)?.expect("only volumes are paused"))
     }
 
-    /// Enters a volume, unless it is held.
+    /// Enters a volume, unless it is paused.
     pub fn try_enter(&self, handle: Handle, access: Access) -> Result<Result<Use, Release>> {
         let object = self.find(handle)?;
         match (&*object.pause.borrow(), access) {
@@ -151,7 +151,7 @@ impl Objects {
         self.release.borrow_mut().get_or_insert_with(channel).1.clone()
     }
 
-    /// Returns once no call that is held is at work.
+    /// Pauses calls of the given kind, and returns once none of that kind is at work.
     pub async fn pause(&self, id: ObjectId, pause: Pause) {
         let Some(object) = self.all.borrow().get(&id).cloned() else { return };
         let waits = matches!(pause, Pause::Writes | Pause::All);
@@ -162,7 +162,7 @@ impl Objects {
         }
     }
 
-    /// Returns once no call is at work on it. Later ones fail.
+    /// Stops serving an object, and returns once no call is at work on it. Later calls fail.
     pub async fn remove(&self, id: ObjectId) {
         let Some(object) = self.all.borrow_mut().remove(&id) else { return };
         object.pause.replace(Pause::All);

@@ -23,7 +23,7 @@ use crate::store::{self, Analysis};
 use crate::volume::Blocks;
 use crate::zones::{AnchorWriter, PoolFeatures, Zones};
 
-/// All that a shard needs to come to life on its reactor.
+/// All that a shard needs to start on its reactor.
 pub struct Startup {
     pub id: ShardId,
     pub data: Arc<OpenDevice>,
@@ -32,9 +32,9 @@ pub struct Startup {
     pub options: Options,
     pub health: Health,
     pub mailboxes: [Mailbox<Shard>; 2],
-    /// By shard.
+    /// Every shard's volume blocks, by shard.
     pub peers: Vec<Mailbox<Blocks>>,
-    /// By data device.
+    /// The writer of each data device's anchor.
     pub anchors: Vec<Mailbox<AnchorWriter>>,
     pub features: Features,
     pub gone: oneshot::Sender<()>,
@@ -44,10 +44,10 @@ pub struct Startup {
 pub type Owned = BTreeMap<ZoneId, (ZoneLabel, u32)>;
 
 pub struct Recovered {
-    /// On its data device and on the log device.
+    /// The shard's zones on its data device and on the log device.
     pub owned: [Owned; 2],
     pub head: LogHead,
-    /// The parts of other shards that it has decided to commit.
+    /// The parts of other shards that this shard has decided to commit.
     pub committed: Vec<(ShardId, PartId)>,
 }
 

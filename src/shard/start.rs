@@ -59,15 +59,15 @@ pub struct Shards {
     /// The data devices in their order, then the log device.
     pub devices: Vec<Arc<OpenDevice>>,
     pub health: Health,
-    /// For each shard, one for users' calls, and one for those that the users' may be waiting for.
+    /// Each shard's mailboxes: one for users' calls, and one for the calls that those may be waiting for.
     mailboxes: Vec<[Mailbox<Shard>; 2]>,
     transactions: AtomicU64,
-    /// Locked only by whoever stops the pool, never on a reactor.
+    /// One receiver for each shard's end. Only whoever stops the pool takes the lock, and never on a reactor.
     gone: Mutex<Vec<oneshot::Receiver<()>>>,
 }
 
 impl Shards {
-    /// Shards go to the cores in turn.
+    /// Recovers the shards and starts them. Shards go to the cores in turn.
     pub async fn open(cores: &[Core], members: Members, options: Options) -> Result<Self> {
         let devices = open_devices(&cores[0], members, options.nowa).await?;
         let superblock = devices[0].anchors.anchor.superblock;
@@ -124,7 +124,8 @@ impl Shards {
         Some(pending.answer().await.map_err(|error| self.explain(error)))
     }
 
-    /// A call that the pool's end has cut short may have taken effect, and must not pass for one that damage refused.
+    /// The error that a caller gets. A call that the pool's end has cut short may have taken effect, and must not pass
+    /// for one that damage refused.
     fn explain(&self, error: Error) -> Error {
         match (error, self.health.check()) {
             (Error::Closed, Err(cause)) if cause.is_media_error() => {
@@ -157,7 +158,7 @@ impl Shards {
     /// Drops every shard where it stands, and returns when none uses a device any more.
     pub async fn stop(&self) {
         self.health.fail(Error::Closed);
-        let gone = std::mem::take(&mut *self.gone.lock().expect("nothing panics under it"));
+        let gone = std::mem::take(&mut *self.gone.lock().expect("nothing panics under the lock"));
         join_all(gone).await;
     }
 
@@ -172,7 +173,7 @@ impl Shards {
         let peers: Vec<_> = self.mailboxes.iter().map(|_| Mailbox::default()).collect();
         let recoveries = self.mailboxes.iter().enumerate().map(|(shard, mailboxes)| {
             let (gone, receiver) = oneshot::channel();
-            self.gone.lock().expect("nothing panics under it").push(receiver);
+            self.gone.lock().expect("nothing panics under the lock").push(receiver);
             let startup = Startup {
                 id: ShardId(shard as u16),
                 data: self.devices[shard % data_devices].clone(),
@@ -208,7 +209,7 @@ impl Shards {
         for (index, (open, cleanup)) in self.devices.iter().cloned().zip(cleanup).enumerate() {
             if index == data_devices {
                 self.call(0, async move |shard| {
-                    open.tidy(shard.log_zones.as_ref().expect("it has one"), cleanup).await
+                    open.tidy(shard.log_zones.as_ref().expect("the pool has a log device"), cleanup).await
                 })
                 .await?;
                 continue;

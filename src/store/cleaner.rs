@@ -1,8 +1,9 @@
-//! Wins back the room of dead pages: moves the live ones out of a zone, and lets the zone go.
+//! Garbage collection, which we call cleaning: moves the live pages out of a zone, and lets the zone go.
 //!
-//! A zone is released only when the ledger counts no page in it, and is held until the log has that on record beyond
-//! the reach of one damaged slot. A zone with a page that cannot be read is set aside, and cleaning goes on elsewhere.
-//! Only if the page still cannot be read later, when the drive reads others, is it moved as the damage that it is.
+//! A zone is released only when the ledger counts no page in it, and stays pinned until the log has that on record
+//! beyond the reach of one damaged slot. A zone with a page that cannot be read is set aside, and cleaning goes on
+//! elsewhere. Only if the page still cannot be read later, when the drive reads others, is it moved as the damage that
+//! it is.
 
 use std::time::Duration;
 
@@ -22,8 +23,8 @@ const ALERT_TICK: Duration = Duration::from_millis(1);
 /// How often zones that have emptied by themselves are released when there is no need.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a zone is set aside for a page that cannot be read, and for pages that the map has lost.
-const SECOND_CHANCE: Duration = Duration::from_secs(10);
-const LOST_CAUSE: Duration = Duration::from_secs(3600);
+const RETRY_UNREADABLE: Duration = Duration::from_secs(10);
+const RETRY_UNMAPPED: Duration = Duration::from_secs(3600);
 
 /// One round of cleaning.
 struct Round<'a, N> {
@@ -36,7 +37,8 @@ struct Round<'a, N> {
 }
 
 impl Store {
-    /// Returns only if the pool stops. `nodes` is the cache that spares it reads.
+    /// Cleans zones whenever room runs low, until the pool stops. Pages that are in the cache `nodes` need no read.
+    #[doc(alias = "garbage collection", alias = "GC")]
     pub async fn clean<N: Page>(&self, nodes: &Cache<N>) -> Result<()> {
         let (space, allocator) = (self.zones.space(), &self.zones.allocator);
         let mut last_sweep = self.reactor.now();
@@ -73,12 +75,12 @@ impl Store {
     fn overdue(&self) -> Option<Candidate> {
         let (adopted, now) = (self.adopted.borrow(), self.reactor.now());
         let is_due = |zone: &Candidate| adopted[&zone.label.id].set_aside_until.is_some_and(|until| until <= now);
-        self.victims.borrow().those_set_aside().find(is_due)
+        self.victims.borrow().all_set_aside().find(is_due)
     }
 
     fn set_aside(&self, zone: ZoneId, time: Duration) {
         let mut adopted = self.adopted.borrow_mut();
-        let adopted = adopted.get_mut(&zone).expect("only cleaning releases it");
+        let adopted = adopted.get_mut(&zone).expect("only the cleaner releases a zone");
         adopted.set_aside_until = Some(self.reactor.now() + time);
         adopted.zone.leave_group();
         self.victims.borrow_mut().set_aside(zone);
@@ -96,14 +98,18 @@ impl Store {
             if self.live_slots(zone) == 0 && summaries(zone).len() == pieces.len() {
                 self.publish(&Placed::default(), None, reachable.into_iter().map(|id| (id, None)));
                 self.record(&Record::Released(zone));
-                pinned.extend(self.adopted.borrow_mut().remove(&zone));
+                let adopted = self.adopted.borrow_mut().remove(&zone).expect("the ledger's zones are adopted");
+                assert!(!adopted.zone.is_open(), "a stream still appends to a released zone");
+                pinned.push(adopted);
                 if let Some((lane, lifespan)) = self.victims.borrow_mut().release(zone, self.zones.space()) {
                     self.placer.borrow_mut().reclaimed(lane, lifespan);
                 }
             }
         }
         if !pinned.is_empty() {
+            let released = self.log.head();
             self.log.protect().await;
+            assert!(self.log.protected() >= released, "zones are unpinned before their release is safe");
         }
         Ok(())
     }
@@ -148,7 +154,7 @@ impl<N: Page> Round<'_, N> {
                 self.write().await?;
             }
             if store.live_slots(zone) > 0 {
-                store.set_aside(zone, if self.doubtful.contains(&zone) { SECOND_CHANCE } else { LOST_CAUSE });
+                store.set_aside(zone, if self.doubtful.contains(&zone) { RETRY_UNREADABLE } else { RETRY_UNMAPPED });
             }
         }
         Ok(())

@@ -18,10 +18,11 @@ pub struct Sealed {
     pub codec: Compression,
     pub mirrored: bool,
     pub bytes: Box<[u8]>,
-    /// For how many of the shard's page writes its writer expects it to stay live. Set it before the page is placed,
-    /// if that is known better than the page's own history would tell: placement then keeps like lifetimes together.
+    /// For how many of the shard's page writes the page's writer expects it to stay live. Set this before the page is
+    /// placed, if the writer knows better than the page's history would tell: placement then keeps like lifetimes
+    /// together.
     pub lifetime: Option<u32>,
-    /// Its present entry, if it is no new version.
+    /// The page's present entry, if the page is only being moved and is no new version.
     pub(super) moved_from: Option<Entry>,
     pub(super) hotness: Hotness,
     pub(super) history: Option<History>,
@@ -74,7 +75,7 @@ impl Codec {
 
     pub fn seal(&self, id: PageId, stamp: u32, page: &[u8], copies: Copies) -> Sealed {
         assert!((1..=id.kind().max_bytes()).contains(&page.len()));
-        // Our own pages are often mostly zeros, whatever the users' are.
+        // Pages of the map and summaries are often mostly zeros, whatever the users' pages are.
         let ours = matches!(id.kind(), PageKind::Map | PageKind::Summary);
         let codec = if ours { Compression::Lz4 } else { self.compression };
         let mut scratch = self.scratch.borrow_mut();

@@ -1,10 +1,11 @@
 //! Remapping: a stored page changes its name or gains another, and no data is written.
 //!
-//! A page with one name has its entry there. When it gains a second, the entry moves among the shard's shared pages,
-//! beside a count, and each name becomes a link to it. So cleaning moves it once, and the last name frees it. A name
-//! never leads to another shard's page directly: that shard keeps a name of its own for it, under a ticket.
+//! A page with one name has its entry there. When the page gains a second name, its entry moves among the shard's
+//! shared pages, beside a reference count, and each name becomes a link to it. So cleaning moves the page once, and the
+//! last name frees it. A name never leads to another shard's page directly: that shard keeps a name of its own for the
+//! page, which it has granted to the remote reference.
 //!
-//! An edit is made in one step and logged in one piece, so counts and names agree after any crash.
+//! An edit is made in one step and logged in one piece, so reference counts and names agree after any crash.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -17,6 +18,7 @@ use crate::cache::Frame;
 use crate::format::{Entry, Link, Linking, ObjectId, PageId, PageKind, PageRange, Record, Target};
 
 /// A view of the map at one moment, and changes to it.
+#[doc(alias = "reference count")]
 pub struct Edit<'a> {
     store: &'a Store,
     changes: BTreeMap<PageId, Option<Target>>,
@@ -26,7 +28,7 @@ pub struct Edit<'a> {
     missing: Vec<PageId>,
     newly_shared: u64,
     renamed: usize,
-    /// Of the borrowed pages that have lost their names.
+    /// The ids of the remote references that have lost their names, and so must be released.
     ref_ids: Vec<u64>,
 }
 
@@ -77,25 +79,26 @@ impl Edit<'_> {
         self.holder.as_ref()?.page().get(place)
     }
 
-    /// The id under which the page of this name has its entry, if this shard has the page, and how many names it has.
+    /// If this shard has the page that `id` names: the id under which its entry stands, the entry, and its reference
+    /// count.
     pub fn resolve(&mut self, id: PageId) -> Option<(PageId, Entry, u64)> {
         let target = self.get(id)?;
         match target.link() {
             None => Some((id, target.page()?, 1)),
             Some(Link::Shared(number)) => {
                 let (page, _) = Link::shared_ids(number);
-                Some((page, self.get(page)?.page()?, self.count(number)))
+                Some((page, self.get(page)?.page()?, self.ref_count(number)))
             }
             Some(_) => None,
         }
     }
 
-    /// Gives a name its page or link, or none. What it had before loses this name.
+    /// Gives a name a page, a link or nothing. Whatever the name led to before loses one reference.
     pub fn set(&mut self, id: PageId, new: Option<Target>) {
         match self.get(id).and_then(Target::link) {
             Some(Link::Shared(number)) => {
-                let count = self.count(number).saturating_sub(1);
-                self.set_count(number, count);
+                let count = self.ref_count(number).saturating_sub(1);
+                self.set_ref_count(number, count);
             }
             Some(Link::Remote { ref_id, .. }) => self.ref_ids.push(ref_id),
             _ => {}
@@ -125,14 +128,14 @@ impl Edit<'_> {
                 let number = self.next_shared().min(Link::MOST_SHARED - 1);
                 self.newly_shared += 1;
                 self.rename(id, Link::shared_ids(number).0);
-                self.set_count(number, 1);
+                self.set_ref_count(number, 1);
                 self.changes.insert(id, Some(Link::Shared(number).into()));
                 number
             }
             _ => unreachable!("{id} has no page in this shard"),
         };
-        let count = self.count(number) + 1;
-        self.set_count(number, count);
+        let count = self.ref_count(number) + 1;
+        self.set_ref_count(number, count);
         self.set(name, Some(Link::Shared(number).into()));
     }
 
@@ -140,14 +143,14 @@ impl Edit<'_> {
         self.store.next_index(PageKind::Shared, ObjectId(0)).div_ceil(2) + self.newly_shared
     }
 
-    fn count(&mut self, number: u64) -> u64 {
+    fn ref_count(&mut self, number: u64) -> u64 {
         match self.get(Link::shared_ids(number).1).and_then(Target::link) {
             Some(Link::RefCount(count)) => count,
             _ => 0,
         }
     }
 
-    fn set_count(&mut self, number: u64, count: u64) {
+    fn set_ref_count(&mut self, number: u64, count: u64) {
         let (page, counter) = Link::shared_ids(number);
         self.changes.insert(counter, (count > 0).then(|| Link::RefCount(count).into()));
         if count == 0 {

@@ -10,7 +10,8 @@ use crate::zones::{Cause, Class};
 const STEP_PAGES: usize = 64;
 
 impl Store {
-    /// Stores a value in pages that are doomed, unless the caller spares them before it lets go.
+    /// Stores a value in pages that are scheduled to be freed. The caller keeps them by cancelling that before it drops
+    /// the guard.
     pub async fn write_long(&self, table: ObjectId, value: &[u8]) -> Result<(FreeGuard<'_>, Overflow)> {
         let overflow = Overflow { first: self.next_index(PageKind::Overflow, table), len: value.len() as u32 };
         let written = overflow.first + overflow.pages();
@@ -28,7 +29,8 @@ impl Store {
         Ok((guard, overflow))
     }
 
-    /// `overflow` must belong to its key at the time of the call. It stays readable even if its key is then overwritten.
+    /// Reads a long value, which must belong to its key at the time of the call. The read succeeds even if the key is
+    /// overwritten meanwhile.
     pub async fn read_long(&self, table: ObjectId, overflow: Overflow) -> Result<Vec<u8>> {
         let guard = self.guard(overflow.range(table));
         let mut value = vec![0; overflow.len as usize];

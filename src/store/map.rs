@@ -1,7 +1,7 @@
 //! The map from page ids to entries: a radix tree whose own pages are stored, cached and cleaned like any others.
 //!
-//! A cached map page pins its parent. So writing one never needs a read, and the way to a change that has not been
-//! written is always in memory.
+//! A cached map page pins its parent. So writing a map page never needs a read, and the way to a change that has not
+//! been written is always in memory.
 
 use std::rc::Rc;
 
@@ -17,7 +17,7 @@ use crate::zones::{Cause, Class};
 /// How many cached pages are written at once.
 pub const BATCH_PAGES: usize = 64;
 
-/// Holds only the entries in use, so a sparse volume costs what it has mapped.
+/// A map page in memory. Only the entries in use take room, so a sparse volume costs what it has mapped.
 #[derive(Default)]
 pub struct MapPage {
     _parent: Option<Rc<Frame<MapPage>>>,
@@ -96,7 +96,7 @@ impl Store {
             };
             frame = Some(self.map.get_or_load(id, load).await?);
         }
-        Ok(frame.expect("it was found or loaded"))
+        Ok(frame.expect("the map page was found or loaded"))
     }
 
     /// Brings the entries of these pages into memory, and keeps them there.
@@ -134,7 +134,9 @@ impl Store {
     }
 
     fn holder(&self, id: PageId) -> Option<(Rc<Frame<MapPage>>, u8)> {
-        id.parent().map(|(parent, place)| (self.map.peek(parent).expect("its map page is pinned"), place))
+        id.parent().map(|(parent, place)| {
+            (self.map.peek(parent).expect("an entry is used only while its map page is pinned"), place)
+        })
     }
 
     /// The entry of a page whose map page is pinned.
@@ -142,7 +144,7 @@ impl Store {
         self.target(id)?.page()
     }
 
-    /// Like [`Self::entry`], and it may be a link.
+    /// The entry or link of an id whose map page is pinned.
     pub fn target(&self, id: PageId) -> Option<Target> {
         let root = || self.ledger().map_root.map(Target::Page);
         self.holder(id).map_or_else(root, |(frame, place)| frame.page().get(place))
@@ -154,7 +156,7 @@ impl Store {
         self.map.peek(parent)?.page().get(place)?.page()
     }
 
-    /// Likewise, and the look counts as a use of that map page.
+    /// Like [`Self::cached_entry`], and the look-up counts as a use of the map page.
     pub fn entry_for_user(&self, id: PageId) -> Option<Entry> {
         let (parent, place) = id.parent()?;
         self.map.get(parent)?.page().get(place)?.page()
@@ -174,7 +176,7 @@ impl Store {
         old
     }
 
-    /// The places in a map page beneath which anything may be mapped.
+    /// Whether anything may be mapped beneath this place of a map page.
     fn occupied(&self, frame: &Frame<MapPage>, place: u8) -> bool {
         frame.page().get(place).is_some() || (frame.id.level() > 1 && self.map.contains(frame.id.child(place)))
     }
@@ -238,7 +240,7 @@ impl Store {
         Ok(())
     }
 
-    /// Writes the map pages that are due to leave memory. Returns only if the pool stops.
+    /// Writes the map pages that are due to leave memory, until the pool stops.
     pub async fn evict_map(&self) -> Result<()> {
         self.map.has_writer.set(true);
         loop {

@@ -1,9 +1,23 @@
-//! One shard's page store: from a page's id to its bytes.
+//! One shard's log-structured page store: from a page's id to its bytes.
 //!
-//! A page is [sealed](Store::seal) (compressed and checksummed), [placed](Store::place) (packed into slots and
-//! appended to a zone) and then [published](Store::publish): one step that logs its new location, and enters it in
-//! the map and the ledger. Until then the old version stands. Nothing is overwritten, and cleaning wins back the
-//! room of old versions.
+//! A page is [sealed](Store::seal) (compressed and checksummed), [placed](Store::place) (packed into slots and appended
+//! to a zone) and then [published](Store::publish). Until then the old version stands. The `cleaner` wins back the room
+//! of old versions.
+//!
+//! # Invariants
+//!
+//! 1. Nothing live is overwritten. A zone is reset only when nothing pins it, and the store keeps its pin until the
+//!    ledger counts no page there and the log has the release on record, covered by parity.
+//! 2. Map, ledger and log change together. Publishing does not wait between them, and the ledger changes only by the
+//!    records that recovery would apply.
+//! 3. A page lies within one slot, so one command reads it.
+//! 4. No stored byte is handed on before its checksum, which covers the page's identity, has passed.
+//! 5. An entry is read or changed only while its map page is pinned. A cached map page pins its parent.
+//! 6. A range that is scheduled to be freed stays mapped while a [`FreeGuard`] exists for it.
+//! 7. No `RefCell` is borrowed across an `await` (clippy checks that), and whatever was read before an `await` is read
+//!    again after it. Only pins and guards last.
+//!
+//! A broken invariant is our own bug, and panics. Damaged media give errors.
 
 mod cleaner;
 mod codec;
@@ -56,12 +70,12 @@ pub struct Setting {
     pub map_bytes: usize,
 }
 
-/// A zone that the ledger has an account for.
+/// A zone that the ledger has an account for, with the store's pin on it.
 struct Adopted {
     zone: Rc<Zone>,
-    /// The position of the record that adopted it, which tells one adoption from the next.
+    /// The position of the record that adopted the zone, which tells one adoption from the next.
     since: Lsn,
-    /// Set once cleaning has failed to empty it: when to try again.
+    /// When cleaning is to try again, if it has failed to empty the zone.
     set_aside_until: Option<Time>,
 }
 
@@ -78,22 +92,22 @@ pub struct Store {
     victims: RefCell<Victims>,
     observer: RefCell<Option<placing::Observer>>,
     next_stamp: Cell<u32>,
-    /// How many users each doomed range has that must not see it unmapped yet.
+    /// By a range's first page, how many [`FreeGuard`]s the range has.
     guards: RefCell<FxHashMap<PageId, u32>>,
     /// Pages published since summaries were last written.
     unsummarized: Cell<usize>,
     /// Users' pages written, by their size after compression.
     sizes: [Cell<u64>; SIZE_CLASSES],
-    /// Notified when doomed ranges have been unmapped or spared.
+    /// Notified when scheduled frees have been carried out or cancelled.
     pub reaped: Signal,
     wake_cleaner: Signal,
-    /// Notified when there may be doomed ranges that nobody keeps.
+    /// Notified when there may be scheduled frees that nobody guards.
     pub wake_reaper: Signal,
     wake_summarizer: Signal,
 }
 
 impl Store {
-    /// `zones` hold the zones that the ledger has accounts for.
+    /// `zones` pin the zones that the ledger has accounts for.
     fn new(setting: Setting, ledger: Ledger, zones: impl Iterator<Item = Rc<Zone>>) -> Self {
         let (space, zones) = (setting.zones.space(), zones.collect::<Vec<_>>());
         let mut victims = Victims::new(setting.cleaning.policy());
@@ -136,7 +150,7 @@ impl Store {
         &self.zones.space().layout
     }
 
-    /// Logs a record and enters it in the ledger. Returns its position.
+    /// Logs a record and enters it in the ledger. Returns the record's position.
     pub fn record(&self, record: &Record) -> Lsn {
         if let Err(why) = self.ledger.borrow_mut().apply(record, self.layout()) {
             panic!("the ledger refuses a record of our own: {why}");
@@ -144,7 +158,8 @@ impl Store {
         self.log.append(record)
     }
 
-    /// The first index of this kind and object that has never been used. Logging anything about it takes it.
+    /// The first index of this kind and object that has never been used. Logging a page's change or free uses its
+    /// index.
     pub fn next_index(&self, kind: PageKind, object: ObjectId) -> u64 {
         self.ledger().next_index.get(&PageId::new(kind, object, 0)).copied().unwrap_or(0)
     }

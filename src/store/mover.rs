@@ -22,13 +22,14 @@ pub type Unreadable = (PageId, Entry, Error);
 pub struct Mover<'a, N> {
     store: &'a Store,
     nodes: &'a Cache<N>,
-    /// Pages in hand, each with its old entry.
+    /// The gathered pages, each with its old entry.
     pages: Vec<(Sealed, Entry)>,
-    /// Those that are dirty in a cache. Writing the new version saves moving the old.
+    /// The gathered pages that are dirty in a cache. Writing the new version saves moving the old.
     dirty_nodes: Vec<Taken<N>>,
     dirty_map: Vec<Taken<MapPage>>,
-    /// The ids of them all. A page that was written to a zone twice stands in its summary twice, and moves once.
-    in_hand: FxHashSet<PageId>,
+    /// The ids of all gathered pages. A page that was written to a zone twice stands in its summary twice, and moves
+    /// once.
+    gathered: FxHashSet<PageId>,
 }
 
 impl Store {
@@ -63,27 +64,27 @@ impl Store {
 
 impl<'a, N: Page> Mover<'a, N> {
     pub fn new(store: &'a Store, nodes: &'a Cache<N>) -> Self {
-        let (pages, dirty_nodes, dirty_map, in_hand) = Default::default();
-        Self { store, nodes, pages, dirty_nodes, dirty_map, in_hand }
+        let (pages, dirty_nodes, dirty_map, gathered) = Default::default();
+        Self { store, nodes, pages, dirty_nodes, dirty_map, gathered }
     }
 
-    /// The most that the pages in hand will take.
+    /// The most bytes that the gathered pages will take.
     pub fn bytes(&self) -> usize {
         let sealed: usize = self.pages.iter().map(|(page, _)| page.bytes.len() << usize::from(page.mirrored)).sum();
         sealed + (self.dirty_nodes.len() + 2 * self.dirty_map.len()) * SLOT_BYTES
     }
 
-    /// Takes in hand those of `ids` whose entries are `wanted`, and returns the ones that it cannot read.
+    /// Gathers those of `ids` whose entries are `wanted`, and returns the ones that cannot be read.
     pub async fn gather(&mut self, ids: Vec<PageId>, wanted: impl Fn(&Entry) -> bool) -> Result<Vec<Unreadable>> {
         let store = self.store;
         self.wait_for_memory().await;
         let (ids, _pins) = store.pin_reachable(ids).await?;
         let mut to_read = Vec::new();
         for (id, entry) in ids.into_iter().filter_map(|id| Some((id, store.entry(id).filter(&wanted)?))) {
-            let in_hand = !self.in_hand.insert(id)
+            let gathered = !self.gathered.insert(id)
                 || store.take_cached(self.nodes, id, entry, &mut self.pages, &mut self.dirty_nodes)
                 || store.take_cached(&store.map, id, entry, &mut self.pages, &mut self.dirty_map);
-            if !in_hand {
+            if !gathered {
                 to_read.push((id, entry));
             }
         }
@@ -101,8 +102,8 @@ impl<'a, N: Page> Mover<'a, N> {
         Ok(others)
     }
 
-    /// Takes pages in hand as they are, so that reads of them go on failing. That is for good, so each is read once
-    /// more, while the drive is seen to work.
+    /// Gathers damaged pages as they are, so that reads of them go on failing. The loss is for good, so each page is
+    /// read once more, while the drive is seen to work.
     pub async fn give_up(&mut self, pages: Vec<Unreadable>) -> Result<()> {
         let drive = &self.store.zones.drive;
         for (id, entry, error) in pages {
@@ -125,7 +126,7 @@ impl<'a, N: Page> Mover<'a, N> {
         if !self.dirty_map.is_empty() {
             store.write_back(&store.map, std::mem::take(&mut self.dirty_map), Class::MovedMetadata, cause).await?;
         }
-        self.in_hand.clear();
+        self.gathered.clear();
         let is_ours = |(page, _): &(Sealed, Entry)| matches!(page.id.kind(), PageKind::Map | PageKind::Summary);
         let (ours, users): (Vec<_>, Vec<_>) = self.pages.drain(..).partition(is_ours);
         for (class, pages) in [(Class::MovedMetadata, ours), (Class::Survivor, users)] {
@@ -142,8 +143,8 @@ impl<'a, N: Page> Mover<'a, N> {
         Ok(())
     }
 
-    /// While zones are short, map pages are not written, and so may exceed their memory until one has been freed.
-    /// Nor is there any use in waiting for map pages that are in hand here.
+    /// While zones are short, map pages are not written, and so may exceed their memory until one has been freed. Nor
+    /// is there any use in waiting for map pages that this mover has gathered.
     async fn wait_for_memory(&self) {
         let store = self.store;
         while !store.map.has_room() && !store.zones.space().is_short() && self.dirty_map.is_empty() {

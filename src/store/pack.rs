@@ -14,6 +14,7 @@ pub fn pack(lens: &[usize]) -> (Vec<(usize, usize)>, usize) {
     let mut rooms = BTreeSet::new();
     let mut slots = 0;
     for page in order {
+        assert!((1..=SLOT_BYTES).contains(&lens[page]), "a page must fit one slot");
         let len = lens[page].next_multiple_of(Location::ALIGNMENT);
         let fitting = rooms.range((len, 0)..).next().copied();
         let (room, slot) = fitting.and_then(|fitting| rooms.take(&fitting)).unwrap_or_else(|| {

@@ -9,7 +9,7 @@ use crate::format::{History, Hotness, PageId, PageKind, Record, SLOT_BYTES, node
 use crate::policy::{Choice, Now, Write};
 use crate::zones::Class;
 
-/// Is told of each new version of a user's page, and with no hotness of each such page that is unmapped.
+/// A subscriber to the users' page writes. Each new version comes with its hotness, and each unmapped page with none.
 pub type Observer = Box<dyn Fn(PageId, Option<Hotness>)>;
 
 /// Pages that go to one lane in one append.

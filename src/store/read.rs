@@ -1,4 +1,4 @@
-//! The way of pages from the drive. No byte is handed on before it has passed its checksum.
+//! Reads pages from the drive. No byte is handed on before it has passed its checksum.
 
 use std::rc::Rc;
 
@@ -27,7 +27,7 @@ impl Store {
         }
     }
 
-    /// `entry` must be the page's entry at the time of the call.
+    /// Reads and decompresses one page. `entry` must be the page's entry at the time of the call.
     pub async fn read_entry(&self, id: PageId, entry: Entry) -> Result<Vec<u8>> {
         let _pinned = self.pin_zone(id, entry)?;
         self.fetch_one(id, entry, |stored| self.codec.restore(id, entry.location.codec(), stored)).await?
@@ -40,7 +40,7 @@ impl Store {
         let wanted: Vec<_> = pages.iter().map(|&(_, id, entry)| (id, entry)).collect();
         let expand = |index: usize, stored: &[u8]| {
             let (place, id, entry) = pages[index];
-            let place = out.chunks_mut(SLOT_BYTES).nth(place).expect("the place is inside");
+            let place = out.chunks_mut(SLOT_BYTES).nth(place).expect("`out` has room for every page");
             match self.codec.expand(id, entry.location.codec(), stored, place) {
                 Ok(len) if len == place.len() => {}
                 Ok(_) => result = Err(self.damaged(id, "it is too short")),
@@ -53,7 +53,7 @@ impl Store {
 
     /// Restores a page that has not left memory.
     pub fn unseal(&self, page: &Sealed, out: &mut [u8]) {
-        self.codec.expand(page.id, page.codec, &page.bytes, out).expect("it was compressed a moment ago");
+        self.codec.expand(page.id, page.codec, &page.bytes, out).expect("a page that was just compressed decompresses");
     }
 
     /// Shows `visit` the stored bytes of each page that is intact, with its index. Returns the others.
@@ -89,7 +89,7 @@ impl Store {
         Ok(failures)
     }
 
-    /// Tries each copy of a page. Its zone must be held.
+    /// Tries each copy of a page. The page's zone must be pinned.
     async fn fetch_one<R>(&self, id: PageId, entry: Entry, visit: impl FnOnce(&[u8]) -> R) -> Result<R> {
         let location = entry.location;
         let mut failure = None;

@@ -1,7 +1,7 @@
-//! Rebuilds the store from the log. It writes nothing.
+//! Rebuilds the store from the log, and writes nothing.
 //!
-//! One pass over the log brings the ledger up to date, and finds what had not been written at the end: the entries
-//! that were dirty in each map page, and the nodes that were dirty. That is all that recovery keeps in memory.
+//! One pass over the log, the analysis, brings the ledger up to date and finds what had not been written at the end:
+//! the entries that were dirty in each map page, and the nodes that were dirty. Recovery keeps only those in memory.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -21,7 +21,7 @@ const READ_AHEAD: usize = 64;
 pub struct Analysis {
     layout: Layout,
     checkpoint: Lsn,
-    /// Absent until the checkpoint record has been met.
+    /// The ledger, once the checkpoint record has been met.
     ledger: Option<Ledger>,
     /// For each dirty map page, its changed entries by place, each with the position of its last change.
     entries: FxHashMap<PageId, BTreeMap<u8, (Lsn, Option<Target>)>>,
@@ -88,16 +88,16 @@ impl Analysis {
         if inside { Ok(ledger) } else { Err(Malformed("its checkpoint names a zone outside the pool")) }
     }
 
-    /// The store as it was at the log's end, and for each dirty node the position from which it must be redone.
-    /// `zones` hold the zones of [`Self::ledger`].
+    /// The store as it was at the log's end, and for each dirty node the position from which it must be redone. `zones`
+    /// pin the zones of [`Self::ledger`].
     pub async fn into_store(
         self,
         setting: Setting,
         zones: impl Iterator<Item = Rc<Zone>>,
     ) -> Result<(Store, FxHashMap<PageId, Lsn>)> {
-        let store = Store::new(setting, self.ledger.expect("the caller has looked at it"), zones);
+        let store = Store::new(setting, self.ledger.expect("the caller has checked for the ledger"), zones);
         let mut pages: Vec<_> = self.entries.into_iter().collect();
-        // From the root down, as a page must be read from where it was moved last.
+        // Map pages are loaded from the root down, as each must be read from where it was moved last.
         pages.sort_unstable_by_key(|(id, _)| std::cmp::Reverse(*id));
         for batch in pages.chunk_by(|a, b| a.0.level() == b.0.level()).flat_map(|level| level.chunks(READ_AHEAD)) {
             let frames = join_all(batch.iter().map(|(id, _)| store.map_page(*id))).await;

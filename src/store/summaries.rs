@@ -1,7 +1,7 @@
-//! Each zone's reverse map: which pages were written to it.
+//! Each zone's reverse map: which pages were written to the zone.
 //!
-//! The list grows in the ledger, and moves from there into summary pages. It only tells cleaning where to look. The
-//! map decides what is live, and the ledger's count whether a zone is empty, so a lost summary loses no data.
+//! The list grows in the ledger, and moves from there into summary pages. A summary only tells cleaning where to look.
+//! The map decides what is live, and the ledger's count whether a zone is empty, so a lost summary loses no data.
 
 use super::{Copies, Store};
 use crate::base::error::Result;
@@ -24,7 +24,7 @@ impl Store {
         self.unsummarized.get() >= BATCH_CONTENTS
     }
 
-    /// Returns only if the pool stops.
+    /// Moves the zones' lists from the ledger into summary pages, until the pool stops.
     pub async fn summarize(&self) -> Result<()> {
         loop {
             self.wake_summarizer.until(|| self.wants_summaries()).await;
@@ -59,7 +59,7 @@ impl Store {
         }
     }
 
-    /// It changes whenever a page is mapped into the zone.
+    /// The length of a zone's summary, which changes whenever a page is mapped into the zone.
     pub(super) fn summary_length(&self, zone: ZoneId) -> (u32, usize) {
         let account = &self.ledger().zones[&zone];
         (account.summaries, account.unsummarized.len())
@@ -71,7 +71,7 @@ impl Store {
         Contents { zone, pieces: 0..account.summaries, rest: Some(account.unsummarized.clone()) }
     }
 
-    /// The next piece. One that is damaged comes back empty.
+    /// The next piece of a zone's summary. A damaged piece comes back empty.
     pub(super) async fn next_contents(&self, contents: &mut Contents) -> Result<Option<Vec<ContentId>>> {
         let Some(piece) = contents.pieces.next() else { return Ok(contents.rest.take()) };
         match self.read(PageId::summary(contents.zone, piece)).await {

@@ -1,4 +1,5 @@
-//! Which zones a shard cleans next. It does no I/O, and its work for each victim does not grow with the number of zones.
+//! Chooses the zones that a shard cleans next. The choice does no I/O, and its work for each victim does not grow with
+//! the number of zones.
 //!
 //! What a zone is worth changes with time, so no order of the zones would keep. Instead a cursor goes round them, a few
 //! for each choice, and the best that it has met stay on a shortlist. A shard with few zones looks at all of them.
@@ -20,12 +21,12 @@ const LEAST_WORTH: f32 = 0.75;
 #[derive(Clone, Copy, Debug)]
 pub struct Candidate {
     pub label: ZoneLabel,
-    /// What its pages are charged.
+    /// The charge of the zone's pages.
     pub live_slots: u32,
 }
 
 impl Candidate {
-    /// What moving its pages counts as.
+    /// The cause under which moving the zone's pages is counted.
     pub fn cause(&self, space: &Space) -> Cause {
         let fuller_than_average = u64::from(self.live_slots) * SLOT_BYTES as u64
             > space.stored().unsigned_abs() / u64::from(space.layout.zones);
@@ -45,14 +46,15 @@ pub fn credit_progress(allocator: &Allocator, victims: &[Candidate], live_slots:
     }
 }
 
-/// None of this is stored. Times are on the device's clock, which begins again with each start.
+/// What is known of one zone, in memory only. Times are on the device's clock, which begins again with each start.
 struct Watched {
     zone: Rc<Zone>,
-    /// As in its label, which is one more miss of the cache away.
+    /// A copy of the label's stream, which saves a miss of the processor's cache.
     stream: u8,
     pages: u32,
     opened: u64,
-    /// The slots that it has been sent since, and the means over them of the time after `opened` and of the lead.
+    /// The slots that the zone has been sent since `opened`, and the means over those slots of the time after `opened`
+    /// and of the lead.
     written: f32,
     delay: f32,
     lead: f32,
@@ -85,7 +87,7 @@ impl Watched {
 pub struct Victims {
     policy: Box<dyn Clean>,
     zones: Vec<Watched>,
-    /// For each zone of the device, its place among those.
+    /// For each zone of the device, its index in `zones`.
     places: Vec<Option<u32>>,
     by_group: BTreeSet<(u8, Group, ZoneId)>,
     empty: BTreeSet<ZoneId>,
@@ -107,15 +109,15 @@ impl Victims {
     }
 
     fn get(&self, zone: ZoneId) -> &Watched {
-        &self.zones[self.place_of(zone).expect("it was adopted")]
+        &self.zones[self.place_of(zone).expect("the zone was adopted")]
     }
 
     fn get_mut(&mut self, zone: ZoneId) -> &mut Watched {
-        let place = self.place_of(zone).expect("it was adopted");
+        let place = self.place_of(zone).expect("the zone was adopted");
         &mut self.zones[place]
     }
 
-    /// Holds the zone until it is released.
+    /// Starts watching a zone, and pins it until it is released.
     pub fn adopt(&mut self, zone: Rc<Zone>, space: &Space) {
         let (ZoneLabel { id, stream, handle, group }, opened) = (zone.label, space.clock());
         self.places.resize(space.layout.zones as usize, None);
@@ -126,9 +128,10 @@ impl Victims {
         self.zones.push(Watched { zone, stream, pages: 0, opened, written: 0.0, delay: 0.0, lead: 0.0, decay });
     }
 
-    /// Returns its lane, unless it was for the log or metadata, and the time since it was adopted.
+    /// Stops watching a zone. Returns the zone's lane and the time since its adoption, unless it was for the log or
+    /// metadata.
     pub fn release(&mut self, zone: ZoneId, space: &Space) -> Option<(u8, u64)> {
-        let place = self.places[zone.0 as usize].take().expect("it was adopted");
+        let place = self.places[zone.0 as usize].take().expect("the zone was adopted");
         let gone = self.zones.swap_remove(place as usize);
         if let Some(last) = self.zones.get(place as usize) {
             self.places[last.zone.label.id.0 as usize] = Some(place);
@@ -140,7 +143,7 @@ impl Victims {
         space.streams().lane_of(label.stream).map(|lane| (lane, space.clock() - gone.opened))
     }
 
-    /// Notes that it has been sent pages with this mean lead.
+    /// Notes that a zone has been sent pages with this mean lead.
     pub fn note_written(&mut self, zone: ZoneId, slots: u32, lead: f32, space: &Space) {
         let watched = self.get_mut(zone);
         watched.written += slots as f32;
@@ -163,7 +166,8 @@ impl Victims {
         }
     }
 
-    /// What placement is told of a stored version. A page in hand may have died since, and its zone be gone.
+    /// What placement is told of a stored version. A page that cleaning has gathered may have died since, and its zone
+    /// be gone.
     pub fn before(&self, zone: ZoneId, stamp: u32, space: &Space) -> Before {
         let watched = self.place_of(zone).map(|place| &self.zones[place]);
         let lane = watched.and_then(|watched| space.streams().lane_of(watched.stream));
@@ -171,16 +175,16 @@ impl Victims {
         Before { stamp, lane: lane.unwrap_or(0), staleness }
     }
 
-    /// It is never chosen again, unless it empties.
+    /// Keeps a zone from being chosen again, unless it empties.
     pub fn set_aside(&mut self, zone: ZoneId) {
         self.set_aside.insert(zone);
     }
 
-    pub fn those_set_aside(&self) -> impl Iterator<Item = Candidate> {
+    pub fn all_set_aside(&self) -> impl Iterator<Item = Candidate> {
         self.set_aside.iter().map(|&zone| self.get(zone).candidate())
     }
 
-    /// Those that can be released.
+    /// The zones that are empty and closed, and so can be released.
     pub fn emptied(&self) -> impl Iterator<Item = ZoneId> {
         self.empty.iter().copied().filter(|&zone| !self.get(zone).zone.is_open())
     }
@@ -190,7 +194,7 @@ impl Victims {
     }
 
     /// One round's victims, best first. Where groups are cleaned, they are the shard's zones in the chosen group.
-    /// Otherwise they are the best that it knows of, unless another shard has far better ones.
+    /// Otherwise they are the best zones that this shard knows of, unless another shard has far better ones.
     pub fn choose(&mut self, allocator: &Allocator) -> Vec<Candidate> {
         let space = &allocator.space;
         // With few zones left to clean into, each victim must be freed before the next is begun.
@@ -216,13 +220,13 @@ impl Victims {
         let worth = |place: usize| ranked.get(place).map_or(0.0, |&(worth, ..)| worth);
         let least = LEAST_WORTH * space.compare_worth(allocator.shard, worth(0));
         let chosen = ranked.iter().take(round).take_while(|(worth, ..)| *worth >= least).count();
-        // The others compare themselves with what this shard will have left.
+        // The other shards compare themselves with what this shard will have left.
         space.compare_worth(allocator.shard, worth(chosen));
         ranked[..chosen].iter().for_each(|(.., unit)| self.policy.chosen(unit));
         ranked[..chosen].iter().map(|&(_, zone, _)| self.get(zone).candidate()).collect()
     }
 
-    /// The best single zone that it knows of.
+    /// The best single zone that this shard knows of.
     pub fn best(&mut self, space: &Space) -> Option<Candidate> {
         self.rank(1, space).first().map(|&(_, zone, _)| self.get(zone).candidate())
     }

@@ -1,4 +1,4 @@
-//! The way of pages to the drive.
+//! Writes pages to the drive: seals, places and publishes them.
 
 use std::borrow::{Borrow, Cow};
 use std::cell::RefCell;
@@ -32,7 +32,7 @@ pub trait Page: Weigh {
     /// Puts the page's bytes in `out`, which is empty. Left empty, the page is not stored at all.
     fn encode(&self, id: PageId, out: &mut Vec<u8>) -> Copies;
 
-    /// If it carries a history: that, and the length of its bytes.
+    /// The page's history and the length of its bytes, if this kind of page carries a history.
     fn history(&mut self) -> Option<(&mut History, usize)> {
         None
     }
@@ -41,14 +41,15 @@ pub trait Page: Weigh {
 /// Pages that are on the drive, and that the map does not know of yet. Their zones are not reset while this exists.
 #[derive(Default)]
 pub struct Placed {
-    /// In the order in which the pages were given.
+    /// The pages' entries, in the order in which the pages were given.
     pub entries: Vec<Entry>,
-    /// Each with the mean lead of its pages.
+    /// The slots that were written, each run with the mean lead of its pages.
     extents: Vec<(Extent, f32)>,
 }
 
 impl Store {
-    /// Makes a new version of a page, which is not empty. It can be placed only if it comes to no more than a slot.
+    /// Makes a new version of a page that is not empty. The version can be placed only if it compresses to a slot or
+    /// less.
     pub fn seal(&self, id: PageId, page: &[u8], copies: Copies) -> Sealed {
         let stamp = self.next_stamp.replace(self.next_stamp.get().wrapping_add(1));
         self.codec.seal(id, stamp, page, copies)
@@ -93,7 +94,8 @@ impl Store {
         if self.zones.space().needs_cleaning() {
             self.wake_cleaner.notify();
         }
-        Ok(Placed { entries: entries.into_iter().flatten().collect(), extents })
+        let entries = entries.into_iter().map(|entry| entry.expect("every page is in one load")).collect();
+        Ok(Placed { entries, extents })
     }
 
     async fn append(&self, class: Class, cause: Cause, load: &Load, pages: &[&Sealed]) -> Result<Vec<Extent>> {
@@ -116,8 +118,8 @@ impl Store {
         self.zones.append(Payload { class, lane, cause, slots, fill, used: &used, paired }).await
     }
 
-    /// Gives pages new entries, which come from `placed`, or none. Their map pages must be pinned.
-    /// `as_of` says that they are cached pages, with all their changes before that position.
+    /// Gives pages new entries, which come from `placed`, or none. Their map pages must be pinned. `as_of` says that
+    /// the pages come from a cache, with all their changes before that position.
     pub fn publish(
         &self,
         placed: &Placed,
@@ -142,7 +144,8 @@ impl Store {
         if mappings.is_empty() {
             return;
         }
-        self.record(&Record::Mapped { as_of, mappings: Cow::Borrowed(&mappings) });
+        let logged_at = self.record(&Record::Mapped { as_of, mappings: Cow::Borrowed(&mappings) });
+        assert_eq!(logged_at, at, "the map's pages were changed under the position of another record");
 
         let locations = mappings.iter().flat_map(|m| m.old.into_iter().chain(m.new.map(|entry| entry.location)));
         let mut zones: Vec<_> = locations.map(|location| self.layout().locate(location.slot()).0).collect();
@@ -169,7 +172,7 @@ impl Store {
         if self.log.is_beyond(OVERGROWN) && !self.zones.space().is_short() { Class::Survivor } else { Class::User }
     }
 
-    /// Writes dirty frames of `cache`. They may change meanwhile, and then stay dirty.
+    /// Writes dirty frames of `cache`. A frame that changes meanwhile stays dirty.
     pub async fn write_back<T: Page>(
         &self,
         cache: &Cache<T>,
@@ -177,7 +180,7 @@ impl Store {
         class: Class,
         cause: Cause,
     ) -> Result<()> {
-        // One that has been removed since it was taken is not dirty, and its id may be another page's by now.
+        // A frame that has been removed since it was taken is not dirty, and its id may be another page's by now.
         frames.retain(|Taken(frame)| frame.is_dirty());
         let as_of = self.log.head();
         let (mut images, mut empty) = (Vec::with_capacity(frames.len()), Vec::new());

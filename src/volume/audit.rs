@@ -1,4 +1,5 @@
-//! What a check needs to know of links: whether names, counts and loans agree, and whose a damaged page is.
+//! What a check needs to know of links: whether names, reference counts and remote references agree, and whose a
+//! damaged page is.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
@@ -9,9 +10,9 @@ use crate::format::{Link, PageId, PageKind, PageRange, ShardId};
 /// Sums that are zero if all agree. Each link adds a hash of what it names, and what is named takes it away again.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Balance {
-    /// Of names and counts, which is zero in each shard.
+    /// The sum over names and reference counts, which is zero in each shard.
     pub shared: u64,
-    /// Of borrowed and lent pages, which is zero over all shards.
+    /// The sum over remote references and grants, which is zero over all shards.
     pub granted: u64,
     /// Whether a part of the map could not be read, so that the sums tell nothing.
     pub incomplete: bool,
@@ -40,7 +41,8 @@ impl Blocks {
         Ok(whole)
     }
 
-    /// Of a shard that cannot change meanwhile. `releasing` has each shard's doomed tickets, in order.
+    /// The balance of a shard that cannot change meanwhile. `releasing` has, for each shard and in order, the remote
+    /// references that await their release.
     pub async fn balance(&self, releasing: &[Vec<PageRange>]) -> Result<Balance> {
         let (mut shared, mut granted) = (0u64, 0u64);
         let is_releasing = |id: PageId| {

@@ -1,6 +1,6 @@
 //! Volume blocks on their way to the store, gathered in batches so that they pack well and share their appends.
 //!
-//! Batches are written side by side, but mapped strictly in order. A block is read from here until then.
+//! Batches are written side by side, but mapped strictly in order. A block is read from the buffer until then.
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
@@ -26,7 +26,7 @@ struct Batch {
     ids: Vec<PageId>,
     bytes: usize,
     growth: u64,
-    /// When [`Buffer::tick`] first saw it in use.
+    /// When [`Buffer::tick`] first saw the batch in use.
     seen: Option<Time>,
 }
 
@@ -72,7 +72,7 @@ impl Buffer {
         }
     }
 
-    /// `Some(None)` is a block of zeros.
+    /// A block's buffered contents. `Some(None)` is a block of zeros.
     pub(super) fn get(&self, id: PageId) -> Option<Option<Rc<Sealed>>> {
         self.blocks.borrow().get(&id).map(|(_, page)| page.clone())
     }
@@ -81,7 +81,7 @@ impl Buffer {
         self.blocks.borrow().keys().any(|id| range.contains(id))
     }
 
-    /// What the blocks in here will add to the pool's charge.
+    /// What the buffered blocks will add to the pool's charge.
     pub fn growth(&self) -> u64 {
         self.growth.get()
     }
@@ -106,20 +106,20 @@ impl Buffer {
         }
     }
 
-    /// Has all that is in here written soon. Returns how many batches that makes.
+    /// Has all buffered blocks written soon. Returns how many batches will have been mapped by then.
     pub fn hurry(&self) -> u64 {
         self.wanted.set(self.closed.get() + u64::from(!self.open.borrow().ids.is_empty()));
         self.wake_writers.notify();
         self.wanted.get()
     }
 
-    /// Waits until all that is in here now is mapped.
+    /// Waits until all blocks that are buffered now are mapped.
     pub async fn drain(&self) {
         let wanted = self.hurry();
         self.progress.until(|| self.mapped.get() >= wanted).await;
     }
 
-    /// To be called every few milliseconds.
+    /// Has the open batch written once it has waited long enough. To be called every few milliseconds.
     pub fn tick(&self, now: Time) {
         let is_old = |open: &mut Batch| !open.ids.is_empty() && now - *open.seen.get_or_insert(now) >= PATIENCE;
         if is_old(&mut self.open.borrow_mut()) {
@@ -127,7 +127,7 @@ impl Buffer {
         }
     }
 
-    /// Returns only if the pool stops.
+    /// Writes and maps batches, until the pool stops.
     pub async fn write_out(&self, layers: &Layers) -> Result<()> {
         // A batch that is not full waits for those before it, so that flushes which come together share one.
         let is_due =
@@ -146,13 +146,17 @@ impl Buffer {
             let map_all = |edit: &mut Edit| {
                 let mut entries = placed.entries.iter().copied().map(Target::Page);
                 for (id, page) in &blocks {
-                    layers.replace(edit, *id, page.as_ref().and_then(|_| entries.next()));
+                    layers.replace(
+                        edit,
+                        *id,
+                        page.as_ref().map(|_| entries.next().expect("every page has been placed")),
+                    );
                 }
             };
             self.store.edit(&placed, map_all).await?;
             self.blocks.borrow_mut().retain(|_, (batch, _)| *batch != number);
             self.growth.set(self.growth.get() - batch.growth);
-            self.mapped.set(number + 1);
+            assert_eq!(self.mapped.replace(number + 1), number, "batches must be mapped in order");
             self.progress.notify();
             self.wake_writers.notify();
         }

@@ -1,4 +1,5 @@
-//! Copies that write no data: the target's shard borrows the source's pages, from itself too, and then names them.
+//! Copies that write no data: the target's shard takes remote references to the source's pages, and then names them. A
+//! page in the target's own shard goes the same way.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -17,7 +18,7 @@ const ATTEMPTS: usize = 8;
 /// Blocks that are to take other blocks' contents, at one moment.
 pub struct Run {
     pub target: PageRange,
-    /// For each, the source's shard and name.
+    /// For each block, the source's shard and name.
     pub sources: Vec<(ShardId, PageId)>,
 }
 
@@ -25,8 +26,8 @@ impl Blocks {
     /// The most blocks in one call of [`Self::copy`].
     pub const COPY_BLOCKS: u64 = 4096;
 
-    /// A source's name is looked for in `layers` first. Where it has nothing at all, the target becomes zeros, unless
-    /// there are layers: then it stays as it is.
+    /// Gives each run's target the contents of its sources. A source's name is looked for in `layers` first. Where a
+    /// source has nothing at all, the target becomes zeros, unless there are layers: then the target stays as it is.
     pub async fn copy(self: &Rc<Self>, layers: &[ObjectId], runs: &[Run]) -> Result<()> {
         let store = &self.store;
         let _turn = self.copying.acquire(1).await;
@@ -46,6 +47,7 @@ impl Blocks {
             let sources = runs.iter().flat_map(|run| &run.sources);
             let mut found: Vec<_> = sources.map(|&(shard, name)| Found::Elsewhere(shard, name)).collect();
             let first_ref_id = last - count;
+            assert_eq!(store.next_index(PageKind::RemoteRef, ObjectId(0)), last, "a reference id would be used twice");
             self.take_refs(layers, first_ref_id, &mut found).await?;
             let indirect: Vec<_> = found.iter().map(|found| matches!(found, Found::Elsewhere(..))).collect();
             self.take_refs(&[], first_ref_id, &mut found).await?;
@@ -60,10 +62,10 @@ impl Blocks {
             }
             return Ok(());
         }
-        Err(Error::damaged("the source of a copy", "a page that it shares is not with its lender"))
+        Err(Error::damaged("the source of a copy", "a page that it shares is not with its owner"))
     }
 
-    /// Asks for every page that is elsewhere. The `n`th has the `n`th ticket.
+    /// Asks the owners for every page that is elsewhere. The `n`th page has the `n`th reference id.
     async fn take_refs(self: &Rc<Self>, layers: &[ObjectId], first_ref_id: u64, found: &mut [Found]) -> Result<()> {
         let mut wanted = BTreeMap::<_, Vec<_>>::new();
         for (found, ref_id) in found.iter().zip(first_ref_id..) {
@@ -73,13 +75,14 @@ impl Blocks {
         }
         let referrer = self.shard;
         if wanted.keys().any(|&owner| owner != referrer) {
+            // A crash must not forget an id that an owner has seen.
             self.store.log.sync().await;
         }
         let ask = |(&owner, wanted): (&ShardId, &Vec<_>)| {
             let (layers, wanted) = (layers.to_vec(), wanted.clone());
             self.ask(owner, async move |owner: Rc<Self>| owner.grant(referrer, &layers, &wanted).await)
         };
-        // All must have answered before an error lets the tickets be returned.
+        // All owners must have answered before an error lets the references be released.
         for (answers, wanted) in join_all(wanted.iter().map(ask)).await.into_iter().zip(wanted.values()) {
             for (answer, (_, ref_id)) in answers?.into_iter().zip(wanted) {
                 found[(ref_id - first_ref_id) as usize] = answer;
@@ -89,6 +92,7 @@ impl Blocks {
     }
 
     async fn name(&self, target: PageRange, ref_ids: &FreeGuard<'_>, found: &[Found], wholly: bool) -> Result<()> {
+        assert_eq!([ref_ids.range.count, found.len() as u64], [target.count; 2], "each block has one source");
         let _turn = self.turn_to_remap(target).await;
         self.store.wait_for_room().await;
         let name_all = |edit: &mut Edit| {

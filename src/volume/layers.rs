@@ -1,8 +1,8 @@
 //! The one way in which a volume's block changes, which keeps the old one for the newest snapshot.
 //!
 //! A snapshot is a layer: a volume-shaped object that has only the blocks which changed after it was taken and before
-//! the next one was. It sees what it has, then what later layers have, then the volume. So a snapshot is taken without
-//! touching any block, and the volume's own map stays whole however many there are.
+//! the next one was. A snapshot sees what its own layer has, then what later layers have, then the volume. So a
+//! snapshot is taken without touching any block, and the volume's own map stays whole however many there are.
 
 use std::cell::RefCell;
 
@@ -24,7 +24,7 @@ impl Layers {
         };
     }
 
-    /// Where what this block has now must go before it changes, if a snapshot still sees it.
+    /// Where this block's present contents must go before it changes, if a snapshot still sees them.
     pub(super) fn keeper(&self, edit: &mut Edit, id: PageId) -> Option<PageId> {
         let all = self.0.borrow();
         let layers = all.get(&id.object())?;

@@ -1,8 +1,18 @@
 //! One shard's part of every volume.
 //!
-//! A write is compressed into a buffer and acknowledged from there, as by a drive with a volatile cache. Its blocks
-//! enter the buffer at one moment and are mapped by one log record, so it is all or nothing, to readers and across
-//! crashes. Blocks of zeros are unmapped.
+//! A write is compressed into a buffer and acknowledged from there, as by a drive with a volatile cache. Blocks of
+//! zeros are unmapped. Snapshots are [`Layers`], and copies share pages, across shards by remote references.
+//!
+//! # Invariants
+//!
+//! 1. A write to one stripe is all or nothing, to readers and across crashes: its whole blocks enter the buffer at one
+//!    moment, and are mapped in one piece of the log.
+//! 2. Writes, trims and copies whose blocks overlap take effect in the order of their calls.
+//! 3. The buffer's batches are mapped in order, and a block is read from the buffer until its batch is mapped. A trim
+//!    or a copy changes the map only where the buffer has no block.
+//! 4. A volume's block changes only through [`Layers`], which first gives the old one to the newest snapshot.
+//! 5. The id of a remote reference is never used twice, and is in the ledger, durably, before another shard sees it.
+//!    The reference is released only after its name is gone for good.
 
 mod audit;
 mod buffer;
@@ -36,14 +46,14 @@ pub struct Blocks {
     reactor: Rc<Reactor>,
     order: Order,
     shard: ShardId,
-    /// By shard.
+    /// Every shard's `Blocks`, by shard.
     peers: Vec<Mailbox<Self>>,
     copying: Semaphore,
 }
 
-/// A write that lacks only the pool's consent.
+/// A write that is compressed and has its turn, and lacks only admission.
 pub struct Prepared<'a> {
-    /// By how much it would raise the pool's charge.
+    /// By how much the write would raise the pool's charge.
     pub growth: u64,
     blocks: Vec<(PageId, Option<Sealed>)>,
     _turn: Turn<'a>,
@@ -107,7 +117,8 @@ impl Blocks {
                 (buffered, stored, remote, dangling)
             };
             let (buffered, stored, remote, dangling) = self.store.remap(look_up).await?;
-            // A loan ends only after its name has gone, so the same loans cannot be missed twice.
+            // A remote reference is released only after its name has gone, so the same references cannot be missed
+            // twice.
             let ungranted = (!remote.is_empty() && remote == remote_before).then_some(blocks.first);
             if let Some(id) = dangling.or(ungranted) {
                 return Err(self.store.damaged(id, "a page that it shares is missing"));
@@ -141,8 +152,10 @@ impl Blocks {
             data.extend(Box::pin(self.read(volume, end, after as usize)).await?);
         }
 
-        // For each block that has contents, the room that they give back. This also meets any damage to the map that
-        // the write would meet, while it can still be refused.
+        assert_eq!(data.len(), range.count as usize * SLOT_BYTES, "a write must be of whole blocks by now");
+
+        // For each block that has contents, the room that they give back. The look-up also meets any damage to the map
+        // that the write would meet, while the write can still be refused.
         let look_up = |edit: &mut Edit| {
             let freed = |id| {
                 let (kept, page) = (self.layers.keeper(edit, id).is_some(), edit.resolve(id));
@@ -174,6 +187,7 @@ impl Blocks {
 
     /// Unmaps whole blocks.
     pub async fn trim(&self, volume: ObjectId, offset: u64, len: u64) -> Result<()> {
+        assert!((offset | len).is_multiple_of(SLOT_BYTES as u64), "a trim would unmap bytes outside its range");
         let range = blocks_of(volume, offset, len);
         let _turn = self.turn_to_remap(range).await;
         self.store.edit_mapped(range, |edit, id| self.layers.replace(edit, id, None)).await
@@ -187,6 +201,7 @@ impl Blocks {
         if self.buffer.has_any(PageId(range.first.0 / atomic * atomic)..PageId(range.end().0.next_multiple_of(atomic)))
         {
             self.buffer.drain().await;
+            assert!(!self.buffer.has_any(range.first..range.end()), "a buffered write would land on a later change");
         }
         turn
     }

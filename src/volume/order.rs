@@ -7,7 +7,7 @@ use crate::reactor::Signal;
 
 #[derive(Default)]
 pub struct Order {
-    /// Oldest first.
+    /// The turns that have not ended, oldest first.
     queue: RefCell<Vec<(u64, PageRange)>>,
     next: Cell<u64>,
     left: Signal,

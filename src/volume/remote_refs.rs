@@ -1,11 +1,12 @@
-//! Pages that one shard names and another has.
+//! Remote references: pages that one shard, the referrer, names and another, the owner, has.
 //!
-//! The borrower numbers each loan with a ticket that it never uses again, and the lender keeps a name for the page
-//! under that ticket. A ticket is doomed, durably, before it is shown to a lender, and spared by the edit that names
-//! it; it is doomed again by the edit that takes that name away. Doomed tickets go back to the lenders, which may be
-//! told twice. So no crash leaks a page, or leaves a name without one.
+//! The referrer gives each reference an id that it never uses again, and the owner grants the page under that id by
+//! keeping a name of its own for it. An id is scheduled to be freed, durably, before it is shown to an owner. The edit
+//! that names the reference cancels that free, and the edit that takes the name away schedules it again. Scheduled ids
+//! are released: the owners revoke their grants, and may be told twice. So no crash leaks a page, or leaves a name
+//! without one.
 //!
-//! What a lender does here never waits for another shard.
+//! What an owner does here never waits for another shard.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -17,20 +18,20 @@ use crate::base::error::{Error, Result};
 use crate::format::{Link, ObjectId, PageId, PageRange, SLOT_BYTES, ShardId, Target};
 use crate::reactor::yield_now;
 
-/// How long doomed tickets gather, as each return costs the log a write.
+/// How long references gather before they are released, as each release costs the log a write.
 const GATHERING: Duration = Duration::from_millis(50);
 const RELEASED_AT_ONCE: usize = 1024;
-/// How many blocks are lent without yielding.
+/// How many blocks are granted without yielding.
 const STEP_BLOCKS: usize = 256;
 
-/// What a lender found under a name.
+/// What an owner found under a name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Found {
     Nothing,
     Zeros,
-    /// A page, which this shard has now lent.
+    /// A page, which that shard has now granted.
     Granted(ShardId),
-    /// A page that it has itself borrowed: from whom, and the name there.
+    /// A remote reference: the page's true owner, and its name there.
     Elsewhere(ShardId, PageId),
 }
 
@@ -54,7 +55,7 @@ impl Blocks {
         }
     }
 
-    /// Lends the page of each name under its ticket. A name is looked for in `layers` first.
+    /// Grants the page of each name under its reference id. A name is looked for in `layers` first.
     pub(super) async fn grant(
         &self,
         referrer: ShardId,
@@ -90,13 +91,14 @@ impl Blocks {
             yield_now().await;
         }
         if referrer != self.shard {
-            // Zeros too: the copy must not outlive the trim that made them.
+            // The sync is for zeros too: the copy must not outlive the trim that made them.
             self.store.log.sync().await;
         }
         Ok(found)
     }
 
-    /// Reads borrowed blocks, each given with its place, into `out`. False if one has been returned meanwhile.
+    /// Reads blocks through their remote references, each given with its place, into `out`. False if one has been
+    /// released meanwhile.
     pub(super) async fn read_remote(
         self: &Rc<Self>,
         mut blocks: Vec<(ShardId, PageId, usize)>,
@@ -130,7 +132,7 @@ impl Blocks {
         self.store.read_into(&pages, &mut bytes).await.map(|()| Some(bytes))
     }
 
-    /// Gives doomed tickets back. Returns only if the pool stops.
+    /// Releases the references that are scheduled to be freed, until the pool stops.
     pub async fn release_remote_refs(self: &Rc<Self>) -> Result<()> {
         let (store, referrer) = (&self.store, self.shard);
         loop {
@@ -139,9 +141,9 @@ impl Blocks {
                 self.reactor.sleep(GATHERING).await;
             }
             let ref_ids = store.refs_to_release(RELEASED_AT_ONCE);
-            // Their names must be gone for good before their pages are.
+            // The references' names must be gone for good before their pages are.
             store.log.protect().await;
-            // A ticket that was never named does not know its lender, so all are told.
+            // A reference that was never named does not know its owner, so all shards are told.
             let tell = |owner| {
                 let ref_ids = ref_ids.clone();
                 self.ask(ShardId(owner as u16), async move |owner: Rc<Self>| owner.revoke(referrer, &ref_ids).await)

@@ -1,5 +1,5 @@
-//! Work on whole layers: giving a volume a snapshot's contents, deleting a layer, and telling whose room is whose.
-//! Each costs what is mapped, goes in steps, and may be started again after a crash.
+//! Work on whole layers: giving a volume a snapshot's contents, deleting a layer, and telling whose room is whose. Each
+//! job costs what is mapped, goes in steps, and may be started again after a crash.
 
 use std::rc::Rc;
 
@@ -15,14 +15,14 @@ const CHUNK: u64 = 256;
 /// The stored bytes that a volume or snapshot sees.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Share {
-    /// Under no other name.
+    /// The bytes of pages that have no other name.
     pub own: u64,
     pub shared: u64,
 }
 
 impl Blocks {
     /// The first block of the first chunk, from `from` on, in which any of `chain` has anything. Blocks that change
-    /// move from the volume to a layer, so it looks at the newest first.
+    /// move from the volume to a layer, so the search starts at the newest.
     async fn next_chunk(&self, chain: &[ObjectId], from: u64) -> Result<Option<u64>> {
         let mut first = PageId::INDEXES;
         for &object in chain.iter().rev() {
@@ -35,10 +35,10 @@ impl Blocks {
         Ok((first < PageId::INDEXES).then_some(first))
     }
 
-    /// Gives some blocks of `target`, from `from` on, what the first of `chain` has that has anything for them.
-    /// Returns where to go on, unless that was the end. The chain has at least one layer.
+    /// Gives some blocks of `target`, from `from` on, the contents that they have in the first object of `chain` that
+    /// has any. Returns where to go on, unless that was the end. The chain has at least one layer.
     pub async fn restore(self: &Rc<Self>, chain: &[ObjectId], target: ObjectId, mut from: u64) -> Result<Option<u64>> {
-        let last = *chain.last().expect("it has a layer");
+        let last = *chain.last().expect("a chain has a layer");
         let mut runs = Vec::new();
         while runs.len() < (Self::COPY_BLOCKS / CHUNK) as usize
             && let Some(first) = self.next_chunk(chain, from).await?

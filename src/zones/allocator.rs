@@ -1,7 +1,7 @@
-//! Decides where one shard's next slots go. It does no I/O.
+//! Decides where one shard's next slots go. Nothing here does I/O.
 //!
-//! A zone stays the shard's for as long as anything holds its [`Zone`]: its stream while it is open, a write or read
-//! in flight, the log, or the store. When the last hold is dropped, the zone is reset. So log and store drop theirs
+//! A zone stays the shard's for as long as anything pins its [`Zone`]: its stream while it is open, a write or read in
+//! flight, the log, or the store. When the last pin is dropped, the zone is reset. So log and store drop their pins
 //! only once it is durable that they need the zone no more.
 
 use std::cell::{Cell, RefCell};
@@ -19,13 +19,13 @@ use crate::reactor::Signal;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
     Log,
-    /// New pages of the map and summaries. They wait while zones are short.
+    /// New pages of the map and of summaries, which wait while zones are short.
     Metadata,
-    /// Such pages that cleaning moves.
+    /// Pages of the map and of summaries that cleaning moves.
     MovedMetadata,
-    /// New versions of the users' pages. They are paced by cleaning.
+    /// New versions of the users' pages, which are paced by cleaning.
     User,
-    /// Pages that cleaning moves.
+    /// The users' pages that cleaning moves.
     Survivor,
 }
 
@@ -40,11 +40,11 @@ impl Class {
     }
 }
 
-/// Zones that nothing holds any more, waiting to be reset.
+/// Zones that nothing pins any more, waiting to be reset.
 #[derive(Default)]
 struct Dead {
     zones: RefCell<Vec<ZoneLabel>>,
-    /// With those that are being reset.
+    /// The number of dead zones, including those that are being reset.
     count: Cell<u32>,
     arrived: Signal,
 }
@@ -57,7 +57,7 @@ pub struct Zone {
     left_group: Cell<bool>,
     /// What the store and the log have live here, in slots.
     live: Cell<(u32, u32)>,
-    /// How many slots its stream had claimed before it.
+    /// How many slots the zone's stream had claimed before it opened the zone.
     stream_start: Cell<u64>,
     space: Arc<Space>,
     dead: Rc<Dead>,
@@ -72,12 +72,12 @@ impl Zone {
         self.bad.get()
     }
 
-    /// Notes that a write to it failed. Returns whether one had before.
+    /// Notes that a write to the zone failed. Returns whether one had before.
     pub(super) fn mark_bad(&self) -> bool {
         self.bad.replace(true)
     }
 
-    /// Lets its group die without it.
+    /// Lets the zone's group die without waiting for this zone.
     pub fn leave_group(&self) {
         if self.space.is_grouped() && !self.left_group.replace(true) {
             self.space.report(Event::Left(self.label));
@@ -100,7 +100,7 @@ impl Zone {
         self.set_live((self.live.get().0, slots));
     }
 
-    /// Tells the device's groups the mean lead of its pages.
+    /// Tells the device's groups the mean lead of the zone's pages.
     pub fn set_lead(&self, lead: f32) {
         self.space.leads[self.label.id.0 as usize].store(lead.to_bits(), Relaxed);
     }
@@ -121,7 +121,8 @@ impl Drop for Zone {
     }
 }
 
-/// Slots that are promised to one write. It must be handed to [`Allocator::complete`] whatever becomes of the write.
+/// Slots that are promised to one write. A claim must be handed to [`Allocator::complete`] whatever becomes of the
+/// write.
 pub struct Claim {
     pub zone: Rc<Zone>,
     pub offset: u32,
@@ -129,7 +130,7 @@ pub struct Claim {
 }
 
 impl Claim {
-    /// The command that writes it, and where its slots land unless the drive says otherwise.
+    /// The command that writes the claim, and where its slots land unless the drive says otherwise.
     pub fn command(&self, layout: &Layout) -> (Command, Slot) {
         let (label, slots) = (self.zone.label, self.slots);
         let (zone, at) = (layout.start(label.id), layout.start(label.id).plus(self.offset));
@@ -162,7 +163,7 @@ impl Allocator {
         Self { space, shard, streams, dead: Rc::default(), credit: Cell::new(0) }
     }
 
-    /// The first hold on a zone that is not free: one just taken, or one that the shard had before it restarted.
+    /// The first pin on a zone that is not free: one just taken, or one that the shard had before it restarted.
     pub fn pin(&self, label: ZoneLabel) -> Rc<Zone> {
         if self.space.is_grouped() {
             self.space.report(Event::Opened(label));
@@ -190,7 +191,7 @@ impl Allocator {
         self.publish_slack();
     }
 
-    /// Appends to no zone for which `condition` holds any more.
+    /// Closes each open zone for which `condition` is true.
     pub fn close_where(&self, condition: impl Fn(&ZoneLabel) -> bool) {
         for stream in &self.streams {
             if let Some(zone) = stream.open.borrow_mut().take_if(|zone| condition(&zone.label)) {
@@ -238,8 +239,8 @@ impl Allocator {
         Some(Claim { zone, offset, slots })
     }
 
-    /// Whether the write may be sent. It must not overtake an earlier group's. On ZNS it must not make its zone
-    /// active while the stream's last one still is.
+    /// Whether the write may be sent. A write must not overtake an earlier group's, nor on ZNS make its zone active
+    /// while the stream's last zone still is.
     pub fn may_start(&self, claim: &Claim) -> bool {
         let label = claim.zone.label;
         let stream = &self.streams[usize::from(label.stream)];

@@ -13,9 +13,9 @@ use crate::format::{Anchor, Layout, Media, NoAnchor, SLOT_BYTES, Slot, ZoneId};
 struct Copy {
     /// The sequence number of the newest anchor in the zone, or 0.
     sequence: u64,
-    /// That anchor's offset.
+    /// The offset of the newest anchor in the zone.
     last: u32,
-    /// Where the next one goes.
+    /// The offset at which the next anchor goes.
     next: u32,
 }
 
@@ -29,13 +29,13 @@ pub struct Anchors {
 /// What a search of some slots found.
 #[derive(Default)]
 struct Found {
-    /// Each anchor with its offset and length.
+    /// The anchors that were found, each with its offset and length.
     anchors: Vec<(Anchor, u32, u32)>,
     damaged: bool,
 }
 
 impl Anchors {
-    /// For a device whose anchor zones are empty.
+    /// The state of a device whose anchor zones are empty, before `anchor` is written.
     pub fn fresh(anchor: Anchor) -> Self {
         Self { anchor, copies: Default::default() }
     }
@@ -89,7 +89,8 @@ impl Anchors {
     pub async fn write(&mut self, drive: &Drive, space: &Space) -> Result<()> {
         let layout = self.anchor.superblock.layout;
         let slots = (self.anchor.encode().len() / SLOT_BYTES) as u32;
-        // A third, so that an anchor written at the start of the window cannot reach the last one.
+        // The limit is a third of the window, so that an anchor written at the window's start cannot reach the last
+        // one.
         check_limit("the size of the anchor in slots", slots.into(), (layout.anchor_window() / 3).into())?;
         space.pass(2 * slots);
         self.anchor.sequence += 1;
@@ -165,7 +166,7 @@ fn windows(drive: &Drive) -> impl Iterator<Item = (Slot, u32)> {
     all.filter(|(start, slots)| 2 * start.plus(*slots).0 <= drive.geometry.slots)
 }
 
-/// Finds any anchor, for the layout that says where the newest is. It searches from the start of the device, so it
+/// Finds any anchor, for the layout that says where the newest is. The search begins at the start of the device, so it
 /// meets a true anchor before any zone of users' data, which might hold a whole pool of its own.
 async fn find_layout(drive: &Drive, notes: &mut Found) -> Result<Option<Layout>> {
     for (start, slots) in windows(drive) {

@@ -24,7 +24,7 @@ const BAD_ZONES: usize = 4;
 #[derive(Clone, Copy)]
 pub struct Payload<'a> {
     pub class: Class,
-    /// For pages, as placement has chosen.
+    /// The lane that placement has chosen, if the slots hold pages.
     pub lane: u8,
     pub cause: Cause,
     pub slots: usize,
@@ -64,7 +64,7 @@ impl Zones {
         &self.allocator.space
     }
 
-    /// Returns where the slots went, in their order. They are durable after the next flush.
+    /// Appends the payload. Returns where its slots went, in their order. The slots are durable after the next flush.
     pub async fn append(&self, payload: Payload<'_>) -> Result<Vec<Extent>> {
         let (slots, step) = (payload.slots, (self.drive.max_write() & !1) as usize);
         let pieces = (0..slots).step_by(step).map(|first| self.append_piece(payload, first..slots.min(first + step)));
@@ -157,7 +157,7 @@ impl Zones {
         Ok(())
     }
 
-    /// Resets zones as their last holds are dropped. Returns only if the pool stops.
+    /// Resets zones as their last pins are dropped, until the pool stops.
     pub async fn recycle(&self) -> Result<()> {
         loop {
             self.allocator.wait_for_dead().await;

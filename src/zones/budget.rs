@@ -1,4 +1,5 @@
-//! How a device's zones are divided between data and the room that keeps cleaning possible.
+//! How a device's zones are divided between data and the room that keeps cleaning possible: the pool's own
+//! over-provisioning.
 //!
 //! Data is admitted only up to [`Budget::capacity`]. Then, whatever its arrangement, some zone can be cleaned at a
 //! profit, and there are free zones to clean it into.
@@ -8,7 +9,8 @@ use crate::format::{Layout, Role, SLOT_BYTES, Superblock};
 
 /// The most of a zone that may be live on average. Cleaning at this fill writes 16 slots to gain one.
 const FILL: f64 = 0.94;
-/// The same where groups are cleaned whole, as the map and the log then leave their garbage among the data.
+/// The most that may be live where groups are cleaned whole, as the map and the log then leave their garbage among the
+/// data.
 const GROUP_FILL: f64 = 0.90;
 /// What one round of cleaning writes to log and summaries however little it moves.
 const ROUND_OVERHEAD_SLOTS: f64 = 8.0;
@@ -25,10 +27,10 @@ pub struct Budget {
     pub group_zones: u32,
     /// What a shard's streams are for while zones are cleaned singly.
     pub streams: Streams,
-    /// Those that it uses while groups are cleaned whole. Pages that share an append point then die together
+    /// The streams that a shard uses while groups are cleaned whole. Pages that share an append point then die together
     /// whichever zones they are in, so more streams would only leave more zones partly written.
     pub group_streams: Streams,
-    /// The zones that one shard's log may hold before its writers must wait.
+    /// The zones that one shard's log may take before its writers must wait.
     pub log_zones: u32,
     /// The most that mapped pages may be charged, in bytes.
     pub capacity: u64,
@@ -47,7 +49,7 @@ impl Budget {
         }
     }
 
-    /// `log_slots` is what each shard's log takes of this device.
+    /// The budget of a device of which each shard's log takes `log_slots`.
     pub fn new(layout: Layout, shards: u32, log_slots: u32) -> Self {
         let zone_slots = layout.zone_slots;
         let round_zones = (ROUND_SLOTS / zone_slots).min(layout.zones / (64 * shards)).max(1);
@@ -66,12 +68,12 @@ impl Budget {
 
         let grouped = group_zones > 0;
         let open_groups = u64::from(layout.handles) * u64::from(group_zones);
-        let held_back = u64::from(Layout::ANCHOR_ZONES + budget.cleaning_starts(grouped))
+        let reserved = u64::from(Layout::ANCHOR_ZONES + budget.cleaning_starts(grouped))
             + u64::from(shards) * u64::from(log_zones)
             + open_groups;
         let fill = if grouped { GROUP_FILL * f64::from(whole) / f64::from(group_zones) } else { FILL };
         let fill = fill - ROUND_OVERHEAD_SLOTS / f64::from(round_zones * zone_slots);
-        let slots = u64::from(layout.zones).saturating_sub(held_back) * u64::from(zone_slots);
+        let slots = u64::from(layout.zones).saturating_sub(reserved) * u64::from(zone_slots);
         budget.capacity = (slots as f64 * fill) as u64 * SLOT_BYTES as u64;
         budget
     }

@@ -1,8 +1,8 @@
 //! Separates hot pages from cold in time, where the drive has one append point for both.
 //!
 //! A group is either the users', and cleaning rests, or a burst of survivors, in which users get a small share. Bursts
-//! start while there is still a group's worth of room to spare. If room runs short all the same, the ordinary pacing
-//! of [`Space`] takes over, so bursts change what cleaning costs and never whether it keeps up. It does no I/O.
+//! start while there is still a group's worth of room to spare. If room runs short all the same, the ordinary pacing of
+//! [`Space`] takes over, so bursts change what cleaning costs and never whether it keeps up. Nothing here does I/O.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64};
@@ -17,7 +17,7 @@ const SURVIVORS_PER_USER: i64 = 9;
 const MOST_GAIN: f32 = 4.0;
 /// A group is the users' if this much of it can be written before cleaning must start.
 const LEAST_ROOM: f32 = 0.9;
-/// The [skew](crate::policy::Placer::skew) from which bursts pay. They stop again at four fifths of it.
+/// The [skew](crate::policy::Placer::skew) from which bursts pay. Bursts stop again at four fifths of it.
 const PAYING_SKEW: f32 = 0.7;
 /// After this many steps without a survivor, users stop waiting: cleaning may itself be waiting for a checkpoint.
 const PATIENCE: u32 = 8;

@@ -2,7 +2,7 @@
 //!
 //! The zones that share a cleaning unit of the drive form a group. Victims are whole groups, and a dead zone is not
 //! used again until its group is dead, so our zones never pin more of the drive's units than the drive has room for.
-//! One shard of each device runs this. It does no I/O.
+//! One shard of each device runs this, without I/O.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -25,9 +25,10 @@ const LIKE_PREFERENCE: f32 = 6.0;
 struct Members {
     alive: Vec<ZoneId>,
     dead: Vec<ZoneId>,
-    /// On the device's clock: when it was opened, and once it is complete, the middle of its writing.
+    /// When the group was opened, and once it is complete, the middle of its writing. The time is on the device's
+    /// clock.
     written: u64,
-    /// Present once it is complete.
+    /// How fast the group's pages die, once the group is complete.
     decay: Option<Decay>,
 }
 
@@ -40,7 +41,7 @@ impl Members {
         self.alive.iter().map(|zone| u64::from(space.live_slots[zone.0 as usize].load(Relaxed))).sum()
     }
 
-    /// The mean over its live slots.
+    /// The mean lead of the group's live slots.
     fn lead(&self, space: &Space) -> f32 {
         let of_zone = |&ZoneId(zone): &ZoneId| {
             f32::from_bits(space.leads[zone as usize].load(Relaxed))
@@ -58,8 +59,8 @@ struct Victim {
 pub struct Groups {
     space: Arc<Space>,
     groups: BTreeMap<(u8, Group), Members>,
-    /// Those that are not complete, or have had an event since the last step.
-    stirring: BTreeSet<(u8, Group)>,
+    /// The groups that are not complete, or have had an event since the last step.
+    changing: BTreeSet<(u8, Group)>,
     policy: Box<dyn Clean>,
     victim: Option<Victim>,
     /// The group that was being written when the last victim was chosen, and whether that victim was hot.
@@ -70,7 +71,7 @@ pub struct Groups {
 impl Groups {
     pub fn new(space: Arc<Space>, policy: Box<dyn Clean>) -> Self {
         let bursts = matches!(space.nowa, Nowa::Auto | Nowa::Bursts).then(Bursts::default);
-        Self { space, groups: BTreeMap::new(), stirring: BTreeSet::new(), policy, victim: None, last: None, bursts }
+        Self { space, groups: BTreeMap::new(), changing: BTreeSet::new(), policy, victim: None, last: None, bursts }
     }
 
     /// Frees the groups that have died, and chooses the next to be cleaned. To be called often.
@@ -79,8 +80,8 @@ impl Groups {
         let space = self.space.clone();
         let mut suspended = space.groups_suspended.load(Relaxed);
 
-        self.stirring.retain(|&key| {
-            let members = self.groups.get_mut(&key).expect("a group stops stirring when it goes");
+        self.changing.retain(|&key| {
+            let members = self.groups.get_mut(&key).expect("a group stops changing when it goes");
             let is_complete = is_complete(&space, key);
             if is_complete && members.decay.is_none() {
                 members.written = members.written.midpoint(space.clock());
@@ -115,7 +116,7 @@ impl Groups {
         }
         self.publish();
         if !space.groups_suspended.swap(suspended, Relaxed) && suspended {
-            self.stirring.extend(self.groups.keys());
+            self.changing.extend(self.groups.keys());
         }
     }
 
@@ -124,7 +125,7 @@ impl Groups {
             let (Event::Opened(zone) | Event::Died(zone) | Event::Left(zone)) = event;
             let new = || Members { alive: Vec::new(), dead: Vec::new(), written: self.space.clock(), decay: None };
             let members = self.groups.entry((zone.handle, zone.group)).or_insert_with(new);
-            self.stirring.insert((zone.handle, zone.group));
+            self.changing.insert((zone.handle, zone.group));
             match event {
                 Event::Opened(_) => members.alive.push(zone.id),
                 Event::Died(_) | Event::Left(_) => members.alive.retain(|&alive| alive != zone.id),

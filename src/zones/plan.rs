@@ -8,23 +8,24 @@ use crate::format::{Layout, Location, Media, PageId, SLOT_BYTES};
 const LARGEST_ZONE: u64 = 16384;
 /// A cleaning unit that no drive measured so far exceeds: 32 GiB.
 const SAFE_UNIT: u64 = (32 << 30) / SLOT_BYTES as u64;
-/// A guessed unit is at most this part of the device, as a few groups' worth of room is held back.
+/// A guessed unit is at most this part of the device, as a few groups' worth of room is reserved.
 const GUESSED_GROUPS: u64 = 32;
 const FEWEST_GROUPS: u64 = 12;
-/// Each stream holds back a zone of each shard, and each handle a group. Those beyond a pool's wish are added as long as
-/// the device has this many for each.
+/// Each stream reserves a zone of each shard, and each handle a group. A device gets more of them than were asked for
+/// as long as it has this many zones or groups for each.
 const ZONES_PER_STREAM: u64 = 64;
 const GROUPS_PER_HANDLE: u64 = 32;
 
 /// What the pool wants of a device.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Requirements {
-    /// The shards that will write to it.
+    /// The shards that will write to the device.
     pub shards: u32,
-    /// How many streams each should have, and how many it must. A large data device gives more.
+    /// How many streams each shard should have, and how many it must. A large data device gives more.
     pub streams: u8,
     pub fewest_streams: u8,
-    /// False for a log device, whose zones die in the order in which they were written.
+    /// Whether zones may form groups. A log device needs none, as its zones die in the order in which they were
+    /// written.
     pub groups: bool,
     pub zone_slots: Option<u64>,
     pub unit_slots: Option<u64>,
@@ -37,7 +38,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// The error names what stands in the way, and the remedy.
+    /// Lays a device out. The error names what stands in the way, and the remedy.
     pub fn new(geometry: Geometry, wanted: Requirements) -> Result<Self, String> {
         if geometry.max_write < 2 {
             return Err("it takes no write longer than 4 KiB; use another drive".into());
@@ -58,10 +59,10 @@ impl Plan {
                 streams = ample_for(zone_stride);
                 reasons.push("A ZNS drive never moves data, so zones are its own and are cleaned one by one.".into());
                 if let Some(active) = max_active {
-                    let spare = active.saturating_sub(Layout::ANCHOR_ZONES);
-                    streams = (spare / wanted.shards).min(streams.into()) as u8;
+                    let usable = active.saturating_sub(Layout::ANCHOR_ZONES);
+                    streams = (usable / wanted.shards).min(streams.into()) as u8;
                     if streams < wanted.fewest_streams {
-                        let (each, most) = (wanted.fewest_streams, spare / u32::from(wanted.fewest_streams));
+                        let (each, most) = (wanted.fewest_streams, usable / u32::from(wanted.fewest_streams));
                         let remedy = if most == 0 {
                             "use another drive".into()
                         } else {
@@ -72,7 +73,8 @@ impl Plan {
                             wanted.shards,
                         ));
                     }
-                    reasons.push(format!("Its {active} active zones allow {} streams a shard.", spare / wanted.shards));
+                    reasons
+                        .push(format!("Its {active} active zones allow {} streams a shard.", usable / wanted.shards));
                 }
                 (Media::Zns, 0)
             }

@@ -39,7 +39,7 @@ struct AppendPoint {
     completed: AtomicU64,
 }
 
-/// Written by one shard and read by all, so each has a cache line of its own.
+/// What one shard tells the others. Each gauge has a cache line of its own.
 #[derive(Default)]
 #[repr(align(64))]
 struct Gauge {
@@ -66,15 +66,15 @@ pub struct Space {
     gauges: Box<[Gauge]>,
     /// For each zone, the slots that cleaning it would have to deal with.
     pub(super) live_slots: Box<[AtomicU32]>,
-    /// And the bits of its pages' mean lead.
+    /// For each zone, the mean lead of its pages, as the bits of an `f32`.
     pub(super) leads: Box<[AtomicU32]>,
     clock: AtomicU64,
-    /// From the shards to [`super::Groups`]. A zone has at most three events here at once.
+    /// What has happened to zones, from the shards to [`super::Groups`]. A zone has at most three events here at once.
     pub(super) events: ArrayQueue<Event>,
     /// The group that is being cleaned, as its handle and number plus one, or 0.
     victim: AtomicU64,
     pub(super) victim_credit: AtomicU64,
-    /// Set while cleaning by groups cannot make room, and zones are cleaned singly instead.
+    /// Whether zones are cleaned singly just now, because cleaning by groups cannot make room.
     pub(super) groups_suspended: AtomicBool,
     pub(super) gate: Gate,
     /// The charge of all mapped pages, and what pages in memory may add to it.
@@ -183,7 +183,7 @@ impl Space {
         AppendPosition { group: Group((claimed / self.unit()) as u32), slots: claimed % self.unit() }
     }
 
-    /// Only before the first write.
+    /// Says where an append point stands. To be called only before the first write.
     pub fn set_position(&self, handle: u8, position: AppendPosition) {
         let point = &self.points[usize::from(handle)];
         let slots = u64::from(position.group.0) * self.layout.unit_slots + position.slots.min(self.layout.unit_slots);
@@ -227,8 +227,8 @@ impl Space {
         self.gauges[shard].slack.store(slots, Relaxed);
     }
 
-    /// The slots that could be written once the cleaning done so far has been cashed in. It rises and falls slot by
-    /// slot, where the count of free zones jumps, so writers that wait for it are slowed down smoothly.
+    /// The slots that could be written once the cleaning done so far has been cashed in. The room rises and falls slot
+    /// by slot, where the count of free zones jumps, so writers that wait for it are slowed down smoothly.
     pub(super) fn room(&self) -> u64 {
         let slack: u64 = self.gauges.iter().map(|gauge| gauge.slack.load(Relaxed)).sum();
         self.slots_in(self.free_zones()) + slack + self.victim_credit.load(Relaxed)
@@ -268,7 +268,7 @@ impl Space {
 
     // Choosing victims.
 
-    /// The new versions of pages that all its shards have written since the pool was opened.
+    /// The new versions of pages that all shards of the device have written since the pool was opened.
     pub fn clock(&self) -> u64 {
         self.clock.load(Relaxed)
     }
@@ -287,7 +287,7 @@ impl Space {
         self.gauges[shard].skew.store(skew.to_bits(), Relaxed);
     }
 
-    /// The mean over the shards.
+    /// The mean skew of the shards' writes.
     pub(super) fn skew(&self) -> f32 {
         self.gauges.iter().map(|gauge| f32::from_bits(gauge.skew.load(Relaxed))).sum::<f32>() / self.gauges.len() as f32
     }
@@ -334,14 +334,14 @@ impl Space {
         self.shortages.fetch_add(1, Relaxed);
     }
 
-    /// It changes whenever a writer finds no room.
+    /// A count that changes whenever a writer finds no room.
     pub fn shortages(&self) -> u64 {
         self.shortages.load(Relaxed)
     }
 
     // Counting.
 
-    /// Called where the write is issued.
+    /// Counts bytes by their cause. To be called where the write is issued.
     pub fn count(&self, cause: Cause, bytes: u64) {
         self.written[cause as usize].fetch_add(bytes, Relaxed);
     }

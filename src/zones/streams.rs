@@ -1,20 +1,20 @@
 //! What each of a shard's streams is for.
 //!
-//! The first are the log's and the metadata's. The others are lanes for pages, from the hottest to the coldest. Pages
-//! never share the log's stream while there are two, as the log may hold only so many zones.
+//! The first streams are the log's and the metadata's. The others are lanes for pages, from the hottest to the coldest.
+//! Pages never share the log's stream while there are two, as the log may hold only so many zones.
 
 use super::Class;
 use crate::format::Layout;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Streams {
-    /// How many come before the lanes. With none, the first lane takes their writes too.
+    /// How many streams come before the lanes. With none, the first lane takes the log and the metadata too.
     own: u8,
     pub lanes: u8,
 }
 
 impl Streams {
-    /// More gain next to nothing.
+    /// The most streams that a shard gets. More would gain next to nothing.
     pub const MOST: u8 = 8;
 
     pub fn new(streams: u8, has_log: bool) -> Self {
@@ -26,7 +26,7 @@ impl Streams {
         Self { own, lanes: streams - own }
     }
 
-    /// Lanes beyond the last fold onto it.
+    /// The stream of a class and lane. Lanes beyond the last fold onto the last.
     pub fn number(self, class: Class, lane: u8) -> u8 {
         match class {
             Class::Log => 0,

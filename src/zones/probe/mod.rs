@@ -1,10 +1,10 @@
 //! Infers the cleaning unit of a conventional drive, which does not tell it. This destroys all data on the drive.
 //!
 //! A trial fills the drive in address order, then rewrites every second zone, one zone at a time. If zones are smaller
-//! than the unit, no unit dies whole, and the drive has to move data as soon as its spare flash is used up. Zones
+//! than the unit, no unit dies whole, and the drive has to move data as soon as its over-provisioning is used up. Zones
 //! double from trial to trial until rewriting costs no more than filling did.
 //!
-//! Rewriting zones at random would find too small a unit: neighbours often die together, and spare flash lets the
+//! Rewriting zones at random would find too small a unit: neighbours often die together, and over-provisioning lets the
 //! drive wait for that. Here each rewritten zone lies between two that stay.
 
 use std::fmt;
@@ -18,7 +18,7 @@ use crate::base::size::show_size;
 use crate::device::{Buffer, Command, Completion, Device, Fault, Kind, Queue, Request};
 use crate::format::{SLOT_BYTES, Slot};
 
-/// 64 GiB. Units of 4 to just over 16 GB have been reported.
+/// The largest zone that is tried: 64 GiB. Units of 4 to just over 16 GB have been reported.
 const LARGEST_ZONE: u64 = 1 << 24;
 const FEWEST_ZONES: u64 = 16;
 const TRIALS: u32 = 8;
@@ -29,7 +29,7 @@ const CLEAN_BY_THROUGHPUT: f64 = 1.10;
 
 const DEPTH: usize = 16;
 const LONGEST_WRITE: u32 = 64;
-/// 1 GiB, so that no one discard outlasts a command's time limit.
+/// The longest discard: 1 GiB, so that none outlasts a command's time limit.
 const LONGEST_DISCARD: u64 = 1 << 18;
 
 /// The trials for one drive.
@@ -49,14 +49,15 @@ pub struct Progress {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Report {
     pub finding: Finding,
-    /// From the smallest zone up.
+    /// The trials that were run, from the smallest zone up.
     pub trials: Vec<Trial>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Finding {
-    /// In slots. It is exact if the unit is a power of two and the drive's append point is at the start of one, and
-    /// otherwise an upper bound. By throughput, a unit just above a power of two can pass for that power.
+    /// The cleaning unit, in slots. The figure is exact if the unit is a power of two and the drive's append point is
+    /// at the start of one, and otherwise an upper bound. By throughput, a unit just above a power of two can pass for
+    /// that power.
     Unit(u64),
     /// Not even the smallest zones made the drive move data.
     NeverCleans,
@@ -70,9 +71,9 @@ pub struct Trial {
     pub zone_slots: u64,
     /// Flash bytes for each byte rewritten, over the same for the fill. `None` if the drive has no working counter.
     pub waf: Option<f64>,
-    /// Of the rewrite.
+    /// The throughput of the rewrite.
     pub bytes_per_second: f64,
-    /// The throughput of the fill over that of the rewrite. It stands in for a missing `waf`.
+    /// The throughput of the fill over that of the rewrite. The slowdown stands in for a missing `waf`.
     pub slowdown: f64,
 }
 
@@ -154,7 +155,7 @@ impl<'a> Probe<'a> {
     fn trial(&self, writer: &mut Writer, clock: &dyn Fn() -> Duration, zone_slots: u64) -> Result<Trial> {
         let span = self.span();
         writer.discard(self.slots)?;
-        // Left empty, the slots beyond the span would serve as spare flash.
+        // Left empty, the slots beyond the span would serve as over-provisioning.
         writer.write(0..self.padding())?;
         writer.write(span..self.slots)?;
         // Only the second half of the fill is the yardstick, as a drive may take the first into a faster cache.
@@ -198,7 +199,7 @@ impl<'a> Probe<'a> {
     }
 }
 
-/// Of writing half the span.
+/// What writing half the span took.
 struct Cost {
     seconds: f64,
     flash_bytes: Option<u64>,
@@ -215,7 +216,7 @@ struct Writer<'a> {
     rng: Rng,
     progress: Progress,
     report: &'a mut dyn FnMut(Progress) -> ControlFlow<()>,
-    /// Once set, writes do nothing.
+    /// Whether the probe has been cancelled, after which writes do nothing.
     cancelled: bool,
 }
 

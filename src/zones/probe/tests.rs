@@ -1,7 +1,7 @@
 use super::*;
 use crate::device::model::{Faults, FlashOptions, Model, ModelOptions};
 
-/// Its size is a multiple of no zone size.
+/// A drive whose size is a multiple of no zone size.
 const DRIVE: FlashOptions =
     FlashOptions { slots: 70_000, kind: Kind::Conventional, unit: 256, spare: 0.18, out_of_step: 0 };
 
