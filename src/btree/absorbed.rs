@@ -1,5 +1,5 @@
-//! For recovery: the held rows that leaves have taken in whole, and that are not written yet. The record of that does
-//! not repeat them.
+//! For recovery: the buffered puts that leaves have absorbed whole, while those leaves are not written yet. The log
+//! record of an absorption does not repeat the rows, so they are kept here.
 
 use rustc_hash::FxHashMap;
 
@@ -7,18 +7,18 @@ use super::PutBuffer;
 use crate::format::{Lsn, PageId, Record};
 
 pub struct Intake {
-    /// The position of the record, and that from which the log has the rows.
+    /// The log position of the `Absorbed` record. `since` is the position from which the log has the rows.
     pub at: Lsn,
     pub since: Lsn,
     pub rows: Vec<u8>,
 }
 
-/// Only a leaf with no unwritten change takes rows in so, and so each has at most one intake that counts.
+/// Each leaf's unwritten intake. Only a leaf with no unwritten change absorbs rows whole, so each has at most one.
 #[derive(Default)]
 pub struct Absorbed(FxHashMap<PageId, Intake>);
 
 impl Absorbed {
-    /// Takes each record of the log, in order, before `put_buffer` does.
+    /// Follows the log. Must see each record, in order, before `put_buffer` does.
     pub fn note(&mut self, at: Lsn, record: &Record, put_buffer: &PutBuffer) {
         match record {
             &Record::Absorbed(leaf) => {

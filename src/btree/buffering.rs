@@ -1,4 +1,5 @@
-//! Which puts are [held](super::held), how their leaves take them in, and how they are kept in the log until then.
+//! Which puts go to the [put buffer](super::put_buffer), how their leaves absorb them, and how they are kept in the log
+//! until then.
 
 use std::cell::Cell;
 
@@ -12,10 +13,10 @@ use crate::base::error::Result;
 use crate::format::node::{self, CELL_HEADER_BYTES, MAX_BUFFERED_BYTES, Value};
 use crate::format::{Lsn, ObjectId, PageId, Record};
 
-/// A longer row would have its leaf's write almost to itself.
+/// The longest row that is buffered. A longer one would have its leaf's write almost to itself.
 const LONGEST_ROW: usize = MAX_BUFFERED_BYTES / 2;
 
-/// How much may be held. Beyond either bound, puts go straight to their leaves.
+/// How much may be buffered. Beyond either bound, puts go straight to their leaves.
 #[derive(Clone, Copy, Default)]
 pub struct Bounds {
     pub weight: usize,
@@ -25,14 +26,15 @@ pub struct Bounds {
 #[derive(Default)]
 pub struct Buffering {
     pub bounds: Cell<Bounds>,
-    /// Counts the puts that found their leaves unchanged and with nothing held. Each costs a write of it, sooner or later.
+    /// Counts the puts that found their leaves clean and without buffered puts. Each such put costs a write of its
+    /// leaf, sooner or later.
     pub first_puts: Cell<u64>,
 }
 
 /// What the earlier updates of a batch will do.
 #[derive(Default)]
 pub struct Plan {
-    /// The bytes that they add to each leaf's held rows, or `None` if they change the leaf itself.
+    /// The bytes that the updates add to each leaf's buffered puts, or `None` if they change the leaf itself.
     leaves: FxHashMap<PageId, Option<usize>>,
     bytes: usize,
 }
@@ -46,14 +48,15 @@ impl Plan {
 }
 
 impl Trees {
-    /// How much held rows take of the bound that they are nearest to.
+    /// The share of its nearest bound that the put buffer fills.
     pub fn buffer_share(&self) -> f64 {
         let (put_buffer, bounds) = (self.put_buffer.borrow(), self.buffering.bounds.get());
         let share = |bytes: usize, bound: usize| bytes as f64 / bound.max(1) as f64;
         share(put_buffer.weight(), bounds.weight).max(share(put_buffer.log_bytes(), bounds.log_bytes))
     }
 
-    /// The bytes that a put will take among the held rows of a leaf that is no root, if it is to be held.
+    /// The bytes that a put will take among the buffered puts of `leaf`, which is no root. `None` if the put is not to
+    /// be buffered.
     pub(super) fn would_buffer(&self, leaf: PageId, key: &[u8], value: &[u8], plan: Option<&Plan>) -> Option<usize> {
         let bytes = CELL_HEADER_BYTES + key.len() + value.len();
         let planned = plan.and_then(|plan| plan.leaves.get(&leaf).copied()).unwrap_or(Some(0))?;
@@ -83,7 +86,7 @@ impl Trees {
         self.record_buffered(&Record::Buffered { leaf, rows: &cell });
     }
 
-    /// Drops the held row of `key`. False if there is none.
+    /// Drops the buffered put of `key`. Returns false if there is none.
     pub(super) fn unbuffer(&self, leaf: PageId, key: &[u8]) -> bool {
         let is_buffered = self.put_buffer.borrow().get(leaf, key).is_some();
         if is_buffered {
@@ -99,11 +102,11 @@ impl Trees {
     fn record_buffered(&self, record: &Record) {
         let at = self.store.record(record);
         if let Err(why) = self.put_buffer.borrow_mut().note(at, record) {
-            panic!("held rows refuse a record of our own: {why}");
+            panic!("the put buffer refuses a record of our own: {why}");
         }
     }
 
-    /// Puts its held rows into the leaf at the end of `path`, which may split it.
+    /// Moves the buffered puts of the leaf at the end of `path` into that leaf, which may split it.
     pub(super) fn absorb(&self, mut path: Vec<NodeRef>) {
         #[cfg(test)]
         crate::base::marks::Mark::Absorbing.hit();
@@ -125,11 +128,12 @@ impl Trees {
         }
     }
 
-    /// Like [`Self::absorb`], without logging the rows again. That takes a leaf which has room for them and no unwritten
-    /// change, as it then needs the log from its oldest row on, and a write under way would let go of that.
+    /// Like [`Self::absorb`], without logging the rows again. Returns false unless the leaf has room for the rows and
+    /// is clean: the leaf will need the log from its oldest row on, and a write under way would release that part of
+    /// the log.
     fn absorb_whole(&self, leaf: &NodeRef) -> bool {
         let put_buffer = self.put_buffer.borrow();
-        let (rows, since) = (put_buffer.rows(leaf.id), put_buffer.since(leaf.id).expect("it has rows"));
+        let (rows, since) = (put_buffer.rows(leaf.id), put_buffer.since(leaf.id).expect("the leaf has buffered puts"));
         let Some(new) = (!leaf.is_dirty()).then(|| leaf.page().with_rows(rows)).flatten() else { return false };
         #[cfg(test)]
         crate::base::marks::Mark::Absorbing.hit();
@@ -140,8 +144,8 @@ impl Trees {
         true
     }
 
-    /// Has these leaves take in their rows, reading those that are not in memory. Returns how many could not be read;
-    /// their rows stay held, and readable.
+    /// Makes `leaves` absorb their buffered puts, reading those leaves that are not in memory. Returns how many could
+    /// not be read; their puts stay buffered, and readable.
     pub async fn absorb_all(&self, leaves: &[PageId]) -> Result<usize> {
         let absorb = |leaf: PageId| {
             self.when_resident(move |loaded| {
@@ -152,7 +156,7 @@ impl Trees {
                 };
                 if path[path.len() - 1].id != leaf {
                     return Err(Stop::Failed(
-                        self.store.damaged(leaf, "the rows that are held for it are not its own"),
+                        self.store.damaged(leaf, "the puts that are buffered for it are not its own"),
                     ));
                 }
                 if !self.absorb_whole(&path[path.len() - 1]) {
@@ -168,7 +172,8 @@ impl Trees {
         })
     }
 
-    /// Logs anew the rows of the leaf that reaches back furthest, if that is before `target`.
+    /// Logs anew the buffered puts of the leaf that reaches back furthest in the log. Returns false if no leaf reaches
+    /// back before `target`.
     pub fn carry_oldest(&self, target: Lsn) -> bool {
         let mut put_buffer = self.put_buffer.borrow_mut();
         let Some((_, leaf)) = put_buffer.oldest().filter(|(since, _)| *since < target) else { return false };

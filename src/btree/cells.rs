@@ -20,10 +20,12 @@ impl<'a> Cell<'a> {
     }
 
     pub fn overflow(&self) -> Option<Overflow> {
-        self.value.overflows.then(|| Overflow::decode(self.value.bytes).expect("it was checked when it came in"))
+        self.value
+            .overflows
+            .then(|| Overflow::decode(self.value.bytes).expect("a cell is checked when it enters a node"))
     }
 
-    /// What it takes in a node with no prefix.
+    /// The bytes that the cell takes in a node with no prefix.
     pub fn size(&self) -> usize {
         CELL_HEADER_BYTES + self.key[0].len() + self.key[1].len() + self.value.bytes.len()
     }
@@ -64,8 +66,9 @@ pub fn build(header: Header, cells: &[Cell]) -> Vec<u8> {
     image
 }
 
-/// Where to split cells that are too many for one node: the first that does not stay in the left one. In an inner
-/// node that cell moves up. It is as near to `preferred`, or else to the middle by size, as lets both sides fit.
+/// Where to split cells that are too many for one node: the index of the first cell that does not stay in the left
+/// node. In an inner node that cell moves up. The split is as near to `preferred`, or else to the middle by size, as
+/// lets both sides fit.
 pub fn split_point(cells: &[Cell], is_leaf: bool, preferred: Option<usize>) -> usize {
     let mut before = vec![0];
     for cell in cells {

@@ -1,4 +1,4 @@
-//! The way from a root to a leaf.
+//! Descends from a root to a leaf, and loads the nodes that are missing on the way.
 
 use super::{Node, NodeRef, Trees, node_id};
 use crate::base::error::{Error, Result};
@@ -7,9 +7,9 @@ use crate::format::{ObjectId, PageId};
 /// Which leaf is wanted.
 #[derive(Clone, Copy)]
 pub enum Seek<'a> {
-    /// The one for this key.
+    /// The leaf whose range has this key.
     At(&'a [u8]),
-    /// The last that may have keys below this one, or the last of all.
+    /// The last leaf that may have keys below this key, or with `None` the last leaf of all.
     Before(Option<&'a [u8]>),
 }
 
@@ -44,7 +44,7 @@ pub enum Stop {
     Failed(Error),
 }
 
-/// The nodes that one operation has loaded, which stay until it ends, and those that it could not.
+/// The nodes that one operation has loaded, which stay pinned until it ends, and the nodes that it failed to load.
 #[derive(Default)]
 pub struct Loaded {
     frames: Vec<NodeRef>,
@@ -63,17 +63,19 @@ impl Loaded {
         }
     }
 
-    /// A node counts as used once in each operation, and not at all in the one that loaded it.
+    /// Whether the operation has loaded nothing yet. Only a first try counts as a use of its nodes, so a node is used
+    /// once in each operation, and not at all in the one that loaded it.
     pub(super) fn is_first_try(&self) -> bool {
         self.frames.is_empty()
     }
 }
 
 impl Trees {
-    /// A node that is in memory and may stand beneath one of level `above`.
+    /// The node `id`, if it is in memory and its level fits a parent of level `above`.
     pub(super) fn resident(&self, id: PageId, above: Option<u8>, loaded: &Loaded) -> Result<NodeRef, Stop> {
         let frame = if loaded.is_first_try() { self.cache.get(id) } else { self.cache.peek(id) };
-        // A load may fail because the node has just been merged away, so it counts only if the node is still wanted.
+        // A load may fail because the node has just been merged away, so a failure counts only if the node is still
+        // wanted.
         let failure = || loaded.failures.iter().find(|(failed, _)| *failed == id).map(|(_, error)| error.clone());
         let frame = frame.ok_or_else(|| failure().map_or(Stop::Missing(id), Stop::Failed))?;
         if frame.page().is_lost() {
@@ -85,7 +87,8 @@ impl Trees {
         Ok(frame)
     }
 
-    /// Descends to the last inner node, without waiting. `passed` sees each, with the index of the child that is taken.
+    /// Descends to the last inner node, without waiting. `passed` sees each inner node, with the index of the child
+    /// that is taken.
     pub(super) fn approach(
         &self,
         table: ObjectId,
@@ -115,7 +118,7 @@ impl Trees {
         }
     }
 
-    /// Like [`Self::approach`], and on to the leaf.
+    /// Like [`Self::approach`], but goes on into the leaf.
     pub(super) fn descend(
         &self,
         table: ObjectId,
@@ -134,7 +137,8 @@ impl Trees {
         Ok(path)
     }
 
-    /// Descends, loading what is missing. `passed` may see a part of the way more than once, and sees all of it last.
+    /// Descends to a leaf, loading the nodes that are missing. `passed` may see a part of the path more than once, and
+    /// sees the whole path last.
     pub(super) async fn leaf(
         &self,
         table: ObjectId,

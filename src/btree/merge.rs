@@ -1,4 +1,4 @@
-//! Merges nodes that have become underfull with their neighbours. The tree is sound without it, so each merge is a
+//! Merges nodes that have become underfull with their neighbours. The tree is sound without merging, so each merge is a
 //! step of its own after the update that made it worthwhile.
 
 use super::cells::{self, Cell};
@@ -8,11 +8,11 @@ use crate::base::error::Result;
 use crate::format::node::{Change, Value};
 use crate::format::{ObjectId, SLOT_BYTES};
 
-/// A merged node leaves some room, so that the next put does not split it again.
+/// The largest merged node. Some room is left, so that the next put does not split the node again.
 const MERGED_BYTES: usize = SLOT_BYTES * 7 / 8;
 
 impl Trees {
-    /// Merges what can be merged on the way to `key`.
+    /// Merges the underfull nodes on the path to `key`, as far as they fit with a neighbour.
     pub(super) async fn merge_around(&self, table: ObjectId, key: &[u8]) -> Result<()> {
         loop {
             match self.when_resident(|loaded| self.merge_one(table, key, loaded)).await {

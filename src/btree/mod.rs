@@ -1,9 +1,9 @@
 //! One shard's part of every B-tree table.
 //!
-//! An operation first brings the nodes that it needs into memory, and then does all its work without waiting. So
-//! nodes need no latches, and the log records of one batch stand together. Every change to a node is made by applying
-//! the very record that recovery would apply. A table's root is its node 0, and an empty table has no page at all.
-//! A put to a leaf that has no other changes is [held] beside it, and hot [rows] are cached without their leaves.
+//! An operation first brings the nodes that it needs into memory, and then does all its work without waiting. So nodes
+//! need no latches, and the log records of one batch stand together. Every change to a node is made by applying the
+//! very record that recovery would apply. A table's root is its node 0, and an empty table has no page at all. A put to
+//! a leaf that has no other changes waits in the [`PutBuffer`], and hot [rows] are cached without their leaves.
 
 mod absorbed;
 mod buffering;
@@ -45,7 +45,8 @@ type NodeRef = Rc<Frame<Node>>;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reader {
     Plain,
-    /// It often changes what it has read, which takes the leaf. So its rows are not cached at the cost of leaves.
+    /// A transaction often changes what it has read, which needs the leaf. So its rows are not cached at the cost of
+    /// leaves.
     Transaction,
 }
 
@@ -58,7 +59,7 @@ pub struct Trees {
     pub rows: RefCell<RowCache>,
     inner_reads: Cell<u64>,
     store: Rc<Store>,
-    /// Where a change is encoded.
+    /// The buffer in which a change is encoded for the log.
     scratch: RefCell<Vec<u8>>,
 }
 
@@ -106,22 +107,23 @@ impl Trees {
         self.rows.borrow_mut().clear();
     }
 
-    /// The memory that nodes, held rows and cached rows take.
+    /// The memory that nodes, buffered puts and cached rows take.
     pub fn weight(&self) -> usize {
         self.cache.weight() + self.put_buffer.borrow().weight() + self.rows.borrow().weight()
     }
 
-    /// The reads that twice the memory for nodes would have saved: of those that had just left, and of inner ones.
+    /// The reads that twice the memory for nodes would have saved: reads of nodes that had just been evicted, and of
+    /// inner nodes.
     pub fn returns(&self) -> u64 {
         self.cache.returns() + self.inner_reads.get()
     }
 
-    /// The oldest change that no written node has.
+    /// The log position of the oldest change or buffered put that no written node has.
     pub fn dirty_since(&self) -> Option<Lsn> {
         self.cache.dirty_since().into_iter().chain(self.put_buffer.borrow().oldest().map(|(since, _)| since)).min()
     }
 
-    /// Logs a change to a node, and makes it.
+    /// Logs a change to a node, and applies it.
     fn change(&self, frame: &Frame<Node>, change: Change) {
         let mut encoded = self.scratch.borrow_mut();
         encoded.clear();

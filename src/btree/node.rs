@@ -1,6 +1,6 @@
 //! A node in memory: the page as it was read, new cells appended to it, and an index of the cells in key order.
 //!
-//! Whether a cell fits depends only on the node's keys and values, never on how they lie here. So a change that
+//! Whether a cell fits depends only on the node's keys and values, never on how they lie in memory. So a change that
 //! fitted when it was logged fits again in recovery.
 
 use super::KeyRange;
@@ -14,7 +14,7 @@ use crate::store::{Copies, Page};
 
 #[derive(Clone, Copy)]
 struct Place {
-    /// The first bytes after the prefix, which decide most comparisons.
+    /// The key's first bytes after the node's prefix, which decide most comparisons.
     head: u32,
     offset: u16,
     key_len: u16,
@@ -27,11 +27,11 @@ pub struct Node {
     places: Vec<Place>,
     /// The sum of the cells' sizes.
     total: usize,
-    /// Where the last cell was inserted, and how many before it came in ascending order.
+    /// The index of the cell that was inserted last, and how many inserts before it came in ascending order.
     run: (u16, u8),
 }
 
-/// A node that is only read takes a multiple of this, which allocators give without waste.
+/// A node that is only read takes a multiple of this many bytes, which allocators give without waste.
 const HEAP_STEP: usize = 512;
 
 fn head(key: &[u8]) -> u32 {
@@ -41,13 +41,14 @@ fn head(key: &[u8]) -> u32 {
 
 impl Node {
     pub fn empty() -> Self {
-        Self::decode(cells::build(Header::default(), &[])).expect("it was built just now")
+        Self::decode(cells::build(Header::default(), &[])).expect("an empty node is sound")
     }
 
-    /// What is stored for a node whose contents are lost. It is too short to be a node.
+    /// The page that is stored for a node whose contents are lost. The page is too short to be a node.
     pub const LOST: &[u8] = &[0xff];
 
-    /// Stands for a node that had changes in the log when it was found damaged. Its old version must not come back.
+    /// A stand-in for a node that had changes in the log when it was found damaged, so that its old version cannot come
+    /// back.
     pub fn lost() -> Self {
         Self { heap: Vec::new(), ..Self::empty() }
     }
@@ -56,7 +57,7 @@ impl Node {
         self.heap.is_empty()
     }
 
-    /// A node that takes no more memory than it needs, until it is changed.
+    /// Decodes a page into a node that takes no more memory than it needs, until it is changed.
     pub fn read(page: &[u8]) -> Result<Self, Malformed> {
         let mut heap = Vec::with_capacity(page.len().next_multiple_of(HEAP_STEP));
         heap.extend_from_slice(page);
@@ -86,7 +87,7 @@ impl Node {
 
     pub(super) fn cell(&self, index: usize) -> Cell<'_> {
         let mut bytes = &self.heap[usize::from(self.places[index].offset)..];
-        let (rest, value) = node::decode_cell(&mut bytes).expect("it was checked when it came in");
+        let (rest, value) = node::decode_cell(&mut bytes).expect("a cell is checked when it enters a node");
         Cell { key: [self.prefix(), rest], value }
     }
 
@@ -98,12 +99,12 @@ impl Node {
         self.cell(index).overflow()
     }
 
-    /// A leaf's cells in `range`, with the `put_buffer` rows laid over them.
-    pub(super) fn cells_under<'a>(&'a self, put_buffer: &'a [u8], range: &KeyRange) -> Vec<Cell<'a>> {
+    /// A leaf's cells in `range`, with the `buffered` puts laid over them.
+    pub(super) fn cells_under<'a>(&'a self, buffered: &'a [u8], range: &KeyRange) -> Vec<Cell<'a>> {
         let place = |key: &[u8]| self.search(key).unwrap_or_else(|index| index);
         let (mut next, end) = (place(&range.start), range.end.as_deref().map_or(self.len(), place));
         let mut cells = Vec::with_capacity(end.saturating_sub(next));
-        for (key, bytes) in each_row(put_buffer).filter(|(key, _)| range.contains(key)) {
+        for (key, bytes) in each_row(buffered).filter(|(key, _)| range.contains(key)) {
             let found = self.search(key);
             let (Ok(index) | Err(index)) = found;
             cells.extend((next..index).map(|index| self.cell(index)));
@@ -114,20 +115,21 @@ impl Node {
         cells
     }
 
-    /// This leaf with `put_buffer` rows in it, if they fit.
-    pub(super) fn with_rows(&self, put_buffer: &[u8]) -> Option<Self> {
-        let cells = self.is_leaf().then(|| self.cells_under(put_buffer, &KeyRange::default()))?;
+    /// A copy of this leaf with the `buffered` puts in it, if they fit.
+    pub(super) fn with_rows(&self, buffered: &[u8]) -> Option<Self> {
+        let cells = self.is_leaf().then(|| self.cells_under(buffered, &KeyRange::default()))?;
         let image = (cells::size_of_node(&cells) <= SLOT_BYTES).then(|| cells::build(self.header, &cells))?;
         Self::decode(image).ok()
     }
 
-    /// An inner node has one child more than it has cells.
+    /// The page index of a child. An inner node has one child more than it has cells.
     pub fn child(&self, index: usize) -> u64 {
-        let of_cell = |index| node::decode_child(self.cell(index).value.bytes).expect("it was checked when it came in");
+        let of_cell =
+            |index| node::decode_child(self.cell(index).value.bytes).expect("a cell is checked when it enters a node");
         index.checked_sub(1).map_or(self.header.first_child, of_cell)
     }
 
-    /// The index of `key`, or the one at which it would be inserted.
+    /// The index of `key`, or as `Err` the index at which it would be inserted.
     pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
         let Some(rest) = (if self.prefix_len == 0 { Some(key) } else { key.strip_prefix(self.prefix()) }) else {
             return Err(if key < self.prefix() { 0 } else { self.len() });
@@ -138,13 +140,13 @@ impl Node {
         self.places.binary_search_by(|place| place.head.cmp(&wanted).then_with(|| stored(place).cmp(rest)))
     }
 
-    /// What it takes as a page.
+    /// The bytes that the node takes as a page.
     pub fn size(&self) -> usize {
         let ends = self.len().checked_sub(1).map(|last| (self.cell(0), self.cell(last)));
         cells::node_size(self.len(), self.total, ends)
     }
 
-    /// Whether its cells take less than a quarter of the room that its prefix leaves them.
+    /// Whether the node's cells take less than a quarter of the room that its header and prefix leave them.
     pub fn is_underfull(&self) -> bool {
         let fixed = HEADER_BYTES + self.prefix_len;
         4 * self.size().saturating_sub(fixed) < SLOT_BYTES - fixed
@@ -162,7 +164,7 @@ impl Node {
         cells::node_size(self.len() + usize::from(found.is_err()), total, Some((first, last))) <= SLOT_BYTES
     }
 
-    /// Its cells with this one put in, and that one's index.
+    /// The node's cells after a put of `key`, and the index of that key's cell among them.
     pub(super) fn cells_with<'a>(&'a self, key: &'a [u8], value: Value<'a>) -> (Vec<Cell<'a>>, usize) {
         let mut cells: Vec<_> = self.cells().collect();
         match self.search(key) {

@@ -1,7 +1,9 @@
-//! Puts that are in the log and in memory, and that their leaves have not taken in yet. It does no I/O.
+//! The put buffer: puts that are in the log and in memory, and that their leaves have not absorbed yet. Nothing here
+//! does I/O.
 //!
-//! Holding a put saves reading its leaf, and lets several share one write of it. A held row is newer than what its
-//! leaf has for that key. A leaf that has held rows is neither split nor merged, so they always lie in its range.
+//! Buffering a put saves reading its leaf, and lets several puts share one write of the leaf. A buffered put is newer
+//! than what its leaf has for that key. A leaf that has buffered puts is neither split nor merged, so they always lie
+//! in its range.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
@@ -12,19 +14,19 @@ use crate::base::bytes::Malformed;
 use crate::format::node::{self, CELL_HEADER_BYTES, MAX_BUFFERED_BYTES};
 use crate::format::{Lsn, ObjectId, PageId, Record};
 
-/// What the tables below and the allocator take for each leaf.
+/// The memory that the tables of [`PutBuffer`] and the allocator take for each leaf.
 pub const BOOKKEEPING_BYTES: usize = 104;
 /// How many leaves are looked at for each that is chosen.
 const SWEEP: usize = 24;
-/// How many of the leaves that have just been read are remembered, and how much riper they count for needing no read.
-const AT_HAND: usize = 256;
-const AT_HAND_BONUS: u64 = 2;
+/// How many recently read leaves are remembered, and the factor on their score for needing no read.
+const RECENTLY_READ: usize = 256;
+const RECENTLY_READ_BONUS: u64 = 2;
 
 struct Leaf {
     id: PageId,
-    /// The log has all its rows from here on.
+    /// The position from which the log has all the leaf's buffered puts.
     since: Lsn,
-    /// Whole cells, in key order.
+    /// The buffered puts, as whole cells in key order.
     rows: Box<[u8]>,
 }
 
@@ -35,10 +37,10 @@ pub struct PutBuffer {
     by_age: BTreeSet<(Lsn, PageId)>,
     row_bytes: usize,
     cursor: usize,
-    at_hand: VecDeque<PageId>,
+    recently_read: VecDeque<PageId>,
 }
 
-/// Each key and value of some whole cells.
+/// The key and value of each cell in `rows`.
 pub fn each_row(mut rows: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     std::iter::from_fn(move || node::decode_cell(&mut rows).ok().map(|(key, value)| (key, value.bytes)))
 }
@@ -58,7 +60,8 @@ fn find(rows: &[u8], key: &[u8]) -> Range<usize> {
 }
 
 impl PutBuffer {
-    /// Takes each record of the log, in order. One that does not concern held rows changes nothing.
+    /// Follows the log, and must see each record in order. A record that does not concern buffered puts changes
+    /// nothing.
     pub fn note(&mut self, at: Lsn, record: &Record) -> Result<(), Malformed> {
         match *record {
             Record::Buffered { leaf, mut rows } => {
@@ -80,7 +83,7 @@ impl PutBuffer {
         self.leaves().into_iter().filter(|leaf| leaf.is_of(table)).for_each(|leaf| self.remove(leaf));
     }
 
-    /// Puts `cell`, which may be nothing, in the place of `key`.
+    /// Replaces the buffered put of `key` with `cell`. An empty `cell` removes the put.
     fn splice(&mut self, id: PageId, at: Lsn, key: &[u8], cell: &[u8]) -> Result<(), Malformed> {
         let place = *self.places.entry(id).or_insert_with(|| {
             self.leaves.push(Leaf { id, since: at, rows: Box::default() });
@@ -90,7 +93,7 @@ impl PutBuffer {
         let rows = &mut self.leaves[place as usize].rows;
         let old = find(rows, key);
         if rows.len() - old.len() + cell.len() > MAX_BUFFERED_BYTES {
-            return Err(Malformed("too much is held for a leaf"));
+            return Err(Malformed("too much is buffered for a leaf"));
         }
         self.row_bytes = self.row_bytes + cell.len() - old.len();
         if old.len() == cell.len() {
@@ -118,12 +121,12 @@ impl PutBuffer {
         }
     }
 
-    /// The rows of a leaf, as whole cells in key order.
+    /// The buffered puts of a leaf, as whole cells in key order.
     pub fn rows(&self, leaf: PageId) -> &[u8] {
         self.places.get(&leaf).map_or(&[], |&place| &self.leaves[place as usize].rows)
     }
 
-    /// From where on the log has all the rows of a leaf.
+    /// The position from which the log has all the buffered puts of a leaf.
     pub fn since(&self, leaf: PageId) -> Option<Lsn> {
         self.places.get(&leaf).map(|&place| self.leaves[place as usize].since)
     }
@@ -133,7 +136,7 @@ impl PutBuffer {
         each_row(&rows[find(rows, key)]).next().map(|(_, value)| value)
     }
 
-    /// The bytes that a leaf's rows take without that of `key`.
+    /// The bytes that a leaf's buffered puts take, without the put of `key`.
     pub fn bytes_besides(&self, leaf: PageId, key: &[u8]) -> usize {
         let rows = self.rows(leaf);
         rows.len() - find(rows, key).len()
@@ -147,36 +150,37 @@ impl PutBuffer {
         self.leaves.iter().map(|leaf| leaf.id).collect()
     }
 
-    /// The leaf whose rows reach back furthest in the log, and how far.
+    /// The leaf whose buffered puts reach back furthest in the log, and how far.
     pub fn oldest(&self) -> Option<(Lsn, PageId)> {
         self.by_age.first().copied()
     }
 
-    /// Notes that the record at `at` has all the rows of a leaf.
+    /// Notes that the record at `at` has all the buffered puts of a leaf.
     pub fn carried(&mut self, id: PageId, at: Lsn) {
         let since = &mut self.leaves[self.places[&id] as usize].since;
         self.by_age.remove(&(std::mem::replace(since, at), id));
         self.by_age.insert((at, id));
     }
 
-    /// Notes that a user has had this leaf read.
+    /// Notes that a user's get has just read this leaf from the drive.
     pub fn note_read(&mut self, leaf: PageId) {
-        if self.at_hand.len() == AT_HAND {
-            self.at_hand.pop_front();
+        if self.recently_read.len() == RECENTLY_READ {
+            self.recently_read.pop_front();
         }
-        self.at_hand.push_back(leaf);
+        self.recently_read.push_back(leaf);
     }
 
-    /// Up to `count` leaves that are ripest for taking their rows in, now that the log stands at `head`. A leaf that
-    /// gathers rows fast is best left to gather more of them than a slow one, so bytes count times age.
+    /// Up to `count` leaves that should absorb their puts next, now that the log stands at `head`. A leaf that gathers
+    /// puts fast is best left to gather more of them than a slow one, so the score is bytes times age.
     pub fn choose(&mut self, count: usize, head: Lsn) -> Vec<PageId> {
         let (start, swept) = (self.cursor % self.leaves.len().max(1), (SWEEP * count).min(self.leaves.len()));
         self.cursor = start + swept;
         let score = |leaf: &Leaf| leaf.rows.len() as u64 * (head.0 - leaf.since.0);
         let in_turn = self.leaves[start..].iter().chain(&self.leaves[..start]).take(swept);
         let mut scored: Vec<_> = in_turn.map(|leaf| (std::cmp::Reverse(score(leaf)), leaf.id)).collect();
-        let at_hand = self.at_hand.drain(..).filter_map(|id| Some(&self.leaves[*self.places.get(&id)? as usize]));
-        scored.extend(at_hand.map(|leaf| (std::cmp::Reverse(AT_HAND_BONUS * score(leaf)), leaf.id)));
+        let recently_read =
+            self.recently_read.drain(..).filter_map(|id| Some(&self.leaves[*self.places.get(&id)? as usize]));
+        scored.extend(recently_read.map(|leaf| (std::cmp::Reverse(RECENTLY_READ_BONUS * score(leaf)), leaf.id)));
         let count = count.min(swept.div_ceil(SWEEP));
         if count < scored.len() {
             scored.select_nth_unstable(count);
@@ -184,7 +188,7 @@ impl PutBuffer {
         scored.into_iter().take(count).map(|(_, leaf)| leaf).collect()
     }
 
-    /// What carrying them all would add to the log, before compression.
+    /// The bytes that logging all buffered puts anew would add to the log, before compression.
     pub fn log_bytes(&self) -> usize {
         self.row_bytes + self.leaves.len() * Record::BUFFERED_HEADER_BYTES
     }

@@ -1,5 +1,5 @@
-//! Brings back the changes that had not been written when the shard stopped. It writes nothing, and dirties only
-//! the nodes that were dirty then.
+//! Redo in recovery: brings back the changes that had not been written when the shard stopped. Redo writes nothing, and
+//! dirties only the nodes that were dirty then.
 
 use futures_util::future::join_all;
 use rustc_hash::FxHashMap;
@@ -13,7 +13,7 @@ use crate::format::{Lsn, PageId, Record};
 #[derive(Clone, Copy)]
 enum Step<'a> {
     Change(Change<'a>),
-    /// Held rows go in whole.
+    /// The leaf absorbs these buffered puts whole.
     Absorb(&'a [u8]),
 }
 
@@ -22,14 +22,15 @@ impl Step<'_> {
         match self {
             Self::Change(change) => return node.apply(change),
             Self::Absorb(_) if node.is_lost() => {}
-            Self::Absorb(rows) => *node = node.with_rows(rows).ok_or(Malformed("its held rows do not fit"))?,
+            Self::Absorb(rows) => *node = node.with_rows(rows).ok_or(Malformed("its buffered puts do not fit"))?,
         }
         Ok(())
     }
 }
 
 impl Trees {
-    /// Redoes the changes among `records` that `unwritten` asks for: those to each node from its position on.
+    /// Redoes the changes among `records` that no written page has. `unwritten` gives, for each node, the log position
+    /// from which its changes are missing.
     pub async fn redo(
         &self,
         records: &[(Lsn, Record<'_>)],
@@ -47,7 +48,7 @@ impl Trees {
                 Record::Absorbed(id) if is_unwritten(id) => {
                     #[cfg(test)]
                     crate::base::marks::Mark::AbsorbedAgain.hit();
-                    let twice = || self.store.damaged(id, "it has taken held rows in twice with no write between");
+                    let twice = || self.store.damaged(id, "it has absorbed buffered puts twice with no write between");
                     let intake = absorbed.get(id, *at).ok_or_else(twice)?;
                     changes.push((id, intake.since, Step::Absorb(&intake.rows)));
                 }

@@ -1,17 +1,17 @@
-//! From a row's hash to where it may lie in the [row cache](super::rows), with one miss of the processor's cache.
+//! A hash index that finds where a row may lie in the [row cache](super::rows), with one miss of the processor's cache.
 //!
-//! A full bucket forgets an entry, which a cache may. The index is in parts that are resized one at a time, so that no
-//! step is long.
+//! A full bucket forgets an entry, which a cache may do. The index is in parts that are resized one at a time, so that
+//! no resize takes long. A *ghost* is an entry whose row is not in the cache.
 
-/// An entry has 24 bits of the hash, which are never all 0, and its position in the rest.
+/// An entry has 24 bits of the hash, which are never all 0, and the row's position in the other bits.
 const POSITION_BITS: u32 = 40;
 const WAYS: usize = 8;
 /// Half the entries are left to ghosts.
 const ENTRIES_PER_ROW: usize = 2;
-/// There is a part for about this much of the shard's memory.
+/// The index has one part for about this much of the shard's memory.
 const PART_BYTES: usize = 4 << 20;
 
-/// In bytes.
+/// A position in the row cache's ring, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(pub u64);
 
@@ -25,7 +25,7 @@ impl Position {
     }
 }
 
-/// Newest first.
+/// One cache line of entries, newest first.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 struct Bucket([u64; WAYS]);
@@ -49,7 +49,8 @@ fn bucket_of(part: &[Bucket], hash: u64) -> usize {
 }
 
 impl Bucket {
-    /// Takes the place of its own ghost, or else of the oldest other, or else of the oldest row.
+    /// Inserts `new` in the place of its own ghost, or else of the oldest other ghost, or else of the oldest row. A
+    /// ghost never displaces a row.
     fn insert(&mut self, new: u64, tail: Position) {
         let is_ghost = |entry: &u64| Position::of(*entry) < tail;
         let own = self.0.iter().position(|entry| is_ghost(entry) && (entry ^ new) >> POSITION_BITS == 0);
@@ -75,7 +76,7 @@ impl Index {
         hash as usize & (self.parts.len() - 1)
     }
 
-    /// Any word of the bucket for this hash.
+    /// Loads a word of the bucket for `hash`, which brings the bucket into the processor's cache.
     pub fn touch(&self, hash: u64) -> u64 {
         self.bucket(hash).0[0]
     }
@@ -85,13 +86,13 @@ impl Index {
         &part[bucket_of(part, hash)]
     }
 
-    /// The positions that are noted under this hash, or one like it.
+    /// The positions that are noted under `hash`, or under another hash with the same tag.
     pub fn candidates(&self, hash: u64) -> impl Iterator<Item = Position> {
         let entries = self.bucket(hash).0.iter();
         entries.filter(move |&&entry| entry >> POSITION_BITS == tag(hash)).map(|&entry| Position::of(entry))
     }
 
-    /// Entries before `tail` are ghosts. The cache has so many `rows`.
+    /// Notes a row's position. Entries before `tail` are ghosts, and `rows` is how many rows the cache has.
     pub fn insert(&mut self, hash: u64, at: Position, tail: Position, rows: usize) {
         let part = self.part_of(hash);
         self.fit(part, tail, rows);

@@ -1,9 +1,9 @@
-//! Rows that are read often, kept apart from their leaves. A leaf that is cached for one hot row wastes the memory of
-//! twenty others.
+//! The row cache: rows that are read often, kept apart from their leaves. A leaf that is cached for one hot row wastes
+//! the memory of twenty others.
 //!
-//! Rows lie in a ring, oldest first, and one that has been used gets another round. The index goes on naming a row
-//! that has left, or that has been read only once. Such a ghost lets the row in when its leaf is read for it again.
-//! Every update of a tree comes through here, so a row that is found is current.
+//! Rows lie in a ring, oldest first, and a row that has been used gets another round. The index keeps a *ghost* entry
+//! for a row that has been evicted, or that has been read only once. The ghost admits the row when its leaf is read for
+//! it again. Every update of a tree passes through this cache, so a row that is found is current.
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
@@ -15,13 +15,13 @@ use super::row_index::{Index, Position};
 use crate::format::ObjectId;
 
 const SEGMENT_BYTES: usize = 16 << 10;
-/// A longer row gains little over its leaf.
+/// The longest row that is cached. A longer one gains little over its leaf.
 const LONGEST_ROW: usize = 1024;
-/// Four numbers of two bytes: one more than its uses, or 0 after a segment's last row; its table; and the lengths of
-/// key and value.
+/// A row's header is four numbers of two bytes: one more than the row's uses, or 0 after a segment's last row; its
+/// table; and the lengths of its key and value.
 const HEADER_BYTES: usize = 8;
 const MOST_USES: u8 = 3;
-/// How many segments go each time that the capacity is set, at most.
+/// The most segments that are evicted each time that the capacity is set.
 const SHRINK_STEPS: usize = 32;
 
 pub struct RowCache {
@@ -30,15 +30,15 @@ pub struct RowCache {
     tail: u64,
     head: u64,
     index: Index,
-    /// How many rows the segments have, stale ones too.
+    /// How many rows the segments have, including stale ones.
     rows: usize,
     capacity: usize,
-    /// Whether nothing else wants its memory. It then also takes rows whose leaves are cached.
+    /// Whether nothing else wants the cache's memory. The cache then also takes rows whose leaves are cached.
     pub is_spare: bool,
     /// The memory of the whole shard.
     most: usize,
     pub hits: u64,
-    /// Reads of a leaf for a row that about twice the capacity would have kept.
+    /// Counts the reads of a leaf for a row that about twice the capacity would have kept.
     pub returns: u64,
 }
 
@@ -75,9 +75,9 @@ fn hash(table: ObjectId, key: &[u8]) -> u64 {
 }
 
 impl RowCache {
-    /// Its capacity is 0 at first, and never above `most`.
+    /// Makes a cache whose capacity is 0 at first, and never above `most`.
     pub fn new(most: usize) -> Self {
-        // Position 0 is that of a row that has never been in the ring.
+        // The ring does not start at 0, as position 0 stands for a row that is not in the ring.
         let (start, index) = (SEGMENT_BYTES as u64, Index::new(most));
         Self {
             segments: VecDeque::new(),
@@ -123,7 +123,7 @@ impl RowCache {
         black_box(words.iter().filter(|&&at| at >= self.tail).map(touch).fold(0, |sum, byte| sum ^ byte));
     }
 
-    /// Tells of a row that has just been found in its leaf, and whether that had to be read.
+    /// Offers the cache a row that has just been found in its leaf. `was_read` says that the leaf had to be read.
     pub fn offer(&mut self, table: ObjectId, key: &[u8], value: &[u8], was_read: bool) {
         let is_ample = self.weight() + SEGMENT_BYTES < self.capacity / 8 * 7;
         if !(was_read || is_ample || self.is_spare)
@@ -142,13 +142,13 @@ impl RowCache {
             (has_returned || is_ample) && self.weight() <= self.capacity && self.capacity >= SEGMENT_BYTES;
         let at = if is_admitted { self.append(&Row { uses: 0, table, key, value }) } else { Position::NOWHERE };
         self.index.insert(hash, at, Position(self.tail), self.rows);
-        // Once in some terabytes of rows.
+        // The positions run out once in some terabytes of rows, and the cache then starts anew.
         if self.head > Position::LIMIT / 2 {
             *self = Self { capacity: self.capacity, hits: self.hits, returns: self.returns, ..Self::new(self.most) };
         }
     }
 
-    /// Gives a row that is cached its new value. Without one, the row goes.
+    /// Gives a cached row its new value. The row is dropped if there is no value, or one of another length.
     pub fn update(&mut self, table: ObjectId, key: &[u8], value: Option<&[u8]>) {
         let Some(at) = self.find(table, key) else { return };
         let bytes = self.bytes_mut(at);
@@ -168,7 +168,7 @@ impl RowCache {
         self.segments.len() * SEGMENT_BYTES + self.index.weight()
     }
 
-    /// To be called every few milliseconds, as it shrinks by steps.
+    /// Sets the capacity. Must be called every few milliseconds, as the cache shrinks by steps.
     pub fn set_capacity(&mut self, capacity: usize) {
         self.capacity = capacity;
         for _ in 0..SHRINK_STEPS {
@@ -213,7 +213,7 @@ impl RowCache {
         at
     }
 
-    /// Drops the oldest segment. Its rows that have been used move to the head.
+    /// Drops the oldest segment, and moves those of its rows that have been used to the head.
     fn retire(&mut self) {
         let Some(segment) = self.segments.pop_front() else { return };
         let (start, mut offset) = (self.tail, 0);
@@ -223,7 +223,7 @@ impl RowCache {
             let (hash, at) = (hash(row.table, row.key), Position(start + offset as u64));
             offset += row.size();
             self.rows -= 1;
-            // One that the index no longer names is stale.
+            // A row that the index no longer names is stale.
             if row.uses > 0 && self.index.candidates(hash).any(|named| named == at) {
                 let new = self.append(&Row { uses: row.uses - 1, ..row });
                 self.index.replace(hash, at, new);
@@ -244,7 +244,7 @@ mod tests {
     fn a_row_that_is_found_is_current_and_memory_stays_bounded() {
         let mut rng = fastrand::Rng::with_seed(1);
         let (mut cache, mut rows) = (RowCache::new(8 << 20), HashMap::<_, Vec<u8>>::new());
-        // So that the positions run out on the way.
+        // The ring starts near its limit, so that the positions run out during the test.
         cache.tail = Position::LIMIT / 2 - (1 << 20);
         cache.head = cache.tail;
         for step in 0..300_000u32 {

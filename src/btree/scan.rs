@@ -1,4 +1,4 @@
-//! Range scans. Leaves have no links: the way to each is found from the root, by the keys that remain.
+//! Range scans. Leaves have no sibling links: each leaf is found from the root, by the keys that remain.
 
 use std::ops::{Bound, RangeBounds};
 
@@ -53,7 +53,7 @@ impl KeyRange {
         self.end.as_ref().is_some_and(|end| *end <= self.start)
     }
 
-    /// Leaves out `key` and all that a scan meets before it.
+    /// Narrows the range to leave out `key` and all that a scan meets before it.
     pub fn pass(&mut self, key: &[u8], reverse: bool) {
         if reverse { self.end = Some(key.to_vec()) } else { self.start = Self::after(key) }
     }
@@ -62,7 +62,7 @@ impl KeyRange {
 /// How many rows a scan asks for.
 #[derive(Clone, Copy)]
 pub struct Wanted {
-    /// No further leaf is read once there are so many.
+    /// No further leaf is read once the scan has this many rows.
     pub least: usize,
     pub most: usize,
 }
@@ -74,15 +74,15 @@ impl Wanted {
 }
 
 pub struct Rows {
-    /// In the order of the scan.
+    /// Keys and values, in the order of the scan.
     pub rows: Vec<(Vec<u8>, Vec<u8>)>,
-    /// What is still to be scanned.
+    /// The keys that are still to be scanned, if any.
     pub rest: Option<KeyRange>,
 }
 
 impl Trees {
-    /// Rows from one end of `range`. There may be none and yet a rest. Damage ends the rows before it,
-    /// and fails the call that starts there.
+    /// Scans rows from one end of `range`. The result may have no rows and yet a rest. The rows end before any damage,
+    /// and the call that starts at the damage fails.
     pub async fn scan(&self, table: ObjectId, range: KeyRange, reverse: bool, wanted: Wanted) -> Result<Rows> {
         let Wanted { least, most } = wanted;
         let mut result =
@@ -107,7 +107,8 @@ impl Trees {
         Ok(result)
     }
 
-    /// Takes rows from the first leaf of `range`, and narrows that to what is left. False at the table's end.
+    /// Takes rows from the first leaf of `range`, and narrows `range` to what is left. Returns false at the table's
+    /// end.
     async fn scan_leaf(
         &self,
         table: ObjectId,

@@ -16,26 +16,26 @@ pub struct Update {
     pub value: Option<Vec<u8>>,
 }
 
-/// Updates to one table whose long values are stored. Dropped without being applied, it leaves nothing behind.
+/// Updates to one table whose long values are stored. If the updates are dropped unapplied, those values are freed.
 pub struct Staged<'a> {
     pub table: ObjectId,
     pub engine: Engine,
     pub(super) updates: &'a [Update],
-    /// By the place of their update, ascending.
+    /// The long values, each with the index of its update, in ascending order of that index.
     long_values: Vec<(usize, FreeGuard<'a>, Overflow)>,
 }
 
-/// The nodes for some [`Staged`] updates. They suffice only until the caller next waits.
+/// The pinned nodes that some [`Staged`] updates need. The nodes suffice only until the caller next waits.
 pub struct Ready {
     pub(super) loaded: Loaded,
-    /// For each update in turn.
+    /// How each update is to be applied, in the order of the updates.
     pub(super) ways: Vec<Way>,
 }
 
 pub(super) enum Way {
-    /// It is held for this leaf.
+    /// The update is a put that is buffered for this leaf.
     Buffer(PageId),
-    /// It changes its leaf. The path to that is kept if no other update can alter it.
+    /// The update changes its leaf. The path to the leaf is kept if no other update can alter the path.
     Change(Option<Vec<NodeRef>>),
 }
 
@@ -51,18 +51,18 @@ impl Staged<'_> {
         all.iter().filter(|staged| staged.engine == Engine::BTree)
     }
 
-    /// The pages of its long values.
-    pub fn kept(&self) -> impl Iterator<Item = &FreeGuard<'_>> {
-        self.long_values.iter().map(|(_, kept, _)| kept)
+    /// The guards on the pages of the updates' long values.
+    pub fn guards(&self) -> impl Iterator<Item = &FreeGuard<'_>> {
+        self.long_values.iter().map(|(_, guard, _)| guard)
     }
 
     pub(super) fn long_value(&self, place: usize) -> Option<(&FreeGuard<'_>, Overflow)> {
-        let (_, kept, overflow) =
+        let (_, guard, overflow) =
             &self.long_values[self.long_values.binary_search_by_key(&place, |long| long.0).ok()?];
-        Some((kept, *overflow))
+        Some((guard, *overflow))
     }
 
-    /// The updates as the log holds them for [`Trees::restage`].
+    /// The updates in the form in which they are logged, and from which [`Trees::restage`] takes them up.
     pub fn intents(&self) -> impl Iterator<Item = Intent> {
         self.updates.iter().enumerate().map(|(place, Update { key, value })| {
             let short = || value.clone().map_or(Intended::Absent, Intended::Short);
@@ -77,8 +77,8 @@ impl Trees {
         let mut long_values = Vec::new();
         for (place, Update { key, value }) in updates.iter().enumerate() {
             if let Some(value) = value.as_ref().filter(|value| key.len() + value.len() > engine.max_inline_bytes()) {
-                let (kept, overflow) = Box::pin(self.store.write_long(table, value)).await?;
-                long_values.push((place, kept, overflow));
+                let (guard, overflow) = Box::pin(self.store.write_long(table, value)).await?;
+                long_values.push((place, guard, overflow));
             }
         }
         Ok(Staged { table, engine, updates, long_values })
@@ -92,8 +92,8 @@ impl Trees {
         updates: &'a [Update],
         long: &[Option<Overflow>],
     ) -> Staged<'a> {
-        let keep = |place, overflow: Overflow| (place, self.store.guard(overflow.range(table)), overflow);
-        let long_values = long.iter().enumerate().filter_map(|(place, long)| Some(keep(place, (*long)?))).collect();
+        let guard = |place, overflow: Overflow| (place, self.store.guard(overflow.range(table)), overflow);
+        let long_values = long.iter().enumerate().filter_map(|(place, long)| Some(guard(place, (*long)?))).collect();
         Staged { table, engine, updates, long_values }
     }
 
@@ -101,17 +101,18 @@ impl Trees {
         self.load_paths(staged, Purpose::Apply).await
     }
 
-    /// Keeps the leaves of all these updates in memory, whether they are to be held or not.
+    /// Pins the leaves of all `staged` updates in memory, including those whose puts could be buffered.
     pub async fn pin_for(&self, staged: &[Staged<'_>]) -> Result<Ready> {
         self.load_paths(staged, Purpose::Pin).await
     }
 
-    /// For updates that cannot be refused any more. A node that cannot be read is declared lost, with all its keys.
+    /// Like [`Self::load_for`], for updates that cannot be refused any more. A node that cannot be read is declared
+    /// lost, with all its keys.
     pub async fn load_or_give_up(&self, staged: &[Staged<'_>]) -> Result<Ready> {
         self.load_paths(staged, Purpose::ApplyOrGiveUp).await
     }
 
-    /// Declares the node lost at which the way to `key` ends, unless someone is reading it again.
+    /// Declares lost the node at which the descent to `key` stops, unless another task is reading that node again.
     fn give_up(&self, table: ObjectId, key: &[u8], loaded: &Loaded, missing: &mut Vec<PageId>) {
         let mut id = node_id(table, 0);
         drop(self.descend(table, Seek::At(key), loaded, |frame, child| id = node_id(table, frame.page().child(child))));
@@ -122,7 +123,8 @@ impl Trees {
         }
     }
 
-    /// `value` is that of a put that may be held. `plan` is absent if the update is the only one.
+    /// Decides how one update is applied. `value` is given only for a put that may be buffered. `plan` is absent if the
+    /// update is the only one.
     fn way(
         &self,
         (table, key, value): (ObjectId, &[u8], Option<&[u8]>),
@@ -132,9 +134,9 @@ impl Trees {
         let mut path = Vec::with_capacity(8);
         let leaf = self.approach(table, Seek::At(key), loaded, |frame, _| path.push(frame.clone()))?;
         if let Leaf::Child(id) = leaf {
-            let put_buffer = value.and_then(|value| self.would_buffer(id, key, value, plan.as_deref()));
-            plan.into_iter().for_each(|plan| plan.note(id, put_buffer));
-            if put_buffer.is_some() {
+            let buffered_bytes = value.and_then(|value| self.would_buffer(id, key, value, plan.as_deref()));
+            plan.into_iter().for_each(|plan| plan.note(id, buffered_bytes));
+            if buffered_bytes.is_some() {
                 return Ok(Way::Buffer(id));
             }
         }

@@ -8,15 +8,16 @@ use crate::base::error::Result;
 use crate::format::node::{self, Change, Header, Value};
 use crate::format::{ObjectId, PageId, SLOT_BYTES};
 
-/// Half a slot, less room for a leaf's history and for later values that compress worse.
+/// The compressed size at which two leaves share a slot: half a slot, less room for a leaf's history and for later
+/// values that compress worse.
 const PAIRED_BYTES: usize = SLOT_BYTES / 2 - 96;
 
-/// The leaves that updates have left underfull, each with a key of its own.
+/// The leaves that updates have left underfull, each with a key that leads to it.
 #[must_use]
 pub struct Shrunk<'a>(Vec<(PageId, &'a [u8])>);
 
 impl Trees {
-    /// Applies those of `staged` that are for B-trees, in order and at one moment. They are durable once the log is.
+    /// Applies the B-tree updates among `staged`, in order and at one moment. The updates are durable once the log is.
     pub fn apply<'a>(&self, staged: &[Staged<'a>], Ready { mut loaded, ways }: Ready) -> Shrunk<'a> {
         let (mut shrunk, mut ways) = (Vec::new(), ways.into_iter());
         for staged @ &Staged { table, updates, .. } in Staged::of_trees(staged) {
@@ -25,7 +26,7 @@ impl Trees {
                 self.rows.borrow_mut().update(table, key, short);
                 let path = match way {
                     Way::Buffer(leaf) => {
-                        self.buffer_put(leaf, key, value.as_ref().expect("only puts are held"));
+                        self.buffer_put(leaf, key, value.as_ref().expect("only puts are buffered"));
                         continue;
                     }
                     Way::Change(path) => path.or_else(|| self.pinned_path(table, key, &loaded)),
@@ -38,13 +39,15 @@ impl Trees {
                 if value.is_some() && self.has_buffered(path[path.len() - 1].id) {
                     loaded.pin(path.iter().cloned());
                     self.absorb(path);
-                    path = self.pinned_path(table, key, &loaded).expect("it has just been changed");
+                    path = self
+                        .pinned_path(table, key, &loaded)
+                        .expect("the leaf has just been changed, so its path is pinned");
                 }
                 let leaf = &path[path.len() - 1];
                 let old_len = self.forget_value(leaf, key);
                 let has_shrunk = match (value, staged.long_value(place)) {
-                    (_, Some((kept, overflow))) => {
-                        self.store.cancel_free(kept);
+                    (_, Some((guard, overflow))) => {
+                        self.store.cancel_free(guard);
                         Some(self.put(&path, key, Value { bytes: &overflow.encode(), overflows: true })) < old_len
                     }
                     (Some(bytes), None) => Some(self.put(&path, key, Value { bytes, overflows: false })) < old_len,
@@ -64,7 +67,8 @@ impl Trees {
         Shrunk(shrunk)
     }
 
-    /// The path of an update, unless a node on it has been given up. Its key must then not keep an older value.
+    /// The path to the leaf for `key`. `None` if a node on the path has been declared lost; any buffered put of `key`
+    /// is then dropped, so that the key does not keep an older value.
     fn pinned_path(&self, table: ObjectId, key: &[u8], loaded: &Loaded) -> Option<Vec<NodeRef>> {
         // Splits add only nodes that are dirty, and so stay in memory.
         match self.path(table, key, loaded) {
@@ -79,7 +83,8 @@ impl Trees {
         }
     }
 
-    /// Frees the value that a leaf has for `key`, if that is long. Returns what it takes in the leaf.
+    /// Schedules a free of the value that a leaf has for `key`, if that value is long. Returns the bytes that the value
+    /// takes in the leaf.
     pub(super) fn forget_value(&self, leaf: &NodeRef, key: &[u8]) -> Option<usize> {
         let node = leaf.page();
         let index = node.search(key).ok()?;
@@ -89,7 +94,7 @@ impl Trees {
         Some(node.cell(index).value.bytes.len())
     }
 
-    /// Merges what updates have left underfull. It fails only if the pool has.
+    /// Merges the leaves that updates have left underfull. Fails only if the pool has failed.
     pub async fn merge(&self, Shrunk(leaves): Shrunk<'_>) -> Result<()> {
         for (leaf, key) in leaves {
             Box::pin(self.merge_around(leaf.object(), key)).await?;
@@ -97,8 +102,8 @@ impl Trees {
         Ok(())
     }
 
-    /// How many of these cells a leaf should keep, if all would compress to a little over half a slot and so take a
-    /// whole one.
+    /// How many of `cells` a leaf should keep in order to fit half a slot, if all of them would compress to a little
+    /// over half a slot and so take a whole one.
     fn to_pair_up(&self, leaf: PageId, cells: &[Cell]) -> Option<usize> {
         let stored = self.pager.stored_len(leaf, &cells::build(Header::default(), cells));
         let is_just_over = stored > SLOT_BYTES / 2 && stored <= PAIRED_BYTES * 3 / 2;
@@ -129,7 +134,8 @@ impl Trees {
             let shortest = &first_gone[..=cells[point].shared_with(&cells[point - 1])];
             (shortest, cells::build(header, &cells[point..]))
         } else {
-            let first_child = node::decode_child(cells[point].value.bytes).expect("it was checked when it came in");
+            let first_child =
+                node::decode_child(cells[point].value.bytes).expect("a cell is checked when it enters a node");
             (&first_gone[..], cells::build(Header { first_child, ..header }, &cells[point + 1..]))
         };
         let left = ancestors.is_empty().then(|| cells::build(header, &cells[..point]));

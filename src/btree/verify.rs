@@ -9,7 +9,7 @@ use crate::format::{ObjectId, PageId};
 #[derive(Default)]
 pub struct TreeReport {
     pub keys: u64,
-    /// The stored nodes and overflow pages that it reached.
+    /// How many stored nodes and overflow pages the walk reached.
     pub pages: u64,
     /// Keys that cannot be read, and why.
     pub damage: Vec<(KeyRange, Error)>,

@@ -1,4 +1,5 @@
-//! Ends a step. Its index and manifest pages are mapped, and all that it has used up is freed, by one edit of the map.
+//! Commits a step of a flush or compaction. One edit of the map enters the step's index and manifest pages, and frees
+//! all the pages that the step has used up.
 
 use std::rc::Rc;
 
@@ -10,16 +11,16 @@ use crate::format::{PageId, PageKind, PageRange, Target};
 use crate::store::{Copies, FreeGuard, Placed, Sealed};
 use crate::zones::Cause;
 
-/// Dropped without being committed, it leaves nothing behind.
+/// What one step changes in a table. If the change is dropped without being committed, its new pages are freed.
 #[derive(Default)]
 pub struct Change<'a> {
     pub gone: Vec<Listed>,
     pub new: Vec<Listed>,
-    /// The old blocks and index pages.
+    /// The old blocks and index pages, which the commit frees.
     pub freed: Vec<PageId>,
     pub indexes: Vec<(Sealed, Rc<Index>)>,
-    /// The new pages, which are doomed so far.
-    pub kept: Vec<FreeGuard<'a>>,
+    /// The guards on the new pages, which are scheduled to be freed until the commit cancels that.
+    pub guards: Vec<FreeGuard<'a>>,
     /// The long values that have lost their items.
     pub scheduled_frees: Vec<PageRange>,
 }
@@ -32,7 +33,7 @@ impl Change<'_> {
 }
 
 impl Lsm {
-    /// A checkpoint may be waiting for this, so it is paced as a checkpoint's own writes are.
+    /// Writes `pages`. A checkpoint may be waiting for them, so they are paced as a checkpoint's own writes are.
     pub(super) async fn place(&self, cause: Cause, pages: &[impl std::borrow::Borrow<Sealed>]) -> Result<Placed> {
         let (store, space) = (&self.store, self.store.zones.space());
         store.wait_for_memory().await;
@@ -40,12 +41,12 @@ impl Lsm {
         store.place(store.checkpoint_class(), cause, pages).await
     }
 
-    /// It does not wait after its last record, so the caller may add to that piece of the log.
+    /// Commits `change`. Nothing waits after the commit's last record, so the caller may add to that piece of the log.
     pub(super) async fn commit(&self, table: &Table, change: Change<'_>) -> Result<()> {
         let store = &self.store;
         let changed = table.manifest.borrow().changed(&change.gone, &change.new);
         let (mut listings, mut emptied) = (Vec::new(), Vec::new());
-        for (id, page) in changed.iter().map(|(home, page)| (table.page(PageKind::Manifest, *home), page)) {
+        for (id, page) in changed.iter().map(|(number, page)| (table.page(PageKind::Manifest, *number), page)) {
             match page.is_empty() {
                 true => emptied.push(id),
                 false => listings.push(store.seal(id, &manifest::encode(page), Copies::Two)),
@@ -59,7 +60,7 @@ impl Lsm {
             emptied.iter().chain(&freed).for_each(|&id| edit.set(id, None));
         });
         edit.await?;
-        change.kept.iter().for_each(|kept| store.cancel_free(kept));
+        change.guards.iter().for_each(|guard| store.cancel_free(guard));
         change.scheduled_frees.iter().for_each(|range| store.schedule_free(*range));
 
         let mut tiers = table.tiers.borrow_mut();
@@ -69,7 +70,7 @@ impl Lsm {
         table.version.set(table.version.get() + 1);
         change.freed.iter().filter_map(|&id| self.cache.peek(id)).for_each(|frame| self.cache.remove(&frame));
         change.indexes.into_iter().for_each(|(sealed, index)| _ = self.cache.insert(sealed.id, Page::Index(index)));
-        self.is_untidy.set(true);
+        self.may_free_room.set(true);
         self.progress.notify();
         Ok(())
     }

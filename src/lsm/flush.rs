@@ -1,4 +1,4 @@
-//! The step that turns the front of a frozen memtable into a run.
+//! Flushes: the step that turns the front of a frozen memtable into a run.
 
 use super::output::Output;
 use super::tiers::FRESH;
@@ -9,7 +9,8 @@ use crate::format::lsm::Value;
 use crate::format::{Lsn, ObjectId, PageKind, PageRange, Record, SLOT_BYTES};
 
 impl Lsm {
-    /// A flush reads nothing but the map. If a page of that is lost, it goes on with ids that lie beneath another.
+    /// Does one step of a flush, which reads nothing but the map. If a map page is lost, the flush goes on with ids
+    /// that lie beneath another map page.
     pub(super) async fn flush_past_damage(&self, table: &Table) -> Result<()> {
         for level in 1..=3 {
             match self.flush_step(table).await {
@@ -39,7 +40,7 @@ impl Lsm {
                         output.push(key, value);
                     }
                     key.clone_into(&mut through);
-                    if output.tires() {
+                    if output.needs_pause() {
                         break false;
                     }
                 }
@@ -62,7 +63,8 @@ impl Lsm {
         Ok(())
     }
 
-    /// Returns once every update before `target` is in a run, with how many pages' worth of memory that has freed early.
+    /// Waits until every update before `target` is in a run. Returns how many pages' worth of memory were flushed early
+    /// for that.
     pub async fn flush_older(&self, target: Lsn) -> usize {
         let is_due = |table: &Table| table.memtables.borrow().since().is_some_and(|since| since < target);
         let due = |table: &Table| Some(table.memtables.borrow().active.memory()).filter(|_| is_due(table));
@@ -73,7 +75,7 @@ impl Lsm {
         (bytes as usize).div_ceil(SLOT_BYTES)
     }
 
-    /// Like [`Self::flush_older`], for all that one table has now.
+    /// Like [`Self::flush_older`], for all the updates that one table has now.
     pub(super) async fn flush(&self, table: ObjectId) {
         let (table, target) = (self.table(table), self.store.log.head());
         let is_flushed = || {

@@ -1,4 +1,5 @@
-//! One tier's items as a merge meets them. A block is read only when its items are needed.
+//! One input of a compaction: a tier's items, in the order in which the merge meets them. A block is read only when its
+//! items are needed.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -6,7 +7,7 @@ use std::rc::Rc;
 use futures_util::future::join_all;
 
 use super::commit::Change;
-use super::pages::Reader;
+use super::pages::ReadFor;
 use super::unchanged::State;
 use super::{Lsm, Table};
 use crate::base::error::Error;
@@ -16,8 +17,8 @@ use crate::format::lsm::{Block, Counts, Fence, Index, Listed, Run, Scar};
 
 /// Why a step does not go on.
 pub enum Stop {
-    /// A block cannot be read, and leaves this scar. An index page is never given up so: its scar would have to hide
-    /// every older row within the bounds of its run.
+    /// A block cannot be read, and leaves this scar. An index page is never given up in this way: its scar would have
+    /// to hide every older row within the bounds of its run.
     Lost(Scar, Error),
     Failed(Error),
 }
@@ -31,20 +32,20 @@ impl From<Error> for Stop {
 pub struct Input<'a> {
     lsm: &'a Lsm,
     table: &'a Table,
-    /// Whether it goes on with its tier's next run.
+    /// Whether the input goes on with its tier's next run when a run ends.
     whole_tier: bool,
-    /// Absent at its end.
+    /// Where the input stands, or `None` at its end.
     pub at: Option<Position>,
     finished: Vec<Rc<Run>>,
-    /// The blocks that it has passed, and that have not been remapped.
+    /// The blocks that the input has passed, and that have not been remapped.
     pub spent: Vec<u64>,
-    /// Blocks that have been read early, by their number.
+    /// The blocks that have been read ahead, by their number.
     ahead: BTreeMap<u64, Rc<Block>>,
 }
 
 pub struct Position {
     pub run: Rc<Run>,
-    /// Which of the run's index pages it is.
+    /// Which of the run's index pages `index` is.
     nth: usize,
     index: Rc<Index>,
     place: usize,
@@ -64,7 +65,7 @@ impl Position {
         self.fence().block
     }
 
-    /// Its next key.
+    /// The input's next key.
     pub fn key(&self) -> &[u8] {
         self.block.as_ref().map_or_else(|| self.fence().first().max(&self.run.first), |block| block.key(self.item))
     }
@@ -74,12 +75,12 @@ impl Position {
         *self.run.first <= *self.fence().first()
     }
 
-    /// Whether this step has taken anything from its run.
+    /// Whether this step has taken anything from the run.
     pub fn has_begun(&self) -> bool {
         self.passed.items > 0 || self.passed_blocks > 0
     }
 
-    /// The blocks from this one to the end of its index page.
+    /// The fences of the current block and of the later blocks in its index page.
     pub fn upcoming(&self) -> &[Fence] {
         &self.index.fences()[self.place..]
     }
@@ -94,12 +95,13 @@ impl<'a> Input<'a> {
     }
 
     pub fn position(&mut self) -> &mut Position {
-        self.at.as_mut().expect("it is not at its end")
+        self.at.as_mut().expect("the input is not at its end")
     }
 
     async fn enter(&mut self, run: Rc<Run>) -> Result<(), Stop> {
         let (lsm, table) = (self.lsm, self.table);
-        let (nth, index) = lsm.insist(async || lsm.index_for(table, &run, &run.first, Reader::Merge).await).await??;
+        let (nth, index) =
+            lsm.with_retries(async || lsm.index_for(table, &run, &run.first, ReadFor::Merge).await).await??;
         let (place, passed) = (index.place(&run.first), Counts::default());
         self.at = Some(Position {
             run,
@@ -129,7 +131,7 @@ impl<'a> Input<'a> {
                 self.spent.push(at.number());
                 (at.place, at.passed_blocks) = (at.place + 1, at.passed_blocks + 1);
             } else if nth < run.hints.len() {
-                let index = lsm.insist(async || lsm.index(table, &run, nth, Reader::Merge).await).await??;
+                let index = lsm.with_retries(async || lsm.index(table, &run, nth, ReadFor::Merge).await).await??;
                 let at = self.position();
                 (at.nth, at.index, at.place) = (nth, index, 0);
             } else {
@@ -151,10 +153,10 @@ impl<'a> Input<'a> {
         self.leave_block(true).await
     }
 
-    /// Returns whether that was its block's last, after which [`Self::leave_block`] must follow.
+    /// Passes one item. Returns whether the item was its block's last, after which [`Self::leave_block`] must follow.
     pub fn pass_item(&mut self) -> bool {
         let at = self.position();
-        let block = at.block.as_ref().expect("it has been read");
+        let block = at.block.as_ref().expect("the input's block has been read");
         at.passed += block.counts(at.item..at.item + 1);
         at.item += 1;
         at.item == block.len()
@@ -175,15 +177,15 @@ impl<'a> Input<'a> {
         self.ahead.is_empty()
     }
 
-    /// Reads the block at which it stands, and these later ones with it. Returns how many it has read.
+    /// Reads the block at which the input stands, and the `later` blocks with it. Returns how many blocks were read.
     pub async fn read(&mut self, later: Vec<u64>) -> Result<u64, Stop> {
         let (lsm, table, number) = (self.lsm, self.table, self.position().number());
         let wanted: Vec<_> = (!self.ahead.contains_key(&number)).then_some(number).into_iter().chain(later).collect();
-        let blocks = join_all(wanted.iter().map(|&number| lsm.block(table, number, Reader::Merge))).await;
+        let blocks = join_all(wanted.iter().map(|&number| lsm.block(table, number, ReadFor::Merge))).await;
         self.ahead.extend(wanted.iter().zip(blocks).filter_map(|(number, block)| Some((*number, block.ok()?))));
         let block = match self.ahead.remove(&number) {
             Some(block) => Ok(block),
-            None => lsm.insist(async || lsm.block(table, number, Reader::Merge).await).await?,
+            None => lsm.with_retries(async || lsm.block(table, number, ReadFor::Merge).await).await?,
         };
 
         let (at, page) = (self.position(), table.page(PageKind::Items, number));
@@ -198,7 +200,7 @@ impl<'a> Input<'a> {
         Ok(wanted.len() as u64)
     }
 
-    /// Whether it is known, without reading more, to have a key within the bounds of `other`.
+    /// Whether the input is known, without reading more, to have a key within the bounds of `other`.
     pub fn reaches_into(&self, other: &Fence) -> bool {
         let Some(at) = &self.at else { return false };
         let place = at.index.place(other.first()).max(at.place);
@@ -210,7 +212,7 @@ impl<'a> Input<'a> {
         }
     }
 
-    /// Enters in `change` that all which it has passed is gone from its runs.
+    /// Enters in `change` that all the items which the input has passed are gone from their runs.
     pub fn close(self, change: &mut Change) {
         change.freed.extend(self.spent.iter().map(|&number| self.table.page(PageKind::Items, number)));
         for run in self.finished {

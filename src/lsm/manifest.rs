@@ -1,4 +1,4 @@
-//! Which page of a table's manifest lists what. A step writes anew only the pages that it changes.
+//! Which page of a table's manifest lists each run and scar. A step writes anew only the pages that it changes.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -12,23 +12,23 @@ use crate::base::error::{Error, Result};
 use crate::format::lsm::Listed;
 use crate::format::{PageId, PageKind};
 
-/// A page takes no more beyond this, as it is written twice with each change.
+/// A manifest page takes no more runs or scars beyond this size, as it is written twice with each change.
 const PAGE_BYTES: usize = 1024;
-/// What a run or scar takes in memory beside twice its encoding, which is the most that its keys can come to.
+/// The memory that a run or scar takes beside twice its encoding, which is the most that its keys can come to.
 const LISTED_BYTES: usize = 256;
-/// How often a page is read in vain before it counts as lost, and how far apart.
+/// How often a page is read in vain before it counts as lost, and how far apart the tries are.
 const TRIES: u32 = 4;
 const BETWEEN_TRIES: Duration = Duration::from_millis(250);
 
-/// Some pages, by their index. An empty one is not stored.
+/// Manifest pages, by their index. An empty page is not stored.
 pub type Pages = BTreeMap<u64, Vec<Listed>>;
 
 #[derive(Default)]
 pub struct Manifest {
     pages: Pages,
-    /// By a run's first index page, the page that lists it.
-    homes: FxHashMap<u64, u64>,
-    /// Above every page that is stored, be it unreadable.
+    /// By a run's first index page, the manifest page that lists the run.
+    page_of_run: FxHashMap<u64, u64>,
+    /// An index above that of every stored manifest page, even an unreadable one.
     next_page: u64,
     memory: usize,
 }
@@ -44,31 +44,33 @@ impl Manifest {
         self.pages.len() as u64
     }
 
-    fn home(&self, listed: &Listed) -> u64 {
+    fn page_of(&self, listed: &Listed) -> u64 {
         match listed {
-            Listed::Run(run) => self.homes[&run.first_index],
-            Listed::Scar(_) => *self.pages.iter().find(|(_, page)| page.contains(listed)).expect("it is listed").0,
+            Listed::Run(run) => self.page_of_run[&run.first_index],
+            Listed::Scar(_) => {
+                *self.pages.iter().find(|(_, page)| page.contains(listed)).expect("every scar is listed").0
+            }
         }
     }
 
-    /// The pages that would differ without `gone` and with `new`.
+    /// The pages that would differ without `gone` and with `new`, as they would then be.
     pub fn changed(&self, gone: &[Listed], new: &[Listed]) -> Pages {
         let mut changed = Pages::new();
         for listed in gone {
-            let home = self.home(listed);
-            changed.entry(home).or_insert_with(|| self.pages[&home].clone()).retain(|other| other != listed);
+            let number = self.page_of(listed);
+            changed.entry(number).or_insert_with(|| self.pages[&number].clone()).retain(|other| other != listed);
         }
         let mut next_page = self.next_page;
         for listed in new {
             let has_room = |page: &[Listed]| page.is_empty() || encode(page.iter().chain([listed])).len() <= PAGE_BYTES;
-            let newest = self.pages.last_key_value().filter(|(home, _)| !changed.contains_key(home));
-            let (home, mut page) = match changed.iter().chain(newest).find(|(_, page)| has_room(page)) {
-                Some((home, page)) => (*home, page.clone()),
+            let newest = self.pages.last_key_value().filter(|(number, _)| !changed.contains_key(number));
+            let (number, mut page) = match changed.iter().chain(newest).find(|(_, page)| has_room(page)) {
+                Some((number, page)) => (*number, page.clone()),
                 None => (next_page, Vec::new()),
             };
-            next_page = next_page.max(home + 1);
+            next_page = next_page.max(number + 1);
             page.push(listed.clone());
-            changed.insert(home, page);
+            changed.insert(number, page);
         }
         changed
     }
@@ -80,15 +82,15 @@ impl Manifest {
                 .filter_map(|listed| if let Listed::Run(run) = listed { Some(run.first_index) } else { None })
                 .collect()
         };
-        for old in pages.keys().filter_map(|home| self.pages.remove(home)) {
+        for old in pages.keys().filter_map(|number| self.pages.remove(number)) {
             self.memory -= memory(&old);
-            runs(&old).into_iter().for_each(|run| _ = self.homes.remove(&run));
+            runs(&old).into_iter().for_each(|run| _ = self.page_of_run.remove(&run));
         }
-        for (home, page) in pages.into_iter().filter(|(_, page)| !page.is_empty()) {
+        for (number, page) in pages.into_iter().filter(|(_, page)| !page.is_empty()) {
             self.memory += memory(&page);
-            self.homes.extend(runs(&page).into_iter().map(|run| (run, home)));
-            self.next_page = self.next_page.max(home + 1);
-            self.pages.insert(home, page);
+            self.page_of_run.extend(runs(&page).into_iter().map(|run| (run, number)));
+            self.next_page = self.next_page.max(number + 1);
+            self.pages.insert(number, page);
         }
     }
 }
@@ -101,7 +103,7 @@ impl Lsm {
         result
     }
 
-    /// Damage fails only this table, and only until the pool is opened again.
+    /// Reads a table's manifest. Damage fails only this table, and only until the pool is opened again.
     pub(super) async fn read_manifest(&self, table: &Table) -> Result<()> {
         let mut from = table.page(PageKind::Manifest, 0);
         let (end, mut pages) = (PageId(from.0 + PageId::INDEXES), Pages::new());
@@ -120,12 +122,12 @@ impl Lsm {
                 passed.set(next);
                 listed
             };
-            let listed = self.insist(list).await?;
+            let listed = self.with_retries(list).await?;
             // What is flushed from now on is listed beyond a lost part of the map, and found there at the next opening.
             let above = if passed.get() < end { passed.get() } else { PageId(end.0 - PageId::INDEXES / 2) };
             from = passed.get();
             let ids = listed.map(|(ids, _)| ids).map_err(|error| give_up(error, above)).unwrap_or_default();
-            let read = |id| self.insist(async move || self.read_page(id, Listed::decode_page).await);
+            let read = |id| self.with_retries(async move || self.read_page(id, Listed::decode_page).await);
             for (id, page) in ids.iter().zip(join_all(ids.iter().copied().map(read)).await) {
                 match page? {
                     Ok(page) => _ = pages.insert(id.index(), page),
@@ -133,7 +135,7 @@ impl Lsm {
                 }
             }
         }
-        // In key order, each run goes to its tier's end.
+        // The runs are inserted in key order, so that each goes to its tier's end.
         let mut all: Vec<_> = pages.values().flatten().collect();
         all.sort_by_key(|listed| if let Listed::Run(run) = listed { Some(&run.last) } else { None });
         all.into_iter().for_each(|listed| table.tiers.borrow_mut().insert(listed));
@@ -141,9 +143,9 @@ impl Lsm {
         Ok(())
     }
 
-    /// Reads until that works, or has failed often enough while the drive is seen to work. The inner error is then
-    /// lasting damage.
-    pub(super) async fn insist<T>(&self, read: impl AsyncFn() -> Result<T>) -> Result<Result<T>> {
+    /// Calls `read` until it succeeds, or has failed often enough while the drive is seen to work. The inner error is
+    /// then lasting damage.
+    pub(super) async fn with_retries<T>(&self, read: impl AsyncFn() -> Result<T>) -> Result<Result<T>> {
         let mut tries = 0;
         loop {
             tries += 1;

@@ -1,4 +1,5 @@
-//! The updates that are in no run yet. They change only as the log's records say, while serving and in recovery alike.
+//! Memtables: the updates that are in no run yet. A memtable changes only as the log's records say, while serving and
+//! in recovery alike.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -15,7 +16,7 @@ pub struct Memtable {
     pub counts: Counts,
     /// The part of the counted bytes that lies in overflow pages.
     long_bytes: u64,
-    /// The position of its first update.
+    /// The log position of the memtable's first update.
     pub since: Lsn,
 }
 
@@ -49,12 +50,12 @@ impl Memtable {
 #[derive(Default)]
 pub struct Pair {
     pub active: Memtable,
-    /// It is being flushed, and loses its items from the front.
+    /// The immutable memtable, which is being flushed, and loses its items from the front.
     pub frozen: Memtable,
 }
 
 impl Pair {
-    /// The newer first.
+    /// Both memtables, the newer first.
     pub fn both(&self) -> [&Memtable; 2] {
         [&self.active, &self.frozen]
     }
@@ -77,7 +78,7 @@ impl Pair {
         counts
     }
 
-    /// Returns the long value that has thereby lost its item.
+    /// Puts an item into the active memtable. Returns the long value of the item that this replaces, if it had one.
     pub fn put(&mut self, at: Lsn, key: Vec<u8>, value: Intended) -> Option<Overflow> {
         let active = &mut self.active;
         if active.is_empty() {
@@ -106,8 +107,8 @@ impl Pair {
     }
 }
 
-/// All tables' memtables, as recovery rebuilds them. Where the log begins in the middle of one, it also has the records
-/// by which that was flushed.
+/// All tables' memtables, as recovery rebuilds them. Where the log begins in the middle of a memtable, the log also has
+/// the records by which that memtable was flushed.
 #[derive(Default)]
 pub struct Memtables(pub(super) BTreeMap<ObjectId, Pair>);
 
@@ -137,7 +138,7 @@ impl Lsm {
         table.memtables.borrow().active.counts.weight() >= self.sizes.memtable
     }
 
-    /// Hands the active memtable to the worker, unless that still has the one before.
+    /// Hands the active memtable to the worker for flushing, unless the worker still has the memtable before it.
     pub(super) fn freeze(&self, table: &Table) {
         let mut pair = table.memtables.borrow_mut();
         if pair.frozen.is_empty() && !pair.active.is_empty() {

@@ -1,7 +1,7 @@
-//! The step that merges the fronts of some runs into one run of the level below them.
+//! One step of a compaction: merges the fronts of some runs into one run of the level below them.
 //!
-//! It starts at the lowest key of its upper inputs, and takes every item of all its inputs up to where it ends. So what
-//! it leaves of them lies wholly above the new run.
+//! The step starts at the lowest key of its upper inputs, and takes every item of all its inputs up to where it ends.
+//! So what the step leaves of its inputs lies wholly above the new run.
 
 use std::cmp::Reverse;
 use std::rc::Rc;
@@ -19,33 +19,35 @@ use crate::format::PageKind;
 use crate::format::lsm::{Counts, Fence, Listed, Scar, Value};
 use crate::format::node::Overflow;
 
-/// The blocks that all inputs together read early.
+/// How many blocks all inputs together read ahead.
 const READ_AHEAD: usize = 48;
-/// A step ends when it has this many ranges to doom or to spare, this many blocks to free, or has passed this many
-/// runs' worth of items.
+/// A step ends when it has this many frees to schedule or to cancel, has this many blocks to free, or has passed this
+/// many runs' worth of items.
 const MOST_RANGES: usize = 512;
 const MOST_FREED: usize = 2048;
 const MOST_PASSED_RUNS: u64 = 4;
 
+#[doc(alias = "compaction")]
 struct Merge<'a> {
     lsm: &'a Lsm,
     table: &'a Table,
-    /// The newest first. Those of the upper tiers are followed by that of the level, if it has runs here.
+    /// The inputs, newest first: those of the upper tiers, and then that of the output level, if it has runs among
+    /// these keys.
     inputs: Vec<Input<'a>>,
     level: u64,
-    /// Those of the upper tiers and the level.
+    /// The scars of the upper tiers and of the output level.
     scars: Vec<Rc<Scar>>,
     remap: Remap,
     output: Output<'a>,
-    /// The input whose block is in progress.
-    holding: Option<usize>,
+    /// The input whose block is [`State::InProgress`]. The output of that block's items is deferred.
+    in_progress: Option<usize>,
     passed: Counts,
-    /// The lowest and highest key that it has passed.
+    /// The lowest and highest key that the step has passed.
     span: Option<(Vec<u8>, Vec<u8>)>,
 }
 
 impl Lsm {
-    /// Does the next step of `job`. False if there was none left.
+    /// Does the next step of `job`. Returns false if no step was left.
     pub(super) async fn merge_step(&self, table: &Table, job: &mut Job) -> Result<bool> {
         let (scar, error) = match self.try_merge_step(table, job).await {
             Ok(worked) => return Ok(worked),
@@ -66,7 +68,7 @@ impl Lsm {
         crate::base::marks::Mark::Merge.hit();
         let lower = {
             let tiers = table.tiers.borrow();
-            // A small run just before is taken along, or ascending keys would leave one behind with each job.
+            // A small run just before `start` is taken along, or ascending keys would leave one behind with each job.
             let before = tiers.run_before(level, Some(&start)).filter(|run| !job.has_begun && self.is_small(run));
             before.or_else(|| tiers.run_from(level, &start))
         };
@@ -81,10 +83,10 @@ impl Lsm {
 
         let is_involved = |scar: &&Rc<Scar>| (level..=newest).contains(&scar.tier);
         let scars = table.tiers.borrow().scars.iter().filter(is_involved).cloned().collect();
-        // Retention leaves blocks partly empty, for which a full pool has no room.
+        // `Remap::On` leaves blocks partly empty, for which a full pool has no room.
         let remap = if self.remap == Remap::On && self.is_tight() { Remap::Base } else { self.remap };
-        let (output, (holding, passed, span)) = (Output::new(self, table, level), Default::default());
-        let mut merge = Merge { lsm: self, table, inputs, level, scars, remap, output, holding, passed, span };
+        let (output, (in_progress, passed, span)) = (Output::new(self, table, level), Default::default());
+        let mut merge = Merge { lsm: self, table, inputs, level, scars, remap, output, in_progress, passed, span };
         merge.run().await?;
         merge.commit().await?;
         Ok(true)
@@ -97,17 +99,17 @@ impl Merge<'_> {
     }
 
     async fn run(&mut self) -> Result<(), Stop> {
-        // Of equal keys the first is the newest.
+        // Of inputs with equal keys, the first has the newest item.
         while let Some((which, _)) = self.positions().min_by_key(|(_, at)| at.key()) {
             if self.is_spent() {
-                self.release();
+                self.emit_deferred();
                 break;
             }
-            if self.holding.is_none() && (self.output.is_full() || self.has_left_uppers_behind(which)) {
+            if self.in_progress.is_none() && (self.output.is_full() || self.has_left_uppers_behind(which)) {
                 break;
             }
             if self.index_proves_unchanged(which) {
-                self.release();
+                self.emit_deferred();
                 let at = self.inputs[which].position();
                 let (fence, is_unread) = (at.fence().clone(), at.block.is_none());
                 if self.remap.retains(&fence, self.output.open_fill()) {
@@ -121,7 +123,7 @@ impl Merge<'_> {
             } else {
                 self.take_key(which).await?;
             }
-            if self.output.tires() {
+            if self.output.needs_pause() {
                 self.output.pause().await?;
             }
         }
@@ -130,12 +132,12 @@ impl Merge<'_> {
 
     fn is_spent(&self) -> bool {
         let change = &self.output.change;
-        change.scheduled_frees.len() + change.kept.len() >= MOST_RANGES
+        change.scheduled_frees.len() + change.guards.len() >= MOST_RANGES
             || self.inputs.iter().map(|input| input.spent.len()).sum::<usize>() >= MOST_FREED
             || self.passed.weight() >= MOST_PASSED_RUNS * self.lsm.sizes.run
     }
 
-    /// Whether the next key is the first of a run in the level that can stay as it is.
+    /// Whether the next key is the first of a run in the output level that can stay as it is.
     fn has_left_uppers_behind(&self, which: usize) -> bool {
         let Some(at) = self.inputs[which].at.as_ref().filter(|at| at.run.tier == self.level) else { return false };
         let mut uppers = self.positions().filter(|(other, _)| *other != which).peekable();
@@ -144,14 +146,14 @@ impl Merge<'_> {
     }
 
     fn index_proves_unchanged(&self, which: usize) -> bool {
-        let at = self.inputs[which].at.as_ref().expect("it has the next key");
+        let at = self.inputs[which].at.as_ref().expect("the input with the next key is not at its end");
         self.remap != Remap::Off
             && at.state == State::Begin
             && self.positions().all(|(other, rival)| other == which || rival.key() > at.fence().last())
             && self.loses_nothing(at.fence())
     }
 
-    /// Whether a block has no item that would be dropped even if no other met it.
+    /// Whether a block has no item that compaction would drop even if no other input had its key.
     fn loses_nothing(&self, fence: &Fence) -> bool {
         let hides_something = || {
             let tiers = self.table.tiers.borrow();
@@ -178,11 +180,11 @@ impl Merge<'_> {
         Ok(())
     }
 
-    /// Deals with all items for the next key, of which this input has the newest.
+    /// Deals with all items for the next key, of which the input `newest` has the newest.
     async fn take_key(&mut self, newest: usize) -> Result<(), Stop> {
         self.read(newest).await?;
         let at = self.inputs[newest].position();
-        let (block, item, tier) = (at.block.clone().expect("it has been read"), at.item, at.run.tier);
+        let (block, item, tier) = (at.block.clone().expect("the input's block has been read"), at.item, at.run.tier);
         let (key, value) = (block.key(item), block.value(item));
         for older in newest + 1..self.inputs.len() {
             if self.inputs[older].at.as_ref().is_some_and(|at| at.key() == key) {
@@ -195,14 +197,14 @@ impl Merge<'_> {
             return self.drop_item(newest).await;
         }
 
-        if self.holding != Some(newest) {
-            self.release();
+        if self.in_progress != Some(newest) {
+            self.emit_deferred();
         }
         self.note_passed(key, key, Counts::of(key, value));
         let at = self.inputs[newest].position();
         at.state = if self.remap == Remap::Off { State::Changed } else { at.state.after(Event::Reserved) };
         match (at.state, value) {
-            (State::InProgress, _) => self.holding = Some(newest),
+            (State::InProgress, _) => self.in_progress = Some(newest),
             (_, Value::Long(overflow)) if self.remap == Remap::Off => {
                 let overflow = Box::pin(self.rewrite(overflow)).await?;
                 self.output.push(key, Value::Long(overflow));
@@ -213,12 +215,12 @@ impl Merge<'_> {
     }
 
     async fn drop_item(&mut self, which: usize) -> Result<(), Stop> {
-        if self.holding == Some(which) {
-            self.release();
+        if self.in_progress == Some(which) {
+            self.emit_deferred();
         }
         let at = self.inputs[which].position();
         at.state = at.state.after(Event::Dropped);
-        let (block, item) = (at.block.clone().expect("it has been read"), at.item);
+        let (block, item) = (at.block.clone().expect("the input's block has been read"), at.item);
         let (key, value) = (block.key(item), block.value(item));
         self.output.change.scheduled_frees.extend(value.overflow().map(|overflow| overflow.range(self.table.id)));
         self.note_passed(key, key, Counts::of(key, value));
@@ -234,19 +236,19 @@ impl Merge<'_> {
         let is_remapped = is_unchanged && self.remap.retains(at.fence(), self.output.open_fill());
         if is_remapped {
             self.output.remap(at.fence().clone());
-            self.holding = None;
+            self.in_progress = None;
         } else if is_unchanged {
-            self.release();
+            self.emit_deferred();
         }
         self.inputs[which].leave_block(is_remapped).await
     }
 
-    /// Writes back the items that have been held, as their block is not going to be remapped.
-    fn release(&mut self) {
-        let Some(which) = self.holding.take() else { return };
+    /// Outputs the deferred items of the block in progress, as that block is not going to be remapped.
+    fn emit_deferred(&mut self) {
+        let Some(which) = self.in_progress.take() else { return };
         let at = self.inputs[which].position();
         at.state = at.state.after(Event::Switch);
-        let block = at.block.as_ref().expect("it has been read");
+        let block = at.block.as_ref().expect("the input's block has been read");
         (0..at.item).for_each(|item| self.output.push(block.key(item), block.value(item)));
     }
 
@@ -255,18 +257,18 @@ impl Merge<'_> {
         self.passed += counts;
     }
 
-    /// Copies a long value, unless it is damaged or the pool is short of room.
+    /// Copies a long value, unless it is damaged or the pool is short of room. Returns where the value lies afterwards.
     async fn rewrite(&mut self, old: Overflow) -> Result<Overflow> {
         let (store, table) = (&*self.lsm.store, self.table.id);
-        if self.lsm.spare_room() < 2 * i64::from(old.len) {
+        if self.lsm.free_room() < 2 * i64::from(old.len) {
             return Ok(old);
         }
         let value = match store.read_long(table, old).await {
             Err(error) if error.is_media_error() => return Ok(old),
             value => value?,
         };
-        let (kept, new) = store.write_long(table, &value).await?;
-        self.output.change.kept.push(kept);
+        let (guard, new) = store.write_long(table, &value).await?;
+        self.output.change.guards.push(guard);
         self.output.change.scheduled_frees.push(old.range(table));
         self.output.done.copied_bytes += value.len() as u64;
         Ok(new)
@@ -287,8 +289,8 @@ impl Merge<'_> {
     }
 }
 
-/// Takes the parts of `scars` that lie in the keys that have been merged down to `level`, where the items that were newer
-/// than they now are, and where those that they hid are gone.
+/// Moves down to `level` the parts of `scars` that lie among the keys that have been merged. The items that were newer
+/// than those scars are now in `level`, and the items that the scars hid are gone.
 fn carry_scars(scars: Vec<Rc<Scar>>, (start, end): (Vec<u8>, Vec<u8>), level: u64, change: &mut Change) {
     let mut pieces = Vec::new();
     for scar in &scars {

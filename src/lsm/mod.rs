@@ -1,14 +1,15 @@
-//! One shard's part of every LSM table. `docs/lsm.md` describes the whole.
+//! One shard's part of every LSM table: memtables, flushes and leveled compaction. The code calls a compaction a
+//! *merge*. `docs/lsm.md` describes the whole.
 //!
-//! Updates go to the log and a memtable, and from there into runs, whose blocks are pages of the store. Runs stand in
-//! tiers, of which a higher one has the newer items: the levels, from the bottom one at 0, and above them one for each
-//! memtable that has been flushed and not yet merged.
+//! Updates go to the log and a memtable, and from there into sorted runs, whose blocks are pages of the store. Runs
+//! stand in tiers, of which a higher one has the newer items: the levels, from the bottom level at 0, and above them
+//! one tier for each memtable that has been flushed and not yet merged.
 //!
-//! Runs change only by *steps*, one at a time in a shard. A step writes at most one run, takes what went into it from
-//! the front of its inputs, and commits both in one piece of the log. So the table is whole after each, a crash loses
-//! only the step under way, and a merge needs no more spare room than one run.
+//! Runs change only by *steps*, one at a time in a shard. A step writes at most one run, takes what went into that run
+//! from the front of its inputs, and commits both in one piece of the log. So the table is whole after each step, a
+//! crash loses only the step under way, and a compaction needs no more free room than one run.
 //!
-//! Each long value belongs to exactly one item, and is doomed by whatever drops that item.
+//! Each long value belongs to exactly one item, and whatever drops that item schedules the value to be freed.
 
 mod commit;
 mod flush;
@@ -57,11 +58,11 @@ const MOST_RUN_BYTES: u64 = 4 << 20;
 #[derive(Clone, Copy, Debug)]
 pub struct Tuning {
     pub remap: Remap,
-    /// Memory and pool may allow only less.
+    /// The size at which a memtable is flushed. The shard's memory or the pool's capacity may allow only less.
     pub memtable_bytes: Option<u64>,
-    /// How many flushed memtables are merged.
+    /// How many flushed memtables make a compaction due.
     pub merge_after: u8,
-    /// A level's size over that of the one above.
+    /// A level's size divided by the size of the level above it.
     pub level_ratio: u8,
 }
 
@@ -71,15 +72,16 @@ impl Default for Tuning {
     }
 }
 
-/// All are weights, as [`Counts`](crate::format::lsm::Counts) gives them.
+/// The limits of memtables and runs. All are weights, as [`Counts`](crate::format::lsm::Counts) gives them.
 struct Sizes {
     /// What all memtables together may have in memory.
     memory: u64,
-    /// At which one is flushed.
+    /// The weight at which a memtable is flushed.
     memtable: u64,
     run: u64,
 }
 
+#[doc(alias("LSM tree", "compaction"))]
 pub struct Lsm {
     pub cache: Cache<Page>,
     store: Rc<Store>,
@@ -91,13 +93,13 @@ pub struct Lsm {
     tables: RefCell<BTreeMap<ObjectId, Rc<Table>>>,
     memtable_memory: Cell<u64>,
     manifest_memory: Cell<usize>,
-    /// Held for each step.
+    /// The lock that each step holds, so that steps run one at a time.
     turn: Semaphore,
-    /// Memtables with updates before this position are due.
+    /// Memtables with updates before this log position are due for a flush.
     flush_before: Cell<Lsn>,
     shortage: Shortage,
-    /// Whether a merge might free room.
-    is_untidy: Cell<bool>,
+    /// Whether a compaction might free room.
+    may_free_room: Cell<bool>,
     is_closing: Cell<bool>,
     wake_worker: Signal,
     /// Notified after each step.
@@ -111,18 +113,18 @@ struct Table {
     manifest: RefCell<Manifest>,
     /// Counts the changes to the tiers, so that readers notice them.
     version: Cell<u64>,
-    /// Until the catalog has vouched for it, it may be half deleted, and is not merged.
+    /// Whether the catalog has vouched for the table. Until then the table may be half deleted, and is not merged.
     is_served: Cell<bool>,
-    /// The damage for which it takes no more writes and is not merged.
+    /// The damage for which the table takes no more writes and is not merged.
     failure: RefCell<Option<Error>>,
-    /// Whether that has left some of its runs unknown.
+    /// Whether damage to the manifest has left some of the table's runs unknown.
     lacks_runs: Cell<bool>,
     job: RefCell<Option<Job>>,
-    /// By level, the key after which its next run is taken.
+    /// For each level, the key after which compaction takes the level's next run.
     cursors: RefCell<BTreeMap<u64, Vec<u8>>>,
-    /// Whether its last merge in a full pool took more room than it freed.
+    /// Whether the table's last merge in a full pool took more room than it freed.
     outgrows_input: Cell<bool>,
-    /// How many bytes of its items are expected to fill a slot.
+    /// How many bytes of the table's items are expected to fill a slot once they are compressed.
     block_bytes: Cell<usize>,
     pacer: Pacer,
     work: RefCell<Work>,
@@ -162,7 +164,7 @@ impl Lsm {
             turn: Semaphore::new(1),
             flush_before: Cell::default(),
             shortage: Shortage::default(),
-            is_untidy: Cell::new(false),
+            may_free_room: Cell::new(false),
             is_closing: Cell::new(false),
             wake_worker: Signal::default(),
             progress: Signal::default(),
@@ -206,12 +208,12 @@ impl Lsm {
         self.wake_worker.notify();
     }
 
-    /// That of a table that is being served.
+    /// The engine of a table that is being served.
     pub fn engine(&self, id: ObjectId) -> Engine {
         if self.tables.borrow().contains_key(&id) { Engine::Lsm } else { Engine::BTree }
     }
 
-    /// Drops all that is in memory of a table that is being deleted, once no step is at work on it.
+    /// Drops all that is in memory of a table that is being deleted, once no step is under way.
     pub async fn forget(&self, id: ObjectId) {
         if self.engine(id) == Engine::Lsm {
             let _turn = self.turn.acquire(1).await;
@@ -223,12 +225,12 @@ impl Lsm {
         }
     }
 
-    /// Applies those of `staged` that are for LSM tables, in order and at one moment. They are durable once the log is.
+    /// Applies the LSM updates among `staged`, in order and at one moment. The updates are durable once the log is.
     pub fn apply(&self, staged: &[Staged]) {
         for staged in staged.iter().filter(|staged| staged.engine == Engine::Lsm) {
             // A part that recovery finishes may be the first that this shard hears of its table.
             let table = self.add(staged.table);
-            staged.kept().for_each(|kept| self.store.cancel_free(kept));
+            staged.guards().for_each(|guard| self.store.cancel_free(guard));
             for intent in staged.intents() {
                 let at = self.store.record(&Record::Put(std::borrow::Cow::Borrowed(&intent)));
                 let replaced = self.change_memtables(&table, |pair| pair.put(at, intent.key, intent.value));
@@ -241,18 +243,18 @@ impl Lsm {
         }
     }
 
-    /// What must stay in memory: memtables and manifests.
+    /// The bytes that must stay in memory: memtables and manifests.
     pub fn resident_bytes(&self) -> usize {
         self.memtable_memory.get() as usize + self.manifest_memory.get()
     }
 
-    /// The most room that the memtables will take, as a block may fill only half its slot. It is not 0 while merging
-    /// might free some.
+    /// The most room that the memtables will take in the pool, given that a block may fill only half its slot. The
+    /// result is not 0 while compaction might free room.
     pub fn unsettled_bytes(&self) -> u64 {
-        2 * self.memtable_memory.get() + u64::from(self.is_untidy.get())
+        2 * self.memtable_memory.get() + u64::from(self.may_free_room.get())
     }
 
-    /// The oldest update that is in no run.
+    /// The log position of the oldest update that is in no run.
     pub fn dirty_since(&self) -> Option<Lsn> {
         self.tables.borrow().values().filter_map(|table| table.memtables.borrow().since()).min()
     }

@@ -1,4 +1,5 @@
-//! Makes one run. Its blocks are written as they fill, under ids that stay doomed until the step commits.
+//! Builds the one run that a step of a flush or compaction writes. The run's blocks are written as they fill, under ids
+//! that stay scheduled to be freed until the step commits.
 
 use std::rc::Rc;
 
@@ -12,33 +13,33 @@ use crate::reactor::yield_now;
 use crate::store::{BATCH_PAGES, Copies, Sealed};
 use crate::zones::Cause;
 
-/// What a block is aimed at after compression. Aiming at the very edge would miss it every second time.
+/// The size that a block is aimed at after compression. Aiming at a slot's very edge would miss every second time.
 const AIM_BYTES: usize = SLOT_BYTES - 32;
 /// How many items and bytes are worked on without yielding.
-const STEP_ITEMS: u64 = 512;
-const STEP_BYTES: u64 = 32 << 10;
-/// The index pages that are kept back for what a full run is still given.
-const SPARE_INDEXES: usize = 32;
+const ITEMS_PER_YIELD: u64 = 512;
+const BYTES_PER_YIELD: u64 = 32 << 10;
+/// The index pages that are kept back for the items that a full run is still given.
+const RESERVED_INDEXES: usize = 32;
 
 pub struct Output<'a> {
     lsm: &'a Lsm,
     table: &'a Table,
     tier: u64,
     lifetime: Option<u32>,
-    /// The items that are in no block yet, their encoding, and where each ends in that.
+    /// The items that are in no block yet. `encoded` is their encoding, and `ends` says where each item ends in it.
     open: Block,
     encoded: Vec<u8>,
     ends: Vec<usize>,
     next_block: u64,
-    /// The ids below this are doomed.
+    /// The run's blocks below this number have been scheduled to be freed, and are guarded.
     claimed: u64,
     unwritten: Vec<Sealed>,
     indexes: Vec<(Index, Vec<u8>)>,
     counts: Counts,
-    /// The items and bytes since it last yielded.
+    /// How many items and bytes have been worked on since the last yield.
     effort: (u64, u64),
     pub change: Change<'a>,
-    /// What it has written, remapped and read.
+    /// What the step has written, remapped and read.
     pub done: LevelStatus,
 }
 
@@ -65,7 +66,7 @@ impl<'a> Output<'a> {
     }
 
     pub fn is_full(&self) -> bool {
-        self.counts.weight() >= self.lsm.sizes.run || self.indexes.len() + SPARE_INDEXES >= Run::MAX_INDEXES
+        self.counts.weight() >= self.lsm.sizes.run || self.indexes.len() + RESERVED_INDEXES >= Run::MAX_INDEXES
     }
 
     /// How much of a block the open items fill.
@@ -88,7 +89,7 @@ impl<'a> Output<'a> {
         self.ends.push(self.encoded.len());
     }
 
-    /// Makes a stored block the run's next, as it is and where it is.
+    /// Makes a stored block the run's next block, without changing or moving it.
     pub fn remap(&mut self, fence: Fence) {
         self.close_block();
         self.counts += fence.counts;
@@ -109,7 +110,8 @@ impl<'a> Output<'a> {
         (1..=by_size).rev().find(|&items| self.open.load(items) <= 1.0).unwrap_or(1)
     }
 
-    /// Compresses at most this many items, and fewer until they fit a slot. It learns how well they compress.
+    /// Compresses the first `items` open items, or fewer until they fit a slot. Updates the table's estimate of how
+    /// well its items compress.
     fn fit(&mut self, mut items: usize) -> (usize, Sealed) {
         loop {
             let raw = &self.encoded[..self.ends[items - 1]];
@@ -126,7 +128,7 @@ impl<'a> Output<'a> {
         }
     }
 
-    /// Makes a block of the first open items, unless they compress so well that it should wait for more.
+    /// Makes a block of the first open items, unless they compress so well that the block should wait for more.
     fn cut(&mut self) {
         let tried = self.fitting();
         let (items, sealed) = self.fit(tried);
@@ -161,10 +163,10 @@ impl<'a> Output<'a> {
         }
     }
 
-    /// Counts an item or block that has been dealt with. True if it is time for [`Self::pause`].
-    pub fn tires(&mut self) -> bool {
+    /// Counts an item or block that has been dealt with. Returns true if it is time for [`Self::pause`].
+    pub fn needs_pause(&mut self) -> bool {
         self.effort.0 += 1;
-        self.effort.0 >= STEP_ITEMS || self.effort.1 >= STEP_BYTES || self.unwritten.len() >= BATCH_PAGES
+        self.effort.0 >= ITEMS_PER_YIELD || self.effort.1 >= BYTES_PER_YIELD || self.unwritten.len() >= BATCH_PAGES
     }
 
     /// Lets the reactor's other tasks run, and writes the blocks if they make a batch.
@@ -178,12 +180,12 @@ impl<'a> Output<'a> {
     }
 
     fn claim(&mut self, kind: PageKind, first: u64, count: u64) -> Result<()> {
-        // So far below the last id that no step can run past that.
+        // The limit is so far below the last id that no step can run past that id.
         check_limit("the number of pages that the table has had in one shard", first + count, PageId::INDEXES / 2)?;
         if count > 0 {
-            let kept = self.lsm.store.guard(PageRange { first: self.table.page(kind, first), count });
-            self.lsm.store.schedule_free(kept.range);
-            self.change.kept.push(kept);
+            let guard = self.lsm.store.guard(PageRange { first: self.table.page(kind, first), count });
+            self.lsm.store.schedule_free(guard.range);
+            self.change.guards.push(guard);
         }
         Ok(())
     }
@@ -199,7 +201,7 @@ impl<'a> Output<'a> {
         store.publish_sealed(&placed, &pages).await
     }
 
-    /// Writes the last blocks, and gives all that is still to be done to the commit.
+    /// Writes the last blocks. Returns the change that is left to commit, and the step's counters.
     pub async fn finish(mut self) -> Result<(Change<'a>, LevelStatus)> {
         self.close_block();
         self.write().await?;

@@ -1,4 +1,5 @@
-//! Slows writers down as flushes and merges fall behind, and tells when a full pool needs them to make room.
+//! Backpressure: slows writers down as flushes and compactions fall behind, and tells when a full pool needs flushes
+//! and compactions to make room.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -11,23 +12,24 @@ use crate::format::ObjectId;
 use crate::format::lsm::Counts;
 use crate::reactor::{Semaphore, Time};
 
-/// The time that a byte costs doubles this often between no pressure and a stop, from a nanosecond on. So writers find
-/// the pace of any drive well before they must stop.
+/// The delay for each byte doubles this often between no pressure and a write stall, from a nanosecond on. So writers
+/// find the pace of any drive well before they must stop.
 const DOUBLINGS: f64 = 12.0;
-/// By how many memtables the merges may be overdue before writers are slowed, and before they stop.
+/// By how many memtables compaction may be overdue before writers are slowed, and before they stop.
 const OVERDUE: (f64, f64) = (4.0, 12.0);
-/// A writer sleeps no less and no longer at a time.
+/// The bounds of one sleep of a writer.
 const SHORTEST_SLEEP: Duration = Duration::from_micros(50);
 const LONGEST_SLEEP: Duration = Duration::from_millis(2);
-/// How long after a writer has found no room its shortage counts.
+/// For how long a shortage counts after a writer has found no room.
 const SHORTAGE_LASTS: Duration = Duration::from_millis(100);
-/// Squeezing then goes on until this part of the pool is free.
-const BREATHING_SPACE: i64 = 32;
+/// After a shortage, compaction goes on squeezing the tables until one part in this many of the pool is free.
+const HEADROOM: i64 = 32;
 
+#[doc(alias("backpressure", "write stall"))]
 pub struct Pacer {
     /// Writers queue here while there is pressure.
     turnstile: Semaphore,
-    /// When those that have passed will have paid.
+    /// When the writers that have passed the turnstile will have served their delays.
     paid_until: Cell<Time>,
     last_write: Cell<Time>,
 }
@@ -55,7 +57,7 @@ pub struct Shortage {
 }
 
 impl Lsm {
-    /// Waits until a table can take these updates.
+    /// Waits until a table can take `updates`.
     pub async fn pace(&self, table: ObjectId, updates: &[Update]) -> Result<()> {
         let table = self.table(table);
         table.expect_sound()?;
@@ -92,11 +94,11 @@ impl Lsm {
         }
     }
 
-    /// Writers are slowed above 0, and stop at 1.
+    /// How far the table's flushes and compactions are behind. Writers are slowed above 0, and stop at 1.
     fn pressure(&self, table: &Table) -> f64 {
         let (tiers, sizes) = (table.tiers.borrow(), &self.sizes);
         let (in_memory, fresh) = (table.memtables.borrow().counts().weight(), tiers.fresh().count());
-        // Only deletes come here then, and their tombstones must not pile up.
+        // Only deletes come here in an overfull pool, and their tombstones must not pile up.
         if self.is_overfull() && (in_memory >= sizes.run / 8 || fresh > 0) {
             return 1.0;
         }
@@ -104,28 +106,28 @@ impl Lsm {
         let memory = self.memtable_memory.get() as f64 / sizes.memory as f64;
         let own = in_memory as f64 / (2 * sizes.memtable) as f64;
         let backlog = (tiers.counts(FRESH..).weight() + in_memory) as f64 / sizes.memtable as f64;
-        // One large batch may weigh as much as many memtables, and must not be waited for until others join it.
+        // One large batch may weigh as much as many memtables, and must not stall writers until others join it.
         let surplus = fresh as f64 - self.merge_after as f64;
         let overdue =
             (backlog - self.merge_after as f64).max(surplus - OVERDUE.0).min(2.0 * (surplus + 1.0) + OVERDUE.0);
         between(memory.max(own), 0.75, 1.0).max(between(overdue, OVERDUE.0, OVERDUE.1))
     }
 
-    /// What the device could still admit. Deletes can take it below 0.
-    pub(super) fn spare_room(&self) -> i64 {
+    /// The bytes that the device could still admit. Deletes can take the figure below 0.
+    pub(super) fn free_room(&self) -> i64 {
         let space = self.store.zones.space();
         space.capacity().cast_signed() - space.stored() - space.promised()
     }
 
     pub(super) fn is_overfull(&self) -> bool {
-        self.spare_room() < 0
+        self.free_room() < 0
     }
 
     pub(super) fn is_tight(&self) -> bool {
-        self.spare_room() < self.store.zones.space().capacity().cast_signed() / BREATHING_SPACE
+        self.free_room() < self.store.zones.space().capacity().cast_signed() / HEADROOM
     }
 
-    /// Whether room is wanted just now, and whether all that could free some is to be merged.
+    /// Whether room is wanted just now, and whether to *squeeze*: to merge everything that could free room.
     pub(super) fn need_for_room(&self) -> (bool, bool) {
         let (space, Shortage { seen, last, squeezes }) = (self.store.zones.space(), &self.shortage);
         if seen.replace(space.shortages()) != seen.get() {
@@ -136,7 +138,7 @@ impl Lsm {
         (is_wanted, squeezes.get())
     }
 
-    /// Says that a writer has found no room. True if flushing or merging in this shard may yet make some.
+    /// Notes that a writer has found no room. Returns true if flushes or compactions in this shard may yet make some.
     pub fn make_room(&self) -> bool {
         self.store.zones.space().note_shortage();
         self.wake_worker.notify();

@@ -1,4 +1,4 @@
-//! Reading the pages of runs. They never change, and their ids are not used twice, so a cached one is never stale.
+//! Reads the pages of runs. These pages never change, and their ids are not used twice, so a cached one is never stale.
 
 use std::rc::Rc;
 
@@ -24,9 +24,9 @@ impl Weigh for Page {
     }
 }
 
-/// Whether a read is to leave its page in the cache.
+/// Whom a page is read for. Only a user's read leaves the page in the cache.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reader {
+pub enum ReadFor {
     User,
     Merge,
 }
@@ -37,8 +37,8 @@ impl Lsm {
         decode(&bytes).map_err(|why| self.store.damaged(id, why))
     }
 
-    async fn page(&self, id: PageId, reader: Reader) -> Result<Page> {
-        if let Some(frame) = if reader == Reader::User { self.cache.get(id) } else { self.cache.peek(id) } {
+    async fn page(&self, id: PageId, read_for: ReadFor) -> Result<Page> {
+        if let Some(frame) = if read_for == ReadFor::User { self.cache.get(id) } else { self.cache.peek(id) } {
             return Ok(frame.page().clone());
         }
         let decode = |bytes: &[u8]| match id.kind() {
@@ -46,23 +46,23 @@ impl Lsm {
             _ => Block::decode(bytes).map(|block| Page::Block(block.into())),
         };
         let read = Box::pin(self.read_page(id, decode));
-        match reader {
-            Reader::User => Ok(self.cache.get_or_load(id, async || read.await).await?.page().clone()),
-            Reader::Merge => read.await,
+        match read_for {
+            ReadFor::User => Ok(self.cache.get_or_load(id, async || read.await).await?.page().clone()),
+            ReadFor::Merge => read.await,
         }
     }
 
-    pub(super) async fn block(&self, table: &Table, number: u64, reader: Reader) -> Result<Rc<Block>> {
-        let Page::Block(block) = self.page(table.page(PageKind::Items, number), reader).await? else {
-            unreachable!("its id tells its kind")
+    pub(super) async fn block(&self, table: &Table, number: u64, read_for: ReadFor) -> Result<Rc<Block>> {
+        let Page::Block(block) = self.page(table.page(PageKind::Items, number), read_for).await? else {
+            unreachable!("a page's id tells its kind")
         };
         Ok(block)
     }
 
     /// A run's `nth` index page.
-    pub(super) async fn index(&self, table: &Table, run: &Run, nth: usize, reader: Reader) -> Result<Rc<Index>> {
+    pub(super) async fn index(&self, table: &Table, run: &Run, nth: usize, read_for: ReadFor) -> Result<Rc<Index>> {
         let id = table.page(PageKind::Index, run.first_index + nth as u64);
-        let Page::Index(index) = self.page(id, reader).await? else { unreachable!("its id tells its kind") };
+        let Page::Index(index) = self.page(id, read_for).await? else { unreachable!("a page's id tells its kind") };
         Ok(index)
     }
 
@@ -72,16 +72,16 @@ impl Lsm {
         table: &Table,
         run: &Run,
         key: &[u8],
-        reader: Reader,
+        read_for: ReadFor,
     ) -> Result<(usize, Rc<Index>)> {
         let (hint, hints) = (run.hint(key), &run.hints[..run.hints.len() - 1]);
         let mut tied = hints.partition_point(|&other| other < hint)..hints.partition_point(|&other| other <= hint);
         while !tied.is_empty() {
             let middle = tied.start.midpoint(tied.end);
-            let is_below = self.index(table, run, middle, reader).await?.last() < key;
+            let is_below = self.index(table, run, middle, read_for).await?.last() < key;
             tied = if is_below { middle + 1..tied.end } else { tied.start..middle };
         }
-        let index = self.index(table, run, tied.start, reader).await?;
+        let index = self.index(table, run, tied.start, read_for).await?;
         match index.last() < key {
             true => Err(self.store.damaged(table.page(PageKind::Index, run.first_index), "it ends before its run")),
             false => Ok((tied.start, index)),

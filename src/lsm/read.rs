@@ -1,8 +1,9 @@
-//! Gets. One sees the table as it was when it began, and begins again if a step has taken a page from under it.
+//! Point lookups. A get sees the table as it was when the get began, and begins again if a step has freed a page that
+//! it needed.
 
 use std::rc::Rc;
 
-use super::pages::Reader;
+use super::pages::ReadFor;
 use super::{Lsm, Table};
 use crate::base::error::{Error, Result};
 use crate::format::lsm::{Block, Scar, Value, filter};
@@ -44,11 +45,11 @@ impl Lsm {
         };
         let hash = filter::Hash::of(key);
         for run in runs {
-            let (_, index) = self.index_for(table, &run, key, Reader::User).await?;
+            let (_, index) = self.index_for(table, &run, key, ReadFor::User).await?;
             let fence = &index.fences()[index.place(key)];
             let is_lost = || scars.iter().any(|scar| scar.page == table.page(PageKind::Items, fence.block));
             if fence.first() <= key && hash.matches(fence.filter()) && !is_lost() {
-                let block = self.block(table, fence.block, Reader::User).await?;
+                let block = self.block(table, fence.block, ReadFor::User).await?;
                 let item = block.place(key);
                 if item < block.len() && block.key(item) == key {
                     return Ok(Some((block, item)));

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use futures_util::future::join_all;
 
-use super::pages::Reader;
+use super::pages::ReadFor;
 use super::{Lsm, Table};
 use crate::base::error::Result;
 use crate::btree::{KeyRange, Rows};
@@ -16,7 +16,7 @@ use crate::format::node::Overflow;
 use crate::format::{ObjectId, PageKind};
 use crate::reactor::yield_now;
 
-/// One call stops when it has this many bytes, or has passed this many items. It yields after the third number.
+/// One call stops when it has `MOST_BYTES`, or has passed `MOST_ITEMS`. The call yields after every `ROUND_ITEMS`.
 const MOST_BYTES: usize = 256 << 10;
 const MOST_ITEMS: usize = 16 << 10;
 const ROUND_ITEMS: usize = 1024;
@@ -45,7 +45,7 @@ struct Scan<'a> {
     rows: Vec<(Vec<u8>, Vec<u8>)>,
     bytes: usize,
     passed: usize,
-    /// By tier, with the keys that count in each. They hold for this version of the table.
+    /// Each tier's next block, with the keys that count in it. The blocks are valid while the table is at `version`.
     stretches: BTreeMap<u64, Option<(KeyRange, Stretch)>>,
     version: Option<u64>,
 }
@@ -66,8 +66,8 @@ fn narrow(window: &mut KeyRange, keys: &KeyRange, reverse: bool, at_far_edge: bo
 }
 
 impl Lsm {
-    /// Up to `most` rows from one end of `range`. There may be none and yet a rest. Damage ends the rows before it,
-    /// and fails the call that starts there.
+    /// Scans up to `most` rows from one end of `range`. The result may have no rows and yet a rest. The rows end before
+    /// any damage, and the call that starts at the damage fails.
     pub async fn scan(&self, table: ObjectId, range: KeyRange, reverse: bool, most: usize) -> Result<Rows> {
         self.scan_with(table, range, reverse, most, true).await
     }
@@ -118,11 +118,11 @@ impl Lsm {
             true => rest.end.as_ref().map_or(&run.last, |end| end.min(&run.last)),
             false => (&rest.start).max(&run.first),
         };
-        let (nth, mut index) = self.index_for(table, &run, key, Reader::User).await?;
+        let (nth, mut index) = self.index_for(table, &run, key, ReadFor::User).await?;
         let mut place = index.place(key);
         if reverse && rest.end.as_deref().is_some_and(|end| index.fences()[place].first() >= end) {
             if place == 0 {
-                index = self.index(table, &run, nth.saturating_sub(1), Reader::User).await?;
+                index = self.index(table, &run, nth.saturating_sub(1), ReadFor::User).await?;
                 place = index.fences().len();
             }
             place -= 1;
@@ -152,7 +152,7 @@ impl Scan<'_> {
         Ok(())
     }
 
-    /// Reads blocks, and returns the part of `rest` for which all are at hand.
+    /// Reads blocks, and returns the part of `rest` for which every tier's block is in memory.
     async fn prepare(&mut self, rest: &KeyRange) -> Result<KeyRange> {
         let (lsm, table, reverse) = (self.lsm, &*self.table, self.reverse);
         if self.version.replace(table.version.get()) != Some(table.version.get()) {
@@ -178,7 +178,7 @@ impl Scan<'_> {
             stretch.block.is_none() && overlaps(keys, &window) && !is_lost()
         };
         let read = async |(keys, stretch): &mut (KeyRange, Stretch)| {
-            let block = lsm.block(table, stretch.fence().block, Reader::User).await;
+            let block = lsm.block(table, stretch.fence().block, ReadFor::User).await;
             block.map(|block| stretch.block = Some(block)).err().map(|error| (keys.clone(), error))
         };
         damage.extend(
@@ -195,7 +195,7 @@ impl Scan<'_> {
         Ok(window)
     }
 
-    /// Takes the rows of `window`, up to one with a long value, which it returns without passing it.
+    /// Takes the rows of `window`. Stops at a row with a long value, and returns that row without passing it.
     fn merge(&mut self, window: &KeyRange) -> Option<(Vec<u8>, Overflow)> {
         type Source<'a> = Box<dyn DoubleEndedIterator<Item = (&'a [u8], Value<'a>)> + 'a>;
         let (table, reverse) = (self.table.clone(), self.reverse);
@@ -220,7 +220,7 @@ impl Scan<'_> {
             {
                 *head = if reverse { source.next_back() } else { source.next() };
             }
-            // Of equal keys the first is the newest.
+            // Of sources with equal keys, the first has the newest item.
             let heads = sources.iter().filter_map(|(head, _)| *head);
             let Some((key, value)) = heads.min_by(|a, b| if reverse { b.0.cmp(a.0) } else { a.0.cmp(b.0) }) else {
                 self.pass_all_of(window);

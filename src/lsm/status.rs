@@ -1,4 +1,4 @@
-//! What an LSM table holds, and what flushes and merges have done for it since the pool was opened.
+//! What an LSM table holds, and what flushes and compactions have done for it since the pool was opened.
 
 use std::collections::BTreeMap;
 
@@ -13,11 +13,11 @@ const SMOOTHING: f64 = 0.25;
 
 #[derive(Default)]
 pub struct Work {
-    /// By the tier that they wrote to, with all flushes under [`FRESH`].
+    /// The counters of all steps, by the tier that the steps wrote to. All flushes are under [`FRESH`].
     done: BTreeMap<u64, LevelStatus>,
     /// The store's clock at the last flush.
     flushed_at: Option<u32>,
-    /// The shard's page writes and the weight that the table has flushed meanwhile, both smoothed.
+    /// The shard's page writes between two flushes, and the weight of a flush, both smoothed.
     pace: (f64, f64),
 }
 
@@ -38,7 +38,7 @@ impl Work {
         (self.pace.1 > 0.0).then(|| self.pace.0 / self.pace.1)
     }
 
-    /// The share of the blocks that merges into this tier have written, and not remapped.
+    /// Of the blocks that merges have put into `tier`, the share that was written and not remapped.
     pub fn rewritten_share(&self, tier: u64) -> f64 {
         self.done.get(&tier).map_or(1.0, |done| {
             (done.written_blocks + 1) as f64 / (done.written_blocks + done.remapped_blocks + 1) as f64
@@ -50,9 +50,9 @@ impl Work {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct LsmStatus {
-    /// What its memtables take in memory.
+    /// The memory that the table's memtables take.
     pub memtable_bytes: u64,
-    /// Whether a flush or a merge is due or under way.
+    /// Whether a flush or a compaction is due or under way.
     pub busy: bool,
     /// Level 0, which has the flushed memtables, and then each level down to the bottom one.
     pub levels: Vec<LevelStatus>,
@@ -62,32 +62,33 @@ pub struct LsmStatus {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct LevelStatus {
-    /// Its runs.
+    /// How many runs the level has.
     pub runs: u64,
-    /// Their blocks.
+    /// How many blocks the level's runs have.
     pub blocks: u64,
-    /// Their items, with tombstones and versions that newer ones hide.
+    /// How many items the level has, with tombstones and with versions that newer ones hide.
     pub items: u64,
-    /// The tombstones among them.
+    /// How many of the level's items are tombstones.
     pub tombstones: u64,
-    /// Their keys and values, before compression.
+    /// The bytes of the level's keys and values, before compression.
     pub bytes: u64,
-    /// The blocks that have been written into it.
+    /// How many blocks have been written into the level.
     pub written_blocks: u64,
-    /// Their bytes after compression.
+    /// The bytes of the written blocks, after compression.
     pub written_bytes: u64,
-    /// The unchanged blocks that have been remapped into it.
+    /// How many unchanged blocks have been remapped into the level.
     pub remapped_blocks: u64,
-    /// Those of them that were not even read.
+    /// How many of the remapped blocks were not even read.
     pub unread_blocks: u64,
-    /// The blocks that merges into it have read.
+    /// How many blocks compactions into the level have read.
     pub read_blocks: u64,
-    /// The long values that those merges have copied, in bytes. Only [`Remap::Off`](crate::Remap::Off) copies any.
+    /// The bytes of long values that compactions into the level have copied. Only [`Remap::Off`](crate::Remap::Off)
+    /// copies any.
     pub copied_bytes: u64,
 }
 
 impl LsmStatus {
-    /// Adds another shard's, whose bottom level goes with the bottom level.
+    /// Adds another shard's figures. The levels of the two shards are matched from the bottom up.
     pub(crate) fn plus(mut self, other: Self) -> Self {
         self.memtable_bytes += other.memtable_bytes;
         self.busy |= other.busy;

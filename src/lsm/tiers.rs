@@ -7,18 +7,19 @@ use std::rc::Rc;
 use crate::format::PageId;
 use crate::format::lsm::{Counts, Listed, Run, Scar};
 
-/// Tiers below this are levels. A flushed memtable's is this plus the position of its first update.
+/// Tiers below this number are levels. A flushed memtable's tier is this number plus the log position of its first
+/// update.
 pub const FRESH: u64 = 16;
 
 #[derive(Default)]
 pub struct Tier {
-    /// In key order, and never none.
+    /// The tier's runs, in key order. A tier always has at least one.
     pub runs: Vec<Rc<Run>>,
     pub counts: Counts,
 }
 
 impl Tier {
-    /// How many of its runs lie wholly below `key`.
+    /// How many of the tier's runs lie wholly below `key`.
     pub fn place(&self, key: &[u8]) -> usize {
         self.runs.partition_point(|run| *run.last < *key)
     }
@@ -50,7 +51,7 @@ impl Tiers {
         match listed {
             Listed::Scar(gone) => self.scars.retain(|scar| scar != gone),
             Listed::Run(run) => {
-                let tier = self.all.get_mut(&run.tier).expect("the run is in it");
+                let tier = self.all.get_mut(&run.tier).expect("a listed run's tier exists");
                 assert!(Rc::ptr_eq(&tier.runs.remove(tier.place(&run.last)), run), "the runs of a tier overlap");
                 tier.counts -= run.counts;
                 if tier.runs.is_empty() {
@@ -81,7 +82,7 @@ impl Tiers {
         self.covering(key, ..tier).next().is_none() && !self.scars.iter().any(|scar| scar.covers(key))
     }
 
-    /// Whether this page has been given up.
+    /// Whether `page` has been given up, and has left a scar.
     pub fn is_lost(&self, page: PageId) -> bool {
         self.scars.iter().any(|scar| scar.page == page)
     }
@@ -92,12 +93,12 @@ impl Tiers {
         counts
     }
 
-    /// The flushed memtables that are not merged yet, oldest first.
+    /// The tiers of the flushed memtables that are not merged yet, oldest first.
     pub fn fresh(&self) -> impl Iterator<Item = u64> {
         self.all.range(FRESH..).map(|(tier, _)| *tier)
     }
 
-    /// The highest level that has anything.
+    /// The highest level that has a run or a scar.
     pub fn highest_level(&self) -> u64 {
         let tiers = self.all.keys().copied().chain(self.scars.iter().map(|scar| scar.tier));
         tiers.filter(|&tier| tier < FRESH).max().unwrap_or(0)

@@ -1,15 +1,16 @@
-//! RemapCom's two judgements: whether a merge has left a block unchanged, and whether it is then kept as it is.
+//! RemapCom's two judgements: whether a compaction has left a block unchanged, and whether the block is then remapped
+//! as it is.
 
 use crate::base::options::Remap;
 use crate::format::lsm::Fence;
 
 /// Blocks that fill less of a slot than this are written anew, so that they gather into fuller ones.
 const SCRAP: f64 = 0.25;
-/// Up to this, they are written anew if that lets them join the block before.
+/// Blocks that fill up to this much of a slot are written anew if that lets them join the block before.
 const JOINER: f64 = 0.5;
 
 impl Remap {
-    /// Whether an unchanged block is remapped, when the items before it fill this much of a new one.
+    /// Whether an unchanged block is remapped. `open` is how much of a new block the items before it fill.
     pub(super) fn retains(self, fence: &Fence, open: f64) -> bool {
         let fill = f64::from(fence.fill) / f64::from(u8::MAX);
         match self {
@@ -26,7 +27,8 @@ impl Remap {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Begin,
-    /// All its items so far have gone to the output, with no other between them. They are held back meanwhile.
+    /// All the block's items so far are bound for the output, with no other item between them. Their output is deferred
+    /// meanwhile.
     InProgress,
     Changed,
     Unchanged,
@@ -34,13 +36,13 @@ pub enum State {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Event {
-    /// Its next item goes to the output.
+    /// The block's next item goes to the output.
     Reserved,
-    /// Its next item does not.
+    /// The block's next item is dropped.
     Dropped,
     /// Another block's item goes to the output.
     Switch,
-    /// It has no more items.
+    /// The block has no more items.
     End,
 }
 

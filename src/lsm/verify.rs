@@ -1,13 +1,13 @@
 //! Checks a whole table that nobody is changing.
 
-use super::pages::Reader;
+use super::pages::ReadFor;
 use super::{Lsm, Table};
 use crate::base::error::{Error, Result};
 use crate::btree::{KeyRange, TreeReport};
 use crate::format::lsm::{Counts, Fence, Run, Value};
 use crate::format::{ObjectId, PageId, PageKind};
 
-/// Notes damage to these keys, and passes any other error on.
+/// Notes a media error as damage to the keys from `first` to `last`, and passes any other error on.
 fn note<T>(report: &mut TreeReport, [first, last]: [&[u8]; 2], result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(error) if error.is_media_error() => {
@@ -74,7 +74,7 @@ impl Lsm {
         let (mut counts, mut blocks, mut last) = (Counts::default(), 0, None);
         let mut agrees = true;
         for (nth, hint) in run.hints.iter().enumerate() {
-            let index = self.index(table, run, nth, Reader::Merge).await?;
+            let index = self.index(table, run, nth, ReadFor::Merge).await?;
             agrees &= run.hint(index.last()) == *hint;
             for fence in &index.fences()[index.place(&run.first)..] {
                 blocks += 1;
@@ -83,7 +83,7 @@ impl Lsm {
                 if table.tiers.borrow().is_lost(id) {
                     continue;
                 }
-                let block = self.block(table, fence.block, Reader::Merge).await.and_then(|block| {
+                let block = self.block(table, fence.block, ReadFor::Merge).await.and_then(|block| {
                     let is_its_own = Fence::of(fence.block, &block, block.len(), fence.fill) == *fence;
                     if is_its_own { Ok(block) } else { Err(self.store.damaged(id, "its keys are not its own")) }
                 });

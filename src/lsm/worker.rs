@@ -1,10 +1,10 @@
-//! The shard's one task that flushes and merges, a step at a time. Flushes go first, and never wait for room in the log,
-//! as a checkpoint may be waiting for them.
+//! The shard's one task that runs flushes and compactions, a step at a time. Flushes go first, and never wait for room
+//! in the log, as a checkpoint may be waiting for them.
 
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::plan::{FRESH_AT_ONCE, Job, Upper, is_littered};
+use super::plan::{FRESH_AT_ONCE, Job, Upper, has_many_tombstones};
 use super::tiers::FRESH;
 use super::{Lsm, Table};
 use crate::base::error::Result;
@@ -12,10 +12,11 @@ use crate::btree::KeyRange;
 use crate::format::ObjectId;
 use crate::reactor::yield_now;
 
-/// How often conditions that others bring about are looked at, at rest and while a merge is waiting for them.
+/// How often the worker polls conditions that other tasks bring about: at rest, and while a compaction is waiting for
+/// them.
 const RESTING_TICK: Duration = Duration::from_millis(25);
 const ALERT_TICK: Duration = Duration::from_millis(1);
-/// A memtable that is littered with tombstones is flushed when its table has not been written for this long.
+/// A memtable with many tombstones is flushed when its table has not been written for this long.
 const IDLE: Duration = Duration::from_secs(2);
 
 impl Table {
@@ -25,7 +26,7 @@ impl Table {
 }
 
 impl Lsm {
-    /// Returns only if the pool stops.
+    /// Runs the worker. Returns only if the pool stops.
     pub async fn work(&self) -> Result<()> {
         loop {
             self.wake_worker.until(|| !self.tables.borrow().is_empty()).await;
@@ -39,12 +40,12 @@ impl Lsm {
         }
     }
 
-    /// Starts no more merges.
+    /// Keeps the worker from doing any more steps of compaction.
     pub fn close(&self) {
         self.is_closing.set(true);
     }
 
-    /// If there is nothing to do, returns for how long.
+    /// Does one step. If there is nothing to do, returns how long to wait before the next try.
     async fn step(&self) -> Result<Option<Duration>> {
         let (wants_room, squeezes) = self.need_for_room();
         if let Some(table) = self.next_to_flush(wants_room) {
@@ -52,14 +53,14 @@ impl Lsm {
         }
         let Some(table) = self.next_to_merge(squeezes) else {
             let has_upper_tiers = |table: &Table| table.may_be_merged() && self.next_tier(table, true).is_some();
-            self.is_untidy.set(self.tables.borrow().values().any(|table| has_upper_tiers(table)));
+            self.may_free_room.set(self.tables.borrow().values().any(|table| has_upper_tiers(table)));
             return Ok(Some(RESTING_TICK));
         };
-        self.is_untidy.set(true);
+        self.may_free_room.set(true);
         if !self.may_merge() {
             return Ok(Some(ALERT_TICK));
         }
-        let mut job = table.job.borrow().clone().expect("it has been given one");
+        let mut job = table.job.borrow().clone().expect("the table has been given a job");
         match self.merge_step(&table, &mut job).await {
             Ok(_) if self.inputs_of(&table, &job.upper).0.is_empty() => _ = table.job.take(),
             Ok(_) => _ = table.job.replace(Some(job)),
@@ -76,7 +77,7 @@ impl Lsm {
         self.store.log.has_room() && self.store.may_schedule_free()
     }
 
-    /// Freezes the memtables that are due, and returns the table with the oldest frozen one.
+    /// Freezes the memtables that are due, and returns the table with the oldest frozen memtable.
     fn next_to_flush(&self, wants_room: bool) -> Option<Rc<Table>> {
         let (tables, now) = (self.tables.borrow(), self.reactor.now());
         for table in tables.values() {
@@ -85,7 +86,7 @@ impl Lsm {
                 (active.counts, active.since)
             };
             let is_idle = table.pacer.idle_for(now) >= IDLE;
-            let is_stale = counts.tombstones > 0 && is_idle && is_littered(&table.tiers.borrow(), counts);
+            let is_stale = counts.tombstones > 0 && is_idle && has_many_tombstones(&table.tiers.borrow(), counts);
             if wants_room || is_stale || since < self.flush_before.get() || self.is_ripe(table) {
                 self.freeze(table);
             }
@@ -98,7 +99,7 @@ impl Lsm {
         frozen.min_by_key(|table| table.memtables.borrow().frozen.since).cloned()
     }
 
-    /// The table whose need is greatest, with a job.
+    /// The table that needs compaction most. The table is given a job if it has none.
     fn next_to_merge(&self, squeezes: bool) -> Option<Rc<Table>> {
         let tables = self.tables.borrow();
         let needs =
@@ -111,13 +112,13 @@ impl Lsm {
         Some(table.clone())
     }
 
-    /// Whether a flush or a merge of the table is due or under way.
+    /// Whether a flush or a compaction of the table is due or under way.
     pub(super) fn is_busy(&self, table: &Table) -> bool {
         let merges = table.may_be_merged() && (table.job.borrow().is_some() || self.next_tier(table, false).is_some());
         merges || self.is_ripe(table) || !table.memtables.borrow().frozen.is_empty()
     }
 
-    /// Merges all that the table has now into its bottom level, taking turns with the worker.
+    /// A full compaction: merges all that the table has now into its bottom level, taking turns with the worker.
     pub async fn compact(&self, id: ObjectId) -> Result<()> {
         self.flush(id).await;
         let table = self.table(id);
@@ -130,7 +131,7 @@ impl Lsm {
             let next_run = |from: &[u8]| table.tiers.borrow().run_from(level, from);
             while let Some(run) = next_run(&from) {
                 let whole = Upper::Run { level, last: run.last.clone() };
-                // If the worker has made another run of it meanwhile, that one is next.
+                // If the worker has turned the run into another meanwhile, that other run is next.
                 if self.finish(&table, whole.into()).await? {
                     from = KeyRange::after(&run.last);
                 }
@@ -145,7 +146,8 @@ impl Lsm {
         Ok(())
     }
 
-    /// Returns whether its upper runs went down by its own steps, to the last.
+    /// Runs `job` to its end. Returns false if the job's last upper run was gone before a step of this call could merge
+    /// it.
     async fn finish(&self, table: &Table, mut job: Job) -> Result<bool> {
         loop {
             let turn = self.turn.acquire(1).await;
