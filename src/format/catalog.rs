@@ -1,4 +1,4 @@
-//! The catalog is table 0, kept on shard 0. This is its value for a table, a volume or a snapshot.
+//! The catalog's value for a table, a volume or a snapshot. The catalog is table 0, kept on shard 0.
 
 use super::lsm::Block;
 use super::node::{CELL_HEADER_BYTES, MAX_CELL_BYTES};
@@ -9,7 +9,7 @@ use crate::base::options::Engine;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CatalogEntry {
     pub id: ObjectId,
-    /// Where shard 0's log stood when it was made. No other object has the same.
+    /// Where shard 0's log stood when the object was made. No two objects have the same position.
     pub born: u64,
     pub uuid: [u8; 16],
     pub shape: Shape,
@@ -17,11 +17,13 @@ pub struct CatalogEntry {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
-    /// A key's shard follows from its first `shard_prefix` bytes, or from all of it if that is 0.
+    /// A table. A key's shard follows from its first `shard_prefix` bytes, or from the whole key if `shard_prefix` is
+    /// 0.
     Tree { shard_prefix: u16, engine: Engine },
-    /// Stripes of `stripe_blocks` blocks of 4 KiB go to the shards in turn. Hosts address it by `sector_bytes`.
+    /// A volume. Stripes of `stripe_blocks` blocks of 4 KiB go to the shards in turn. Hosts address the volume in
+    /// sectors of `sector_bytes`.
     Volume { blocks: u64, sector_bytes: u32, stripe_blocks: u32 },
-    /// A layer of a volume that then had `blocks`. It was `taken` so many seconds after 1970 began.
+    /// A snapshot: a layer of a volume that then had `blocks` blocks. `taken` is in seconds since 1970 began.
     Snapshot { volume: ObjectId, blocks: u64, taken: u64 },
 }
 

@@ -5,7 +5,7 @@ use super::{Epoch, ObjectId, ShardId};
 use crate::base::bytes::{Decoded, Reader, Writer, ensure};
 use crate::base::options::Engine;
 
-/// Names one shard's part of a transaction. A shard never uses one twice, and later ones are greater.
+/// Names one shard's part of a transaction. A shard never uses an id twice, and later ids are greater.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PartId {
     pub epoch: Epoch,
@@ -22,12 +22,12 @@ impl PartId {
     }
 }
 
-/// A shard's word that it has prepared its part.
+/// A shard's promise that it has prepared its part.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Vote {
     pub shard: ShardId,
     pub part: PartId,
-    /// All its parts below this are durably finished, so it will never ask about them.
+    /// All the shard's parts below this id are durably finished, so the shard will never ask about them.
     pub settled: PartId,
 }
 
@@ -41,7 +41,7 @@ impl Vote {
     }
 }
 
-/// What a prepared part will do to one key, or what has been done to one of an LSM table.
+/// What a prepared part will do to one key, or what has been done to a key of an LSM table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Intent {
     pub table: ObjectId,
@@ -54,12 +54,12 @@ pub struct Intent {
 pub enum Intended {
     Absent,
     Short(Vec<u8>),
-    /// In pages that have been written, and are doomed until the part commits.
+    /// A value in overflow pages, which have been written and are scheduled to be freed until the part commits.
     Long(Overflow),
 }
 
 impl Intent {
-    /// Is added to the kind of the value.
+    /// The flag for an LSM table, which is added to the byte that gives the kind of value.
     const OF_LSM: u8 = 4;
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {

@@ -74,9 +74,9 @@ impl Location {
         Self::charge_for(self.within().len(), self.mirrored())
     }
 
-    /// The room that a page of `len` stored bytes is counted as. Packing pages of like size together needs no more
-    /// than this, and a small page also pays for its entries in map, log and summary. So a zone whose pages are
-    /// charged less than it holds can always be cleaned at a profit.
+    /// The *charge* of a page of `len` stored bytes: the room that the page is counted as. Packing pages of like size
+    /// together needs no more than their charge, and a small page also pays for its entries in map, log and summary. So
+    /// a zone whose pages are charged less than it holds can always be cleaned at a profit.
     pub fn charge_for(len: usize, mirrored: bool) -> u64 {
         let share = SLOT_BYTES / (SLOT_BYTES / len.next_multiple_of(Self::ALIGNMENT));
         let with_bookkeeping = (len + len / 4 + 96).min(SLOT_BYTES / 4);
@@ -99,18 +99,20 @@ impl Location {
 /// What identifies one version of a page, wherever it is moved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seal {
-    /// When it was written, and how often its page is: see [`super::stamp`]. The checksum covers only the time.
+    /// When the version was written, and how often its page is written: see [`super::stamp`]. The checksum covers only
+    /// the time.
     pub stamp: u32,
     pub checksum: u32,
 }
 
 impl Seal {
-    /// `stored` is the page after compression.
+    /// Seals a version. `stored` is the page after compression.
     pub fn new(secret: u64, shard: ShardId, id: PageId, stamp: u32, stored: &[u8]) -> Self {
         Self { stamp, checksum: crc32fast::hash(stored) ^ Self::identity(secret, shard, id, stamp) }
     }
 
-    /// The seal of the same bytes under another id. It takes no read, and keeps damage as damage.
+    /// The seal of the same bytes under another id. Renaming needs no read, and a damaged page still fails its
+    /// checksum.
     pub fn renamed(self, secret: u64, shard: ShardId, from: PageId, to: PageId) -> Self {
         let [from, to] = [from, to].map(|id| Self::identity(secret, shard, id, self.stamp));
         Self { checksum: self.checksum ^ from ^ to, ..self }

@@ -1,4 +1,5 @@
-//! What is kept of a page's past, for placement. It steers where bytes go and never what they are, so any value is sound.
+//! What is kept of a page's past, for placement. A history steers where bytes go and never what they are, so any value
+//! is sound.
 
 use crate::base::bytes::{Decoded, Reader, Writer};
 
@@ -41,7 +42,7 @@ pub mod stamp {
 /// How a page was used in memory before one write of it. Intervals are means, in the shard's page writes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Hotness {
-    /// Its length before compression.
+    /// The page's length before compression.
     pub valid_bytes: u16,
     pub accesses: u16,
     pub changes: u16,
@@ -49,7 +50,7 @@ pub struct Hotness {
     pub change_interval: Rough,
 }
 
-/// A node's last writes, newest first. Zeros stand for those that were not noted.
+/// A node's last writes, newest first. Zeros stand for writes that were not noted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct History {
     pub times: [u32; 4],
@@ -65,7 +66,7 @@ impl History {
         self.records = [hotness, self.records[0]];
     }
 
-    /// The mean interval between the newest `writes`, or as many as there were.
+    /// The mean interval between the newest `writes` writes, or between as many as were noted.
     pub fn interval(&self, writes: usize) -> Option<f32> {
         let oldest = self.times[..writes].iter().rposition(|&time| time != 0).filter(|&oldest| oldest > 0)?;
         // A restart may set the clock back a little.

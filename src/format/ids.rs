@@ -18,11 +18,11 @@ impl Slot {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ZoneId(pub u32);
 
-/// Counts the cleaning units that one append point of a drive has filled. Zones written together share it.
+/// Counts the cleaning units that one append point of a drive has filled. Zones written together share a group.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Group(pub u32);
 
-/// What a zone was opened as. It holds until the zone is reset.
+/// What a zone was opened as. The label stays valid until the zone is reset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ZoneLabel {
     pub id: ZoneId,
@@ -44,7 +44,7 @@ impl ZoneLabel {
     }
 }
 
-/// A position in a shard's log: the bytes of records, uncompressed, before it.
+/// A log sequence number: a position in a shard's log, as the uncompressed bytes of all records before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Lsn(pub u64);
 
@@ -76,22 +76,23 @@ pub enum PageKind {
     Summary = 3,
     /// A block of an LSM table's items.
     Items = 4,
-    /// The bounds and filters of some such blocks.
+    /// The bounds and filters of some blocks of an LSM table.
     Index = 6,
     /// A piece of an LSM table's list of runs.
     Manifest = 7,
-    /// A page with several names, and the count of them.
+    /// A page with several names, or the count of those names.
     Shared = 8,
-    /// A name that is kept for another shard, which stands in place of the object.
+    /// The name that a page's owner keeps for a remote reference. The referrer's shard stands in place of the object.
     Granted = 9,
-    /// The number of a loan from another shard. It is only ever doomed, and never mapped.
+    /// The id of a remote reference to another shard's page. Such an id is only ever scheduled to be freed, and never
+    /// mapped.
     RemoteRef = 10,
     /// A page of the map itself.
     Map = 15,
 }
 
 impl PageKind {
-    /// Those that tables are made of.
+    /// The kinds of page that tables are made of.
     pub const OF_TABLES: [Self; 5] = [Self::Node, Self::Overflow, Self::Items, Self::Index, Self::Manifest];
 
     /// Whether pages of this kind belong to one table, volume or snapshot.
@@ -99,7 +100,7 @@ impl PageKind {
         self == Self::Block || Self::OF_TABLES.contains(&self)
     }
 
-    /// The most that such a page has before compression. After it, none has more than a slot.
+    /// The most bytes that a page of this kind has before compression. After compression, no page has more than a slot.
     pub fn max_bytes(self) -> usize {
         if self == Self::Items { super::lsm::Block::MAX_BYTES } else { super::SLOT_BYTES }
     }
@@ -177,12 +178,12 @@ impl PageId {
         ObjectId((self.0 >> Self::INDEX_BITS) as u16)
     }
 
-    /// Whether it belongs to this table, volume or snapshot, which is not the catalog.
+    /// Whether the page belongs to `object`, which is a table, volume or snapshot other than the catalog.
     pub fn is_of(self, object: ObjectId) -> bool {
         self.object() == object && self.kind() < PageKind::Shared
     }
 
-    /// The same page of another object.
+    /// The id with the same kind and index in another object.
     pub fn in_object(self, object: ObjectId) -> Self {
         Self::new(self.kind(), object, self.index())
     }
@@ -191,12 +192,13 @@ impl PageId {
         self.0 & (Self::INDEXES - 1)
     }
 
-    /// The first id of the same kind and object, which stands for them all. For map pages, the root.
+    /// The id's *space*: the first id of the same kind and object, which stands for them all. The space of map pages is
+    /// the root.
     pub fn space(self) -> Self {
         if self.level() > 0 { Self::MAP_ROOT } else { Self(self.0 - self.index()) }
     }
 
-    /// The height in the map: 0 for pages that are not part of it.
+    /// The page's height in the map: 0 for pages that are not part of the map.
     pub fn level(self) -> u32 {
         if self.kind() == PageKind::Map { (self.0 >> Self::LEVEL_SHIFT) as u32 & 0xf } else { 0 }
     }
@@ -216,7 +218,7 @@ impl PageId {
         if self.level() == 1 { Self(path) } else { Self::map(self.level() - 1, path) }
     }
 
-    /// Whether it is of this kind, or any page that is may lie beneath it.
+    /// Whether this page is of `kind`, or a page of `kind` may lie beneath it in the map.
     pub fn may_span(self, kind: PageKind) -> bool {
         let (first, last) = self.span();
         (first.0 >> Self::KIND_SHIFT..=last.0 >> Self::KIND_SHIFT).contains(&(kind as u64))
@@ -242,8 +244,8 @@ impl fmt::Display for PageId {
             PageKind::Index => write!(f, "index page {index} of table {object}"),
             PageKind::Manifest => write!(f, "manifest page {index} of table {object}"),
             PageKind::Shared => write!(f, "shared block {}", index / 2),
-            PageKind::Granted => write!(f, "loan {index} to shard {object}"),
-            PageKind::RemoteRef => write!(f, "ticket {index}"),
+            PageKind::Granted => write!(f, "reference {index} granted to shard {object}"),
+            PageKind::RemoteRef => write!(f, "remote reference {index}"),
             PageKind::Map => write!(f, "map page {:#x} of level {}", self.path(), self.level()),
         }
     }

@@ -1,6 +1,7 @@
-//! A shard's accounts: all that it knows apart from its pages. A checkpoint stores them whole.
+//! The ledger, which is a shard's space accounting and allocation metadata: all that the shard knows apart from its
+//! pages. A checkpoint stores the ledger whole.
 //!
-//! They change only through [`Ledger::apply`], while serving and in recovery alike, so the two cannot disagree.
+//! The ledger changes only through [`Ledger::apply`], while serving and in recovery alike, so the two cannot disagree.
 
 use std::collections::BTreeMap;
 
@@ -10,11 +11,11 @@ use super::{
 };
 use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 
-/// What a set of mapped pages takes.
+/// The room that a set of mapped pages takes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     pub pages: u64,
-    /// After compression, with mirror copies.
+    /// The pages' bytes after compression, with mirror copies.
     pub bytes: u64,
     /// The sum of [`Location::charge`].
     pub charge: u64,
@@ -52,31 +53,32 @@ impl Usage {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ZoneAccount {
     pub label: ZoneLabel,
-    /// The slots up to the last one that was ever mapped.
+    /// How many slots the zone has up to the last one that was ever mapped.
     pub written: u32,
     pub live: Usage,
-    /// How many summary pages it has.
+    /// How many summary pages the zone has.
     pub summaries: u32,
-    /// What has been mapped into it and stands in no summary page yet.
+    /// The pages that have been mapped into the zone and stand in no summary page yet.
     pub unsummarized: Vec<ContentId>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[doc(alias = "space accounting")]
 pub struct Ledger {
     pub map_root: Option<Entry>,
-    /// Later than the stamp of every page that has been mapped.
+    /// A stamp that is later than the stamp of every page that has been mapped.
     pub next_stamp: u32,
     pub total: Usage,
     pub zones: BTreeMap<ZoneId, ZoneAccount>,
-    /// By [`PageId::space`]. Spaces with no page are left out.
+    /// The usage of each [`PageId::space`]. Spaces with no page are left out.
     pub spaces: BTreeMap<PageId, Usage>,
-    /// By [`PageId::space`], how many links there are. Spaces with none are left out.
+    /// How many links each [`PageId::space`] has. Spaces with none are left out.
     pub links: BTreeMap<PageId, u64>,
-    /// By [`PageId::space`], the first index that was never given out. Ids are not used twice.
+    /// The first index that was never given out in each [`PageId::space`]. Ids are not used twice.
     pub next_index: BTreeMap<PageId, u64>,
-    /// The first page and length of each range that is to be unmapped.
+    /// The first page and length of each range that is scheduled to be freed.
     pub scheduled_frees: BTreeMap<PageId, u64>,
-    /// Those of the last [`Record::Learned`].
+    /// The placement model's weights, from the last [`Record::Learned`].
     pub weights: Vec<u32>,
 }
 
@@ -114,7 +116,7 @@ impl Ledger {
                 self.note_given_out(*range);
             }
             Record::FreeSettled(first) => {
-                ensure(self.scheduled_frees.remove(first).is_some(), "a range was never doomed")?
+                ensure(self.scheduled_frees.remove(first).is_some(), "a range was never scheduled to be freed")?
             }
             Record::Changed { id, .. } => self.note_given_out(PageRange { first: *id, count: 1 }),
             Record::Linked(linkings) => linkings.iter().try_for_each(|linking| self.link(linking))?,

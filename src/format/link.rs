@@ -1,4 +1,5 @@
-//! Map entries that give no location: the further names of a page, and their count.
+//! Links: map entries that give no location. A link is a further name of a page, a shared page's reference count, or a
+//! hole. This file has their encoding, and `store/edit.rs` keeps the counts.
 
 use super::{Entry, ObjectId, PageId, PageKind, ShardId};
 use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
@@ -9,9 +10,9 @@ pub enum Link {
     Hole,
     /// A name of this shard's shared page of that number.
     Shared(u64),
-    /// A name of a page that another shard has lent under this ticket.
+    /// A remote reference: a name of a page that the shard `owner` has granted under the reference id `ref_id`.
     Remote { owner: ShardId, ref_id: u64 },
-    /// Beside a shared page, how many names it has.
+    /// The reference count that stands beside a shared page: how many names the page has.
     RefCount(u64),
 }
 
@@ -26,18 +27,20 @@ impl Link {
     /// How many pages a shard can come to share, ever.
     pub const MOST_SHARED: u64 = PageId::INDEXES / 2;
 
-    /// Where a shared page's entry stands, and its count. They are neighbours, so that one map page has both.
+    /// The ids of a shared page's entry and of its reference count. The ids are neighbours, so that one map page has
+    /// both.
     pub fn shared_ids(number: u64) -> (PageId, PageId) {
         let id = |index| PageId::new(PageKind::Shared, ObjectId(0), index);
         (id(2 * number), id(2 * number + 1))
     }
 
-    /// The name that a lender keeps for a borrower.
+    /// The name that a page's owner keeps for a referrer.
     pub fn granted_id(referrer: ShardId, ref_id: u64) -> PageId {
         PageId::new(PageKind::Granted, ObjectId(referrer.0), ref_id)
     }
 
-    /// A number is stored as its distance from `base`, so that the names of a run of pages are all alike, and compress.
+    /// The link as it is stored. A number is stored as its distance from `base`, so that the names of a run of pages
+    /// are all alike, and compress.
     fn bits(self, base: u64) -> u64 {
         let (variant, shard, number) = match self {
             Self::Hole => (0, 0, 0),
@@ -126,7 +129,7 @@ pub struct Linking {
 }
 
 impl Linking {
-    /// Each id is stored as its distance from the one before.
+    /// Encodes a list of changes. Each id is stored as its distance from the id before.
     pub(super) fn encode_all(linkings: &[Self], out: &mut Vec<u8>) {
         out.count(linkings.len());
         let mut last = 0;

@@ -1,4 +1,4 @@
-//! One slot of a shard's log. Each is whole in itself, so slots may land in any order and among other pages.
+//! One slot of a shard's log. Each slot is whole in itself, so slots may land in any order and among other pages.
 //!
 //! Records are written in batches, compressed together and cut into parts. A batch counts whole or not at all.
 //! After at most [`LogSlot::STRIPE`] parts comes their parity, from which any one of them can be rebuilt.
@@ -12,14 +12,14 @@ use crate::base::bytes::{Decoded, Malformed, ensure};
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct Header {
-    /// Of the rest of the slot.
+    /// The CRC-32 of the rest of the slot.
     checksum: U32,
     epoch: U32,
     /// The pool's secret. No host knows it, so no host's data can pass for a log slot.
     secret: U64,
     number: U64,
     shard: U16,
-    /// 0 for a part. For parity, how many slots before this one it covers.
+    /// 0 for a part. For parity, how many slots before this one the parity covers.
     covers: U16,
 }
 
@@ -45,7 +45,7 @@ pub struct LogSlotId {
 pub struct LogSlot<'a> {
     pub id: LogSlotId,
     pub covers: u16,
-    /// A [`BatchPart`], or the exclusive or of those that it covers.
+    /// A [`BatchPart`], or for parity the exclusive or of the bodies that it covers.
     pub body: &'a [u8],
 }
 
@@ -70,7 +70,7 @@ impl<'a> LogSlot<'a> {
         checksum.copy_from_slice(&crc32fast::hash(rest).to_le_bytes());
     }
 
-    /// `None` for anything but an intact log slot of this pool and shard.
+    /// Decodes a slot. Returns `None` for anything but an intact log slot of this pool and shard.
     pub fn decode(slot: &'a [u8], secret: u64, shard: ShardId) -> Option<Self> {
         let (header, body) = Header::ref_from_prefix(slot).ok()?;
         let (number, covers) = (header.number.get(), header.covers.get());
@@ -88,14 +88,15 @@ impl<'a> LogSlot<'a> {
     }
 }
 
-/// Says which piece of which batch follows it in a slot.
+/// The header that says which piece of which batch follows it in a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BatchPart {
     pub start: Lsn,
-    /// Everything before this was durable when the batch was written. A gap before it is damage, not a torn tail.
+    /// The log was durable up to this position when the batch was written. A gap before this position is damage, not a
+    /// torn tail.
     pub flushed: Lsn,
     pub raw_len: u32,
-    /// Below `raw_len` if the batch is compressed, with LZ4.
+    /// The batch's length as stored, which is below `raw_len` if the batch is compressed, with LZ4.
     pub stored_len: u32,
     pub index: u32,
 }
@@ -128,7 +129,7 @@ impl BatchPart {
         body
     }
 
-    /// The part and its payload.
+    /// Decodes a slot's body into the part and its payload.
     pub fn decode(body: &[u8]) -> Decoded<(Self, &[u8])> {
         let (header, rest) = PartHeader::ref_from_prefix(body).map_err(|_| Malformed("it ends too early"))?;
         let part = Self {
@@ -155,7 +156,7 @@ impl BatchPart {
         if compressed.len() < records.len() { compressed } else { records }
     }
 
-    /// `stored` is the payloads of all parts of this batch.
+    /// The batch's records. `stored` is the payloads of all parts of the batch.
     pub fn decompress(&self, stored: Vec<u8>) -> Decoded<Vec<u8>> {
         if self.stored_len == self.raw_len {
             return Ok(stored);

@@ -3,7 +3,7 @@
 use super::{Entry, SLOT_BYTES, Target};
 use crate::base::bytes::{Decoded, ensure};
 
-/// `entries` come in the order of their places.
+/// Encodes a map page. `entries` must come in the order of their places.
 pub fn encode(entries: impl Iterator<Item = (u8, Target)>, out: &mut Vec<u8>) {
     out.clear();
     for (place, target) in entries {

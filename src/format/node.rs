@@ -6,26 +6,27 @@
 use super::{History, ObjectId, PageId, PageKind, PageRange, SLOT_BYTES};
 use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 
-/// Level, a zero byte, cell count, prefix length, two zero bytes, first child, and history.
+/// A node's header has its level, a zero byte, cell count, prefix length, two zero bytes, first child, and history.
 pub const HEADER_BYTES: usize = 16 + History::BYTES;
-/// The length of the key's rest, and that of the value with the top bit set if it points to overflow pages.
+/// A cell's header has the key's length without the prefix, and the value's length, whose top bit is set if the value
+/// points to overflow pages.
 pub const CELL_HEADER_BYTES: usize = 4;
 pub const MAX_KEY_BYTES: usize = 1024;
 pub const MAX_VALUE_BYTES: usize = 16 << 20;
-/// At most half a node, so that a full node and one more cell can always be split in two.
+/// A cell takes at most half a node, so that a full node and one more cell can always be split in two.
 pub const MAX_CELL_BYTES: usize = (SLOT_BYTES - HEADER_BYTES) / 2;
-/// The cells that may be held for one leaf.
+/// The most bytes of cells that may be buffered for one leaf.
 pub const MAX_BUFFERED_BYTES: usize = SLOT_BYTES / 2;
 
 const OVERFLOWS: u16 = 1 << 15;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header {
-    /// 0 for a leaf.
+    /// The node's height in its tree, which is 0 for a leaf.
     pub level: u8,
     /// In an inner node, the child for the keys below its first cell. Each cell's value is the child from its key on.
     pub first_child: u64,
-    /// It is no part of the contents: changes to it are not logged.
+    /// The history is no part of the node's contents: changes to it are not logged.
     pub history: History,
 }
 
@@ -80,20 +81,20 @@ pub fn encode_header(header: Header, prefix: &[u8], cells: usize, out: &mut Vec<
     out.bytes(prefix);
 }
 
-/// How many cells a node has if it is sound.
+/// How many cells a node has if it is sound, and never more than its bytes could hold.
 pub fn most_cells(node: &[u8]) -> usize {
     let claimed = Reader(node.get(2..).unwrap_or_default()).u16().unwrap_or(0);
     usize::from(claimed).min(node.len() / CELL_HEADER_BYTES)
 }
 
-/// A node's history, without a look at the rest.
+/// Decodes a node's history, without a look at the rest of the node.
 pub fn history(node: &[u8]) -> Decoded<History> {
     let mut from = Reader(node);
     from.bytes(HEADER_BYTES - History::BYTES)?;
     History::decode(&mut from)
 }
 
-/// The key is given in two pieces, without the node's prefix.
+/// Appends a cell. The key is given in two pieces, without the node's prefix.
 pub fn encode_cell(key: [&[u8]; 2], value: Value, out: &mut Vec<u8>) {
     out.u16((key[0].len() + key[1].len()) as u16);
     out.u16(value.bytes.len() as u16 | if value.overflows { OVERFLOWS } else { 0 });
@@ -110,7 +111,7 @@ pub fn decode_cell<'a>(bytes: &mut &'a [u8]) -> Decoded<(&'a [u8], Value<'a>)> {
     Ok((key, value))
 }
 
-/// Whether a cell whose whole key has `key_len` bytes may stand in a node of this level.
+/// Checks that a cell whose whole key has `key_len` bytes may stand in a node of this level.
 pub fn check_cell(level: u8, key_len: usize, value: Value) -> Decoded<()> {
     let fits = key_len <= MAX_KEY_BYTES && CELL_HEADER_BYTES + key_len + value.bytes.len() <= MAX_CELL_BYTES;
     ensure(fits, "a cell is too long")?;
@@ -122,16 +123,17 @@ pub fn check_cell(level: u8, key_len: usize, value: Value) -> Decoded<()> {
     }
 }
 
-/// Checks cells that are held for a leaf.
+/// Checks the cells of a leaf's buffered puts.
 pub fn check_buffered(mut cells: &[u8]) -> Decoded<()> {
     while !cells.is_empty() {
         let (key, value) = decode_cell(&mut cells)?;
-        ensure(!value.overflows, "a long value is held").and(check_cell(0, key.len(), value))?;
+        ensure(!value.overflows, "a long value is buffered").and(check_cell(0, key.len(), value))?;
     }
     Ok(())
 }
 
-/// Checks a whole node, calling `cell` with the offset, key and value of each. Returns the prefix's length too.
+/// Checks a whole node, calling `cell` with the offset, key and value of each cell. Returns the header and the prefix's
+/// length.
 pub fn decode<'a>(node: &'a [u8], mut cell: impl FnMut(usize, &'a [u8], Value<'a>)) -> Decoded<(Header, usize)> {
     ensure(node.len() <= SLOT_BYTES, "a node is longer than a page")?;
     let mut from = Reader(node);
@@ -158,7 +160,7 @@ pub enum Change<'a> {
     Remove(&'a [u8]),
     /// Removes this key and all above it.
     Truncate(&'a [u8]),
-    /// Makes the node anew, whatever it was.
+    /// Replaces the whole node, whatever it was.
     Image(&'a [u8]),
 }
 

@@ -9,9 +9,9 @@ use crate::format::{Intended, SLOT_BYTES};
 
 const DELETED: u16 = 0;
 const LONG: u16 = 1;
-/// Plus the value's length.
+/// The tag of a short value is this plus the value's length.
 const SHORT: u16 = 2;
-/// The most that an item's three numbers take.
+/// The most bytes that an item's three numbers take: the key's shared and remaining lengths, and the tag.
 const ITEM_HEADER_BYTES: usize = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +45,7 @@ impl<'a> From<&'a Intended> for Value<'a> {
     }
 }
 
-/// In memory its keys are whole.
+/// A block in memory, where keys are whole and share no prefixes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Block {
     bytes: Vec<u8>,
@@ -61,13 +61,13 @@ struct Item {
 }
 
 impl Block {
-    /// Before compression, with whole keys.
+    /// The largest block, before compression and with whole keys.
     pub const MAX_BYTES: usize = 4 * SLOT_BYTES;
     pub const MAX_ITEMS: usize = 1024;
     /// A key and value of up to this many bytes fit a slot even if they do not compress.
     pub const MAX_ITEM_BYTES: usize = SLOT_BYTES - ITEM_HEADER_BYTES;
 
-    /// An empty one, with room for the items that are stored in about this many bytes.
+    /// An empty block, with room for `items` items that are stored in about `bytes` bytes.
     pub fn with_capacity(bytes: usize, items: usize) -> Self {
         Self { bytes: Vec::with_capacity(bytes.min(Self::MAX_BYTES) * 9 / 8), items: Vec::with_capacity(items) }
     }
@@ -95,7 +95,9 @@ impl Block {
     pub fn value(&self, index: usize) -> Value<'_> {
         match self.items[index].tag {
             DELETED => Value::Deleted,
-            LONG => Value::Long(Overflow::decode(self.stored_value(index)).expect("it was checked when it came in")),
+            LONG => Value::Long(
+                Overflow::decode(self.stored_value(index)).expect("an item is checked when it enters a block"),
+            ),
             _ => Value::Short(self.stored_value(index)),
         }
     }
@@ -106,12 +108,12 @@ impl Block {
         counts
     }
 
-    /// How many of its keys are below `key`.
+    /// How many of the block's keys are below `key`.
     pub fn place(&self, key: &[u8]) -> usize {
         self.items.partition_point(|item| self.key_of(item) < key)
     }
 
-    /// How near its first `items` come to the limits of a block, which are at 1.
+    /// How near the block's first `items` items come to the limits of a block, which are at 1.
     pub fn load(&self, items: usize) -> f64 {
         let bytes = usize::from(self.items[items - 1].end) + items * ITEM_HEADER_BYTES;
         (bytes as f64 / Self::MAX_BYTES as f64).max(items as f64 / Self::MAX_ITEMS as f64)
@@ -121,7 +123,7 @@ impl Block {
         self.bytes.capacity() + self.items.capacity() * size_of::<Item>()
     }
 
-    /// Adds an item above all others. The block must be within its limits before.
+    /// Adds an item whose key is above all others. The block must be within its limits before the call.
     pub fn push(&mut self, key: &[u8], value: Value) {
         let start = self.bytes.len() as u16;
         self.bytes.bytes(key);
@@ -133,7 +135,7 @@ impl Block {
         self.items.push(Item { key: start, value: start + key.len() as u16, end: self.bytes.len() as u16, tag });
     }
 
-    /// Appends an item to the encoding of those before it.
+    /// Appends the item at `index` to `out`, which has the encoding of the items before it.
     pub fn encode_item(&self, index: usize, out: &mut Vec<u8>) {
         let before = index.checked_sub(1).map_or(&[][..], |index| self.key(index));
         encode_key(before, self.key(index), out).varint(self.items[index].tag.into()).bytes(self.stored_value(index));

@@ -1,9 +1,9 @@
-//! A block's Bloom filter. Each block has its own, so that it can go into another run without being read.
+//! A block's Bloom filter. Each block has its own filter, so that the block can go into another run without being read.
 
-/// These give about 1% of false matches.
+/// Ten bits a key and six probes give about 1% of false positives.
 const BITS_PER_KEY: usize = 10;
 const PROBES: usize = 6;
-/// Fewer bits would match too much, however few the keys.
+/// The smallest filter. Fewer bits would give too many false positives, however few the keys.
 const LEAST_BYTES: usize = 4;
 pub const MAX_BYTES: usize = super::Block::MAX_ITEMS * BITS_PER_KEY / 8;
 
@@ -15,14 +15,14 @@ impl Hash {
         Self(u64::from(crc32fast::hash(key)) + 1)
     }
 
-    /// Each probe takes the top half of a further product, scaled to the filter.
+    /// The bits that a key probes. Each probe takes the top half of a further product, scaled to the filter.
     fn bits(self, filter_bytes: usize) -> impl Iterator<Item = usize> {
         let next = |state: &u64| Some((state ^ state >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15));
         let states = std::iter::successors(Some(self.0), next).skip(2).take(PROBES);
         states.map(move |state| (((state >> 32) * (8 * filter_bytes as u64)) >> 32) as usize)
     }
 
-    /// An empty filter matches every key.
+    /// Whether the key may be in `filter`. An empty filter matches every key.
     pub fn matches(self, filter: &[u8]) -> bool {
         filter.is_empty() || self.bits(filter.len()).all(|bit| filter[bit / 8] >> (bit % 8) & 1 == 1)
     }

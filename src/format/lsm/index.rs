@@ -5,14 +5,14 @@ use crate::base::bytes::{Decoded, Reader, Writer, ensure};
 use crate::format::node::MAX_KEY_BYTES;
 use crate::format::{PageId, SLOT_BYTES};
 
-/// What the allocator takes for a fence beside its bytes.
+/// The memory that the allocator takes for a fence beside its bytes.
 const ALLOCATION_BYTES: usize = 16;
 
 /// One block's number, its lowest and highest key, counts and filter.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Fence {
     bytes: Box<[u8]>,
-    /// Where the highest key and the filter begin.
+    /// Where the highest key and the filter begin in `bytes`.
     starts: [u16; 2],
     pub block: u64,
     pub counts: Counts,
@@ -21,7 +21,7 @@ pub struct Fence {
 }
 
 impl Fence {
-    /// That of the first `items` of a block, which are stored under `number`.
+    /// The fence for the first `items` items of `block`, which are stored as block `number`.
     pub fn of(number: u64, block: &Block, items: usize, fill: u8) -> Self {
         let filter = filter::build((0..items).map(|index| block.key(index)));
         Self::new(number, [block.key(0), block.key(items - 1), &filter], block.counts(0..items), fill)
@@ -72,12 +72,12 @@ impl Index {
         &self.fences
     }
 
-    /// Its highest key, or the empty one while it has no fence.
+    /// The index page's highest key, or the empty key while the page has no fence.
     pub fn last(&self) -> &[u8] {
         self.fences.last().map_or(&[], Fence::last)
     }
 
-    /// How many of its blocks lie wholly below `key`.
+    /// How many of the page's blocks lie wholly below `key`.
     pub fn place(&self, key: &[u8]) -> usize {
         self.fences.partition_point(|fence| fence.last() < key)
     }
@@ -86,7 +86,8 @@ impl Index {
         self.heap_bytes + (self.fences.capacity() - self.fences.len()) * size_of::<Fence>()
     }
 
-    /// Adds a fence to the index and its encoding, or gives it back if the page is full. The first always fits.
+    /// Adds a fence to the index and its encoding, or gives the fence back if the page is full. The first fence always
+    /// fits.
     pub fn push(&mut self, fence: Fence, encoded: &mut Vec<u8>) -> Result<(), Fence> {
         let before = encoded.len();
         let step = fence.block.wrapping_sub(self.last_block()).cast_signed();

@@ -8,8 +8,8 @@ use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use crate::format::PageId;
 use crate::format::node::MAX_KEY_BYTES;
 
-/// Blocks in key order, and the pages that index them. A merge takes items from its front, so its first block
-/// and its index pages may have keys below `first`, which no longer count.
+/// A sorted run: blocks in key order, and the pages that index them. Compaction takes items from a run's front, so its
+/// first block and its index pages may have keys below `first`, which no longer count.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Run {
     /// The runs of one tier share no keys, and a higher tier has the newer items.
@@ -19,7 +19,7 @@ pub struct Run {
     pub counts: Counts,
     pub blocks: u64,
     pub first_index: u64,
-    /// How many bytes all keys in its index pages begin with.
+    /// The length of the prefix that all keys in the run's index pages share.
     pub prefix: usize,
     /// For each index page, the [`Self::hint`] of its highest key.
     pub hints: Vec<u64>,
@@ -28,7 +28,8 @@ pub struct Run {
 impl Run {
     pub const MAX_INDEXES: usize = 128;
 
-    /// The eight bytes of `key` after the prefix, padded with zeros. Among the run's keys it never falls as they rise.
+    /// The eight bytes of `key` after the prefix, padded with zeros. Among the run's keys, a higher key never has a
+    /// lower hint.
     pub fn hint(&self, key: &[u8]) -> u64 {
         let mut bytes = [0; 8];
         bytes.iter_mut().zip(key.iter().skip(self.prefix)).for_each(|(byte, from)| *byte = *from);
@@ -40,15 +41,15 @@ impl Run {
     }
 }
 
-/// What is left of a block that could not be read. A key that it covers and its tier lacks may have been in that block,
-/// so nothing older counts for it.
+/// What is left of a block that could not be read. A key that the scar covers and that its tier lacks may have been in
+/// the lost block, so no older item counts for that key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Scar {
     pub tier: u64,
     /// The page that was lost.
     pub page: PageId,
     pub start: Vec<u8>,
-    /// The lowest key above it.
+    /// The lowest key above the scar.
     pub end: Vec<u8>,
     pub filter: Vec<u8>,
 }

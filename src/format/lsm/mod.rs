@@ -14,24 +14,25 @@ pub use manifest::{Listed, Run, Scar};
 use super::PageId;
 use crate::base::bytes::{Decoded, Reader, Writer, ensure};
 
-/// What some items amount to.
+/// The totals of a set of items.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counts {
     pub items: u64,
     pub tombstones: u64,
-    /// Of keys and values, long ones too.
+    /// The bytes of keys and values, including long values.
     pub bytes: u64,
 }
 
 impl Counts {
-    /// What an item takes in a memtable beside its bytes.
+    /// The memory that an item takes in a memtable beside its bytes.
     pub const ITEM_BYTES: u64 = 112;
 
     pub fn of(key: &[u8], value: Value) -> Self {
         Self { items: 1, tombstones: (value == Value::Deleted).into(), bytes: key.len() as u64 + value.len() }
     }
 
-    /// The one measure of memtables, runs and levels.
+    /// The items' *weight*: their bytes and their overhead in a memtable. Memtables, runs and levels are all sized by
+    /// weight.
     pub fn weight(self) -> u64 {
         self.bytes + self.items * Self::ITEM_BYTES
     }
@@ -67,13 +68,14 @@ pub fn shared_prefix(a: &[u8], b: &[u8]) -> usize {
     a.iter().zip(b).take_while(|(a, b)| a == b).count()
 }
 
-/// A key is stored as how much it shares with the one before, and its rest.
+/// Encodes `key` as the length of the prefix that it shares with `before`, and its remaining bytes.
 fn encode_key<'a>(before: &[u8], key: &[u8], out: &'a mut Vec<u8>) -> &'a mut Vec<u8> {
     let shared = shared_prefix(before, key);
     out.varint(shared as u64).varint((key.len() - shared) as u64).bytes(&key[shared..])
 }
 
-/// Turns the key before into the next, which has at most `most` bytes. Returns how that compares to the one before.
+/// Decodes the next key, of at most `most` bytes, over the previous one in `key`. Returns how the new key compares to
+/// the previous one.
 fn decode_key(key: &mut Vec<u8>, most: usize, from: &mut Reader) -> Decoded<std::cmp::Ordering> {
     let (shared, rest) = (from.varint()?, from.varint()?);
     ensure(shared <= key.len() as u64 && shared.saturating_add(rest) <= most as u64, "a key is too long")?;
