@@ -1,7 +1,7 @@
 //! One shard's placement: keeps up what is known of each page, and asks the chosen policy for its lane.
 //!
-//! What it keeps of a page stands in the page's map entry, whatever the policy. So it is paged, stored and recovered
-//! with the map, and is there when the policy changes.
+//! What the placer keeps of a page stands in the page's map entry, whatever the policy. So that state is paged, stored
+//! and recovered with the map, and is there when the policy changes.
 
 use super::frozen::{Learner, features};
 use super::placement::{Page, Place};
@@ -21,13 +21,13 @@ const UNIFORM_SHORTFALL: f32 = 0.833;
 pub struct Setting {
     pub lanes: u8,
     pub zone_slots: u32,
-    /// The shards on the device, whose clock runs that much faster than one's own.
+    /// How many shards the device has. The device's clock runs that many times faster than a shard's.
     pub shards: u32,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
-    /// The shard's page writes. It wraps.
+    /// The count of the shard's page writes, which wraps.
     pub time: u32,
     /// How many pages the shard holds. At least 1.
     pub pages: f32,
@@ -37,9 +37,9 @@ pub struct Now {
 #[derive(Clone, Copy, Debug)]
 pub struct Before {
     pub stamp: u32,
-    /// Of its zone.
+    /// The lane of the version's zone.
     pub lane: u8,
-    /// Its zone's age and lead together.
+    /// The sum of the age and the lead of the version's zone.
     pub staleness: f32,
 }
 
@@ -49,22 +49,23 @@ pub struct Write {
     pub id: PageId,
     pub moved: bool,
     pub before: Option<Before>,
-    /// For how long its writer expects it to stay live.
+    /// For how long the page's writer expects it to stay live.
     pub lifetime: Option<u32>,
-    /// With this write, if it is a new version.
+    /// The node's history, which includes this write if the write is a new version.
     pub history: Option<History>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Choice {
     pub lane: u8,
-    /// For its stamp.
+    /// The page's usual interval between writes, for its stamp.
     pub interval: Rough,
-    /// How long ago its last update but one was, on the device's clock, as minimum declining cost carries that from zone
-    /// to zone. A stated lifetime stands in for it.
+    /// How long ago the page's last update but one was, on the device's clock, as minimum declining cost carries that
+    /// estimate from zone to zone. A stated lifetime stands in for the lead.
     pub lead: f32,
 }
 
+#[doc(alias("data placement", "hot/cold separation", "write stream"))]
 pub struct Placer {
     setting: Setting,
     policy: Box<dyn Place>,
@@ -74,7 +75,7 @@ pub struct Placer {
 }
 
 impl Placer {
-    /// `weights` are those that its learner gave last.
+    /// Makes a shard's placer. `weights` are the last that [`Learner::weights`] gave for the shard.
     pub fn new(placement: Placement, setting: Setting, weights: &[u32]) -> Self {
         let separates = setting.lanes > 1;
         Self {
@@ -91,8 +92,8 @@ impl Placer {
         self.reads_history
     }
 
-    /// By how many doublings recent versions died sooner than under uniform writes. That is the entropy, in bits, that
-    /// the choice of pages lacks: 1.2 if 80% of writes go to 20% of pages.
+    /// By how many doublings recent versions died sooner than under uniform writes. The skew is the entropy, in bits,
+    /// that the choice of pages lacks: 1.2 if 80% of writes go to 20% of pages.
     pub fn skew(&self) -> f32 {
         self.skew
     }
@@ -150,18 +151,18 @@ impl Placer {
         }
     }
 
-    /// Told of each page that is unmapped.
+    /// Tells the placer of a page that is unmapped.
     pub fn note_death(&mut self, id: PageId) {
         self.learner.iter_mut().for_each(|learner| learner.note_death(id));
     }
 
-    /// Told of each zone for pages that is released, with the device's page writes since it was opened.
+    /// Tells the placer of a zone for pages that is released, with the device's page writes since the zone was opened.
     pub fn reclaimed(&mut self, lane: u8, lifespan: u64) {
         self.policy.reclaimed(lane, lifespan as f32 / self.setting.shards as f32);
     }
 }
 
-/// A mean is slow to fall, so after a sudden drop the geometric one is taken.
+/// A page's new usual interval. A moving average is slow to fall, so after a sudden drop the geometric mean is taken.
 fn smooth(usual: f32, newest: f32) -> f32 {
     if newest * SUDDEN < usual { (usual * newest).sqrt() } else { usual + NEWEST * (newest - usual) }
 }

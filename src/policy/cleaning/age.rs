@@ -1,4 +1,4 @@
-//! The oldest first, as in a circular log.
+//! Cleans the oldest unit first, as in a circular log.
 
 use super::{Clean, Unit};
 

@@ -1,6 +1,7 @@
 //! How fast the pages of a zone or group die, from looking at it now and then.
 
-/// Two earlier looks. The rate is taken since the older, which lies back about half of the time that it has been watched.
+/// Two earlier samples of a unit's live size, each with its time. The rate is taken since the older sample, which lies
+/// back about half of the time for which the unit has been watched.
 #[derive(Clone, Copy, Debug)]
 pub struct Decay {
     began: u64,
@@ -13,8 +14,9 @@ impl Decay {
         Self { began: now, older: (now, live), newer: (now, live) }
     }
 
-    /// One death more is assumed than was seen. So a unit that has hardly been watched counts as dying fast, and after
-    /// a restart, when that goes for all, the emptiest are cleaned first.
+    /// The unit's death rate, given that `live` is left of it at `now`. One death more is assumed than was seen. So a
+    /// unit that has hardly been watched counts as dying fast, and after a restart, when that goes for all units, the
+    /// emptiest are cleaned first.
     pub fn rate(&mut self, now: u64, live: f32) -> f32 {
         if live > self.newer.1 {
             *self = Self::new(now, live);

@@ -1,4 +1,5 @@
-//! The emptiest first. No order frees room sooner, so every pool falls back on it when free zones run out.
+//! Cleans the emptiest unit first. No order frees room sooner, so every pool falls back on this one when free zones run
+//! out.
 
 use super::{Clean, Unit};
 

@@ -1,7 +1,7 @@
 //! Lomet and Luo's minimum declining cost, for pages of any size: clean what would gain least from waiting.
 //!
-//! The worth is the inverse of their decline. Age and lead together reach back to the mean of the pages' last updates
-//! but one.
+//! A unit's worth is the inverse of the paper's decline in cost. The unit's age and lead together reach back to the
+//! mean time of its pages' last updates but one.
 
 use super::{Clean, Unit};
 

@@ -1,4 +1,5 @@
-//! What cleaning a zone, or a group of zones, is worth. Time is the page writes of all shards of the device.
+//! Victim selection for garbage collection, which the project calls *cleaning*: what cleaning a zone, or a group of
+//! zones, is worth. Time is counted in the page writes of all shards of the device.
 
 mod age;
 mod cost_benefit;
@@ -13,18 +14,18 @@ pub use greedy::Greedy;
 
 use crate::base::options::Cleaning;
 
-/// A zone or a group that is neither full nor empty.
+/// A candidate for cleaning: a zone or a group that is neither full nor empty.
 #[derive(Clone, Copy, Debug)]
 pub struct Unit {
-    /// The share that is live, between 0 and 1.
+    /// The share of the unit that is live, between 0 and 1.
     pub live: f32,
-    /// How many pages that is.
+    /// How many live pages the unit has.
     pub pages: f32,
-    /// The time since its pages were written, on average. At least 1.
+    /// The mean time since the unit's pages were written. At least 1.
     pub age: f32,
-    /// Their mean [`super::Choice::lead`].
+    /// The mean [`super::Choice::lead`] of the unit's pages.
     pub lead: f32,
-    /// The share of its live pages that has lately died for each page written.
+    /// The share of the unit's live pages that has lately died for each page written.
     pub death_rate: f32,
     /// A zone's stream, or a group's handle.
     pub stream: u8,
@@ -39,11 +40,12 @@ impl Unit {
     }
 }
 
+#[doc(alias("garbage collection", "victim selection"))]
 pub trait Clean {
-    /// Positive, and higher for what should be cleaned sooner.
+    /// What cleaning `unit` is worth: a positive number, higher for a unit that should be cleaned sooner.
     fn worth(&self, unit: &Unit) -> f32;
 
-    /// Told of each victim.
+    /// Tells the policy of a unit that has been chosen as a victim.
     fn chosen(&mut self, _unit: &Unit) {}
 
     /// [`Self::worth`], except that an empty unit comes before all others, and nearly full ones after them.

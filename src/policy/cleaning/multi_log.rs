@@ -1,14 +1,14 @@
-//! After Stoica and Ailamaki: each stream is a log that is cleaned in order of age, and the logs share the spare room so
-//! that more of it would save each the same.
+//! After Stoica and Ailamaki: each stream is a log that is cleaned in order of age, and the logs share the
+//! over-provisioning so that more of it would save each log the same.
 //!
-//! They move room between neighbouring logs step by step. Here the saving is worked out from each log's rate of
-//! updates, which its victims tell.
+//! The paper moves room between neighbouring logs step by step. Here the saving is worked out from each log's rate of
+//! updates, which the log's victims tell.
 
 use rustc_hash::FxHashMap;
 
 use super::{Clean, Unit};
 
-/// The weight of the newest victim.
+/// The weight of the newest victim in its log's smoothed rate of updates.
 const WEIGHT: f32 = 1.0 / 16.0;
 
 #[derive(Default)]

@@ -1,8 +1,9 @@
 //! Trains the model while the pool runs, and says whether to trust it.
 //!
-//! A sample of the pages that it is asked about is watched until as many pages have been written as the shard holds.
-//! Those that are still live then count as frozen. Every sample waits that long before it is learned from, as the
-//! model would otherwise meet the deaths first. Each is also a test of the verdict that it got beforehand.
+//! A sample of the pages that the model is asked about is watched until as many pages have been written as the shard
+//! holds. The sampled pages that are still live then count as frozen. Every sample waits that long before it is learned
+//! from, as the model would otherwise meet the deaths first. Each sample is also a test of the verdict that the model
+//! gave it beforehand.
 
 use std::collections::VecDeque;
 
@@ -12,13 +13,13 @@ use super::{Features, Model};
 use crate::format::PageId;
 use crate::policy::Now;
 
-/// The most pages that are watched. They take about 200 KiB.
+/// The most pages that are watched at once. Their samples take about 200 KiB.
 const WATCHED: usize = 2048;
-/// The weight of the newest test.
+/// The weight of the newest test in the smoothed precision.
 const WEIGHT: f32 = 1.0 / 256.0;
-/// It is heeded while this share of the pages that it calls frozen turn out to be.
+/// The model is trusted while at least this share of the pages that it calls frozen turn out to be frozen.
 const TRUSTED: f32 = 0.75;
-/// The lessons are worth storing again after this many samples.
+/// The weights are worth storing again after this many samples.
 const STORE_AFTER: u32 = 256;
 
 struct Sample {
@@ -31,7 +32,7 @@ struct Sample {
 #[derive(Default)]
 pub struct Learner {
     model: Model,
-    /// The share of the pages called frozen that were. It starts from none, so trust has to be earned.
+    /// The share of the pages called frozen that turned out frozen. The share starts at 0, so trust has to be earned.
     precision: f32,
     samples: VecDeque<Sample>,
     /// For the page of each sample, whether it has died since.
@@ -52,7 +53,7 @@ impl Learner {
         }
     }
 
-    /// All that it has learned, if enough of that is new.
+    /// The precision and the model's numbers, for storing, if enough has been learned since they were last given out.
     pub fn weights(&mut self) -> Option<Vec<u32>> {
         (self.unstored >= STORE_AFTER).then(|| {
             self.unstored = 0;
@@ -60,12 +61,12 @@ impl Learner {
         })
     }
 
-    /// If not, it stands aside, and goes on learning.
+    /// Whether the model's verdicts are used. A model that is not trusted goes on learning, but has no effect.
     pub fn is_trusted(&self) -> bool {
         self.precision >= TRUSTED
     }
 
-    /// How many of its verdicts have turned out wrong, and how many right.
+    /// How many of the model's verdicts have turned out wrong, and how many right.
     pub fn tests(&self) -> [u64; 2] {
         self.tests
     }
@@ -91,7 +92,7 @@ impl Learner {
     /// Learns from the samples that have been watched for long enough.
     pub fn learn(&mut self, now: Now) {
         while self.samples.front().is_some_and(|sample| now.time.wrapping_sub(sample.since) as f32 >= now.pages) {
-            let sample = self.samples.pop_front().expect("it was there just now");
+            let sample = self.samples.pop_front().expect("the loop has just seen a sample");
             let frozen = self.died.remove(&sample.id) == Some(false);
             if sample.called_frozen {
                 self.precision += WEIGHT * (f32::from(frozen) - self.precision);
@@ -115,7 +116,7 @@ mod tests {
         features(1e3, None, Some(&history))
     }
 
-    /// Shows it pages of random lengths, of which those die that `dies` picks.
+    /// Shows the learner pages of random lengths. The pages whose lengths `dies` picks die.
     fn teach(learner: &mut Learner, times: std::ops::Range<u32>, mut dies: impl FnMut(u16) -> bool) {
         let mut random = fastrand::Rng::with_seed(1);
         for time in times {

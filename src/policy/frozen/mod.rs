@@ -1,6 +1,7 @@
 //! SepFrozen: finds the pages that will never be written again.
 //!
-//! The paper trains its [`Model`] on a finished run. The [`Learner`] trains it on the shard's own writes as they happen.
+//! The paper trains its [`Model`] on a finished run. The [`Learner`] trains the model on the shard's own writes as they
+//! happen.
 
 mod learner;
 mod model;

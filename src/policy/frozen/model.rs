@@ -11,8 +11,9 @@ const OUTLIER: f32 = 4.0;
 
 pub type Features = [f32; FEATURES];
 
-/// The two write times are given as the version's `age` and the interval before it, which do not drift as times do.
-/// All but the lengths are logarithms. A page without a history has only its age and its `usual` interval.
+/// The features of a page. The two write times are given as the version's `age` and the interval before it, which do
+/// not drift as times do. All features but the lengths are logarithms. A page without a history has only its age and
+/// its `usual` interval.
 pub fn features(age: f32, usual: Option<f32>, history: Option<&History>) -> Features {
     let log = |number: f32| f32::from(Rough::of(number).0);
     let history = history.copied().unwrap_or_default();
@@ -33,7 +34,7 @@ pub struct Model {
     weights: Features,
     means: Features,
     variances: Features,
-    /// The inverse of each deviation.
+    /// The inverse of each feature's standard deviation.
     scales: Features,
 }
 
@@ -49,7 +50,7 @@ impl Model {
         self.bias + standardised.iter().zip(&self.weights).map(|(feature, weight)| feature * weight).sum::<f32>()
     }
 
-    /// Whether that is more likely than not.
+    /// Whether a page with these features is more likely frozen than not.
     pub fn is_frozen(&self, features: &Features) -> bool {
         self.logit(&self.standardised(features)) > 0.0
     }

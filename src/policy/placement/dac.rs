@@ -1,5 +1,5 @@
 //! Dynamic data clustering, by Chiang, Lee and Chang: a page gets one class hotter when it is written, and one colder
-//! when it is moved. Its temperature is the lane that it lies in, so nothing is kept for it.
+//! when it is moved. A page's temperature is the lane that it lies in, so no state is kept for the page.
 
 use super::{Now, Page, Place};
 

@@ -1,9 +1,9 @@
 //! Grouping by deathtime, from *How to Write to SSDs*: a page is expected to die one mean interval of its last four
 //! writes from now, and goes to the open zone whose pages' mean deathtime is nearest.
 //!
-//! If none is within a factor of two and a lane is between zones, the page opens a new one. First writes get their
-//! table's deathtime, and survivors that were never rewritten the last of all. Pages without a node's history use the
-//! interval in their map entry.
+//! If no open zone is within a factor of two and a lane is between zones, the page opens a new zone. First writes get
+//! their table's deathtime, and survivors of cleaning that were never rewritten get the latest of all. Pages without a
+//! node's history use the interval in their map entry.
 
 use super::first_writes::FirstWrites;
 use super::{Now, Page, Place, Setting};
@@ -12,12 +12,12 @@ use super::{Now, Page, Place, Setting};
 #[derive(Clone, Copy, Default)]
 struct Open {
     pages: u32,
-    /// Their mean deathtime, from `Deathtime::time` on.
+    /// The mean deathtime of the zone's pages, counted from `Deathtime::time`.
     remaining: f32,
 }
 
 pub struct Deathtime {
-    /// All lanes but the last.
+    /// The open zone of each lane but the last.
     zones: Vec<Open>,
     zone_pages: u32,
     time: u32,
@@ -42,7 +42,7 @@ impl Place for Deathtime {
             (None, Some(_)) => return self.zones.len() as u8,
             (None, None) => of_table,
             (Some(interval), None) => interval,
-            // One that has outlived its deathtime is given as long again.
+            // A page that has outlived its deathtime is expected to live as long again.
             (Some(interval), Some(age)) => {
                 if age < interval {
                     interval - age

@@ -1,4 +1,5 @@
-//! How long the first version of a page lives, for each table or volume: a new page has no history but its kin's.
+//! How long the first version of a page lives, for each table or volume. A new page has no history, so it is judged by
+//! the other pages of its kind and object.
 
 use super::{Now, Page};
 
@@ -23,7 +24,8 @@ impl Default for FirstWrites {
 }
 
 impl FirstWrites {
-    /// To be shown every page. Returns the expected lifetime of one that is new.
+    /// Must be shown every page that is placed. Returns the expected lifetime of a new page of the same kind and
+    /// object.
     pub fn note(&mut self, page: &Page, now: Now) -> f32 {
         let tally = &mut self.0[(usize::from(page.id.object().0) * 3 + page.id.kind() as usize) % OBJECTS];
         match page.age {
@@ -36,7 +38,7 @@ impl FirstWrites {
         if tally.born.max(tally.died) > MEMORY {
             *tally = Tally { born: tally.born / 2.0, died: tally.died / 2.0, lived: tally.lived / 2.0 };
         }
-        // Those that have not died are taken to last as long as an average page.
+        // First versions that have not died are taken to last as long as an average page.
         let survivors = (tally.born - tally.died).max(1.0);
         (tally.lived + survivors * now.pages) / (tally.died + survivors)
     }

@@ -1,13 +1,13 @@
 //! Cuts the range of lifetimes into as many classes as there are lanes, where that saves the most cleaning.
 //!
-//! When cleaning shares the spare room well, a class that gets `w` of the writes and holds `n` of the pages costs in
-//! proportion to the root of `w n` (Lomet and Luo, section 3.2). The pages that a class holds are its writes times their
-//! lifetimes. So the best cuts follow from a histogram of lifetimes.
+//! When cleaning shares the over-provisioning well, a class that gets `w` of the writes and holds `n` of the pages
+//! costs in proportion to the root of `w n` (Lomet and Luo, section 3.2). The pages that a class holds are its writes
+//! times their lifetimes. So the best cuts follow from a histogram of lifetimes.
 
 use super::Now;
 use crate::format::Rough;
 
-/// Two to each doubling.
+/// The histogram has two buckets for each doubling of the lifetime.
 const BUCKETS: usize = 64;
 const STEPS: u8 = 4;
 /// The cuts are fitted again after a quarter of the shard's pages have been placed, within these bounds.
@@ -18,7 +18,8 @@ pub struct Fitted {
     counts: [u32; BUCKETS],
     lane_of: [u8; BUCKETS],
     left_of_period: u32,
-    /// Grows from the shortest, so that the lanes fit soon after a start.
+    /// How many pages are placed between fits. The period starts short and grows, so that the lanes fit soon after a
+    /// start.
     period: f32,
 }
 
@@ -42,10 +43,10 @@ impl Fitted {
 
     fn fit(&mut self) {
         let used: Vec<_> = (0..BUCKETS).filter(|&bucket| self.counts[bucket] > 0).collect();
-        // Running sums of writes and of pages held.
+        // Running sums of the buckets' writes, and of the pages that those writes keep live.
         let mut sums = vec![(0.0, 0.0)];
         for (index, &bucket) in used.iter().enumerate() {
-            let lifetime = Rough(bucket as u8 * STEPS + STEPS / 2).get().expect("it is not zero");
+            let lifetime = Rough(bucket as u8 * STEPS + STEPS / 2).get().expect("a bucket's middle is not zero");
             let count = f64::from(self.counts[bucket]);
             sums.push((sums[index].0 + count, sums[index].1 + count * f64::from(lifetime)));
         }

@@ -20,8 +20,8 @@ impl Lifetimes {
 
 impl Place for Lifetimes {
     fn lane(&mut self, page: &Page, now: Now) -> u8 {
-        let of_kin = self.first_writes.note(page, now);
-        let usual = page.interval.unwrap_or(of_kin);
+        let of_table = self.first_writes.note(page, now);
+        let usual = page.interval.unwrap_or(of_table);
         let estimate = match page.age.filter(|_| page.moved) {
             // The longer a page sits unwritten, the less its past counts.
             Some(age) => 2.0 * (usual + age / 4.0).max(age),

@@ -1,8 +1,8 @@
 //! Lomet and Luo's separation: new versions, and apart from them survivors, are sorted by the update times that their
 //! zones carry forward, and cut into zones in that order.
 //!
-//! They hold 16 zones of pages back to sort them. A pool cannot hold back what must be durable, so it sorts a sample of
-//! the last 16 zones' pages, and cuts the next ones among its lanes where that sample would be cut.
+//! The paper buffers 16 zones of pages to sort them. A pool cannot delay what must be durable, so this policy sorts a
+//! sample of the last 16 zones' pages, and divides the next pages among its lanes where that sample would be cut.
 
 use std::ops::Range;
 
@@ -33,7 +33,7 @@ impl Sorter {
     }
 }
 
-/// For new versions and for survivors.
+/// One sorter for new versions, and one for survivors of cleaning.
 pub struct Mdc([Sorter; 2]);
 
 impl Mdc {

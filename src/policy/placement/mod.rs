@@ -1,4 +1,5 @@
-//! The rules by which a page gets its lane. Time is the shard's page writes.
+//! The placement policies: the rules by which a page gets its lane. Time is counted in the shard's page writes. A
+//! *survivor* is a page that cleaning moves.
 
 mod dac;
 mod deathtime;
@@ -20,30 +21,31 @@ use crate::format::{History, PageId};
 #[derive(Clone, Copy, Debug)]
 pub struct Page<'a> {
     pub id: PageId,
-    /// Whether cleaning moves it, as opposed to its being a new version.
+    /// Whether cleaning moves the page. False for a new version.
     pub moved: bool,
-    /// How long the version that it replaces has lived, or a moved one so far. A stated lifetime stands in for it.
+    /// How long the replaced version has lived, or a moved version so far. For a new version, a stated lifetime stands
+    /// in for the age.
     pub age: Option<f32>,
-    /// Its usual interval between writes, with this write counted in.
+    /// The page's usual interval between writes, with this write counted in.
     pub interval: Option<f32>,
-    /// Whether the version that it replaces, or a moved one itself, is the page's first.
+    /// Whether the version that is replaced or moved is the page's first.
     pub was_first: bool,
-    /// The lane of the zone that it comes from.
+    /// The lane of the zone that has the version which is replaced or moved.
     pub origin: Option<u8>,
     /// See [`super::Choice::lead`].
     pub lead: f32,
-    /// What its writer expects.
+    /// The lifetime that the page's writer has stated.
     pub lifetime: Option<f32>,
     pub history: Option<&'a History>,
-    /// Whether a learned model expects that it is never written again.
+    /// Whether a learned model expects that the page is never written again.
     pub frozen: bool,
 }
 
 pub trait Place {
-    /// From 0, for the hottest, to below [`Setting::lanes`], of which there are at least two.
+    /// The page's lane: from 0, for the hottest, to below [`Setting::lanes`], of which there are at least two.
     fn lane(&mut self, page: &Page, now: Now) -> u8;
 
-    /// Told of each zone that has been cleaned, with the time since it was opened.
+    /// Tells the policy of a zone that has been cleaned, with the time since the zone was opened.
     fn reclaimed(&mut self, _lane: u8, _lifespan: f32) {}
 }
 

@@ -1,6 +1,6 @@
 //! After Stoica and Ailamaki: one log for each power of a page's last interval between writes, and a survivor sinks to
-//! the next colder log. They open logs without limit and use powers of two; with few streams, powers of three reach
-//! further.
+//! the next colder log. The paper opens logs without limit and uses powers of two; with few streams, powers of three
+//! reach further.
 
 use super::{Now, Page, Place};
 

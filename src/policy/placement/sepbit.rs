@@ -3,7 +3,7 @@
 
 use super::{Now, Page, Place};
 
-/// The yardstick is the mean of this many zones.
+/// The yardstick is the mean lifespan of this many zones.
 const ZONES: u32 = 16;
 
 pub struct SepBit {

@@ -1,4 +1,4 @@
-//! No separation.
+//! No separation: every page goes to the same lane.
 
 use super::{Now, Page, Place};
 
