@@ -19,7 +19,7 @@ impl Events {
         self.last.set(time);
     }
 
-    /// Their count and mean interval. Counting begins anew.
+    /// Returns the events' count and mean interval, and starts counting anew.
     fn take(&self) -> (u16, Rough) {
         let (count, span) = (self.count.take(), self.last.get().wrapping_sub(self.first.get()));
         (count, if count > 1 { Rough::of(span as f32 / f32::from(count - 1)) } else { Rough::default() })

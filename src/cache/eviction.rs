@@ -1,9 +1,9 @@
-//! Which frames leave: S3-FIFO, with a preference for those that cost no write.
+//! Which frames are evicted: S3-FIFO, with a preference for frames that cost no write.
 //!
-//! A new page waits in a short queue, and leaves from there unless it is used again, so a scan displaces only that
-//! queue. One that comes back soon after leaving goes straight to the main queue, where each use buys another round,
-//! and so does being dirty. A dirty page that is due to leave is written ahead of need; that keeps a reserve of
-//! frames that can be dropped at once.
+//! A new page waits in a short probation queue, and is evicted from there unless it is used again, so a scan displaces
+//! only that queue. A page that comes back soon after its eviction goes straight to the main queue, where each use buys
+//! another round, and so does being dirty. A dirty page that is due for eviction is written ahead of need, which keeps
+//! a reserve of frames that can be dropped at once.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -13,30 +13,30 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::{Cache, Frame, Taken, Weigh};
 use crate::format::PageId;
 
-/// The part of all frames that the short queue holds.
+/// The probation queue holds one in this many frames.
 const PROBATION: usize = 10;
-/// The part of the capacity that is kept free, or on its way to being written.
+/// One part in this many of the capacity is kept free, or on its way to being written.
 const RESERVE: usize = 16;
 const MOST_RESERVE_BYTES: usize = 2 << 20;
-/// The frames that one call looks at.
+/// The most frames that one call of `evict` looks at.
 const STEPS: usize = 256;
 
-/// Each frame's id stands in one of the first four queues.
+/// The queues of S3-FIFO and of write-back. Each frame's id stands in one of the first four.
 #[derive(Default)]
 pub struct Eviction {
     probation: VecDeque<PageId>,
     main: VecDeque<PageId>,
-    /// Due to leave but dirty, each with its weight at the time.
+    /// The frames that are due for eviction but dirty, each with its weight at the time.
     to_write: VecDeque<(PageId, usize)>,
     being_written: Vec<(PageId, usize)>,
     leaving_weight: usize,
-    /// Pages that left from probation lately.
+    /// The pages that were evicted from probation lately.
     ghosts: (VecDeque<PageId>, FxHashSet<PageId>),
     returns: u64,
 }
 
 impl Eviction {
-    /// A page that nobody has asked for does not count as having come back.
+    /// Queues a new frame. A page that no user has asked for does not count as having come back.
     pub fn admit(&mut self, id: PageId, is_used: bool) {
         let has_returned = self.ghosts.1.remove(&id) && is_used;
         self.returns += u64::from(has_returned);
@@ -55,12 +55,12 @@ impl Eviction {
         }
     }
 
-    fn haunt(&mut self, id: PageId, most: usize) {
+    fn add_ghost(&mut self, id: PageId, most: usize) {
         let (order, set) = &mut self.ghosts;
         order.push_back(id);
         set.insert(id);
         while order.len() > most {
-            set.remove(&order.pop_front().expect("it is not empty"));
+            set.remove(&order.pop_front().expect("a queue over its limit is not empty"));
         }
     }
 }
@@ -70,7 +70,7 @@ impl<T: Weigh> Cache<T> {
         self.capacity() - (self.capacity() / RESERVE).min(MOST_RESERVE_BYTES)
     }
 
-    /// How many pages have been read again soon after they left: those that twice the capacity would have kept.
+    /// How many pages have been read again soon after their eviction. Twice the capacity would have kept those pages.
     pub fn returns(&self) -> u64 {
         self.eviction.borrow().returns
     }
@@ -98,7 +98,7 @@ impl<T: Weigh> Cache<T> {
                 continue;
             }
             if on_probation {
-                queues.haunt(id, frames);
+                queues.add_ghost(id, frames);
             }
             if !frame.is_dirty() {
                 self.drop_frame(&frame);
@@ -121,7 +121,7 @@ impl<T: Weigh> Cache<T> {
         self.frames.borrow_mut().remove(&frame.id);
     }
 
-    /// Whether enough dirty frames are due to leave to make a good batch, or any are and memory has run out.
+    /// Whether enough dirty frames are due for eviction to make a good batch, or any are and memory has run out.
     pub fn wants_writing(&self) -> bool {
         let queues = self.eviction.borrow();
         let waiting = queues.leaving_weight - queues.being_written.iter().map(|(_, weight)| weight).sum::<usize>();
@@ -129,20 +129,20 @@ impl<T: Weigh> Cache<T> {
         !queues.to_write.is_empty() && (waiting >= batch || self.weight.get() > self.capacity())
     }
 
-    /// Up to `count` frames that are due to leave. [`Self::drop_written`] must follow their write.
+    /// Takes up to `count` dirty frames that are due for eviction. [`Self::drop_written`] must follow their write.
     pub fn take_leaving(&self, count: usize) -> Vec<Taken<T>> {
         let mut queues = self.eviction.borrow_mut();
         let mut taken = Vec::new();
         while taken.len() < count {
             let Some((id, weight)) = queues.to_write.pop_front() else { break };
             queues.being_written.push((id, weight));
-            // One that has been used again would be written for nothing.
+            // A frame that has been used again would be written for nothing.
             taken.extend(self.peek(id).filter(|frame| frame.uses.get() == 0).as_ref().and_then(Taken::new));
         }
         taken
     }
 
-    /// Drops the frames that have been written for that, unless they have been used meanwhile.
+    /// Drops the frames from [`Self::take_leaving`] that have been written, unless they have been used meanwhile.
     pub fn drop_written(&self) {
         let mut queues = self.eviction.borrow_mut();
         for (id, weight) in std::mem::take(&mut queues.being_written) {
@@ -166,7 +166,7 @@ impl<T: Weigh> Cache<T> {
     }
 }
 
-/// The cache and the caller hold it too.
+/// Whether anyone holds the frame's `Rc` besides the cache and the caller.
 fn is_pinned<T>(frame: &Rc<Frame<T>>) -> bool {
     Rc::strong_count(frame) > 2
 }

@@ -1,11 +1,11 @@
-//! One page in memory.
+//! A frame of the buffer pool: one page in memory, and its state.
 
 use std::cell::{Cell, Ref, RefCell};
 
 use super::activity::Activity;
 use crate::format::{Lsn, PageId};
 
-/// What the cache's own tables and the allocator take for each frame.
+/// The memory that the cache's own tables and the allocator take for each frame.
 const BOOKKEEPING_BYTES: usize = 160;
 const MOST_USES: u8 = 3;
 
@@ -18,13 +18,13 @@ pub struct Frame<T> {
     pub id: PageId,
     pub(super) page: RefCell<T>,
     pub(super) weight: Cell<usize>,
-    /// The position of the oldest change that has not been written.
+    /// The log position of the oldest change that has not been written.
     pub(super) dirty_since: Cell<Option<Lsn>>,
-    /// That of the newest.
+    /// The log position of the newest change.
     pub(super) changed: Cell<Lsn>,
     pub(super) taken: Cell<bool>,
     pub(super) uses: Cell<u8>,
-    /// Whether it has been passed over for being dirty since it was last used.
+    /// Whether eviction has passed the frame over for being dirty since the frame was last used.
     pub(super) reprieved: Cell<bool>,
     pub activity: Activity,
 }
@@ -57,7 +57,7 @@ impl<T> Frame<T> {
         self.page.borrow()
     }
 
-    /// For changes that need no log record, and leave its weight as it is.
+    /// Makes a change to the page that needs no log record, and that leaves the page's weight as it is.
     pub fn annotate<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
         change(&mut self.page.borrow_mut())
     }

@@ -1,7 +1,8 @@
-//! A buffer pool: which pages stay in memory, and which are to be written. It does no I/O of its own.
+//! The buffer pool: which pages stay in memory, and which are to be written. Nothing here does I/O.
 //!
-//! A frame is pinned for as long as anyone else holds its `Rc`. A dirty frame is never dropped. The limit on memory
-//! is kept where work is admitted, not here, so that work in progress can always finish.
+//! A frame is pinned for as long as anyone besides the cache holds its `Rc`. A dirty frame is never evicted. A *weight*
+//! is an amount of memory in bytes. The limit on memory is kept where work is admitted, not here, so that work in
+//! progress can always finish.
 
 mod activity;
 mod eviction;
@@ -19,19 +20,21 @@ use crate::base::error::Result;
 use crate::format::{Lsn, PageId};
 use crate::reactor::Signal;
 
+#[doc(alias = "buffer pool")]
 pub struct Cache<T> {
     capacity: Cell<usize>,
     frames: RefCell<FxHashMap<PageId, Rc<Frame<T>>>>,
     loading: RefCell<FxHashMap<PageId, Rc<Signal>>>,
     eviction: RefCell<Eviction>,
-    /// By the position of their oldest unwritten change.
+    /// The dirty frames, by the log position of their oldest unwritten change.
     dirty: RefCell<BTreeSet<(Lsn, PageId)>>,
     weight: Cell<usize>,
     dirty_weight: Cell<usize>,
-    /// Whether anyone writes dirty frames. In recovery and in a check nobody does, and they may exceed the capacity.
+    /// Whether any task writes dirty frames. In recovery and in a check none does, and dirty frames may then exceed the
+    /// capacity.
     pub has_writer: Cell<bool>,
     counts_uses: Cell<bool>,
-    /// The time by which frames' activity is measured. Whoever writes them sets it.
+    /// The time by which frames' activity is measured. The task that writes the frames sets it.
     pub clock: Cell<u32>,
     hits: Cell<u64>,
     misses: Cell<u64>,
@@ -62,7 +65,7 @@ impl<T: Weigh> Cache<T> {
         }
     }
 
-    /// Looks a page up for a user, which makes it more likely to stay.
+    /// Looks a page up for a user, which makes the page more likely to stay.
     pub fn get(&self, id: PageId) -> Option<Rc<Frame<T>>> {
         let frame = self.peek(id)?;
         if self.counts_uses.get() {
@@ -98,7 +101,8 @@ impl<T: Weigh> Cache<T> {
         self.loading.borrow().contains_key(&id)
     }
 
-    /// The page's frame. Only one `load` of a page runs at a time, so a slow one cannot bring back an old version.
+    /// The page's frame, loaded if need be. Only one `load` of a page runs at a time, so a slow load cannot bring back
+    /// an old version.
     pub async fn get_or_load(&self, id: PageId, load: impl AsyncFnOnce() -> Result<T>) -> Result<Rc<Frame<T>>> {
         loop {
             if let Some(frame) = self.get(id) {
@@ -110,11 +114,11 @@ impl<T: Weigh> Cache<T> {
         self.loading.borrow_mut().insert(id, Rc::default());
         self.misses.set(self.misses.get() + 1);
         let page = load().await;
-        self.loading.borrow_mut().remove(&id).expect("it was inserted above").notify();
+        self.loading.borrow_mut().remove(&id).expect("only its loader ends a page's load").notify();
         Ok(self.insert(id, page?))
     }
 
-    /// Adds a page, as a clean one.
+    /// Adds a page as a clean frame.
     pub fn insert(&self, id: PageId, page: T) -> Rc<Frame<T>> {
         let frame = Rc::new(Frame::new(id, page));
         frame.activity.accesses.note(self.clock.get());
@@ -125,7 +129,7 @@ impl<T: Weigh> Cache<T> {
         frame
     }
 
-    /// Drops a page that no longer exists, written or not.
+    /// Drops a page that no longer exists, even if it is dirty.
     pub fn remove(&self, frame: &Frame<T>) {
         self.set_dirty_since(frame, None);
         self.weight.set(self.weight.get() - frame.weight.get());
@@ -140,7 +144,7 @@ impl<T: Weigh> Cache<T> {
         frames.iter().for_each(|frame| self.remove(frame));
     }
 
-    /// Changes a page by the log record at `at`.
+    /// Applies `change` to a page, which becomes dirty. `at` is the log position of the change's record.
     pub fn change<R>(&self, frame: &Frame<T>, at: Lsn, change: impl FnOnce(&mut T) -> R) -> R {
         if frame.dirty_since.get().is_none_or(|since| at < since) {
             self.set_dirty_since(frame, Some(at));
@@ -154,8 +158,9 @@ impl<T: Weigh> Cache<T> {
         result
     }
 
-    /// Notes that a page has been written with all its changes before `as_of`. False if that version is of no use,
-    /// because the page is gone or a version as new has been written meanwhile; it must then not be mapped.
+    /// Notes that a page has been written with all its changes before `as_of`. Returns false if the written version is
+    /// of no use, because the page is gone or a version as new has been written meanwhile; the version must then not be
+    /// mapped.
     pub fn written(&self, id: PageId, as_of: Lsn) -> bool {
         let Some(frame) = self.peek(id).filter(|frame| frame.dirty_since.get().is_some_and(|since| since < as_of))
         else {
@@ -178,7 +183,7 @@ impl<T: Weigh> Cache<T> {
         }
     }
 
-    /// The oldest change that no written page has.
+    /// The log position of the oldest change that no written page has.
     pub fn dirty_since(&self) -> Option<Lsn> {
         self.dirty.borrow().first().map(|(since, _)| *since)
     }
@@ -189,7 +194,8 @@ impl<T: Weigh> Cache<T> {
         dirty.range(..(before, PageId(0))).filter_map(|(_, id)| Taken::new(&frames[id])).take(count).collect()
     }
 
-    /// Whether new work may start. If not, frames are waiting to be written.
+    /// Whether new work may start. False means that the cache is over its capacity, and frames are waiting to be
+    /// written.
     pub fn has_room(&self) -> bool {
         if self.weight.get() > self.capacity() {
             self.evict();
@@ -215,7 +221,7 @@ impl<T: Weigh> Cache<T> {
         self.dirty_weight.get()
     }
 
-    /// Lookups that found their page, and pages that had to be read.
+    /// How many lookups found their page, and how many pages had to be read.
     pub fn hits_and_misses(&self) -> (u64, u64) {
         (self.hits.get(), self.misses.get())
     }
@@ -226,7 +232,7 @@ impl<T: Weigh> Cache<T> {
     }
 }
 
-/// A dirty frame that one writer has taken. No other takes it until this is dropped.
+/// A dirty frame that one writer has taken. No other writer takes the frame until this value is dropped.
 pub struct Taken<T>(pub Rc<Frame<T>>);
 
 impl<T> Taken<T> {
