@@ -1,4 +1,4 @@
-//! A commit's way from shard to shard.
+//! The commit protocol: the chain of calls that takes a commit from shard to shard, and each shard's work in it.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
@@ -17,7 +17,7 @@ use crate::shard::{Shard, Shards};
 /// Why a transaction has certainly not committed.
 #[derive(Debug)]
 pub enum Refusal {
-    /// Over this key of this table.
+    /// The transaction conflicts with another over this key of this table.
     Conflict(ObjectId, Vec<u8>),
     /// This table has been deleted.
     Deleted(ObjectId),
@@ -30,10 +30,11 @@ impl From<Error> for Refusal {
     }
 }
 
-/// An error means that the pool has stopped, and that only the next opening will tell what has become of the commit.
+/// How a commit ended. The outer error means that the pool has stopped, and that only the next opening will tell
+/// whether the transaction has committed.
 type Outcome = Result<Result<(), Refusal>>;
 
-/// Ends a reservation when it is dropped.
+/// A retried transaction's reservation of its keys and ranges, which ends when this value is dropped.
 pub struct Reservation {
     _in_shards: Vec<oneshot::Sender<()>>,
 }
@@ -41,14 +42,14 @@ pub struct Reservation {
 /// What one shard hands to the next.
 struct Handoff {
     shards: Arc<Shards>,
-    /// By shard, ascending.
+    /// The parts that are still to be visited, each with its shard, in ascending order of shard.
     rest: VecDeque<(usize, Part)>,
     seniority: u64,
     durable: bool,
     /// Whether the transaction writes anywhere.
     writes: bool,
     votes: Vec<Vote>,
-    /// Each tells when an earlier shard's vote, or what was read there, is durable.
+    /// One receiver for each earlier shard, which fires when that shard's vote, or what was read there, is durable.
     flushes: Vec<oneshot::Receiver<()>>,
 }
 
@@ -59,13 +60,13 @@ impl Handoff {
     }
 }
 
-/// Boxed, as it leads to itself.
+/// Runs a shard's part of a commit. The future is boxed, as it is recursive.
 fn take_part(shard: Rc<Shard>, part: Part, handoff: Handoff) -> LocalBoxFuture<'static, Outcome> {
     Box::pin(async move { Ok(shard.take_part(Rc::new(part), handoff).await) })
 }
 
 impl Shards {
-    /// Commits a transaction that has these parts, by shard.
+    /// Commits a transaction. `parts` has the transaction's part for each shard that it touched.
     pub async fn commit(self: &Arc<Self>, parts: BTreeMap<usize, Part>, seniority: u64, durable: bool) -> Outcome {
         self.health.check()?;
         let (writes, rest) = (parts.values().any(Part::writes), parts.into_iter().collect());
@@ -74,15 +75,16 @@ impl Shards {
         handoff.pass_on().await
     }
 
-    /// Waits for the senior reservations of these parts, and then keeps junior writers off them, for `lease` at most.
+    /// Waits for older transactions' reservations of the keys in `parts`, and then keeps younger writers off those
+    /// keys, for `lease` at most. A lower `seniority` is older.
     pub async fn reserve(&self, parts: BTreeMap<usize, Part>, seniority: u64, lease: Duration) -> Result<Reservation> {
         let mut in_shards = Vec::new();
         for (index, part) in parts {
             let (end, ended) = oneshot::channel();
             let reserve = async move |shard: Rc<Shard>| {
                 let reservations = &shard.commits.reservations;
-                // The last try's may not have heard of its end yet.
-                reservations.outlast(vec![seniority]).await;
+                // The reservation of this transaction's last try may not have heard of its end yet.
+                reservations.wait_for(vec![seniority]).await;
                 let (locked, reactor) = (reservations.take(seniority, Rc::new(part)).await, shard.reactor.clone());
                 shard.reactor.detach(async move {
                     reactor.timeout(lease, ended).await;
@@ -123,7 +125,7 @@ impl Shard {
         self.validate(&part).await?;
         let (votes, durable) = (std::mem::take(&mut handoff.votes), handoff.durable);
         if !handoff.rest.is_empty() {
-            // Those that follow only read, so whatever becomes of the call, nothing has been committed.
+            // The shards that follow only read, so whatever becomes of the call, nothing has been committed.
             handoff.pass_on().await??;
         }
         let loaded = self.trees.load_for(&staged).await?;
@@ -142,7 +144,8 @@ impl Shard {
         Ok(())
     }
 
-    /// The part of a shard that only was read. A crash must not take back what a surviving transaction has seen.
+    /// Validates the part of a shard that was only read. The log is flushed too, unless the transaction neither writes
+    /// nor is durable, as a crash must not take back what a surviving transaction has seen.
     async fn confirm_reads(&self, part: Rc<Part>, handoff: Handoff) -> Result<(), Refusal> {
         let locked = self.commits.lock(part.clone()).await;
         self.validate(&part).await?;
@@ -150,7 +153,7 @@ impl Shard {
         if handoff.writes {
             crate::base::marks::Mark::ReadsConfirmed.hit();
         }
-        // The last shard's validation is the transaction's moment, so it has nothing left to protect.
+        // The last shard's validation is the serialization point, so its locks have nothing left to protect.
         let _locked = (!handoff.rest.is_empty()).then_some(locked);
         let outcome = if handoff.writes || handoff.durable {
             self.flush_and_pass_on(handoff).await
@@ -160,7 +163,7 @@ impl Shard {
         self.or_stop(outcome).await
     }
 
-    /// The part of a shard that writes, where a later one decides.
+    /// Runs the part of a participant: a shard that writes, where a later shard decides.
     async fn vote(&self, part: &Rc<Part>, staged: &[Staged<'_>], mut handoff: Handoff) -> Result<(), Refusal> {
         self.wait_to_prepare().await;
         let locked = self.commits.lock(part.clone()).await;
@@ -187,8 +190,8 @@ impl Shard {
         join(flush, handoff.pass_on()).await.1
     }
 
-    /// For errors that come when a transaction may have committed, and so must not pass for a refusal. The shard keeps
-    /// its locks until it is dropped, and the callers then learn of the failure.
+    /// Stops the pool on an error that comes when a transaction may have committed, and so must not pass for a refusal.
+    /// The shard keeps its locks until it is dropped, and the callers then learn of the failure.
     async fn or_stop<T>(&self, result: Result<T>) -> T {
         match result {
             Ok(value) => value,

@@ -1,8 +1,8 @@
 //! What a shard must remember of transactions that write in several shards: the parts that it has prepared, and the
 //! votes of others on which it has decided to commit.
 //!
-//! It changes only by the log's records, while serving and in recovery alike. A checkpoint logs it anew, so a commit
-//! that waits for another shard never keeps this one's log from being cut.
+//! The journal changes only by the log's records, while serving and in recovery alike. A checkpoint logs the journal
+//! anew, so a commit that waits for another shard never keeps this shard's log from being truncated.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,7 +12,7 @@ use crate::format::{Intent, Lsn, PartId, Record, ShardId, Vote};
 
 #[derive(Default)]
 pub struct Journal {
-    /// Each with the position of its newest record.
+    /// The prepared parts, each with the log position of its newest record.
     prepared: BTreeMap<PartId, (Lsn, Rc<[Intent]>)>,
     committed: BTreeMap<ShardId, BTreeSet<PartId>>,
 }
@@ -39,17 +39,17 @@ impl Journal {
         self.prepared.iter().map(|(part, (_, intents))| (*part, intents.clone())).collect()
     }
 
-    /// The parts of other shards that this one knows to be committed.
+    /// The parts of other shards that this shard knows to be committed.
     pub fn committed(&self) -> impl Iterator<Item = (ShardId, PartId)> {
         self.committed.iter().flat_map(|(shard, parts)| parts.iter().map(|part| (*shard, *part)))
     }
 
-    /// Once every shard has durably finished all its parts.
+    /// Forgets the decisions to commit. Allowed only once every shard has durably finished all its parts.
     pub fn forget_committed(&mut self) {
         self.committed.clear();
     }
 
-    /// The records that a log which starts at `redo` lacks.
+    /// The journal's records that a log which starts at `redo` would lack.
     pub fn records_before(&self, redo: Lsn) -> Vec<Record<'static>> {
         let older = self.prepared.iter().filter(|(_, (at, _))| *at < redo);
         let prepared = older.map(|(&part, (_, intents))| Record::Prepared { part, intents: intents.to_vec().into() });

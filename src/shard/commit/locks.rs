@@ -1,7 +1,7 @@
-//! Claims on keys and ranges, granted in the order of their tickets.
+//! The lock table: claims on keys and ranges, granted in the order of their sequence numbers.
 //!
-//! A claim names all that it wants at once, and waits only for claims with lower tickets, so there is no cycle within
-//! a shard. Keys are known by their hashes: a collision makes someone wait, and never lets anyone pass.
+//! A claim names all that it wants at once, and waits only for claims with lower sequence numbers, so there is no
+//! deadlock within a shard. Keys are known by their hashes: a collision causes a needless wait, and never a missed one.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -18,7 +18,7 @@ use crate::reactor::Signal;
 #[derive(Default)]
 pub struct Locks {
     claims: RefCell<BTreeMap<u64, Rc<Claim>>>,
-    /// By a key's hash, the tickets that have it, and whether for writing.
+    /// By a key's hash, the sequence number of each claim on the key, and whether that claim is for writing.
     keys: RefCell<FxHashMap<u64, Vec<(u64, bool)>>>,
 }
 
@@ -28,20 +28,20 @@ struct Claim {
     released: Signal,
 }
 
-/// Gives a claim up when it is dropped.
+/// Releases a claim when it is dropped.
 pub struct LockGuard {
     locks: Rc<Locks>,
     sequence: u64,
 }
 
-/// The tickets that stand in someone's way, in any order and maybe repeated.
+/// The sequence numbers of the claims that conflict with an access, in any order and maybe repeated.
 pub type Rivals = Vec<u64>;
 
 fn hash(table: ObjectId, key: &[u8]) -> u64 {
     FxBuildHasher.hash_one((table.0, key))
 }
 
-/// Each key's hash, and whether it is written.
+/// The hash of each key in `part`, and whether the key is written.
 fn keys_of(part: &Part) -> impl Iterator<Item = (u64, bool)> {
     part.tables.iter().flat_map(|access| {
         let reads = access.reads.iter().map(|(key, _)| (hash(access.table, key), false));
@@ -54,7 +54,7 @@ impl Locks {
         self.claims.borrow().is_empty()
     }
 
-    /// Takes all that `part` reads and writes, once no lower ticket has it.
+    /// Locks all that `part` reads and writes, once no claim with a lower sequence number conflicts with it.
     pub async fn take(self: &Rc<Self>, sequence: u64, part: Rc<Part>) -> LockGuard {
         let mut rivals = self.against_writes(part.written_keys());
         for access in part.tables.iter().filter(|_| !self.is_empty()) {
@@ -67,9 +67,9 @@ impl Locks {
             self.keys.borrow_mut().entry(key).or_default().push((sequence, writes));
         }
         let claim = Rc::new(Claim { part, is_released: Cell::new(false), released: Signal::default() });
-        assert!(self.claims.borrow_mut().insert(sequence, claim).is_none(), "a ticket is used twice");
+        assert!(self.claims.borrow_mut().insert(sequence, claim).is_none(), "a claim's sequence number is used twice");
         let locked = LockGuard { locks: self.clone(), sequence };
-        self.outlast(rivals).await;
+        self.wait_for(rivals).await;
         locked
     }
 
@@ -80,7 +80,7 @@ impl Locks {
     }
 
     pub fn against_scan(&self, table: ObjectId, range: &KeyRange) -> Rivals {
-        self.those_that(|part| part.access(table).is_some_and(|access| access.writes_in(range)))
+        self.claims_where(|part| part.access(table).is_some_and(|access| access.writes_in(range)))
     }
 
     pub fn against_writes<'a>(&self, written: impl Iterator<Item = (ObjectId, &'a [u8])>) -> Rivals {
@@ -99,13 +99,13 @@ impl Locks {
         rivals
     }
 
-    pub fn those_that(&self, wanted: impl Fn(&Part) -> bool) -> Rivals {
+    pub fn claims_where(&self, wanted: impl Fn(&Part) -> bool) -> Rivals {
         self.claims.borrow().iter().filter(|(_, claim)| wanted(&claim.part)).map(|(sequence, _)| *sequence).collect()
     }
 
-    /// Waits until these claims have been given up.
-    pub async fn outlast(&self, mut rivals: Rivals) {
-        // The last is likely to go last, so most waits are woken once.
+    /// Waits until the claims in `rivals` have been released.
+    pub async fn wait_for(&self, mut rivals: Rivals) {
+        // The newest claim is likely to be released last, so waiting for it first wakes most waiters only once.
         rivals.sort_unstable_by_key(|&sequence| std::cmp::Reverse(sequence));
         rivals.dedup();
         let claims: Vec<_> = rivals.iter().filter_map(|sequence| self.claims.borrow().get(sequence).cloned()).collect();
@@ -117,7 +117,8 @@ impl Locks {
 
 impl Drop for LockGuard {
     fn drop(&mut self) {
-        let claim = self.locks.claims.borrow_mut().remove(&self.sequence).expect("it was entered when it was taken");
+        let claim =
+            self.locks.claims.borrow_mut().remove(&self.sequence).expect("a claim stays until its guard is dropped");
         let mut keys = self.locks.keys.borrow_mut();
         for (key, _) in keys_of(&claim.part) {
             if let Some(holders) = keys.get_mut(&key) {

@@ -1,12 +1,23 @@
-//! Commits transactions, and keeps plain reads and writes from seeing half of one.
+//! Commits transactions, by optimistic concurrency control and, where several shards write, two-phase commit. Keeps
+//! plain reads and writes from seeing half of a transaction.
 //!
-//! A commit visits its shards in ascending order. Each admits its [`Part`], locks it, checks that what was read still
-//! stands, and calls the next, so no commit ever waits for a lower shard and there is no deadlock. At the last shard all
-//! locks are held at once, which is the transaction's moment in the serial order.
+//! Invariants:
 //!
-//! The last shard that writes decides. Earlier ones that write have logged their parts as prepared; it logs their votes
-//! in one piece with its own updates, once those votes and all that was read are durable. That record is the commit.
-//! The others apply their parts when it is durable, or at the next opening. A part without such a record is dropped.
+//! 1. A commit visits its shards in ascending order, and its claim on a shard's locks waits only for earlier claims. So
+//!    no commit ever waits for a lower shard, and there is no deadlock.
+//! 2. Each shard validates its [`Part`] under the part's locks, and keeps the locks while the later shards validate. So
+//!    at the last shard all locks are held at once, which is the transaction's serialization point.
+//! 3. A part that writes keeps its locks until its updates are applied or dropped. Plain reads and writes wait for the
+//!    locks that conflict with them.
+//! 4. The last shard that writes is the coordinator. The coordinator logs the votes of the other writers in one piece
+//!    with its own updates, and only once those votes and all that was read are durable. That record is the commit.
+//! 5. The other writers log their parts as prepared, and apply them only when the commit record is durable, or at the
+//!    next opening. A prepared part without a commit record is dropped (presumed abort).
+//! 6. A [`Refusal`] means that nothing has been committed. An error that comes when the transaction may have committed
+//!    stops the pool.
+//!
+//! A transaction takes no locks while it runs, though a retry reserves its keys so that it makes progress. At the
+//! commit, each shard admits its part, locks it, checks that what was read still stands, and calls the next shard.
 
 mod chain;
 mod journal;
@@ -29,16 +40,19 @@ use crate::format::{Epoch, Lsn, PartId, ShardId};
 use crate::reactor::Signal;
 
 /// One shard's state of commits.
+#[doc(alias("two-phase commit", "2PC", "optimistic concurrency control", "OCC"))]
 pub struct Commits {
     shard: ShardId,
-    /// Held from before validation until the updates are applied.
+    /// The locks that a part holds from before its validation until its updates are applied.
     locks: Rc<Locks>,
     next_sequence: Cell<u64>,
-    /// Of transactions that are tried again, by seniority. They serve progress, and correctness never rests on them.
+    /// The reservations of transactions that are tried again, by seniority. Reservations serve progress, and
+    /// correctness never rests on them.
     reservations: Rc<Locks>,
     journal: RefCell<Journal>,
     next_part: Cell<PartId>,
-    /// The parts from the oldest on that is not durably finished, each with where its end is in the log.
+    /// The shard's prepared parts, from the oldest that is not durably finished on. A part that has ended has the log
+    /// position of its end.
     unsettled: RefCell<BTreeMap<PartId, Option<Lsn>>>,
     finished: Signal,
 }
@@ -57,7 +71,8 @@ impl Commits {
         }
     }
 
-    /// Once every shard has settled what it found prepared.
+    /// Forgets this shard's decisions to commit. Allowed only once every shard has settled the parts that it found
+    /// prepared.
     pub fn forget_committed(&self) {
         self.journal.borrow_mut().forget_committed();
     }

@@ -1,4 +1,4 @@
-//! What a transaction has read in one shard, and wants to write there.
+//! A transaction's read set and write set in one shard.
 
 use crate::btree::{KeyRange, Update};
 use crate::format::ObjectId;
@@ -8,25 +8,25 @@ pub type Row = (Vec<u8>, Vec<u8>);
 
 #[derive(Clone, Debug, Default)]
 pub struct Part {
-    /// Each table at most once.
+    /// The accesses to each table. No table stands here twice.
     pub tables: Vec<Access>,
-    /// Of those tables, where it is to be committed.
+    /// The handles of the tables in `tables`. Only a part that is to be committed has them.
     pub handles: Vec<Handle>,
 }
 
 #[derive(Clone, Debug)]
 pub struct Access {
     pub table: ObjectId,
-    /// Keys, with the values that they had.
+    /// The keys that were read, with the values that they had.
     pub reads: Vec<(Vec<u8>, Option<Vec<u8>>)>,
-    /// Ranges, with all the rows that they had, in ascending order.
+    /// The ranges that were scanned, each with all the rows that it had, in ascending order.
     pub scans: Vec<(KeyRange, Vec<Row>)>,
-    /// In the order of their keys.
+    /// The puts and deletes, in the order of their keys.
     pub updates: Vec<Update>,
 }
 
 impl Part {
-    /// One that stands for writes of these keys in a claim, and lacks their values.
+    /// A part that stands for writes of `keys` in a claim on locks, and lacks their values.
     pub fn writing<'a>(keys: impl Iterator<Item = (ObjectId, &'a [u8])>) -> Self {
         let mut part = Self::default();
         keys.for_each(|(table, key)| part.access_mut(table).updates.push(Update { key: key.to_vec(), value: None }));

@@ -1,5 +1,5 @@
-//! Reads and writes outside transactions. They wait for the commits that have their keys locked, and take no lock
-//! themselves unless they have met one.
+//! Plain reads and writes, which are outside transactions. Both wait for the commits that have their keys locked. Only
+//! a write that has met such a lock takes locks itself.
 
 use std::rc::Rc;
 
@@ -17,16 +17,16 @@ impl Shard {
     pub async fn get(&self, table: ObjectId, key: &[u8], reader: Reader) -> Result<Option<Vec<u8>>> {
         let locks = &self.commits.locks;
         if !locks.is_empty() {
-            Box::pin(locks.outlast(locks.against_read(table, key))).await;
+            Box::pin(locks.wait_for(locks.against_read(table, key))).await;
         }
         self.look_up(table, key, reader).await
     }
 
-    /// Rows from one end of `range`.
+    /// Scans rows from one end of `range`.
     pub async fn scan(&self, table: ObjectId, range: KeyRange, reverse: bool, wanted: Wanted) -> Result<Rows> {
         let locks = &self.commits.locks;
         if !locks.is_empty() {
-            Box::pin(locks.outlast(locks.against_scan(table, &range))).await;
+            Box::pin(locks.wait_for(locks.against_scan(table, &range))).await;
         }
         self.rows(table, range, reverse, wanted).await
     }
@@ -36,7 +36,7 @@ impl Shard {
         let keys = || updates.iter().map(|update| (table, &update.key[..]));
         let (locks, reservations) = (&self.commits.locks, &self.commits.reservations);
         if !reservations.is_empty() {
-            Box::pin(reservations.outlast(reservations.against_writes(keys()))).await;
+            Box::pin(reservations.wait_for(reservations.against_writes(keys()))).await;
         }
         let admitted = self.admit_updates(updates.iter()).await?;
         let staged = [self.stage(table, updates).await?];

@@ -1,4 +1,5 @@
-//! A shard's parts of transactions that another shard decides, from their promise to their end.
+//! The participant's side of a commit: a shard's parts of transactions that another shard decides, from their vote to
+//! their end.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -8,14 +9,14 @@ use crate::btree::{Shrunk, Staged, Update};
 use crate::format::{Intended, Intent, Lsn, PartId, Record, Vote};
 use crate::shard::Shard;
 
-/// Bounds what deciding shards must remember for this one.
+/// The most unsettled parts of a shard, which bounds what deciding shards must remember for it.
 const MOST_UNSETTLED: usize = 4096;
-/// How often the nodes of a committed part are read in vain before they count as lost, and how far apart.
+/// How often the nodes of a committed part are read in vain before they count as lost, and how far apart the tries are.
 const TRIES: u32 = 8;
 const BETWEEN_TRIES: Duration = Duration::from_millis(250);
 
 impl Shard {
-    /// Logs a record of commits, and enters it in the journal.
+    /// Logs a record of the commit protocol, and enters it in the journal.
     pub(super) fn journal(&self, record: &Record) {
         self.commits.journal.borrow_mut().note(self.store.log.append(record), record);
     }
@@ -61,7 +62,8 @@ impl Shard {
         Vote { shard: commits.shard, part, settled }
     }
 
-    /// Ends a part by applying `staged`, which is empty if it has not committed. It fails only if the pool has.
+    /// Ends a part by applying `staged`, which is empty if the part has not committed. Fails only if the pool has
+    /// failed.
     pub(super) async fn finish<'a>(&self, part: PartId, staged: &[Staged<'a>]) -> Result<Shrunk<'a>> {
         #[cfg(test)]
         if !staged.is_empty() {
@@ -91,8 +93,8 @@ impl Shard {
         Ok(shrunk)
     }
 
-    /// Ends the parts that recovery has found prepared: those in `committed` are applied, and the others dropped. Their
-    /// long values are kept from the reaper before `start` is called, which sets the shard going.
+    /// Ends the parts that recovery has found prepared: those in `committed` are applied, and the others dropped. The
+    /// long values of the committed parts are guarded from the reaper before `start` runs, which sets the shard going.
     pub(in crate::shard) async fn settle_in_doubt(
         &self,
         committed: &BTreeSet<PartId>,

@@ -1,4 +1,4 @@
-//! Checks that what a transaction has read still stands. It compares values, so rows need no versions.
+//! Validation: checks that what a transaction has read still stands. Values are compared, so rows need no versions.
 
 use super::{Part, Refusal, Row};
 use crate::btree::{KeyRange, Reader, Wanted};
@@ -10,7 +10,7 @@ use crate::shard::Shard;
 const STEP: usize = 64;
 
 impl Shard {
-    /// `part` must be locked.
+    /// Refuses `part` if any key or range that it has read has changed. `part` must be locked.
     pub(super) async fn validate(&self, part: &Part) -> Result<(), Refusal> {
         let check = async {
             for access in &part.tables {
@@ -27,7 +27,7 @@ impl Shard {
             }
             Ok(())
         };
-        // Or every page that a transaction reads once would seem to be in demand.
+        // These reads count as no uses, or every page that a transaction reads once would seem to be in demand.
         self.trees.cache.without_uses(self.lsm.cache.without_uses(check)).await
     }
 
