@@ -1,22 +1,22 @@
-//! The system's allocator, with a stock of freed blocks in front of it on each reactor.
+//! The system's allocator, with a thread cache of freed blocks, the *stock*, in front of it on each reactor.
 //!
-//! A round frees hundreds of blocks that the next one asks for again, some of them from another core. That overflows
-//! the C library's own cache of seven a size, and contends for its locks. Allocators that keep each size in pages of
-//! its own are as fast, but strand memory whenever it moves from nodes to rows or back.
+//! A reactor's round frees hundreds of blocks that the next round asks for again, some of them from another core. So
+//! many frees overflow the C library's own cache of seven blocks a size, and contend for its locks. Allocators that
+//! keep each size in pages of its own are as fast, but strand memory whenever it moves from nodes to rows or back.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::ptr;
 
-/// The most that one reactor keeps.
+/// The most bytes that one reactor keeps in its stock.
 pub const STOCK_BYTES: usize = 2 << 20;
 /// Sizes are rounded to 8 more than a multiple of this, as the C library does anyway.
 const STEP: usize = 16;
-/// Enough for a page.
+/// The size classes, which are enough for a page.
 const CLASSES: usize = 260;
 
-/// A global allocator that makes a pool's reactors faster. Other threads get the system's as it is.
+/// A global allocator that makes a pool's reactors faster. Other threads get the system's allocator as it is.
 ///
 /// ```
 /// #[global_allocator]
@@ -27,22 +27,22 @@ const CLASSES: usize = 260;
 pub struct Allocator;
 
 struct Stock {
-    /// For each class, the block that was freed last. Each begins with the address of the next.
+    /// For each class, the block that was freed last. Each free block begins with the address of the next.
     lists: [Cell<*mut u8>; CLASSES],
-    /// How many more bytes it may keep.
+    /// How many more bytes the stock may keep.
     room: Cell<usize>,
-    /// The class that last gave up a block for another's.
+    /// The class that is next to give up a block when the stock is full.
     hand: Cell<usize>,
 }
 
 thread_local! {
-    /// It has no destructor, so using it never allocates.
+    /// The stock has no destructor, so using it never allocates.
     static STOCK: Stock = const {
         Stock { lists: [const { Cell::new(ptr::null_mut()) }; CLASSES], room: Cell::new(0), hand: Cell::new(0) }
     };
 }
 
-/// The calling thread keeps a stock until this is dropped.
+/// The calling thread keeps a stock until this value is dropped.
 pub struct Stocking(std::marker::PhantomData<*mut u8>);
 
 impl Stocking {
@@ -65,9 +65,9 @@ fn class_of(layout: Layout) -> Option<usize> {
     Some((layout.size() + 7) / STEP).filter(|&class| class < CLASSES && layout.align() <= align_of::<usize>())
 }
 
-/// That of every block of the class, as the system knows it.
+/// The layout of every block of a class, as the system's allocator knows it.
 fn layout_of(class: usize) -> Layout {
-    Layout::from_size_align(class * STEP + 8, align_of::<usize>()).expect("it is small")
+    Layout::from_size_align(class * STEP + 8, align_of::<usize>()).expect("a class's size is small")
 }
 
 impl Stock {
@@ -90,7 +90,7 @@ impl Stock {
     }
 
     fn release(&self, class: usize) -> bool {
-        // SAFETY: the system gave it out with this layout.
+        // SAFETY: the system gave the block out with this layout.
         self.take(class).map(|block| unsafe { System.dealloc(block, layout_of(class)) }).is_some()
     }
 }
@@ -122,16 +122,17 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         let class = class_of(layout);
         let keep = |class, stock: &Stock| {
-            // SAFETY: the caller has given it up, and got it for this layout.
+            // SAFETY: the caller has given the block up, and got it for this layout.
             let is_kept = unsafe { stock.keep(class, block) };
             if !is_kept {
-                // Or sizes that are no longer asked for would keep the room for ever.
+                // The classes give up a block in turn, or sizes that are no longer asked for would keep the room for
+                // ever.
                 stock.release(stock.hand.replace((stock.hand.get() + 1) % CLASSES));
             }
             is_kept
         };
         if !class.is_some_and(|class| STOCK.with(|stock| keep(class, stock))) {
-            // SAFETY: the system gave it out with this layout.
+            // SAFETY: the system gave the block out with this layout.
             unsafe { System.dealloc(block, class.map_or(layout, layout_of)) };
         }
     }
@@ -160,7 +161,7 @@ mod tests {
     #[test]
     fn blocks_keep_their_bytes_and_the_stock_its_bound() {
         let stocked = || {
-            // SAFETY: as in `take`.
+            // SAFETY: a block in a list is the stock's alone, and `keep` has written an address to its start.
             let next = |block: &*mut u8| Some(unsafe { block.cast::<*mut u8>().read() });
             let blocks = |first: *mut u8| {
                 std::iter::successors(Some(first), |block| Some(block).filter(|block| !block.is_null()).and_then(next))

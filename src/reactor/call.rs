@@ -1,4 +1,4 @@
-//! One call, from its caller to its owner and back.
+//! One call through a mailbox, from its caller to the mailbox's owner and back.
 //!
 //! A call begins as a task that is run on the spot, and most end in that first run. Such a result goes back in the
 //! call's own box, so that the caller's core alone wakes the caller and frees the box.
@@ -19,8 +19,8 @@ pub trait Call: Any + Send {
     fn begin(&mut self, owner: Rc<dyn Any>, starter: &Starter);
 }
 
-/// Many small requests of one kind in one call. They keep no order with other calls, and it is dropped on the reactor
-/// that gathered them.
+/// Many small requests of one kind in one call. The requests keep no order with other calls, and the bulk is dropped on
+/// the reactor that gathered them.
 pub trait Bulk<T>: Default + Send + 'static {
     fn is_full(&self) -> bool;
 
@@ -39,13 +39,14 @@ impl Starter<'_> {
         self.running.spawn(self.reactor, work.map(|result| _ = reply.send(result)));
     }
 
-    /// Runs a task until it first waits. Returns its result, or else the task, for [`Self::start`] to see through.
+    /// Runs a task until it first waits. Returns the task's result, or else the task, for [`Self::start`] to see
+    /// through.
     pub(super) fn run_first<R: 'static>(&self, work: impl Future<Output = R> + 'static) -> Result<R, Task<R>> {
         let (runnable, task) = self.reactor.ready.prepare(work);
         let depth = self.reactor.depth.replace(self.reactor.depth.get() + 1);
         runnable.run();
         self.reactor.depth.set(depth);
-        if task.is_finished() { Ok(task.now_or_never().expect("it has finished")) } else { Err(task) }
+        if task.is_finished() { Ok(task.now_or_never().expect("the task has finished")) } else { Err(task) }
     }
 }
 
@@ -63,20 +64,20 @@ impl<T: 'static, B: Bulk<T>> Call for Gathered<T, B> {
     }
 }
 
-pub struct Letter<T, W, R> {
+pub struct SingleCall<T, W, R> {
     work: Option<W>,
     result: Option<Result<R>>,
     reply: Option<oneshot::Sender<Result<R>>>,
     owner: PhantomData<fn(T)>,
 }
 
-impl<T, W, R> Letter<T, W, R> {
+impl<T, W, R> SingleCall<T, W, R> {
     pub fn new(work: W, reply: oneshot::Sender<Result<R>>) -> Box<Self> {
         Box::new(Self { work: Some(work), result: None, reply: Some(reply), owner: PhantomData })
     }
 }
 
-impl<T: 'static, W, R, F> Call for Letter<T, W, R>
+impl<T: 'static, W, R, F> Call for SingleCall<T, W, R>
 where
     W: FnOnce(Rc<T>) -> F + Send + 'static,
     R: Send + 'static,
@@ -91,7 +92,7 @@ where
     }
 }
 
-impl<T, W, R> Drop for Letter<T, W, R> {
+impl<T, W, R> Drop for SingleCall<T, W, R> {
     fn drop(&mut self) {
         if let (Some(result), Some(reply)) = (self.result.take(), self.reply.take()) {
             // The caller may have stopped waiting.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::Activity;
 
 /// How long a reactor keeps polling after its last work.
-const PATIENCE: Duration = Duration::from_millis(2);
+const BUSY_POLL: Duration = Duration::from_millis(2);
 
 /// The longest nap, and so the most that napping adds to the latency of a request to an idle pool.
 const LONGEST_NAP: Duration = Duration::from_millis(2);
@@ -16,19 +16,19 @@ pub struct Idler {
 }
 
 impl Idler {
-    /// Without `nap` it never does anything, and the reactor makes no system call of its own.
+    /// Without `nap` the idler never does anything, and the reactor makes no system call of its own.
     pub fn new(nap: bool) -> Self {
         Self { nap, idle_since: None }
     }
 
-    /// Called after each round of polling. Naps grow with the time spent idle.
+    /// Must be called after each round of polling. Naps grow with the time spent idle.
     pub fn after(&mut self, activity: Activity) {
         if !self.nap || activity == Activity::Busy {
             self.idle_since = None;
             return;
         }
         let idle = self.idle_since.get_or_insert_with(Instant::now).elapsed();
-        if activity == Activity::Waiting || idle < PATIENCE {
+        if activity == Activity::Waiting || idle < BUSY_POLL {
             // The kernel's I/O workers, or a client, may be waiting for this very core.
             std::thread::yield_now();
         } else {

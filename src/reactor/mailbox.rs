@@ -12,34 +12,35 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use crossbeam_queue::ArrayQueue;
 use futures_channel::oneshot;
 
-use super::call::{Bulk, Call, Calls, Letter, Starter};
+use super::call::{Bulk, Call, Calls, SingleCall, Starter};
 use super::ready::Address;
 use super::{Activity, Poller, Reactor, TURNS_PER_POLL, Tasks, yield_now};
 use crate::base::error::{Error, Result};
 
-/// Parcels that may wait in one mailbox. Further callers wait their turn.
+/// How many parcels may wait in one mailbox. Further callers wait their turn.
 const CAPACITY: usize = 1024;
 
-/// While this many calls are running, no further parcel is opened. This bounds the owner's tasks.
+/// While this many calls are running, no further parcel is opened. The limit bounds the owner's tasks.
 const RUNNING: usize = 1024;
 
 pub struct Parcel {
     pub calls: Calls,
-    /// Absent if the caller is on no reactor.
+    /// The caller's reactor, or `None` if the caller is on no reactor.
     pub from: Option<Address>,
 }
 
-/// What both ends share.
-pub struct Slot {
+/// The queue that a [`Mailbox`] and its [`Inbox`] share.
+pub struct Queue {
     parcels: ArrayQueue<Parcel>,
     closed: AtomicBool,
 }
 
-impl Slot {
-    /// Gives the parcel back if the mailbox is full.
+impl Queue {
+    /// Queues a parcel, or gives it back if the mailbox is full.
     pub fn post(&self, parcel: Parcel) -> Result<(), Parcel> {
         self.parcels.push(parcel)?;
-        // Pairs with the fence in the inbox's drop: either it sees this parcel, or this sees it closed.
+        // This fence pairs with the one in the inbox's drop: either the drop sees this parcel, or this call sees the
+        // mailbox closed.
         fence(Ordering::SeqCst);
         if self.closed.load(Ordering::Relaxed) {
             self.drop_parcels();
@@ -53,11 +54,11 @@ impl Slot {
 }
 
 /// The sending end, for any thread.
-pub struct Mailbox<T>(Arc<Slot>, PhantomData<fn(T)>);
+pub struct Mailbox<T>(Arc<Queue>, PhantomData<fn(T)>);
 
-/// The receiving end. Dropping it closes the mailbox and cancels the calls that are running.
+/// The receiving end. Dropping the inbox closes the mailbox and cancels the calls that are running.
 pub struct Inbox {
-    slot: Arc<Slot>,
+    queue: Arc<Queue>,
     owner: Weak<dyn Any>,
     running: Tasks,
 }
@@ -70,15 +71,15 @@ enum Begun<W, R> {
 
 impl<T> Default for Mailbox<T> {
     fn default() -> Self {
-        Self(Arc::new(Slot { parcels: ArrayQueue::new(CAPACITY), closed: AtomicBool::new(false) }), PhantomData)
+        Self(Arc::new(Queue { parcels: ArrayQueue::new(CAPACITY), closed: AtomicBool::new(false) }), PhantomData)
     }
 }
 
 impl<T: 'static> Mailbox<T> {
-    /// Starts running the calls on `reactor`, where `owner` lives. Until then they wait.
+    /// Starts running the calls on `reactor`, where `owner` lives. Calls that are made earlier wait until then.
     pub fn open(&self, reactor: &Reactor, owner: &Rc<T>) -> Rc<Inbox> {
         let owner = Rc::<T>::downgrade(owner);
-        let inbox = Rc::new(Inbox { slot: self.0.clone(), owner, running: Tasks::default() });
+        let inbox = Rc::new(Inbox { queue: self.0.clone(), owner, running: Tasks::default() });
         reactor.add_poller(Rc::<Inbox>::downgrade(&inbox));
         let mut inboxes = reactor.inboxes.borrow_mut();
         inboxes.retain(|_, inbox| inbox.strong_count() > 0);
@@ -97,7 +98,7 @@ impl<T: 'static> Mailbox<T> {
             Begun::Running(result) => result,
             Begun::Not(work) => {
                 let (reply, result) = oneshot::channel();
-                let mut call: Box<dyn Call> = Letter::new(work, reply);
+                let mut call: Box<dyn Call> = SingleCall::new(work, reply);
                 while let Err(refused) = self.send(call) {
                     call = refused;
                     yield_now().await;
@@ -108,14 +109,14 @@ impl<T: 'static> Mailbox<T> {
         result.await.unwrap_or(Err(Error::Closed))
     }
 
-    /// Adds to the bulk that this round sends. `None` if the caller is on no reactor, or the mailbox is full.
+    /// Adds to the bulk that this round sends. Returns `None` if the caller is on no reactor, or the mailbox is full.
     pub fn gather<B: Bulk<T>, R>(&self, add: impl FnOnce(&mut B) -> R) -> Option<R> {
         let reactor = Reactor::polled()?;
         reactor.outbox.gather(&self.0, &reactor.ready.address, add)
     }
 
-    /// A caller on the owner's own reactor needs no queue, unless others are in it. It spends a turn of the round, so
-    /// that a loop of calls which never wait still lets the reactor's other work run.
+    /// Begins a call at once if the caller is on the owner's own reactor and no other call is queued. The call spends a
+    /// turn of the round, so that a loop of calls which never wait still lets the reactor's other work run.
     fn begin_here<W, R, F>(&self, work: W) -> Begun<W, R>
     where
         W: FnOnce(Rc<T>) -> F,
@@ -158,16 +159,16 @@ impl<T> Clone for Mailbox<T> {
 
 impl Poller for Inbox {
     fn poll(&self) -> Activity {
-        if self.slot.parcels.is_empty() {
+        if self.queue.parcels.is_empty() {
             return Activity::Idle;
         }
         let (Some(reactor), Some(owner)) = (Reactor::polled(), self.owner.upgrade()) else {
-            self.slot.drop_parcels();
+            self.queue.drop_parcels();
             return Activity::Busy;
         };
         let (starter, mut begun) = (Starter { reactor: &reactor, running: &self.running }, 0);
         while begun < TURNS_PER_POLL && self.running.len() < RUNNING {
-            let Some(Parcel { mut calls, from }) = self.slot.parcels.pop() else { break };
+            let Some(Parcel { mut calls, from }) = self.queue.parcels.pop() else { break };
             calls.iter_mut().for_each(|call| call.begin(owner.clone(), &starter));
             begun += calls.len();
             if let Some(from) = from {
@@ -180,8 +181,8 @@ impl Poller for Inbox {
 
 impl Drop for Inbox {
     fn drop(&mut self) {
-        self.slot.closed.store(true, Ordering::Relaxed);
+        self.queue.closed.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);
-        self.slot.drop_parcels();
+        self.queue.drop_parcels();
     }
 }

@@ -39,7 +39,7 @@ pub use threads::Threads;
 
 /// How many tasks run, or calls begin, before devices and mailboxes are polled again.
 const TURNS_PER_POLL: usize = 256;
-/// Bounds the stack that a chain of calls takes, as through a commit's shards.
+/// How deep calls may nest. The limit bounds the stack that a chain of calls takes, as through a commit's shards.
 const DEEPEST_CALL: usize = 4;
 const QUIET_ROUND: Duration = Duration::from_micros(100);
 
@@ -89,7 +89,7 @@ pub struct Reactor {
     timers: RefCell<BTreeMap<(Time, u64), Waker>>,
     next_timer: Cell<u64>,
     pollers: RefCell<Vec<Weak<dyn Poller>>>,
-    /// Of all owners on this core, by the address of their mailbox.
+    /// The inboxes of all owners on this core, by the address of their mailbox.
     inboxes: RefCell<FxHashMap<usize, Weak<Inbox>>>,
     inbox: RefCell<Option<Rc<Inbox>>>,
 }
@@ -116,7 +116,7 @@ impl Reactor {
         (reactor, core)
     }
 
-    /// The one whose round this thread is in.
+    /// The reactor whose round this thread is in, if any.
     fn polled() -> Option<Rc<Self>> {
         // A waker may be dropped as the thread ends.
         POLLED.try_with(|polled| polled.borrow().clone()).ok()?
@@ -171,8 +171,8 @@ impl Reactor {
         .await;
     }
 
-    /// Pauses a long piece of work, which would hold up the odd request. False if there was much else to do: the work
-    /// should then go on to its end, or it would fall behind.
+    /// Yields in a long piece of work, which would otherwise delay the odd request. Returns false if the reactor had
+    /// much else to do: the work should then go on to its end, or it would fall behind.
     pub async fn breathe(&self) -> bool {
         let began = self.now();
         yield_now().await;
@@ -216,7 +216,7 @@ impl Reactor {
         self.outbox.flush(&self.ready.address);
 
         self.pollers.borrow_mut().retain(|poller| poller.strong_count() > 0);
-        // By index, as a poller may add another.
+        // The pollers are visited by index, as a poller may add another.
         for index in 0.. {
             let Some(poller) = self.pollers.borrow().get(index).map(Weak::upgrade) else { break };
             activity = activity.max(poller.map_or(Activity::Idle, |poller| poller.poll()));
@@ -229,7 +229,7 @@ impl Reactor {
         if self.was_called.take() { Activity::Busy } else { activity }
     }
 
-    /// Drops every task where it stands, as a crash would. Callers of its mailboxes get an error.
+    /// Drops every task where it stands, as a crash would. Callers of the reactor's mailboxes get an error.
     pub fn shut_down(&self) {
         self.inbox.take();
         loop {

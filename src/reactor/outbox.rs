@@ -1,19 +1,19 @@
-//! The calls that a reactor's tasks have made in this round. They cross to each mailbox in parcels, as the traffic
-//! between cores costs more than most calls do.
+//! The calls that a reactor's tasks have made in this round. The calls cross to each mailbox in batches, called
+//! *parcels*, as the traffic between cores costs more than most calls do.
 
 use std::any::Any;
 use std::cell::{RefCell, RefMut};
 use std::sync::Arc;
 
 use super::call::{Bulk, Call, Calls, Gathered};
-use super::mailbox::{Parcel, Slot};
+use super::mailbox::{Parcel, Queue};
 use super::ready::Address;
 
 /// The most calls in a parcel, besides its bulk.
 const PARCEL_CALLS: usize = 32;
 
 struct Open {
-    to: Arc<Slot>,
+    to: Arc<Queue>,
     calls: Calls,
     bulk: Option<Box<dyn Call>>,
 }
@@ -22,7 +22,7 @@ struct Open {
 pub struct Outbox(RefCell<Vec<Open>>);
 
 impl Open {
-    /// False if the mailbox is full.
+    /// Posts the calls as one parcel. Returns false, and keeps them, if the mailbox is full.
     fn send(&mut self, from: &Address) -> bool {
         let has_bulk = self.bulk.is_some();
         self.calls.extend(self.bulk.take());
@@ -44,23 +44,23 @@ impl Outbox {
         self.0.borrow().is_empty()
     }
 
-    pub fn has_calls_for(&self, slot: &Arc<Slot>) -> bool {
-        self.0.borrow().iter().any(|open| Arc::ptr_eq(&open.to, slot) && !open.calls.is_empty())
+    pub fn has_calls_for(&self, queue: &Arc<Queue>) -> bool {
+        self.0.borrow().iter().any(|open| Arc::ptr_eq(&open.to, queue) && !open.calls.is_empty())
     }
 
-    fn open(&self, slot: &Arc<Slot>) -> RefMut<'_, Open> {
+    fn open(&self, queue: &Arc<Queue>) -> RefMut<'_, Open> {
         RefMut::map(self.0.borrow_mut(), |all| {
-            let index = all.iter().position(|open| Arc::ptr_eq(&open.to, slot)).unwrap_or_else(|| {
-                all.push(Open { to: slot.clone(), calls: Vec::new(), bulk: None });
+            let index = all.iter().position(|open| Arc::ptr_eq(&open.to, queue)).unwrap_or_else(|| {
+                all.push(Open { to: queue.clone(), calls: Vec::new(), bulk: None });
                 all.len() - 1
             });
             &mut all[index]
         })
     }
 
-    /// Gives the call back if its mailbox is full.
-    pub fn add(&self, slot: &Arc<Slot>, call: Box<dyn Call>, from: &Address) -> Result<(), Box<dyn Call>> {
-        let mut open = self.open(slot);
+    /// Adds a call to the parcel for `queue`, or gives the call back if that mailbox is full.
+    pub fn add(&self, queue: &Arc<Queue>, call: Box<dyn Call>, from: &Address) -> Result<(), Box<dyn Call>> {
+        let mut open = self.open(queue);
         if open.calls.len() >= PARCEL_CALLS && !open.send(from) {
             return Err(call);
         }
@@ -68,21 +68,21 @@ impl Outbox {
         Ok(())
     }
 
-    /// `None` if the mailbox is full.
+    /// Lets `add` add to the bulk for `queue`. Returns `None` if that mailbox is full.
     pub fn gather<T: 'static, B: Bulk<T>, R>(
         &self,
-        slot: &Arc<Slot>,
+        queue: &Arc<Queue>,
         from: &Address,
         add: impl FnOnce(&mut B) -> R,
     ) -> Option<R> {
-        let mut open = self.open(slot);
+        let mut open = self.open(queue);
         if open.gathered::<T, B>()?.is_full() && !open.send(from) {
             return None;
         }
         open.gathered().map(add)
     }
 
-    /// Keeps the calls whose mailboxes are full.
+    /// Posts every parcel, and keeps those whose mailboxes are full.
     pub fn flush(&self, from: &Address) {
         self.0.borrow_mut().retain_mut(|open| !open.send(from));
     }

@@ -1,4 +1,4 @@
-//! What waits to run on a reactor. Its own tasks wake each other without an atomic queue.
+//! A reactor's run queue. The tasks of one reactor wake each other without an atomic queue.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -14,11 +14,12 @@ pub type Runnable = async_task::Runnable<Address>;
 
 enum Arrival {
     Woken(Runnable),
-    /// Calls that were sent from here. Dropping them hands out their results.
+    /// Calls that this reactor sent, and that have come back. Dropping them hands out their results.
     Answered(Calls),
 }
 
-/// The way to a reactor from any thread. A task or a call is in it at most once, so it is bounded as those are.
+/// The queue by which any thread reaches a reactor. A task or a call is in the queue at most once, so the queue is
+/// bounded as tasks and calls are.
 #[derive(Clone, Default)]
 pub struct Address(Arc<SegQueue<Arrival>>);
 

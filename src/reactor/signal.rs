@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::task::{Poll, Waker};
 
-/// Wakes every waiting task, each of which then looks at its own condition again.
+/// A condition variable: wakes every waiting task, each of which then looks at its own condition again.
 #[derive(Default)]
 pub struct Signal {
     waiting: RefCell<Vec<Waker>>,
@@ -51,7 +51,7 @@ pub struct Semaphore {
     queue: RefCell<VecDeque<(u64, Waker)>>,
 }
 
-/// Returns its permits when dropped.
+/// Permits of a [`Semaphore`], which are returned when this value is dropped.
 pub struct Permit<'a> {
     semaphore: &'a Semaphore,
     count: usize,

@@ -17,7 +17,7 @@ impl Tasks {
         let mut tasks = self.0.borrow_mut();
         let entry = tasks.vacant_entry();
         let (key, set) = (entry.key(), Rc::downgrade(&self.0));
-        // An `async` block around it would have room for the future twice, and copy it.
+        // An `async` block around `future` would have room for the future twice, and copy it.
         entry.insert(reactor.spawn(future.map(move |()| {
             if let Some(task) = set.upgrade().and_then(|set| set.borrow_mut().try_remove(key)) {
                 task.detach();

@@ -31,7 +31,7 @@ impl Pair {
         Self { inbox: Some(mailbox.open(&reactors[0], &owner)), reactors, owner, mailbox }
     }
 
-    /// Every third has to wait.
+    /// A call that returns `number`. Every third call has to wait once.
     fn call(&self, number: usize) -> impl Future<Output = Result<usize, Error>> + use<> {
         let mailbox = self.mailbox.clone();
         let work = async move |owner: Rc<Owner>| {

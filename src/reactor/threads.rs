@@ -40,7 +40,7 @@ impl Threads {
                 reactor.shut_down();
             };
             let thread = thread::Builder::new().name(format!("reactor_{number}")).spawn(run).map_err(|e| failed(&e))?;
-            host.threads.get_mut().expect("nothing has locked it").push(thread);
+            host.threads.get_mut().expect("nothing has locked the list of threads").push(thread);
             host.cores.push(core.recv().expect("the thread reports before it can end").map_err(|e| failed(&e))?);
         }
         Ok(host)
@@ -55,7 +55,7 @@ impl Host for Threads {
     fn stop(&self) {
         self.stopping.store(true, Ordering::Relaxed);
         for thread in self.threads.lock().expect("joining does not panic").drain(..) {
-            // A reactor's panic has aborted the process before this could see it.
+            // A reactor's panic has aborted the process before the join could see it.
             let _ = thread.join();
         }
     }
@@ -67,7 +67,8 @@ impl Drop for Threads {
     }
 }
 
-/// A panic on a reactor means a broken invariant. Going on could damage the pool, and recovery mends a crash.
+/// Aborts the process when a reactor panics, which means a broken invariant. Going on could damage the pool, and
+/// recovery mends a crash.
 struct AbortOnPanic;
 
 impl Drop for AbortOnPanic {
