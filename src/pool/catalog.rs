@@ -1,7 +1,8 @@
-//! What the pool has: one table on shard 0, so that each change to it is a single commit.
+//! The catalog lists the pool's tables, volumes and snapshots. It is one table on shard 0, so that each change to it is
+//! a single commit.
 //!
-//! An object that is being made or deleted has no name, and stands among the dying. Whatever is still there when the
-//! pool opens is deleted then.
+//! An object that is being created or deleted has no name, and is listed as an orphan. Any orphan that is still there
+//! when the pool opens is deleted then.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -12,12 +13,12 @@ use crate::btree::{KeyRange, Reader, Update, Wanted};
 use crate::format::{CatalogEntry, ObjectId, Shape};
 use crate::shard::{Shard, Shards};
 
-/// Each kind has names of its own.
+/// A kind of object. Each kind has its own set of names.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Table,
     Volume,
-    /// Of this volume.
+    /// A snapshot of the volume with this id.
     Snapshot(ObjectId),
 }
 
@@ -42,8 +43,8 @@ impl Kind {
         Error::NotFound { kind: self.name(), name: name.to_owned() }
     }
 
-    /// Puts its name into the error of a call that found this object deleted.
-    pub fn blame(self, name: &str, error: Error) -> Error {
+    /// Adds the object's name to the error of a call that found the object deleted.
+    pub fn add_name(self, name: &str, error: Error) -> Error {
         if matches!(&error, Error::NotFound { name, .. } if name.is_empty()) { self.not_found(name) } else { error }
     }
 }
@@ -51,8 +52,8 @@ impl Kind {
 #[derive(Clone, Copy)]
 pub enum Key<'a> {
     Named(Kind, &'a str),
-    Dying(ObjectId),
-    /// Of this volume. The value is the snapshot's.
+    Orphan(ObjectId),
+    /// The rollback in progress of the volume with this id. The value is the snapshot's entry.
     Rollback(ObjectId),
 }
 
@@ -64,7 +65,7 @@ impl Key<'_> {
             Self::Named(Kind::Table, name) => (b't', None, name),
             Self::Named(Kind::Volume, name) => (b'v', None, name),
             Self::Named(Kind::Snapshot(volume), name) => (b's', Some(volume), name),
-            Self::Dying(id) => (b'x', Some(id), ""),
+            Self::Orphan(id) => (b'x', Some(id), ""),
             Self::Rollback(volume) => (b'r', Some(volume), ""),
         };
         [letter].into_iter().chain(id.into_iter().flat_map(|id| id.0.to_le_bytes())).chain(name.bytes()).collect()
@@ -75,7 +76,7 @@ impl Key<'_> {
 #[derive(Default)]
 pub struct Catalog {
     pub named: Vec<(String, CatalogEntry)>,
-    pub dying: Vec<CatalogEntry>,
+    pub orphans: Vec<CatalogEntry>,
     /// The snapshots to which volumes are being rolled back.
     pub rollbacks: Vec<CatalogEntry>,
 }
@@ -89,7 +90,7 @@ impl Catalog {
                 let name = |from| String::from_utf8_lossy(key.get(from..).unwrap_or_default()).into_owned();
                 let entry = decode(key, value)?;
                 match key.first() {
-                    Some(b'x') => catalog.dying.push(entry),
+                    Some(b'x') => catalog.orphans.push(entry),
                     Some(b'r') => catalog.rollbacks.push(entry),
                     Some(b's') => catalog.named.push((name(3), entry)),
                     _ => catalog.named.push((name(1), entry)),
@@ -98,7 +99,7 @@ impl Catalog {
             rest = found.rest;
         }
         catalog.named.sort_by_key(|(_, entry)| entry.born);
-        catalog.dying.sort_by_key(|entry| entry.born);
+        catalog.orphans.sort_by_key(|entry| entry.born);
         Ok(catalog)
     }
 
@@ -106,9 +107,9 @@ impl Catalog {
         self.named.iter().filter(move |(_, entry)| Kind::of(entry.shape) == kind)
     }
 
-    /// Named or dying.
+    /// Every object, whether named or an orphan.
     pub fn all(&self) -> impl Iterator<Item = &CatalogEntry> {
-        self.named.iter().map(|(_, entry)| entry).chain(&self.dying)
+        self.named.iter().map(|(_, entry)| entry).chain(&self.orphans)
     }
 
     /// A volume's layers, oldest first, with those of snapshots that are being deleted.
@@ -118,7 +119,7 @@ impl Catalog {
         layers.into_iter().map(|entry| entry.id).collect()
     }
 
-    /// Those from this one on.
+    /// A volume's layers from `first` on, oldest first.
     pub fn layers_from(&self, volume: ObjectId, first: ObjectId) -> Vec<ObjectId> {
         self.layers(volume).into_iter().skip_while(|&layer| layer != first).collect()
     }
@@ -129,15 +130,15 @@ fn decode(key: &[u8], value: &[u8]) -> Result<CatalogEntry> {
     CatalogEntry::decode(value).map_err(|why| Error::damaged(what(), why))
 }
 
-/// Works on the catalog from shard 0's reactor, where no caller can cancel it.
+/// Reads and changes the catalog from shard 0's reactor, where no caller can cancel the work.
 #[derive(Clone)]
-pub struct Clerk {
+pub struct CatalogTask {
     pub shard: Rc<Shard>,
     pub shards: Arc<Shards>,
 }
 
-impl Clerk {
-    /// A change is not shown before it is durable, as other shards would start to act on it.
+impl CatalogTask {
+    /// Reads the whole catalog. A change is not shown before it is durable, as other shards would start to act on it.
     pub async fn read(&self) -> Result<Catalog> {
         let _turn = self.shard.catalog_turn.acquire(1).await;
         Catalog::read(&self.shard).await
@@ -176,57 +177,59 @@ impl Clerk {
         self.shard.update_catalog(&changes.iter().map(update).collect::<Vec<_>>(), must).await
     }
 
-    async fn refuse_twin(&self, kind: Kind, name: &str) -> Result<()> {
-        let twin = self.peek(Key::Named(kind, name)).await?;
-        twin.map_or(Ok(()), |_| Err(Error::Exists { kind: kind.name(), name: name.to_owned() }))
+    async fn refuse_duplicate(&self, kind: Kind, name: &str) -> Result<()> {
+        let existing = self.peek(Key::Named(kind, name)).await?;
+        existing.map_or(Ok(()), |_| Err(Error::Exists { kind: kind.name(), name: name.to_owned() }))
     }
 
-    /// Enters a new object, which shards serve at once. Unless it is `whole`, it is dying until [`Self::christen`].
+    /// Adds a new object, which shards serve at once. Unless it is `whole`, it is an orphan until
+    /// [`Self::assign_name`].
     pub async fn create(&self, name: &str, shape: Shape, whole: bool) -> Result<CatalogEntry> {
         crate::config::check_name(name)?;
         let (kind, superblock) = (Kind::of(shape), &self.shards.superblock);
         let _turn = self.shard.catalog_turn.acquire(1).await;
-        self.refuse_twin(kind, name).await?;
+        self.refuse_duplicate(kind, name).await?;
         let mut ids: Vec<_> = Catalog::read(&self.shard).await?.all().map(|entry| entry.id.0).collect();
-        // Every checkpoint has an account of each, and must stay a small part of the log.
+        // Every checkpoint has an account of each object, and must stay a small part of the log.
         let most = (u64::from(superblock.log_slots) * 4).min(u16::MAX.into());
         let what = "the number of tables, volumes and snapshots (at most one for each KiB of `log_size`)";
         check_limit(what, ids.len() as u64 + 1, most)?;
         ids.sort_unstable();
-        let id = (1..=u16::MAX).find(|id| ids.binary_search(id).is_err()).expect("there are fewer than that");
+        let id =
+            (1..=u16::MAX).find(|id| ids.binary_search(id).is_err()).expect("the limit on objects leaves an id free");
 
         let born = self.shard.store.log.head().0;
         let unique = u128::from(born + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835);
         let uuid = uuid::Builder::from_random_bytes((u128::from_le_bytes(superblock.pool) ^ unique).to_le_bytes());
         let entry = CatalogEntry { id: ObjectId(id), born, uuid: uuid.into_uuid().into_bytes(), shape };
-        let key = if whole { Key::Named(kind, name) } else { Key::Dying(entry.id) };
+        let key = if whole { Key::Named(kind, name) } else { Key::Orphan(entry.id) };
         self.write(&[(key, Some(entry))], false).await?;
         self.serve(vec![entry]).await.map(|()| entry)
     }
 
-    /// Gives a dying object its name, unless another has taken that meanwhile.
-    pub async fn christen(&self, name: &str, entry: CatalogEntry) -> Result<()> {
+    /// Gives an orphan its name, unless another object has taken the name meanwhile.
+    pub async fn assign_name(&self, name: &str, entry: CatalogEntry) -> Result<()> {
         let (kind, _turn) = (Kind::of(entry.shape), self.shard.catalog_turn.acquire(1).await);
-        self.refuse_twin(kind, name).await?;
-        self.write(&[(Key::Dying(entry.id), None), (Key::Named(kind, name), Some(entry))], true).await
+        self.refuse_duplicate(kind, name).await?;
+        self.write(&[(Key::Orphan(entry.id), None), (Key::Named(kind, name), Some(entry))], true).await
     }
 }
 
 impl Pool {
-    pub(super) async fn clerk<R, F>(&self, work: impl FnOnce(Clerk) -> F + Send + 'static) -> Result<R>
+    pub(super) async fn on_catalog<R, F>(&self, work: impl FnOnce(CatalogTask) -> F + Send + 'static) -> Result<R>
     where
         R: Send + 'static,
         F: Future<Output = Result<R>> + 'static,
     {
         let shards = self.shards.clone();
-        self.shards.call(0, move |shard| work(Clerk { shard, shards })).await
+        self.shards.call(0, move |shard| work(CatalogTask { shard, shards })).await
     }
 
     pub(super) async fn catalog(&self) -> Result<Catalog> {
-        self.clerk(async |clerk| clerk.read().await).await
+        self.on_catalog(async |task| task.read().await).await
     }
 
-    /// Bytes that the appliance keeps in the pool for itself.
+    /// Reads a setting: bytes that the appliance keeps in the pool for itself.
     pub(crate) async fn setting(&self, key: &str) -> Result<Option<Vec<u8>>> {
         let key = [&[SETTING], key.as_bytes()].concat();
         let get = async move |shard: Rc<Shard>| {
@@ -236,7 +239,7 @@ impl Pool {
         self.shards.call(0, get).await
     }
 
-    /// Durable when it returns. It works in a full pool, as deleting a volume may need it.
+    /// Stores or removes a setting, durably. This works in a full pool, as deleting a volume may need it.
     pub(crate) async fn set_setting(&self, key: &str, value: Option<Vec<u8>>) -> Result<()> {
         let update = Update { key: [&[SETTING], key.as_bytes()].concat(), value };
         let set = async move |shard: Rc<Shard>| {

@@ -1,4 +1,7 @@
 //! Reads all that a pool holds, and names what is damaged in its users' terms.
+//!
+//! [`Lost`] may gain variants, but its variants' fields were released as exhaustive, so they cannot grow. A new detail
+//! goes beside them, as a field of [`Damage`].
 
 use std::fmt;
 use std::rc::Rc;
@@ -16,7 +19,7 @@ use crate::format::{CatalogEntry, ObjectId, PageId, PageKind, SLOT_BYTES, Shape}
 use crate::shard::{Findings, Options, Shard};
 use crate::volume::Stripes;
 
-/// How to check.
+/// Options for [`Pool::check`].
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct CheckOptions {
@@ -43,7 +46,7 @@ pub struct CheckReport {
     pub damaged_pages: u64,
     /// Pages that are damaged in one place and whole in another. A scrub writes them anew.
     pub degraded_pages: u64,
-    /// What cannot be read: that of the first 4,096 damaged pages of each shard.
+    /// The data that cannot be read, for the first 4,096 damaged pages of each shard.
     pub damage: Vec<Damage>,
     /// Where the pool's accounts of its space are wrong.
     pub miscounts: Vec<String>,
@@ -53,35 +56,35 @@ pub struct CheckReport {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Damage {
-    /// `table`, `volume` or `snapshot`. What a volume or snapshot has lost, its earlier snapshots may have lost too.
+    /// `table`, `volume` or `snapshot`. Earlier snapshots may have lost the same data as a volume or snapshot.
     pub kind: String,
-    /// Its name. That of a snapshot is `volume@name`.
+    /// The object's name. A snapshot's name is `volume@name`.
     pub name: String,
-    /// The shard whose part of it this is.
+    /// The shard that stores the damaged part of the object.
     pub shard: u16,
-    /// Which data.
+    /// The bytes or keys that cannot be read.
     pub lost: Lost,
-    /// What is wrong.
+    /// A description of the damage.
     pub cause: String,
 }
 
-/// Which data of a table or volume cannot be read. Within these bounds it is only what lies in the one shard.
+/// Which data of a table or volume cannot be read. Within these bounds, only the data in [`Damage::shard`] is lost.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Lost {
-    /// Bytes of a volume. Overwriting them heals it, unless both copies of a page of the map are the cause.
+    /// Bytes of a volume. Overwriting them heals the volume, unless both copies of a page of the map are the cause.
     Bytes {
-        /// The first.
+        /// The offset of the first lost byte.
         start: u64,
-        /// The one after the last.
+        /// The offset just after the last lost byte.
         end: u64,
     },
     /// Keys of a table. A scrub gives no bounds.
     Keys {
-        /// The lowest that may be affected.
+        /// The lowest key that may be affected.
         start: Vec<u8>,
-        /// The lowest above them, if there is one.
+        /// The lowest key above the affected range, if the range has an end.
         end: Option<Vec<u8>>,
     },
 }
@@ -133,7 +136,7 @@ impl Pool {
             Ok(self.name_damage(&findings, &self.objects().await?, |_| true))
         };
         let report = scrub.await;
-        let mut scrubs = self.scrubs.lock().expect("nothing panics under it");
+        let mut scrubs = self.scrubs.lock().expect("nothing panics under the lock on scrubs");
         *scrubs = (scrubs.0 + 1, report.clone().ok());
         report
     }
@@ -151,8 +154,8 @@ impl Pool {
         self.trace_damage(&mut findings).await?;
         let mut report = self.name_damage(&findings, &objects, |kind| kind != Kind::Table);
         report.miscounts.extend(self.miscounted_links().await?);
-        for dying in self.catalog().await?.dying {
-            findings.iter_mut().for_each(|found| found.wanted.retain(|space, _| !space.is_of(dying.id)));
+        for orphan in self.catalog().await?.orphans {
+            findings.iter_mut().for_each(|found| found.wanted.retain(|space, _| !space.is_of(orphan.id)));
         }
 
         let catalog = (

@@ -14,7 +14,7 @@ impl Volume {
     /// Gives `len` bytes at `offset` the contents that `source`, a volume of the same pool, has at `from`.
     ///
     /// Whole 4 KiB blocks are shared and not written, if both places lie alike within their blocks. The rest is read
-    /// and written. It is durable as a write is. Ranges that overlap are refused.
+    /// and written. The copy becomes durable as a write does. Ranges that overlap are refused.
     pub async fn copy_from(&self, source: &Self, from: u64, offset: u64, len: u64) -> Result<()> {
         let (taken, range) = (source.check_range(from, len)?, self.check_range(offset, len)?);
         if !std::sync::Arc::ptr_eq(&self.0.shards, &source.0.shards) {
@@ -44,7 +44,7 @@ impl Volume {
                 (shard, async move |shard: std::rc::Rc<Shard>, entered| shard.copy(entered, &runs).await)
             });
             if let Err(error) = self.change(Access::Write, Some(source.0.handle), calls).await {
-                // It may be the source that has been deleted.
+                // The deleted volume may be the source. A flush of the source then fails with the source's name.
                 source.flush().await?;
                 return Err(error);
             }

@@ -1,21 +1,21 @@
-//! Changes to what the pool has that take every shard and several steps: deletions, snapshots, clones and rollbacks.
+//! Changes to the catalog that take every shard and several steps: deletions, snapshots, clones and rollbacks.
 //!
-//! Each first puts its intent into the catalog, and each step can be done twice. So after a crash it is finished or
-//! undone, in the background. Jobs on one volume and its snapshots take turns.
+//! Each job first puts its intent into the catalog, and each step is idempotent. So after a crash the job is finished
+//! or undone, in the background. Jobs on one volume and its snapshots take turns.
 
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::catalog::{Catalog, Clerk, Key, Kind};
+use super::catalog::{Catalog, CatalogTask, Key, Kind};
 use crate::base::error::{Error, Result};
 use crate::base::options::Engine;
 use crate::base::size::show_size;
 use crate::format::{CatalogEntry, ObjectId, SLOT_BYTES, Shape};
 use crate::shard::{Claim, Pause, Shard};
 
-impl Clerk {
+impl CatalogTask {
     /// Runs a step on every shard.
     async fn everywhere(&self, step: impl AsyncFnOnce(&Shard) -> Result<()> + Clone + Send + 'static) -> Result<()> {
         self.shards.control_all(async move |shard: Rc<Shard>| step(&shard).await).await.map(drop)
@@ -49,19 +49,19 @@ impl Clerk {
         self.everywhere(add).await
     }
 
-    /// Has a volume's old blocks kept for its newest snapshot that has a name.
-    async fn point(&self, catalog: &Catalog, volume: ObjectId, gone: Option<ObjectId>) -> Result<()> {
+    /// Makes every shard keep a volume's old blocks for its newest snapshot that has a name.
+    async fn set_layers(&self, catalog: &Catalog, volume: ObjectId, gone: Option<ObjectId>) -> Result<()> {
         let newest = catalog.of_kind(Kind::Snapshot(volume)).last();
         let mut layers = newest.map_or_else(Vec::new, |(_, newest)| catalog.layers_from(volume, newest.id));
         layers.retain(|&layer| Some(layer) != gone);
-        let point = async move |shard: &Shard| {
+        let set = async move |shard: &Shard| {
             shard.blocks.layers.set(volume, layers);
             Ok(())
         };
-        self.everywhere(point).await
+        self.everywhere(set).await
     }
 
-    /// Makes the shards serve what the catalog has, and if told so starts on the jobs that a crash has left.
+    /// Makes the shards serve what the catalog has, and with `resume` starts on the jobs that a crash has left.
     pub async fn open(self, resume: bool) -> Result<()> {
         let catalog = self.read().await?;
         self.serve(catalog.named.iter().map(|(_, entry)| *entry).collect()).await?;
@@ -69,7 +69,7 @@ impl Clerk {
         volumes.sort_unstable();
         volumes.dedup();
         for volume in volumes {
-            self.point(&catalog, volume, None).await?;
+            self.set_layers(&catalog, volume, None).await?;
         }
         if !resume {
             return Ok(());
@@ -77,19 +77,19 @@ impl Clerk {
         for &snapshot in &catalog.rollbacks {
             let volume = family(&snapshot);
             self.pause(volume, Pause::All).await?;
-            self.resume(volume, async move |clerk| clerk.finish_rollback(volume).await);
+            self.resume(volume, async move |task| task.finish_rollback(volume).await);
         }
-        for entry in catalog.dying {
-            self.resume(family(&entry), async move |clerk| clerk.bury(entry).await);
+        for entry in catalog.orphans {
+            self.resume(family(&entry), async move |task| task.free_orphan(entry).await);
         }
         Ok(())
     }
 
     fn resume(&self, family: ObjectId, job: impl AsyncFnOnce(&Self) -> Result<()> + 'static) {
-        let clerk = self.clone();
+        let task = self.clone();
         self.shard.jobs.spawn(&self.shard.reactor, async move {
-            let _claim = clerk.shard.objects.claim(family).await;
-            if let Err(error) = job(&clerk).await
+            let _claim = task.shard.objects.claim(family).await;
+            if let Err(error) = job(&task).await
                 && error.is_media_error()
             {
                 tracing::warn!("a deletion or rollback cannot be finished: {error}");
@@ -131,39 +131,40 @@ impl Clerk {
                 "volume {name:?} has snapshots, such as {snapshot:?}; delete them first"
             )));
         }
-        for &layer in catalog.dying.iter().filter(|layer| volume_of(layer.shape) == Some(entry.id)) {
-            self.bury_if_possible(layer).await?;
+        for &layer in catalog.orphans.iter().filter(|layer| volume_of(layer.shape) == Some(entry.id)) {
+            self.free_if_possible(layer).await?;
         }
-        self.commit(&[(Key::Named(kind, name), None), (Key::Dying(entry.id), Some(entry))]).await?;
-        self.bury_if_possible(entry).await
+        self.commit(&[(Key::Named(kind, name), None), (Key::Orphan(entry.id), Some(entry))]).await?;
+        self.free_if_possible(entry).await
     }
 
     pub async fn delete_snapshot(&self, volume: &str, name: &str) -> Result<()> {
         let (CatalogEntry { id: volume, .. }, _claim) = self.claim(Kind::Volume, volume).await?;
         let entry = self.look_up(Kind::Snapshot(volume), name).await?;
-        let mut changes = vec![(Key::Named(Kind::Snapshot(volume), name), None), (Key::Dying(entry.id), Some(entry))];
+        let mut changes = vec![(Key::Named(Kind::Snapshot(volume), name), None), (Key::Orphan(entry.id), Some(entry))];
         let gives_up = self.get(Key::Rollback(volume)).await? == Some(entry);
         changes.extend(gives_up.then_some((Key::Rollback(volume), None)));
         self.commit(&changes).await?;
         if gives_up {
             self.pause(volume, Pause::Nothing).await?;
         }
-        self.bury_if_possible(entry).await
+        self.free_if_possible(entry).await
     }
 
-    /// Damage does not undo a deletion. What is left of it is tried again when the pool is next opened.
-    async fn bury_if_possible(&self, entry: CatalogEntry) -> Result<()> {
-        match self.bury(entry).await {
+    /// Frees an orphan as far as damage allows. Damage does not undo a deletion: the rest is tried again when the pool
+    /// is next opened.
+    async fn free_if_possible(&self, entry: CatalogEntry) -> Result<()> {
+        match self.free_orphan(entry).await {
             Err(error) if error.is_media_error() => tracing::warn!("a deleted object keeps some of its room: {error}"),
             result => return result,
         }
         Ok(())
     }
 
-    /// Frees a dying object.
-    async fn bury(&self, entry: CatalogEntry) -> Result<()> {
+    /// Frees an orphan's pages, and then removes it from the catalog.
+    async fn free_orphan(&self, entry: CatalogEntry) -> Result<()> {
         let (id, catalog) = (entry.id, self.read().await?);
-        if !catalog.dying.contains(&entry) {
+        if !catalog.orphans.contains(&entry) {
             return Ok(());
         }
         let retire = async move |shard: &Shard| {
@@ -172,28 +173,28 @@ impl Clerk {
         };
         self.everywhere(retire).await?;
         if let Some(volume) = volume_of(entry.shape) {
-            self.point(&catalog, volume, None).await?;
+            self.set_layers(&catalog, volume, None).await?;
             let is_seen = catalog.of_kind(Kind::Snapshot(volume)).any(|(_, snapshot)| snapshot.born < entry.born);
             let older = catalog.layers(volume).into_iter().take_while(|&layer| layer != id).last();
             if let Some(older) = older.filter(|_| is_seen) {
                 self.everywhere(async move |shard| shard.merge(id, older).await).await?;
             }
-            self.point(&catalog, volume, Some(id)).await?;
+            self.set_layers(&catalog, volume, Some(id)).await?;
         }
         self.everywhere(async move |shard| shard.erase(id).await).await?;
-        // A volume's id must not go to another while damage keeps one of its layers there.
-        if catalog.layers(id).is_empty() { self.commit(&[(Key::Dying(id), None)]).await } else { Ok(()) }
+        // A volume's id must not go to another object while damage keeps one of its layers there.
+        if catalog.layers(id).is_empty() { self.commit(&[(Key::Orphan(id), None)]).await } else { Ok(()) }
     }
 
-    /// Names a dying object once `make` has made it, and otherwise frees it.
+    /// Names an orphan once `make` has filled it. If either step fails, frees the orphan.
     async fn finish(&self, name: &str, entry: CatalogEntry, make: impl Future<Output = Result<()>>) -> Result<()> {
         let made = async {
             make.await?;
-            self.christen(name, entry).await
+            self.assign_name(name, entry).await
         };
         let result = made.await;
         if result.is_err() {
-            self.bury_if_possible(entry).await?;
+            self.free_if_possible(entry).await?;
         }
         result
     }
@@ -241,7 +242,7 @@ impl Clerk {
         self.finish_rollback(volume).await
     }
 
-    /// A volume that is half rolled back serves nothing.
+    /// Carries out the rollback that the catalog records. A volume that is half rolled back serves nothing.
     async fn finish_rollback(&self, volume: ObjectId) -> Result<()> {
         self.pause(volume, Pause::All).await?;
         let restore = async {
@@ -266,7 +267,7 @@ fn volume_of(shape: Shape) -> Option<ObjectId> {
     if let Shape::Snapshot { volume, .. } = shape { Some(volume) } else { None }
 }
 
-/// Whose turn a job on this object takes.
+/// The object that a job on `entry` must claim: a snapshot's volume, or else the object itself.
 fn family(entry: &CatalogEntry) -> ObjectId {
     volume_of(entry.shape).unwrap_or(entry.id)
 }

@@ -1,4 +1,4 @@
-//! What `format` is told, and what it reports.
+//! Formats a pool: the options that `format` takes, and the layout that it reports.
 
 use std::fmt;
 
@@ -13,7 +13,7 @@ use crate::reactor::Core;
 use crate::shard::{self, FormatRequest, Members};
 use crate::zones::Budget;
 
-/// How to format.
+/// Options for [`Pool::format`](crate::Pool::format).
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct FormatOptions {
@@ -34,9 +34,9 @@ impl FormatOptions {
 pub struct Layout {
     /// The pool's UUID.
     pub pool: String,
-    /// How many shards it has.
+    /// The number of shards.
     pub shards: u16,
-    /// The bytes that it can hold after compression.
+    /// The bytes that the pool can hold after compression.
     pub capacity: u64,
     /// How long each shard's log may grow, in bytes.
     pub log_size: u64,
@@ -48,25 +48,25 @@ pub struct Layout {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct DeviceLayout {
-    /// Its path or address.
+    /// The device's path or address.
     pub name: String,
-    /// `file`, `conventional`, `zns` or `fdp`.
+    /// The kind of drive: `file`, `conventional`, `zns` or `fdp`.
     pub drive: &'static str,
-    /// `data` or `log`.
+    /// The device's role: `data` or `log`.
     pub role: &'static str,
-    /// How many shards write to it.
+    /// How many shards write to the device.
     pub shards: u32,
-    /// How many zones it has.
+    /// The number of zones.
     pub zones: u32,
-    /// The bytes in each.
+    /// The bytes in each zone.
     pub zone_size: u64,
     /// The bytes that the drive cleans at once, where zones are grouped to match.
     pub cleaning_unit: Option<u64>,
     /// How many zones each shard appends to at once.
     pub streams: u8,
-    /// Its part of [`Layout::capacity`].
+    /// The device's part of [`Layout::capacity`].
     pub capacity: u64,
-    /// Why it is laid out so.
+    /// The reasons for this layout, as sentences.
     pub reasons: Vec<String>,
 }
 

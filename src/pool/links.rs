@@ -12,7 +12,7 @@ use crate::shard::{Findings, Shard};
 const MOST_NAMED: usize = 4096;
 
 impl Pool {
-    /// Where names, counts and loans disagree, in a pool that was opened read-only.
+    /// Reports where names, counts of names and remote references disagree, in a pool that was opened read-only.
     pub(super) async fn miscounted_links(&self) -> Result<Vec<String>> {
         let releasing = self.shards.call_all(async |shard: Rc<Shard>| Ok(shard.store.refs_to_release(usize::MAX)));
         let releasing = Arc::new(releasing.await?);
@@ -25,7 +25,7 @@ impl Pool {
         let mut miscounts: Vec<_> =
             wrong.map(|(shard, _)| format!("shard {shard}: shared blocks are miscounted")).collect();
         if balances.iter().fold(0, |sum, balance| balance.granted.wrapping_add(sum)) != 0 {
-            miscounts.push("the shards disagree on the blocks that they have lent each other".into());
+            miscounts.push("the shards disagree on the blocks that they have granted each other".into());
         }
         Ok(miscounts)
     }

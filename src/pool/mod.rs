@@ -45,10 +45,10 @@ use crate::shard::{self, Checkpointing, Members, Options, Shard, Shards};
 /// Opening, closing and formatting block the calling thread. All else is `async`, runs on the pool's own reactors,
 /// and works with any executor. An operation that has been started runs to its end even if its future is dropped.
 ///
-/// Dropping the pool closes it. Its [`Table`]s and [`Volume`]s then fail with [`Error::Closed`].
+/// Dropping the pool closes it. The pool's [`Table`]s and [`Volume`]s then fail with [`Error::Closed`].
 pub struct Pool {
     pub(crate) shards: Arc<Shards>,
-    /// Absent where someone else polls the reactors.
+    /// The reactors and devices. `None` where the caller polls the reactors.
     runtime: Option<Runtime>,
     /// How many scrubs have ended, and the last one's report unless it failed. Never locked on a reactor of a server.
     scrubs: Mutex<(u64, Option<CheckReport>)>,
@@ -61,7 +61,7 @@ impl Pool {
     /// Makes an empty pool on the config's devices, creating files as needed.
     ///
     /// A device that holds a pool, a file system, a partition table or other data is refused, unless forced. SPDK
-    /// starts only once in a process, so a pool on `nvme` devices is formatted by one and opened by another.
+    /// starts only once in a process, so a pool on `nvme` devices is formatted by one process and opened by another.
     pub fn format(config: &Config, options: FormatOptions) -> Result<Layout> {
         let needs = Needs { create: true, overwrite: options.force, ..Needs::default() };
         Self::format_on(&Runtime::start(config, needs)?, config, options)
@@ -73,7 +73,7 @@ impl Pool {
         Self::open_on(Runtime::start(config, Needs::default())?, config)
     }
 
-    /// Like [`Pool::open`], after formatting the devices if none of them holds a pool.
+    /// Opens the pool as [`Pool::open`] does, after formatting the devices if none of them holds a pool.
     pub fn open_or_format(config: &Config) -> Result<Self> {
         let runtime = Runtime::start(config, Needs { create: true, ..Needs::default() })?;
         if !runtime.holds_pool()? {
@@ -105,7 +105,7 @@ impl Pool {
         let resume = !options.read_only;
         let shards = Arc::new(Shards::open(cores, members, options).await?);
         let pool = Self { shards, runtime: None, scrubs: Mutex::default() };
-        if let Err(error) = pool.clerk(move |clerk| clerk.open(resume)).await {
+        if let Err(error) = pool.on_catalog(move |task| task.open(resume)).await {
             pool.shards.stop().await;
             return Err(error);
         }
@@ -115,28 +115,28 @@ impl Pool {
     /// Drops the shards where they stand, as the end of the process would, and gives back the reactors and devices.
     pub(crate) fn abandon(mut self) -> Runtime {
         block_on(self.shards.stop());
-        self.runtime.take().expect("only the simulation goes without")
+        self.runtime.take().expect("only a simulated pool has no runtime")
     }
 
     /// The pool's reactors and devices.
     pub(crate) fn runtime(&self) -> &Runtime {
-        self.runtime.as_ref().expect("only the simulation goes without")
+        self.runtime.as_ref().expect("only a simulated pool has no runtime")
     }
 
-    /// Identifies the pool from format on.
+    /// The UUID that identifies the pool from format on.
     pub fn uuid(&self) -> [u8; 16] {
         self.shards.superblock.pool
     }
 
-    /// The error that has stopped the pool, if one has. It then refuses all work until it is opened again.
+    /// The error that has stopped the pool, if one has. The pool then refuses all work until it is opened again.
     pub fn failure(&self) -> Option<Error> {
         self.shards.health.check().err()
     }
 
     /// Runs the future that `task` makes on a reactor, counted from 0 in the order of [`Config::cores`].
     ///
-    /// It shares that thread with the shards, so it must never block, and must await often. A panic in it ends the
-    /// process. A reactor runs 1,024 such tasks at once, and further ones wait.
+    /// The task shares that thread with the shards, so it must never block, and must await often. A panic in it ends
+    /// the process. A reactor runs 1,024 such tasks at once, and further ones wait.
     pub async fn on_reactor<R, F>(&self, reactor: usize, task: impl FnOnce() -> F + Send + 'static) -> Result<R>
     where
         R: Send + 'static,
@@ -177,10 +177,10 @@ impl Pool {
             .sum())
     }
 
-    /// How many objects are being deleted.
+    /// How many objects are being deleted, or are not yet complete.
     #[cfg(test)]
     pub(crate) async fn dying(&self) -> Result<usize> {
-        Ok(self.catalog().await?.dying.len())
+        Ok(self.catalog().await?.orphans.len())
     }
 
     /// How many links the maps have.
@@ -190,7 +190,7 @@ impl Pool {
         Ok(links.await?.into_iter().sum())
     }
 
-    /// Makes everything durable, and releases the devices. Unlike dropping the pool, it says if that failed.
+    /// Makes everything durable, and releases the devices. Unlike dropping the pool, this call reports a failure.
     pub fn close(self) -> Result<()> {
         block_on(self.shut_down())
     }
@@ -209,13 +209,13 @@ impl Pool {
 impl Drop for Pool {
     fn drop(&mut self) {
         if self.runtime.is_some() {
-            // Whoever cares about the outcome has called `close`.
+            // A caller that cares about the outcome has called `close`.
             let _ = block_on(self.shut_down());
         }
     }
 }
 
-/// What the shards are to know of a config.
+/// The shards' options, taken from a config.
 pub fn options_of(config: &Config) -> Options {
     Options {
         memory: config.memory,
@@ -226,7 +226,7 @@ pub fn options_of(config: &Config) -> Options {
             interval: config.checkpoint_interval,
             max_count: config.max_checkpoint_count,
         },
-        // A fixed count is there to keep the log short, and held rows keep it long.
+        // A fixed count is there to keep the log short, and buffered puts keep it long.
         buffers_puts: config.hold_updates && config.max_checkpoint_count.is_none(),
         placement: config.placement,
         cleaning: config.cleaning,

@@ -5,19 +5,19 @@ use crate::device::Kind;
 use crate::device::model::FlashOptions;
 use crate::format::SLOT_BYTES;
 
-/// As on the drives that the model follows.
+/// The model's limit on active zones. This limit and `HANDLES` are those of the drives that the model follows.
 const ACTIVE_ZONES: u32 = 14;
 const HANDLES: u16 = 8;
 
-/// `unit` is the superblock, zone or reclaim unit in bytes. By default the model has as many as a real drive of a
-/// terabyte, or more: at least 128 superblocks or reclaim units, or 1,024 zones.
+/// `unit` is the erase unit, zone or reclaim unit in bytes. By default the model has as many units as a real drive of a
+/// terabyte, or more: at least 128 erase units or reclaim units, or 1,024 zones.
 pub fn flash_options(drive: ModelDrive, size: u64, spare: f64, unit: Option<u64>) -> FlashOptions {
     let slots = size / SLOT_BYTES as u64;
     let units = if drive == ModelDrive::Zns { 1024 } else { 128 };
     let smallest = match drive {
         ModelDrive::Conventional => 1024,
         ModelDrive::Zns => 64,
-        // Its spare flash must hold an open unit for each handle.
+        // The FDP model's over-provisioning must hold an open reclaim unit for each handle.
         ModelDrive::Fdp => (slots / 64).clamp(256, 1024),
     };
     let unit =

@@ -1,4 +1,4 @@
-//! Tables and volumes by name.
+//! Creates, finds, lists and deletes tables and volumes by name.
 
 use super::catalog::Kind;
 use super::{Pool, Table, Volume};
@@ -57,20 +57,21 @@ impl Pool {
     /// Gives a volume a new size, which its handles then show. Volumes never shrink.
     pub async fn grow_volume(&self, name: &str, size: u64) -> Result<()> {
         let name = name.to_owned();
-        self.clerk(async move |clerk| clerk.grow(&name, size).await).await
+        self.on_catalog(async move |task| task.grow(&name, size).await).await
     }
 
-    /// Deletes a table with all its keys, and returns when its room is free. Its handles then fail with
+    /// Deletes a table with all its keys, and returns when its room is free. The table's handles then fail with
     /// [`Error::NotFound`]. This works in a full pool.
     pub async fn delete_table(&self, name: &str) -> Result<()> {
         let name = name.to_owned();
-        self.clerk(async move |clerk| clerk.delete(Kind::Table, &name).await).await
+        self.on_catalog(async move |task| task.delete(Kind::Table, &name).await).await
     }
 
-    /// Like [`Pool::delete_table`]. A volume that has snapshots is refused; its clones and copies do not mind.
+    /// Deletes a volume as [`Pool::delete_table`] deletes a table. A volume that has snapshots is refused. Its clones
+    /// and copies are not affected.
     pub async fn delete_volume(&self, name: &str) -> Result<()> {
         let name = name.to_owned();
-        self.clerk(async move |clerk| clerk.delete(Kind::Volume, &name).await).await
+        self.on_catalog(async move |task| task.delete(Kind::Volume, &name).await).await
     }
 
     /// Tables, volumes and snapshots, oldest first. A snapshot goes by `volume@name`.
@@ -88,12 +89,12 @@ impl Pool {
 
     async fn look_up(&self, kind: Kind, name: &str) -> Result<CatalogEntry> {
         let name = name.to_owned();
-        self.clerk(async move |clerk| clerk.look_up(kind, &name).await).await
+        self.on_catalog(async move |task| task.look_up(kind, &name).await).await
     }
 
     async fn create(&self, name: &str, shape: Shape) -> Result<CatalogEntry> {
         let name = name.to_owned();
-        self.clerk(async move |clerk| clerk.create(&name, shape, true).await).await
+        self.on_catalog(async move |task| task.create(&name, shape, true).await).await
     }
 
     /// Creates what the config names and the pool lacks. A volume is grown to its configured size, and never shrunk.

@@ -1,4 +1,4 @@
-//! From a config to running reactors and open devices.
+//! Starts the reactors and opens the devices that a config describes.
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -24,7 +24,7 @@ use crate::shard::{self, Member, Members};
 pub struct Needs {
     /// Create files that are missing, and grow blank ones to their configured size.
     pub create: bool,
-    /// Grow files that hold something too, as that is about to be destroyed.
+    /// Grow files that hold something too, as their contents are about to be destroyed.
     pub overwrite: bool,
     /// Run on SPDK's reactors even if no device needs them.
     pub spdk: bool,
@@ -39,7 +39,7 @@ enum Reactors {
 }
 
 pub struct Runtime {
-    /// Declared first, as they must be closed before SPDK stops.
+    /// The data devices. Devices are declared first, as they must be closed before SPDK stops.
     data: Vec<Arc<dyn Device>>,
     log: Option<Arc<dyn Device>>,
     simulated: bool,
@@ -47,8 +47,8 @@ pub struct Runtime {
     _claims: Vec<UnixDatagram>,
 }
 
-/// A drive on the network has no lock. An abstract socket's name stands in for one on this machine: only one process can
-/// hold it, and it is freed when that ends.
+/// A drive on the network has no lock. An abstract socket's name stands in for one on this machine: only one process
+/// can hold it, and it is freed when that process ends.
 fn claim(device: &DeviceKind) -> Option<Result<UnixDatagram>> {
     let DeviceKind::Nvme { address, namespace } = device else { return None };
     let name = [&b"wearless "[..], &Sha256::digest(format!("{address} {namespace}"))].concat();
@@ -199,7 +199,7 @@ impl Reactors {
     }
 
     fn open_nvme(&self, _: &DeviceKind) -> Result<Arc<dyn Device>> {
-        unreachable!("they were refused at the start")
+        unreachable!("`start_spdk` refuses NVMe devices in a build without SPDK")
     }
 }
 

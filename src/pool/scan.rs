@@ -10,7 +10,7 @@ use crate::base::error::Result;
 use crate::btree::{KeyRange, Wanted};
 use crate::shard::Row;
 
-/// How many rows a shard is first asked for. Each further request asks for twice as many, up to the second number.
+/// How many rows a shard is first asked for. Each further request asks for twice as many, up to `MOST_ROWS`.
 const FIRST_ROWS: usize = 64;
 const MOST_ROWS: usize = 4096;
 
@@ -40,7 +40,7 @@ impl Scan {
         Self { table, sources: shards.map(source).collect(), range, reverse: false, left: usize::MAX, begun: false }
     }
 
-    /// The shards that it asks.
+    /// The shards that the scan reads from.
     pub(super) fn shards(&self) -> Range<usize> {
         self.sources[0].shard..self.sources[0].shard + self.sources.len()
     }
@@ -64,7 +64,7 @@ impl Scan {
         self
     }
 
-    /// The next key and its value. After an error, or a future that was dropped, the scan stands where it stood.
+    /// The next key and its value. After an error, or a future that was dropped, the scan's position is unchanged.
     pub async fn next(&mut self) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
         self.begun = true;
         if self.left == 0 {

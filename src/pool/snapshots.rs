@@ -1,11 +1,11 @@
-//! Snapshots of volumes, their clones, and whose room is whose.
+//! Snapshots of volumes, their clones, and the room that each owns or shares.
 
 use std::rc::Rc;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::catalog::{Clerk, Kind};
+use super::catalog::{CatalogTask, Kind};
 use super::{Pool, Volume};
 use crate::base::error::Result;
 use crate::format::{SLOT_BYTES, Shape};
@@ -15,9 +15,9 @@ use crate::shard::Shard;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Sharing {
-    /// In blocks that nothing else has. Deleting it frees this much.
+    /// The bytes in blocks that nothing else refers to. Deleting the volume or snapshot frees this much.
     pub own: u64,
-    /// In blocks that a snapshot, a clone or a copy has too. Each place that has such a block counts it.
+    /// The bytes in blocks that a snapshot, a clone or a copy has too. Each place that has such a block counts it.
     pub shared: u64,
 }
 
@@ -25,13 +25,13 @@ pub struct Sharing {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Snapshot {
-    /// Its name, which no other snapshot of that volume has.
+    /// The snapshot's name, which is unique within its volume.
     pub name: String,
-    /// When it was taken, in seconds since the start of 1970 (UTC).
+    /// When the snapshot was taken, in seconds since the start of 1970 (UTC).
     pub taken: u64,
-    /// The volume's size then, in bytes.
+    /// The volume's size when the snapshot was taken, in bytes.
     pub size: u64,
-    /// Its room.
+    /// The room that the snapshot owns and shares.
     #[serde(flatten)]
     pub space: Sharing,
 }
@@ -40,54 +40,56 @@ pub struct Snapshot {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct VolumeSpace {
-    /// The volume's.
+    /// The room that the volume owns and shares.
     #[serde(flatten)]
     pub space: Sharing,
-    /// Oldest first.
+    /// The volume's snapshots, oldest first.
     pub snapshots: Vec<Snapshot>,
 }
 
 impl Pool {
-    /// Keeps what a volume holds now, as a crash at this moment would leave it if its cache were not volatile. It is
-    /// durable when this returns. Writes to the volume wait while those under way finish, and no data is written.
+    /// Keeps what a volume holds now, as a crash at this moment would leave it if its cache were not volatile. The
+    /// snapshot is durable when this returns. Writes to the volume wait while those under way finish, and no data is
+    /// written.
     pub async fn snapshot(&self, volume: &str, name: &str) -> Result<()> {
         let (volume, name) = (volume.to_owned(), name.to_owned());
         // The simulation has no calendar.
         let now = self.runtime.as_ref().and_then(|_| SystemTime::UNIX_EPOCH.elapsed().ok()).unwrap_or_default();
-        self.clerk(async move |clerk| clerk.snapshot(&volume, &name, now.as_secs()).await).await
+        self.on_catalog(async move |task| task.snapshot(&volume, &name, now.as_secs()).await).await
     }
 
-    /// Creates a volume that starts with a snapshot's contents and shares its blocks. It depends on neither the
+    /// Creates a volume that starts with a snapshot's contents and shares its blocks. The clone depends on neither the
     /// snapshot nor its volume. This writes no data, but takes time for each block.
     pub async fn clone_snapshot(&self, volume: &str, snapshot: &str, name: &str) -> Result<Volume> {
         let names = [volume, snapshot, name].map(str::to_owned);
-        let entry = self.clerk(async move |clerk| clerk.clone_snapshot(&names[0], &names[1], &names[2]).await).await?;
+        let entry =
+            self.on_catalog(async move |task| task.clone_snapshot(&names[0], &names[1], &names[2]).await).await?;
         Volume::open(self.shards.clone(), name, entry).await
     }
 
-    /// Gives a volume a snapshot's contents, wholly, through any crash. Its reads and writes wait meanwhile. It keeps
-    /// its size and all its snapshots, later ones too. This works in a full pool.
+    /// Gives a volume a snapshot's contents, atomically even across a crash. The volume's reads and writes wait
+    /// meanwhile. The volume keeps its size and all its snapshots, later ones too. This works in a full pool.
     pub async fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
         let (volume, snapshot) = (volume.to_owned(), snapshot.to_owned());
-        self.clerk(async move |clerk| clerk.roll_back(&volume, &snapshot).await).await
+        self.on_catalog(async move |task| task.roll_back(&volume, &snapshot).await).await
     }
 
     /// Deletes a snapshot, and returns when the blocks that only it had are free. This works in a full pool.
     pub async fn delete_snapshot(&self, volume: &str, snapshot: &str) -> Result<()> {
         let (volume, snapshot) = (volume.to_owned(), snapshot.to_owned());
-        self.clerk(async move |clerk| clerk.delete_snapshot(&volume, &snapshot).await).await
+        self.on_catalog(async move |task| task.delete_snapshot(&volume, &snapshot).await).await
     }
 
     /// Lists a volume's snapshots, with the room of each. Where anything is shared, it reads all their maps.
     pub async fn volume_space(&self, volume: &str) -> Result<VolumeSpace> {
         let volume = volume.to_owned();
-        self.clerk(async move |clerk| list(&clerk, &volume).await).await
+        self.on_catalog(async move |task| list(&task, &volume).await).await
     }
 }
 
-async fn list(clerk: &Clerk, volume: &str) -> Result<VolumeSpace> {
-    let (volume, _claim) = clerk.claim(Kind::Volume, volume).await?;
-    let catalog = clerk.read().await?;
+async fn list(task: &CatalogTask, volume: &str) -> Result<VolumeSpace> {
+    let (volume, _claim) = task.claim(Kind::Volume, volume).await?;
+    let catalog = task.read().await?;
     let mut chain = catalog.layers(volume.id);
     chain.push(volume.id);
     let measured = chain.clone();
@@ -95,7 +97,7 @@ async fn list(clerk: &Clerk, volume: &str) -> Result<VolumeSpace> {
         shard.blocks.buffer.drain().await;
         shard.blocks.shares(&measured).await
     };
-    let shards = clerk.shards.control_all(measure).await?;
+    let shards = task.shards.control_all(measure).await?;
     let space_of = |id| {
         let shares = shards.iter().flat_map(|shares| shares.iter().zip(&chain)).filter(|(_, object)| **object == id);
         shares.fold(Sharing::default(), |sum, (share, _)| Sharing {

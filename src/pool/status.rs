@@ -20,33 +20,34 @@ use crate::zones::{Cause, Space};
 pub struct Status {
     /// The pool's UUID.
     pub pool: String,
-    /// How many shards it has.
+    /// The number of shards.
     pub shards: u16,
     /// What has stopped the pool, if anything has. The figures that only shards know are then zero.
     pub failure: Option<String>,
-    /// How full it is.
+    /// How full the pool is.
     pub space: SpaceStatus,
-    /// What it has sent to all devices since it was opened.
+    /// The bytes that the pool has sent to all devices since it was opened.
     pub written: WriteStatus,
-    /// The users' pages that it has written since then, at 4 KiB each.
+    /// The bytes of users' pages that the pool has written since it was opened, at 4 KiB each.
     pub page_bytes: u64,
-    /// Those pages by their size after compression, in 16 steps of 256 bytes.
+    /// The number of users' pages written, by their size after compression, in 16 steps of 256 bytes.
     pub page_sizes: Vec<u64>,
-    /// All bytes written but the log's, over [`Status::page_bytes`].
+    /// The engine's write amplification: all bytes written but the log's, over [`Status::page_bytes`].
     pub db_waf: Option<f64>,
-    /// The bytes that drives have programmed over those that they were sent, if every data drive tells.
+    /// The drives' write amplification: the bytes that they have programmed over those that they were sent, if every
+    /// data drive reports both.
     pub ssd_waf: Option<f64>,
-    /// What a recovery would read now.
+    /// The bytes of log that a recovery would read now.
     pub log_bytes: u64,
-    /// How many scrubs have ended since it was opened.
+    /// How many scrubs have ended since the pool was opened.
     pub scrubs: u64,
-    /// What the last of them found, unless it failed.
+    /// What the last scrub found, unless it failed.
     pub last_scrub: Option<CheckReport>,
-    /// Its memory.
+    /// What the pool keeps in memory.
     pub cache: CacheStatus,
     /// The data devices, then the log device.
     pub devices: Vec<DeviceStatus>,
-    /// Its tables and volumes, oldest first.
+    /// The pool's tables and volumes, oldest first.
     pub objects: Vec<ObjectStatus>,
 }
 
@@ -58,9 +59,9 @@ pub struct SpaceStatus {
     pub logical: u64,
     /// All pages after compression, the map's too.
     pub stored: u64,
-    /// The room that they take when packed. The pool is full when this reaches the capacity.
+    /// The room that the pages take when packed. The pool is full when this figure reaches the capacity.
     pub used: u64,
-    /// The most that can be used.
+    /// The most room that the pages can take.
     pub capacity: u64,
 }
 
@@ -72,7 +73,7 @@ pub struct WriteStatus {
     pub user: u64,
     /// Pages moved to free their zones.
     pub cleaning: u64,
-    /// Pages moved out of zones fuller than the average, so that their groups die whole.
+    /// Pages moved out of zones fuller than the average, so that their groups become free all at once.
     pub compensation: u64,
     /// The log, with its own padding and parity.
     pub log: u64,
@@ -80,7 +81,7 @@ pub struct WriteStatus {
     pub metadata: u64,
     /// The unused part of slots that hold pages.
     pub padding: u64,
-    /// The sum of the others.
+    /// The sum over all causes.
     pub total: u64,
 }
 
@@ -92,7 +93,7 @@ pub struct CacheStatus {
     pub node_bytes: u64,
     /// Pages of the map.
     pub map_bytes: u64,
-    /// The part of both that has not been written.
+    /// The bytes of nodes and map pages that have not been written.
     pub dirty_bytes: u64,
     /// Nodes that were found in memory.
     pub hits: u64,
@@ -106,46 +107,48 @@ pub struct CacheStatus {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DeviceStatus {
-    /// Its path or address.
+    /// The device's path or address.
     pub name: String,
-    /// `file`, `conventional`, `zns` or `fdp`.
+    /// The kind of drive: `file`, `conventional`, `zns` or `fdp`.
     pub drive: String,
-    /// `data` or `log`.
+    /// The device's role: `data` or `log`.
     pub role: String,
-    /// How many zones it has.
+    /// The number of zones.
     pub zones: u32,
-    /// How many of them are empty.
+    /// How many zones are empty.
     pub free_zones: u32,
-    /// How many of them the pool has freed and reset at least once since it was opened. The anchor's two never count.
+    /// How many zones the pool has freed and reset at least once since it was opened. The anchor's two zones never
+    /// count.
     pub recycled_zones: u32,
-    /// How many have worn out.
+    /// How many zones have worn out.
     pub retired_zones: u32,
-    /// What the pool has sent to it since it was opened.
+    /// The bytes that the pool has sent to the device since the pool was opened.
     pub written: WriteStatus,
-    /// What the drive says it has been sent since then.
+    /// The bytes that the drive says it has been sent since the pool was opened.
     pub host_bytes: Option<u64>,
-    /// What the drive says it has programmed since then.
+    /// The bytes that the drive says it has programmed since the pool was opened.
     pub flash_bytes: Option<u64>,
-    /// Where those two come from, such as `OCP log` or `flash model`.
+    /// The source of `host_bytes` and `flash_bytes`, such as `OCP log` or `flash model`.
     pub wear_source: Option<String>,
     /// What an NVMe drive says of its health.
     pub smart: Option<Smart>,
 }
 
-/// One table's, volume's or snapshot's figures. [`Pool::volume_space`] tells more exactly whose room is whose, but
-/// has to read the maps.
+/// One table's, volume's or snapshot's figures. [`Pool::volume_space`] tells more exactly which room is owned and which
+/// is shared, but has to read the maps.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ObjectStatus {
-    /// Its name. That of a snapshot is `volume@name`.
+    /// The object's name. A snapshot's name is `volume@name`.
     pub name: String,
     /// `table`, `volume` or `snapshot`.
     pub kind: String,
     /// A volume's size.
     pub size: Option<u64>,
-    /// The pages that it has never shared, at 4 KiB each. A snapshot's are those that its volume has since replaced.
+    /// The pages that the object has never shared, at 4 KiB each. A snapshot's are those that its volume has since
+    /// replaced.
     pub logical: u64,
-    /// The same after compression.
+    /// The bytes that the pages in [`ObjectStatus::logical`] take after compression.
     pub stored: u64,
     /// A volume's further blocks, at 4 KiB each, which it shares or once shared with a snapshot, clone or copy.
     pub shared: Option<u64>,
@@ -215,7 +218,7 @@ impl Pool {
         WriteStatus::of(self.shards.devices.iter().map(|open| &*open.space))
     }
 
-    /// The total of each of [`Status::devices`], likewise.
+    /// The total bytes written to each of [`Status::devices`], without asking any shard or drive.
     pub(crate) fn written_by_device(&self) -> Vec<u64> {
         self.shards.devices.iter().map(|open| WriteStatus::of([&*open.space].into_iter()).total).collect()
     }
@@ -227,7 +230,7 @@ impl Pool {
         devices.iter().map(|open| open.space.stored() as f64 / open.space.capacity().max(1) as f64).fold(0.0, f64::max)
     }
 
-    /// The pool's figures. It answers when the pool has failed too. An NVMe drive is asked for its counters, which
+    /// The pool's figures. A pool that has failed reports them too. An NVMe drive is asked for its counters, which
     /// blocks the calling thread for a moment.
     pub async fn status(&self) -> Status {
         let shards = self.shards.call_all(async |shard: Rc<Shard>| Ok(shard.status())).await.unwrap_or_default();
@@ -270,7 +273,7 @@ impl Pool {
                 lsm: shards.iter().filter_map(|shard| shard.lsm.get(&entry.id).cloned()).reduce(LsmStatus::plus),
             }
         };
-        let (scrubs, last_scrub) = self.scrubs.lock().expect("nothing panics under it").clone();
+        let (scrubs, last_scrub) = self.scrubs.lock().expect("nothing panics under the lock on scrubs").clone();
         Status {
             scrubs,
             last_scrub,

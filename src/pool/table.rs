@@ -18,11 +18,12 @@ use crate::shard::{Handle, Shard, Shards};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Durability {
-    /// Once it would survive a crash or a loss of power.
+    /// The write returns once it would survive a crash or a loss of power.
     #[default]
     Durable,
-    /// Once it is visible. Its flush starts within a second, and [`Pool::sync`](crate::Pool::sync) waits for that.
-    /// A crash may lose a shard's latest writes, but none without all that followed it in that shard.
+    /// The write returns once it is visible. Its flush starts within a second, and [`Pool::sync`](crate::Pool::sync)
+    /// waits for the flush. A crash may lose a shard's latest writes, but none without all that followed it in that
+    /// shard.
     Relaxed,
 }
 
@@ -70,12 +71,12 @@ impl Batch {
         self
     }
 
-    /// How many puts and deletes it has.
+    /// How many puts and deletes the batch has.
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    /// Whether it has none.
+    /// Whether the batch has no puts or deletes.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -131,7 +132,7 @@ impl Table {
         }
     }
 
-    /// Runs `work` on a shard, unless the table has been deleted. It is not deleted meanwhile.
+    /// Runs `work` on a shard, unless the table has been deleted. A deletion of the table waits for `work`.
     pub(super) async fn call<R, F>(&self, shard: usize, work: impl FnOnce(Rc<Shard>) -> F + Send + 'static) -> Result<R>
     where
         R: Send + 'static,
@@ -142,20 +143,20 @@ impl Table {
             let _use = shard.objects.enter(handle)?;
             work(shard).await
         };
-        self.shards.call(shard, enter).await.map_err(|error| Kind::Table.blame(&self.name, error))
+        self.shards.call(shard, enter).await.map_err(|error| Kind::Table.add_name(&self.name, error))
     }
 
-    /// Its name.
+    /// The table's name.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// Identifies it for as long as it exists.
+    /// The UUID that identifies the table for as long as it exists.
     pub fn uuid(&self) -> [u8; 16] {
         self.uuid
     }
 
-    /// How it keeps its rows.
+    /// The engine that stores the table's rows.
     pub fn engine(&self) -> Engine {
         self.engine
     }
@@ -173,7 +174,7 @@ impl Table {
         Self { durability, ..self.clone() }
     }
 
-    /// The shard in which `key` lies. It never changes.
+    /// The shard in which `key` lies. A key never moves to another shard.
     pub fn shard_of(&self, key: &[u8]) -> usize {
         Shape::shard_of(key, self.shard_prefix, self.shards.len())
     }
@@ -186,7 +187,7 @@ impl Table {
         if self.engine == Engine::BTree
             && let Some(value) = self.shards.get(shard, self.handle, &key).await
         {
-            return value.map_err(|error| Kind::Table.blame(&self.name, error));
+            return value.map_err(|error| Kind::Table.add_name(&self.name, error));
         }
         self.call(shard, async move |shard| shard.get(id, &key, Reader::Plain).await).await
     }
@@ -235,7 +236,7 @@ impl Table {
         self.scan_within(KeyRange::with_prefix(prefix.as_ref()), prefix.as_ref().len())
     }
 
-    /// All keys of `range` agree in their first `shared` bytes.
+    /// Scans `range`, all of whose keys agree in their first `shared` bytes.
     fn scan_within(&self, range: KeyRange, shared: usize) -> Scan {
         let only = (1..=shared).contains(&self.shard_prefix.into()).then(|| self.shard_of(&range.start));
         Scan::new(self.clone(), range, only.map_or(0..self.shards.len(), |shard| shard..shard + 1))

@@ -18,8 +18,8 @@ const BLOCK: u64 = SLOT_BYTES as u64;
 
 /// A thin, compressed block device. Clones are cheap, and share the volume.
 ///
-/// It behaves as a drive with a volatile cache: a write is durable after the next [`Volume::flush`], or else a flush
-/// starts within a second. Offsets and lengths are in bytes, and multiples of [`Volume::block_size`].
+/// A volume behaves as a drive with a volatile cache: a write is durable after the next [`Volume::flush`], or else a
+/// flush starts within a second. Offsets and lengths are in bytes, and multiples of [`Volume::block_size`].
 #[derive(Clone)]
 pub struct Volume(pub(super) Arc<Inner>);
 
@@ -31,7 +31,7 @@ pub(super) struct Inner {
     size: Arc<AtomicU64>,
     block_size: u32,
     pub stripes: Stripes,
-    /// Each shard's mapped blocks, as it last told them.
+    /// The number of mapped blocks in each shard, as the shard last reported it.
     mapped: Box<[AtomicU64]>,
 }
 
@@ -47,7 +47,7 @@ impl Volume {
         };
         let handle = Handle::from(&entry);
         let ask = async move |shard: Rc<Shard>| Ok((shard.objects.size(handle)?, shard.blocks.mapped(handle.id)));
-        let answers = shards.call_all(ask).await.map_err(|error| Kind::Volume.blame(name, error))?;
+        let answers = shards.call_all(ask).await.map_err(|error| Kind::Volume.add_name(name, error))?;
         Ok(Self(Arc::new(Inner {
             name: name.to_owned(),
             handle,
@@ -60,33 +60,33 @@ impl Volume {
         })))
     }
 
-    /// Its name.
+    /// The volume's name.
     pub fn name(&self) -> &str {
         &self.0.name
     }
 
-    /// Identifies it for as long as it exists.
+    /// The UUID that identifies the volume for as long as it exists.
     pub fn uuid(&self) -> [u8; 16] {
         self.0.uuid
     }
 
-    /// Its size in bytes.
+    /// The volume's size in bytes.
     pub fn size(&self) -> u64 {
         self.0.size.load(Relaxed)
     }
 
-    /// 4096 or 512.
+    /// The block size that hosts see: 4096 or 512 bytes.
     pub fn block_size(&self) -> u32 {
         self.0.block_size
     }
 
-    /// The bytes, before compression, of its 4 KiB blocks that are neither trimmed nor zeros. It is exact after a
-    /// flush through this handle or a clone of it.
+    /// The bytes, before compression, of the volume's 4 KiB blocks that are neither trimmed nor zeros. The figure is
+    /// exact after a flush through this handle or a clone of it.
     pub fn used_bytes(&self) -> u64 {
         self.0.mapped.iter().map(|blocks| blocks.load(Relaxed)).sum::<u64>() * BLOCK
     }
 
-    /// What was never written reads as zeros.
+    /// Reads `len` bytes at `offset`. What was never written reads as zeros.
     pub async fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
         let (id, range) = (self.0.handle.id, self.check_transfer(offset, len)?);
         let read = |Piece { shard, offset, len }| {
@@ -101,13 +101,14 @@ impl Volume {
         Ok(join_all(pieces.map(read)).await.into_iter().collect::<Result<Vec<_>>>()?.concat())
     }
 
-    /// A full pool refuses with [`Error::Full`] a write that would take more room than what it replaces. A write that
-    /// fails may have changed some of its aligned stretches of [`Volume::ATOMIC_BYTES`], each wholly.
+    /// Writes `data` at `offset`. A full pool refuses with [`Error::Full`] a write that would take more room than what
+    /// it replaces. A write that fails may have changed some of its aligned stretches of [`Volume::ATOMIC_BYTES`], each
+    /// wholly.
     pub async fn write(&self, offset: u64, data: impl Into<Vec<u8>>) -> Result<()> {
         self.write_as(offset, data.into(), false).await
     }
 
-    /// Like [`Volume::write`], and returns once the data is durable.
+    /// Writes as [`Volume::write`] does, and returns once the data is durable.
     pub async fn write_durable(&self, offset: u64, data: impl Into<Vec<u8>>) -> Result<()> {
         self.write_as(offset, data.into(), true).await
     }
@@ -121,7 +122,8 @@ impl Volume {
         self.change(Access::Read, None, (0..self.0.shards.len()).map(|shard| (shard, flush))).await
     }
 
-    /// Makes a range read as zeros, and frees its room. It costs what was mapped there, and works in a full pool.
+    /// Makes a range read as zeros, and frees its room. A trim takes time in proportion to the blocks that were mapped
+    /// there, and works in a full pool.
     pub async fn trim(&self, offset: u64, len: u64) -> Result<()> {
         let (id, range) = (self.0.handle.id, self.check_range(offset, len)?);
         let start = range.start.next_multiple_of(BLOCK).min(range.end);
@@ -152,8 +154,8 @@ impl Volume {
         self.change(Access::Write, None, pieces.map(cut)).await
     }
 
-    /// Runs `work` on a shard once it has entered this volume, and `source` for reading. It enters both at one moment,
-    /// as waiting with one in hand could deadlock.
+    /// Runs `work` on a shard once the call has entered this volume, and `source` for reading. The call enters both at
+    /// one moment, as waiting with one in hand could deadlock.
     async fn call<R, W, F>(&self, shard: usize, access: Access, source: Option<Handle>, mut work: W) -> Result<R>
     where
         R: Send + 'static,
@@ -169,7 +171,7 @@ impl Volume {
                     (Err(release), _) | (_, Err(release)) => Ok(Err((work, release))),
                 }
             };
-            match self.0.shards.call(shard, enter).await.map_err(|error| Kind::Volume.blame(&self.0.name, error))? {
+            match self.0.shards.call(shard, enter).await.map_err(|error| Kind::Volume.add_name(&self.0.name, error))? {
                 Ok(result) => return Ok(result),
                 Err((paused, release)) => {
                     work = paused;
@@ -179,7 +181,7 @@ impl Volume {
         }
     }
 
-    /// Runs a call on a shard, and notes how many blocks that has mapped then.
+    /// Runs a call on a shard, and notes how many of the volume's blocks the shard has mapped afterwards.
     async fn change_one<W, F>(&self, shard: usize, access: Access, source: Option<Handle>, work: W) -> Result<()>
     where
         W: FnOnce(Rc<Shard>, Use) -> F + Send + 'static,

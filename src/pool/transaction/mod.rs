@@ -1,7 +1,8 @@
 //! Transactions as their users see them.
 //!
-//! A transaction is nothing but memory of its user's until it commits: what it has read, with the values, and what it
-//! wants to write. The shards then check that all it has read still stands.
+//! Transactions use optimistic concurrency control. Until it commits, a transaction exists only in its user's memory:
+//! what it has read, with the values, and what it wants to write. The shards then check that nothing it has read has
+//! changed.
 
 mod retry;
 mod scan;
@@ -27,16 +28,17 @@ type Values = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
 /// Reads and writes over any tables of a pool that take effect at one moment, or not at all.
 ///
-/// It sees its own writes, and nobody else sees them before it commits. It holds no lock and waits for no other open
-/// transaction; instead [`Transaction::commit`] fails with [`Error::Conflict`] if anything that it has read has
-/// changed. So what it reads is known to be consistent only once the commit has succeeded, also if it writes nothing.
-/// [`Pool::transact`] takes care of that, and tries again.
+/// A transaction sees its own writes, and nobody else sees them before it commits. It holds no lock and waits for no
+/// other open transaction; instead [`Transaction::commit`] fails with [`Error::Conflict`] if anything that it has read
+/// has changed. So what it reads is known to be consistent only once the commit has succeeded, also if it writes
+/// nothing. [`Pool::transact`] takes care of that, and tries again.
 ///
-/// Dropping it rolls it back. A call that fails adds nothing to it, and it can go on.
+/// Dropping a transaction rolls it back. A call that fails adds nothing to the transaction, which can go on.
+#[doc(alias = "optimistic concurrency control")]
 #[must_use = "a transaction does nothing unless it is committed"]
 pub struct Transaction {
     shards: Arc<Shards>,
-    /// Lower for those that began earlier.
+    /// The transaction's rank in a conflict. A transaction that began earlier has a lower number.
     seniority: u64,
     began: Instant,
     max_age: Duration,
@@ -54,7 +56,7 @@ struct Touched {
     writes: Values,
 }
 
-/// The stretch that a scan has covered, with the stored rows that it met there, in its own order.
+/// The stretch that a scan has covered, with the stored rows that it met there, in the scan's order.
 struct Scanned {
     shards: Range<usize>,
     range: KeyRange,
@@ -78,22 +80,22 @@ impl Size {
 }
 
 impl Pool {
-    /// Begins a transaction. It costs the pool nothing until it commits.
+    /// Begins a transaction. A transaction costs the pool nothing until it commits.
     pub fn begin(&self) -> Transaction {
         Transaction::new(self.shards.clone(), self.shards.next_seniority())
     }
 }
 
 impl Transaction {
-    /// The most keys that it may put or delete.
+    /// The most keys that a transaction may put or delete.
     pub const MAX_WRITES: usize = Batch::MAX_UPDATES;
-    /// The most keys that it may get, and rows that its scans may meet.
+    /// The most keys that a transaction may get, and rows that its scans may meet.
     pub const MAX_READS: usize = 65_536;
-    /// The most scans that it may begin.
+    /// The most scans that a transaction may begin.
     pub const MAX_SCANS: usize = 1024;
-    /// The most bytes of keys and values that it may write, and the most that it may read.
+    /// The most bytes of keys and values that a transaction may write, and the most that it may read.
     pub const MAX_BYTES: usize = Batch::MAX_BYTES;
-    /// How long after its beginning it can be used, unless [`Transaction::set_max_age`] says otherwise.
+    /// How long after its beginning a transaction can be used, unless [`Transaction::set_max_age`] says otherwise.
     pub const DEFAULT_MAX_AGE: Duration = Duration::from_secs(60);
 
     fn new(shards: Arc<Shards>, seniority: u64) -> Self {
@@ -116,12 +118,12 @@ impl Transaction {
         self.durability = durability;
     }
 
-    /// Makes every call fail with [`Error::Limit`] that comes later than this after the beginning.
+    /// Sets how long after its beginning the transaction can be used. Later calls fail with [`Error::Limit`].
     pub fn set_max_age(&mut self, max_age: Duration) {
         self.max_age = max_age;
     }
 
-    /// The value of `key`. Asked again, it gives the same.
+    /// The value of `key`. Reading the key again gives the same value, unless the transaction has written it since.
     pub async fn get(&mut self, table: &Table, key: impl Into<Vec<u8>>) -> Result<Option<Vec<u8>>> {
         let key = key.into();
         if let Some(known) = self.touch(table)?.known(&key) {
@@ -133,13 +135,13 @@ impl Transaction {
         Ok(value)
     }
 
-    /// The values of `keys`, in their order. They are fetched side by side.
+    /// The values of `keys`, in their order. The values are fetched concurrently.
     pub async fn get_many<K: Into<Vec<u8>>>(
         &mut self,
         table: &Table,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<Vec<Option<Vec<u8>>>> {
-        /// Bounds what is fetched beyond the limit on bytes.
+        /// How many keys are fetched together. This bounds what is fetched beyond the limit on bytes.
         const AT_ONCE: usize = 16;
         let keys: Vec<Vec<u8>> = keys.into_iter().map(Into::into).collect();
         let touched = self.touch(table)?;
@@ -158,7 +160,7 @@ impl Transaction {
         self.read = size;
         let touched = self.touched(table.id);
         touched.reads.extend(fetched);
-        Ok(keys.iter().map(|key| touched.known(key).expect("it has been fetched").clone()).collect())
+        Ok(keys.iter().map(|key| touched.known(key).expect("every key has been fetched").clone()).collect())
     }
 
     /// Sets the value of `key`.
@@ -171,26 +173,28 @@ impl Transaction {
         self.write(table, key.into(), None)
     }
 
-    /// The rows whose keys lie in `range`. The commit fails if a key comes, goes or changes as far as they were taken.
+    /// The rows whose keys lie in `range`. The commit fails if a key comes, goes or changes in the part of the range
+    /// that was read.
     pub fn scan<K: AsRef<[u8]>>(&mut self, table: &Table, range: impl RangeBounds<K>) -> TransactionScan<'_> {
         TransactionScan::new(self, table.scan(range))
     }
 
-    /// Like [`Transaction::scan`], for the keys that begin with `prefix`.
+    /// Scans the keys that begin with `prefix`, as [`Transaction::scan`] scans a range.
     pub fn scan_prefix(&mut self, table: &Table, prefix: impl AsRef<[u8]>) -> TransactionScan<'_> {
         TransactionScan::new(self, table.scan_prefix(prefix))
     }
 
-    /// Makes all its writes take effect, if all that it has read still stands.
+    /// Makes all the transaction's writes take effect, if nothing that it has read has changed.
     ///
-    /// After [`Error::Device`] or [`Error::Closed`] it may or may not have committed, and is whole either way. After
-    /// any other error it has not. A commit that has been started runs to its end even if its future is dropped.
+    /// After [`Error::Device`] or [`Error::Closed`] the transaction may or may not have committed, and is atomic either
+    /// way. After any other error it has not committed. A commit that has been started runs to its end even if its
+    /// future is dropped.
     pub async fn commit(self) -> Result<()> {
         self.check_age()?;
         self.submit().await
     }
 
-    /// Discards its writes, as dropping it does.
+    /// Discards the transaction's writes, as dropping it does.
     pub fn rollback(self) {}
 
     async fn submit(self) -> Result<()> {
@@ -216,7 +220,8 @@ impl Transaction {
             touching.for_each(|part| part.handles.push(table.handle));
             tables.push(table);
         }
-        let name_of = |id| tables.iter().find(|table| table.id == id).expect("the shard had it from here").name();
+        let name_of =
+            |id| tables.iter().find(|table| table.id == id).expect("shards name only the transaction's tables").name();
         match self.shards.commit(parts, self.seniority, self.durability == Durability::Durable).await? {
             Ok(()) => Ok(()),
             Err(Refusal::Failed(error)) => Err(error),
@@ -245,7 +250,8 @@ impl Transaction {
         check_limit("the transaction's age in milliseconds", age, most)
     }
 
-    /// Every use of a table begins here.
+    /// Checks the transaction's age and the table's identity, and returns the table's reads and writes. Every use of a
+    /// table begins here.
     fn touch(&mut self, table: &Table) -> Result<&mut Touched> {
         self.check_age()?;
         if !Arc::ptr_eq(&self.shards, &table.shards) {
@@ -264,7 +270,7 @@ impl Transaction {
     }
 
     fn touched(&mut self, table: ObjectId) -> &mut Touched {
-        self.tables.get_mut(&table).expect("it has been touched")
+        self.tables.get_mut(&table).expect("`touch` has added the table")
     }
 }
 

@@ -1,6 +1,6 @@
 //! Runs a transaction until it commits.
 //!
-//! Trying again at once could starve a long transaction for good. So a later try first reserves what the last one
+//! Trying again at once could starve a long transaction for good. So a later try first reserves what the last try
 //! touched: younger writers then keep off until it ends, and those that try again queue up by seniority.
 
 use std::collections::BTreeMap;
@@ -12,7 +12,7 @@ use crate::btree::Update;
 use crate::pool::{Durability, Pool};
 use crate::shard::Part;
 
-/// How long a reservation may hold others up. It doubles with each try, up to the second figure.
+/// How long a reservation may hold others up. The lease doubles with each try, up to `LONGEST_LEASE`.
 const FIRST_LEASE: Duration = Duration::from_millis(100);
 const LONGEST_LEASE: Duration = Duration::from_secs(5);
 
@@ -22,9 +22,10 @@ impl Pool {
 
     /// Runs `body` in a transaction and commits it, as often as conflicts make that necessary.
     ///
-    /// If `body` fails, the transaction is rolled back. Its error is returned only if what it had read was consistent;
-    /// otherwise that is a conflict too. `body` should have no effects outside the transaction. [`Error::Conflict`] is
-    /// returned after [`Pool::MAX_TRIES`], or once all tries together have taken the transaction's greatest age.
+    /// If `body` fails, the transaction is rolled back. The error of `body` is returned only if the transaction's reads
+    /// were consistent; otherwise the try counts as a conflict. `body` should have no effects outside the transaction.
+    /// [`Error::Conflict`] is returned after [`Pool::MAX_TRIES`], or once all tries together have taken the
+    /// transaction's greatest age.
     ///
     /// Where the future must be `Send`, the compiler needs `body` to own what it uses: write `async move`, with clones
     /// of the tables.
@@ -73,7 +74,7 @@ impl Pool {
 }
 
 impl Transaction {
-    /// The keys and ranges that it has touched in each shard, without their values.
+    /// The keys and ranges that the transaction has touched in each shard, without their values.
     fn footprint(&self) -> BTreeMap<usize, Part> {
         let mut parts = BTreeMap::<usize, Part>::new();
         for (&id, touched) in &self.tables {

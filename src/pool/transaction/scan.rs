@@ -1,4 +1,4 @@
-//! Lays a transaction's own writes over a scan, and notes how far that has been taken.
+//! Lays a transaction's own writes over a scan, and notes how far the scan has been read.
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
@@ -15,7 +15,7 @@ pub struct TransactionScan<'a> {
     stored: Scan,
     /// The next stored row, once it has been fetched.
     ahead: Option<Row>,
-    /// What has not been covered yet.
+    /// The part of the range that has not been covered yet.
     rest: KeyRange,
     reverse: bool,
     left: usize,
@@ -39,12 +39,12 @@ impl<'a> TransactionScan<'a> {
 
     /// Ends after `rows` more rows, and so fetches no more than it must.
     pub fn limit(self, rows: usize) -> Self {
-        // Each of its own writes may hide a stored row.
+        // Each of the transaction's own writes may hide a stored row.
         let own = self.transaction.tables.get(&self.stored.table.id).map_or(0, |touched| touched.writes.len());
         Self { stored: self.stored.limit(rows.saturating_add(own)), left: rows, ..self }
     }
 
-    /// The next key and its value. After an error, or a future that was dropped, the scan stands where it stood.
+    /// The next key and its value. After an error, or a future that was dropped, the scan's position is unchanged.
     pub async fn next(&mut self) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
         self.transaction.touch(&self.stored.table)?;
         while self.left > 0 && !self.rest.is_empty() {
@@ -72,14 +72,14 @@ impl<'a> TransactionScan<'a> {
     fn step(&mut self) -> Result<Option<Row>> {
         let Self { transaction, stored, ahead, rest, reverse, is_noted, .. } = self;
         let (Transaction { tables, read, scans, .. }, reverse) = (&mut **transaction, *reverse);
-        let touched = tables.get_mut(&stored.table.id).expect("it has been touched");
+        let touched = tables.get_mut(&stored.table.id).expect("`touch` has added the table");
         if !*is_noted {
             check_limit("the number of the transaction's scans", *scans as u64 + 1, Transaction::MAX_SCANS as u64)?;
             let nothing = KeyRange { start: Vec::new(), end: Some(Vec::new()) };
             touched.scans.push(Scanned { shards: stored.shards(), range: nothing, reverse, rows: Vec::new() });
             (*scans, *is_noted) = (*scans + 1, true);
         }
-        let scanned = touched.scans.last_mut().expect("it is noted");
+        let scanned = touched.scans.last_mut().expect("the scan has been noted");
 
         let end = rest.end.as_deref().map_or(Unbounded, Excluded);
         let mut own = touched.writes.range::<[u8], _>((Included(&rest.start[..]), end));
