@@ -32,7 +32,7 @@ pub trait Writer {
         self.bytes(&value.to_le_bytes())
     }
 
-    /// Seven bits to a byte, lowest first, with the top bit set in all but the last.
+    /// Writes seven bits to a byte, lowest first, with the top bit set in all but the last byte.
     fn varint(&mut self, mut value: u64) -> &mut Self {
         while value >= 0x80 {
             self.u8(value as u8 | 0x80);
@@ -41,7 +41,7 @@ pub trait Writer {
         self.u8(value as u8)
     }
 
-    /// The length of a list or byte string.
+    /// Writes the length of a list or byte string.
     fn count(&mut self, count: usize) -> &mut Self {
         self.u32(count.try_into().expect("every list is bounded far below 2^32"))
     }
@@ -91,14 +91,14 @@ impl<'a> Reader<'a> {
         Err(Malformed("a number is too long"))
     }
 
-    /// A [`Self::varint`] of at most `most`, and that many bytes.
+    /// Reads a [`Self::varint`] of at most `most`, and that many bytes.
     pub fn string(&mut self, most: usize) -> Decoded<&'a [u8]> {
         let len = self.varint()?;
         ensure(len <= most as u64, "a string is too long")?;
         self.bytes(len as usize)
     }
 
-    /// A count and that many items. Each item must consume bytes, which bounds the list by the input.
+    /// Reads a count and that many items. Each item must consume bytes, which bounds the list by the input.
     pub fn list<T, C: FromIterator<T>>(&mut self, mut item: impl FnMut(&mut Self) -> Decoded<T>) -> Decoded<C> {
         (0..self.u32()?).map(|_| item(self)).collect()
     }

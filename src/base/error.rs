@@ -1,4 +1,7 @@
 //! Everything that can go wrong through bad input, bad media or a failed device. Our own bugs panic instead.
+//!
+//! [`Error`] may gain variants, but its variants' fields were released as exhaustive, so they cannot grow. A new detail
+//! goes into a new variant beside them.
 
 /// The result of a Wearless operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -24,7 +27,7 @@ pub enum Error {
     Limit {
         /// What was measured.
         what: &'static str,
-        /// Its value.
+        /// The value that was measured.
         actual: u64,
         /// The most that is allowed.
         limit: u64,
@@ -66,7 +69,7 @@ pub enum Error {
     Damaged {
         /// The page, log position or structure.
         what: String,
-        /// What is wrong with it.
+        /// A description of the damage.
         why: String,
     },
 
@@ -95,7 +98,7 @@ pub enum Error {
     /// A [`Client`](crate::Client) could not connect, or has lost its connection.
     #[error("cannot use the server at {server}: {cause}")]
     Connection {
-        /// Its address.
+        /// The server's address.
         server: String,
         /// What went wrong.
         cause: String,

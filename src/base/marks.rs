@@ -10,16 +10,16 @@ pub enum Mark {
     ReadsConfirmed,
     Prepared,
     Decided,
-    /// A shard has heard that its prepared part is committed.
+    /// A shard has heard that its prepared part of a transaction is committed.
     Finishing,
-    /// A checkpoint has logged a prepared part anew.
+    /// A checkpoint has logged a transaction's prepared part anew.
     Carried,
     InDoubtApplied,
     InDoubtDropped,
     Buffered,
-    /// A leaf takes in its held rows.
+    /// A leaf takes in its buffered puts.
     Absorbing,
-    /// Recovery has it take them in again, from the records that held them.
+    /// Recovery has a leaf take in its buffered puts again, from the log records that contain them.
     AbsorbedAgain,
     BufferedCarried,
     /// A get finds its row cached.

@@ -3,12 +3,12 @@
 use std::fs;
 use std::path::Path;
 
-/// A figure of a file such as `/proc/meminfo`: a count, or KiB.
+/// Finds the figure for `key` in a file such as `/proc/meminfo`: a count, or KiB.
 pub fn figure(text: &str, key: &str) -> Option<u64> {
     text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':')?.split_whitespace().next()?.parse().ok())
 }
 
-/// The lowest limit of this process's control group and those above it.
+/// The lowest memory limit of this process's control group and the groups above it.
 fn group_limit() -> Option<u64> {
     let groups = fs::read_to_string("/proc/self/cgroup").ok()?;
     let group = Path::new("/sys/fs/cgroup").join(groups.lines().find_map(|line| line.strip_prefix("0::/"))?);

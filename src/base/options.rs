@@ -51,32 +51,33 @@ impl Engine {
 #[serde(rename_all = "lowercase")]
 #[cfg_attr(feature = "appliance", derive(clap::ValueEnum))]
 pub enum Remap {
-    /// It writes every block and every long value anew.
+    /// The merge writes every block and every long value anew.
     Off,
-    /// It remaps the block if the one before it happens to be full.
+    /// The merge remaps the block if the block before it happens to be full.
     Base,
-    /// It ends the block before it early, and remaps it.
+    /// The merge ends the preceding block early, and remaps the unchanged block.
     #[default]
     On,
 }
 
-/// How a drive that cleans by itself is kept from having to.
+/// How writes are shaped so that a drive that cleans by itself never has to move data.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Nowa {
-    /// Bursts while some pages are written so much more often than others that they pay, and otherwise groups.
+    /// Uses bursts while some pages are written so much more often than others that bursts pay, and groups at other
+    /// times.
     #[default]
     Auto,
     /// Zones are cleaned one by one, whatever that makes the drive do.
     Off,
     /// Zones that were written together are cleaned together.
     Groups,
-    /// The same, and users and cleaning take turns at filling a group. That keeps survivors apart from new pages,
-    /// and leaves users a tenth of the drive's speed while it is cleaning's turn.
+    /// Zones are grouped as with [`Nowa::Groups`], and users and cleaning take turns at filling a group. Taking turns
+    /// keeps moved pages apart from new pages, and leaves users a tenth of the drive's speed during cleaning's turn.
     Bursts,
 }
 
-/// Which pages share a zone. It may change from one start of a pool to the next.
+/// Which pages share a zone. The choice may change from one start of a pool to the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Placement {
@@ -93,15 +94,15 @@ pub enum Placement {
     Mdc,
     /// By powers of the last interval between writes.
     MultiLog,
-    /// By clusters of that interval.
+    /// By clusters of the interval between a page's writes.
     Warcip,
     /// By inferred lifetime, in six classes.
     SepBit,
-    /// The same, and pages that a learned model finds frozen go to the coldest class.
+    /// As [`Placement::SepBit`], except that pages that a learned model finds frozen go to the coldest class.
     SepBitFrozen,
     /// One class hotter with each write, and one colder with each move.
     Dac,
-    /// The same, and frozen pages go to the coldest class.
+    /// As [`Placement::Dac`], except that frozen pages go to the coldest class.
     DacFrozen,
 }
 
@@ -121,20 +122,20 @@ impl Placement {
     ];
 }
 
-/// Which zones, or groups of them, are cleaned first. It may change from one start of a pool to the next.
+/// Which zones, or groups of them, are cleaned first. The choice may change from one start of a pool to the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Cleaning {
-    /// Minimum declining cost, by the rate at which each one's pages are seen to die.
+    /// Minimum declining cost, by the rate at which each zone's or group's pages are seen to die.
     #[default]
     Auto,
-    /// The oldest.
+    /// The oldest first.
     Age,
-    /// The emptiest.
+    /// The emptiest first.
     Greedy,
     /// By emptiness times age, over the cost of reading and writing.
     CostBenefit,
-    /// The oldest of the stream that makes the least use of its room.
+    /// The oldest zone of the stream that makes the least use of its room.
     MultiLog,
     /// Minimum declining cost, by update times that are carried forward.
     Mdc,

@@ -8,7 +8,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 const STEPS: u64 = 1000;
 const BETWEEN_LINES: Duration = Duration::from_secs(10);
 
-/// The bar goes when this is dropped.
+/// The progress of one step. The bar is cleared when this value is dropped.
 pub struct Progress {
     name: &'static str,
     bar: ProgressBar,
@@ -29,7 +29,7 @@ impl Progress {
         }
     }
 
-    /// `done` is from 0 to 1.
+    /// Shows the share that is `done`, from 0 to 1.
     pub fn set(&self, done: f64) {
         let done = done.min(1.0);
         self.bar.set_position((done * STEPS as f64) as u64);

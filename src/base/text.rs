@@ -1,6 +1,7 @@
-//! From the bytes of a file that a person has saved to its text. An encoding is taken from what the file shows, and never guessed.
+//! Turns the bytes of a file that a person has saved into text. An encoding is taken from what the file shows, and
+//! never guessed.
 
-/// Fails with the line at fault and the encoding that it breaks.
+/// Decodes UTF-8 or UTF-16. Fails with the line at fault and the encoding that the line breaks.
 pub fn decode(bytes: &[u8]) -> Result<String, (usize, &'static str)> {
     // TOML starts with an ASCII character, so a zero byte beside it shows UTF-16 without a byte-order mark.
     let unit = match bytes {

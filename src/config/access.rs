@@ -16,18 +16,18 @@ const MAX_LISTED: usize = 64;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct HostConfig {
-    /// The name that it gives when it connects.
+    /// The name that the host gives when it connects.
     pub nqn: String,
-    /// The secret that it must prove to know, by DH-HMAC-CHAP.
+    /// The file with the secret that the host must prove to know, by DH-HMAC-CHAP.
     pub secret_file: Option<PathBuf>,
-    /// The secret that the server proves to know, if the host asks.
+    /// The file with the secret that the server proves to know, if the host asks.
     pub controller_secret_file: Option<PathBuf>,
-    /// Its pre-shared key for TLS.
+    /// The file with the host's pre-shared key for TLS.
     pub tls_key_file: Option<PathBuf>,
 }
 
 impl HostConfig {
-    /// A host that is taken at its word.
+    /// A host without secrets, which is identified by its NQN alone.
     pub fn new(nqn: impl Into<String>) -> Self {
         Self { nqn: nqn.into(), secret_file: None, controller_secret_file: None, tls_key_file: None }
     }
@@ -45,7 +45,7 @@ impl Config {
     }
 }
 
-/// Such text must not be repeated in a message.
+/// Whether `text` contains a secret or a TLS key. Such text must not be repeated in a message.
 pub fn holds_secret(text: &str) -> bool {
     text.contains("DHHC-1:") || text.contains("NVMeTLSkey-1:")
 }

@@ -8,7 +8,8 @@ use crate::base::error::{Error, Result};
 use crate::base::size::show_size;
 use crate::base::text::decode;
 
-/// Far above any real config, and keeps a pool image that was named by mistake out of memory.
+/// The largest config file. The limit is far above any real config, and keeps a pool image that was named by mistake
+/// out of memory.
 const MAX_BYTES: u64 = 4 << 20;
 
 pub fn load(path: &Path) -> Result<String> {

@@ -2,6 +2,9 @@
 //!
 //! A [`Config`] that was read from text has passed [`Config::validate`]. Every rule lives there, once; the reader only
 //! adds the file and the line. `docs/configuration.md` lists the keys.
+//!
+//! [`Polling`], [`Role`], [`DeviceKind`] with its variants' fields, and [`ModelDrive`] were released as exhaustive
+//! enums, so they cannot grow. A new option goes beside them, as a field of a `#[non_exhaustive]` struct.
 
 mod access;
 mod file;
@@ -47,17 +50,18 @@ pub struct Config {
     /// How many checkpoints may pass over a dirty page. By default, as many as the budget allows, and fewer where
     /// eviction writes nearly every page anyway.
     pub max_checkpoint_count: Option<u8>,
-    /// Whether puts are held in memory and in the log until several can share one write of their B-tree leaf. They are
-    /// not if `max_checkpoint_count` is set.
+    /// Whether puts are buffered in memory and in the log until several can share one write of their B-tree leaf. Puts
+    /// are not buffered if `max_checkpoint_count` is set.
     pub hold_updates: bool,
     /// What merges of LSM tables do with the blocks that they leave unchanged.
     pub remap: Remap,
-    /// The bytes at which an LSM table's memtable in one shard is flushed, up to a quarter of the shard's memory.
-    /// Without it, 64 MiB or an eighth of that memory, whichever is less.
+    /// The bytes at which an LSM table's memtable in one shard is flushed, up to a quarter of the shard's memory. By
+    /// default, 64 MiB or an eighth of that memory, whichever is less.
     pub memtable_size: Option<u64>,
-    /// How many flushed memtables an LSM table merges down together, from 2 to 12. More write less and read more.
+    /// How many flushed memtables an LSM table merges down together, from 2 to 12. A higher number writes less and
+    /// reads more.
     pub merge_after: u8,
-    /// How many times the size of the level above an LSM table's level has, from 2 to 20.
+    /// The ratio of the size of an LSM table's level to that of the level above, from 2 to 20.
     pub level_ratio: u8,
     /// How writes are shaped so that a conventional drive never has to move data itself.
     pub nowa: Nowa,
@@ -73,9 +77,9 @@ pub struct Config {
     pub devices: Vec<DeviceConfig>,
     /// Where hosts connect.
     pub export: ExportConfig,
-    /// Where Prometheus asks. By default, nowhere.
+    /// Where Prometheus fetches metrics. By default there is no listener.
     pub metrics: Option<MetricsConfig>,
-    /// The hosts that may connect. With none, any may.
+    /// The hosts that may connect. If the list is empty, any host may.
     pub hosts: Vec<HostConfig>,
     /// The volumes that are created at first start.
     pub volumes: Vec<VolumeConfig>,
@@ -86,10 +90,10 @@ pub struct Config {
 /// What a reactor does when it has no work.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Polling {
-    /// It naps, unless a drive is on PCIe.
+    /// The reactor sleeps briefly, unless a drive is on PCIe.
     #[default]
     Auto,
-    /// It keeps polling, for the lowest latency.
+    /// The reactor keeps polling, for the lowest latency.
     Always,
 }
 
@@ -97,11 +101,11 @@ pub enum Polling {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct DeviceConfig {
-    /// What it is and where.
+    /// The kind of device, and its path or address.
     pub kind: DeviceKind,
-    /// What it holds.
+    /// Whether the device holds data or the log.
     pub role: Role,
-    /// The bytes in a zone, read by `format`. By default it follows from the device.
+    /// The bytes in a zone, read by `format`. By default the size follows from the device.
     pub zone_size: Option<u64>,
     /// The bytes that a conventional drive cleans at once, as `wearless probe` finds them. Read by `format`.
     pub cleaning_unit: Option<u64>,
@@ -124,9 +128,9 @@ pub enum Role {
 pub enum DeviceKind {
     /// A regular file or a block device, through io_uring.
     File {
-        /// Where it is.
+        /// The path of the file or block device.
         path: PathBuf,
-        /// The bytes to which `format` grows a file. One that exists, or a block device, needs none.
+        /// The bytes to which `format` grows a file. A file that exists, or a block device, needs no size.
         size: Option<u64>,
     },
     /// A namespace of an NVMe drive, through SPDK's driver.
@@ -136,15 +140,15 @@ pub enum DeviceKind {
         /// The namespace's id, counted from 1.
         namespace: u32,
     },
-    /// Simulated flash. It lives in RAM and is formatted afresh at each start.
+    /// Simulated flash, which lives in RAM and is formatted afresh at each start.
     Model {
-        /// Whose rules it follows.
+        /// The kind of drive whose rules the model follows.
         drive: ModelDrive,
         /// The bytes that a host can address.
         size: u64,
-        /// The share of spare flash.
+        /// The over-provisioning, as a fraction.
         spare: f64,
-        /// The bytes in a superblock, zone or reclaim unit. By default it follows from the size.
+        /// The bytes in an erase unit, zone or reclaim unit. By default the unit follows from `size`.
         unit: Option<u64>,
     },
 }
@@ -152,11 +156,11 @@ pub enum DeviceKind {
 /// The kinds of drive that the flash model can be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ModelDrive {
-    /// One append point, and cleaning of its own.
+    /// A drive with one append point, which does its own cleaning.
     Conventional,
     /// A zoned namespace.
     Zns,
-    /// Flexible data placement.
+    /// A drive with flexible data placement.
     Fdp,
 }
 
@@ -170,7 +174,7 @@ pub struct ExportConfig {
     pub nqn: Option<String>,
     /// Whether `listen` takes only TLS connections.
     pub tls: bool,
-    /// An address for RDMA too, if SPDK was built with that.
+    /// An address for RDMA too, if SPDK was built with RDMA.
     pub rdma: Option<SocketAddr>,
     /// Whether hosts that are not listed may connect, even from other machines.
     pub allow_any_host: bool,
@@ -182,7 +186,7 @@ pub struct ExportConfig {
 pub struct MetricsConfig {
     /// The TCP address.
     pub listen: SocketAddr,
-    /// Whether that may be other than loopback.
+    /// Whether `listen` may be an address other than loopback.
     pub allow_any_host: bool,
 }
 
@@ -190,15 +194,15 @@ pub struct MetricsConfig {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct VolumeConfig {
-    /// From 1 to 64 bytes, without control characters.
+    /// The volume's name: from 1 to 64 bytes, without control characters.
     pub name: String,
-    /// Bytes: a multiple of 4 KiB, up to 1 PiB. It may exceed the pool.
+    /// The size in bytes: a multiple of 4 KiB, up to 1 PiB. The size may exceed the pool's capacity.
     pub size: u64,
     /// The block size that hosts see: 4096 or 512.
     pub block_size: u32,
     /// Whether an export may answer a write or a deallocation before it is durable.
     pub write_cache: bool,
-    /// The NQNs of the only hosts that may use it. By default all may that can connect.
+    /// The NQNs of the only hosts that may use the volume. By default, every host that can connect may.
     pub hosts: Option<Vec<String>>,
 }
 
@@ -206,13 +210,13 @@ pub struct VolumeConfig {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TableConfig {
-    /// From 1 to 64 bytes, without control characters.
+    /// The table's name: from 1 to 64 bytes, without control characters.
     pub name: String,
     /// Keys that agree in this many leading bytes go to the same shard. By default the whole key decides.
     pub shard_prefix: Option<u16>,
-    /// How it keeps its rows. That cannot change later.
+    /// The engine that stores the table's rows. The engine cannot change later.
     pub engine: Engine,
-    /// The NQNs of the only hosts that may use it. By default all may that can connect.
+    /// The NQNs of the only hosts that may use the table. By default, every host that can connect may.
     pub hosts: Option<Vec<String>>,
 }
 
@@ -265,13 +269,13 @@ impl Config {
         }
     }
 
-    /// Holds a config that was made or changed in code to the rules for a file.
+    /// Checks a config that was made or changed in code against the rules for a config file.
     pub fn validate(&self) -> Result<()> {
         rules::check(self).map_err(|problem| Error::Config(format!("config: {problem}")))
     }
 
-    /// Refuses a core that the calling thread may not use. This is apart from [`Config::validate`], as a config may be
-    /// read on another machine than the one it is for.
+    /// Refuses a core that the calling thread may not use. This check is apart from [`Config::validate`], as a config
+    /// may be read on another machine than the one it is for.
     pub fn check_cores(&self) -> Result<()> {
         let allowed = allowed_cores();
         let Some(core) = self.cores.iter().find(|core| !allowed.contains(core)) else { return Ok(()) };
@@ -305,7 +309,7 @@ impl DeviceConfig {
 }
 
 impl DeviceKind {
-    /// The model's share of spare flash, unless told: that of the drive on which it was calibrated.
+    /// The model's default over-provisioning, which is that of the drive on which the model was calibrated.
     pub const DEFAULT_SPARE: f64 = 0.18;
 }
 
@@ -335,7 +339,7 @@ pub(crate) fn allowed_cores() -> Vec<usize> {
     (0..CpuSet::MAX_CPU).filter(|&core| set.is_set(core)).collect()
 }
 
-/// Sorted numbers as in `0-3, 8`.
+/// Shows sorted numbers as in `0-3, 8`.
 fn show_ranges(numbers: &[usize]) -> String {
     let show = |run: &[usize]| match run {
         [first, .., last] => format!("{first}-{last}"),

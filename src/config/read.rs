@@ -1,4 +1,4 @@
-//! From TOML text to a [`Config`]: the keys of each section and their types.
+//! Turns TOML text into a [`Config`]: the keys of each section and their types.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -49,7 +49,7 @@ const HOST: &[&str] = &["nqn", "secret_file", "controller_secret_file", "tls_key
 const VOLUME: &[&str] = &["name", "size", "block_size", "write_cache", "hosts"];
 const TABLE: &[&str] = &["name", "shard_prefix", "engine", "hosts"];
 
-/// `name` stands for the text in messages.
+/// Reads a config from `text`. `name` stands for the text in messages.
 pub fn config(text: &str, name: &str, folder: &Path) -> Result<Config> {
     let text = normalize(text);
     let line = |offset| line_at(text.as_bytes(), offset);
@@ -94,14 +94,14 @@ fn is_invisible(character: char) -> bool {
 fn refuse_unknown(section: &Section, known: &[&[&str]]) -> Result<(), Problem> {
     let known = known.concat();
     let Some(key) = section.unknown_key(&known) else { return Ok(()) };
-    let homes = [("[[device]]", [DEVICE, FILE, NVME, MODEL].concat()), ("[export]", EXPORT.to_vec())];
-    let homes = homes.into_iter().chain([("[[volume]]", VOLUME.to_vec()), ("[[table]]", TABLE.to_vec())]);
-    let homes = homes.chain([("[[host]]", HOST.to_vec()), ("[metrics]", METRICS.to_vec())]);
-    let homes: Vec<_> = homes.filter(|(_, keys)| keys.contains(&key)).map(|(home, _)| home).collect();
+    let sections = [("[[device]]", [DEVICE, FILE, NVME, MODEL].concat()), ("[export]", EXPORT.to_vec())];
+    let sections = sections.into_iter().chain([("[[volume]]", VOLUME.to_vec()), ("[[table]]", TABLE.to_vec())]);
+    let sections = sections.chain([("[[host]]", HOST.to_vec()), ("[metrics]", METRICS.to_vec())]);
+    let sections: Vec<_> = sections.filter(|(_, keys)| keys.contains(&key)).map(|(name, _)| name).collect();
     let remedy = if SETTINGS.contains(&key) && !matches!(section.place, Place::Top) {
         "move it above the first section".to_owned()
-    } else if !homes.is_empty() {
-        format!("it belongs under {}", homes.join(" or "))
+    } else if !sections.is_empty() {
+        format!("it belongs under {}", sections.join(" or "))
     } else if let Some(near) = nearest(key, known.iter().copied()) {
         format!("did you mean `{near}`?")
     } else {
@@ -110,7 +110,7 @@ fn refuse_unknown(section: &Section, known: &[&[&str]]) -> Result<(), Problem> {
     Err(section.place.problem(key, format!("unknown key; {remedy}")))
 }
 
-/// A way by its name, or `true` for the default and `false` for none.
+/// Reads `nowa`: a method's name, or `true` for the default and `false` for none.
 fn nowa(value: &DeValue) -> Result<Nowa, String> {
     match value.as_bool() {
         Some(on) => Ok(if on { Nowa::default() } else { Nowa::Off }),
@@ -226,7 +226,7 @@ fn metrics(section: Section) -> Result<MetricsConfig, Problem> {
     })
 }
 
-/// A size, or what data sheets give: terabytes or petabytes written, in powers of 1000.
+/// Reads `endurance`: a size, or what data sheets give: terabytes or petabytes written, in powers of 1000.
 fn endurance(value: &DeValue) -> Result<u64, String> {
     let text = value.as_str().unwrap_or_default().trim().to_ascii_uppercase();
     let rated = |(unit, bytes): (&str, f64)| Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * bytes);

@@ -7,12 +7,12 @@ use crate::base::size::{MAX_SHARDS, SLOT_BYTES, show_size};
 
 const MAX_NAME_BYTES: usize = 64;
 const MAX_VOLUME_BYTES: u64 = 1 << 50;
-/// The longest key.
+/// The longest shard prefix, which is the length of the longest key.
 const MAX_SHARD_PREFIX: u16 = 1024;
 /// NVMe allows 223 bytes, and the subsystem for tables adds `:kv`.
 const MAX_NQN_BYTES: usize = 220;
 
-/// Says what is wrong and the remedy.
+/// The result of one rule. The error says what is wrong and gives the remedy.
 pub(super) type Verdict = Result<(), String>;
 
 pub(super) fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Verdict {
@@ -174,7 +174,7 @@ fn new_name<'a>(text: &str, mut earlier: impl Iterator<Item = &'a String>) -> Ve
     require(!earlier.any(|other| other == text), || format!("the name {text:?} is used twice; rename one"))
 }
 
-/// `DOMAIN:BUS:DEVICE.FUNCTION`, in hexadecimal.
+/// Whether `text` is `DOMAIN:BUS:DEVICE.FUNCTION`, in hexadecimal.
 pub fn is_pci_address(text: &str) -> bool {
     let shape: String = text.chars().map(|c| if c.is_ascii_hexdigit() { '0' } else { c }).collect();
     matches!(shape.as_str(), "0000:00:00.0" | "00000:00:00.0")
@@ -192,7 +192,7 @@ fn nvme_address(address: &str) -> Verdict {
     })
 }
 
-/// The two forms of an NVMe qualified name, as strictly as SPDK's target takes them.
+/// Checks for one of the two forms of an NVMe qualified name, as strictly as SPDK's target takes them.
 pub(super) fn nqn(nqn: &str) -> Verdict {
     require(nqn.len() <= MAX_NQN_BYTES, || format!("it has {} bytes; shorten it to {MAX_NQN_BYTES}", nqn.len()))?;
     require(nqn != "nqn.2014-08.org.nvmexpress.discovery", || "it is the discovery service's; choose another".into())?;

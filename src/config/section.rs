@@ -1,4 +1,4 @@
-//! Typed values out of one TOML table, and the places of keys for messages.
+//! Reads typed values from one TOML table, and finds the places of keys for messages.
 
 use std::fmt;
 
@@ -10,7 +10,7 @@ use crate::base::size::parse_size;
 #[derive(Clone, Copy, Debug)]
 pub enum Place {
     Top,
-    /// `[name]`
+    /// The section `[name]`.
     Table(&'static str),
     /// The `[[name]]` with this index.
     Item(&'static str, usize),
@@ -31,7 +31,7 @@ impl Place {
 }
 
 impl Problem {
-    /// Where the key stands in the text or, if it is missing, its table.
+    /// The offset in the text of the key or, if the key is missing, of its table.
     pub fn offset(&self, top: &DeTable) -> usize {
         let value = match self.place {
             Place::Top => None,
@@ -160,7 +160,7 @@ pub fn size(value: &DeValue) -> Result<u64, String> {
     }
 }
 
-/// One of a few words, in any case.
+/// Accepts one of a few words, in any case.
 pub fn choice<T: Copy>(choices: &[(&str, T)]) -> impl Convert<T> {
     move |value: &DeValue| {
         let given = value.as_str().unwrap_or_default().trim();

@@ -1,3 +1,5 @@
+//! Tests that configs are read rightly, and that a wrong one is refused with its line, key and remedy.
+
 use super::*;
 use crate::base::size::{parse_size, show_size};
 
