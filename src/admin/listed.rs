@@ -9,20 +9,20 @@ use crate::base::options::Engine;
 use crate::base::size::show_size;
 use crate::pool::{Sharing, Snapshot, VolumeSpace};
 
-/// Sizes are in bytes.
+/// A volume or table as the verbs list it. Sizes are in bytes.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Listed {
     pub name: String,
     pub kind: String,
     pub uuid: String,
-    /// Its subsystem, and its id there.
+    /// The NQN of the object's subsystem. `nsid` is its namespace id there.
     pub nqn: String,
     pub nsid: u32,
     pub size: Option<u64>,
     pub block_size: Option<u32>,
     pub write_cache: Option<bool>,
     pub engine: Option<Engine>,
-    /// Its pages before and after compression.
+    /// The bytes of the object's pages before compression. `stored` is their size after it.
     pub logical: u64,
     pub stored: u64,
     pub hosts: Option<Vec<String>>,

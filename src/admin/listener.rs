@@ -12,11 +12,12 @@ use std::time::Duration;
 use rustix::io::Errno;
 use rustix::net::{Shutdown, SocketFlags, accept_with, shutdown};
 
-/// Beyond this the oldest client that is being waited for is dropped, so that idle and slow ones cannot shut out one
-/// that has something to ask. If all are being worked for, the new one is dropped.
+/// The most clients at once. Beyond this limit the oldest client whose request is not being worked on is dropped, so
+/// that idle and slow clients cannot shut out one that has something to ask. If every client's request is being worked
+/// on, the new client is dropped.
 pub const MAX_CLIENTS: usize = 32;
 
-/// Accepts until it is dropped.
+/// A thread that accepts clients until the listener is dropped.
 pub struct Listener {
     socket: Arc<OwnedFd>,
     thread: Option<JoinHandle<()>>,
@@ -54,7 +55,7 @@ impl Drop for Listener {
     }
 }
 
-/// Returns once the socket has been shut down and every client is gone.
+/// Accepts clients, and returns once the socket has been shut down and every client is gone.
 fn accept(listening: &OwnedFd, attend: &(impl Fn(&Client) + Sync)) {
     let dismiss = |client: Weak<Client>, how| _ = client.upgrade().map(|client| shutdown(&client.socket, how));
     let is_working = |client: &Weak<Client>| client.upgrade().is_some_and(|client| client.working.load(Relaxed));
@@ -64,7 +65,7 @@ fn accept(listening: &OwnedFd, attend: &(impl Fn(&Client) + Sync)) {
             let client = match accept_with(listening, SocketFlags::CLOEXEC) {
                 Ok(socket) => Arc::new(Client { socket, working: false.into() }),
                 Err(Errno::INVAL) => break,
-                // Such as a lack of descriptors, which passes.
+                // Other errors, such as a lack of descriptors, pass.
                 Err(_) => {
                     thread::sleep(Duration::from_millis(10));
                     continue;
@@ -73,14 +74,14 @@ fn accept(listening: &OwnedFd, attend: &(impl Fn(&Client) + Sync)) {
             clients.retain(|client| client.strong_count() > 0);
             if clients.len() >= MAX_CLIENTS {
                 let Some(oldest) = clients.iter().position(|client| !is_working(client)) else { continue };
-                dismiss(clients.remove(oldest).expect("it was just found"), Shutdown::Both);
+                dismiss(clients.remove(oldest).expect("the oldest client was just found"), Shutdown::Both);
             }
             clients.push_back(Arc::downgrade(&client));
             if let Err(cause) = thread::Builder::new().spawn_scoped(scope, move || attend(&client)) {
                 tracing::warn!("a client was turned away: {cause}");
             }
         }
-        // Whoever has had something done is still told how it went.
+        // A client whose request is being worked on still gets its reply.
         for client in clients {
             let how = if is_working(&client) { Shutdown::Read } else { Shutdown::Both };
             dismiss(client, how);

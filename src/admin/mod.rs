@@ -30,17 +30,17 @@ use crate::base::options::Engine;
 /// Room for the status of a pool with many thousands of tables and volumes.
 const MAX_REPLY_BYTES: usize = 64 << 20;
 const REPLY_TIME: Duration = Duration::from_secs(30);
-/// A deletion ends when its room is free, and other verbs wait for it.
+/// How long a client waits for a verb. A deletion ends when its room is free, and other verbs wait for it.
 const VERB_TIME: Duration = Duration::from_secs(24 * 3600);
 
-/// On the wire, `{"command":"status"}`.
+/// A request to the server. On the wire it is a line such as `{"command":"status"}`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Request {
     Status,
     /// Starts a scrub, after the one that may be running.
     Scrub,
-    // `Objects::answer` takes the rest.
+    // `Objects::answer` handles all the requests below.
     ListVolumes,
     CreateVolume {
         name: String,
@@ -60,7 +60,7 @@ pub enum Request {
         volume: String,
         name: String,
     },
-    /// Without `hosts`, the clone has those of `volume`.
+    /// Clones a snapshot. Without `hosts`, the clone has the hosts of `volume`.
     Clone {
         volume: String,
         snapshot: String,
@@ -88,7 +88,7 @@ pub enum Request {
     },
 }
 
-/// On the wire, `{"ok":...}` or `{"error":"..."}`.
+/// The server's reply. On the wire it is `{"ok":...}` or `{"error":"..."}`.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Reply<T> {
@@ -96,7 +96,7 @@ enum Reply<T> {
     Error(String),
 }
 
-/// False only if it is certain that no server listens at `path`.
+/// Whether a server may listen at `path`. The answer is false only if it is certain that none does.
 pub fn may_be_served(path: &Path) -> bool {
     !socket::connect(path)
         .is_err_and(|cause| matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused))

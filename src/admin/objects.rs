@@ -18,7 +18,7 @@ use crate::monitor::Gauge;
 use crate::pool::Pool;
 
 pub struct Objects {
-    /// Declared first, as the export must stop before the pool can close.
+    /// The objects and their export. The state is declared first, as the export must stop before the pool can close.
     state: Mutex<State>,
     pool: Arc<Pool>,
     config: Config,
@@ -50,7 +50,8 @@ impl State {
 }
 
 impl Objects {
-    /// Gives a namespace id to whatever has none. For what the config names, its `hosts` and `write_cache` hold.
+    /// Loads the pool's volumes and tables, and gives a namespace id to each that has none. For an object that the
+    /// config names, the config's `hosts` and `write_cache` apply.
     pub fn load(pool: Arc<Pool>, config: &Config) -> Result<Self> {
         let this = Self { state: Mutex::default(), pool, config: config.clone() };
         let volumes = block_on(this.pool.volumes())?.into_iter().map(Object::Volume);
@@ -58,7 +59,7 @@ impl Objects {
         for object in volumes.chain(block_on(this.pool.tables())?.into_iter().map(Object::Table)) {
             found.push((Records(&this.pool, object.set()).get(object.name())?, object));
         }
-        // Those that have an id come first, so that none is given away.
+        // Objects that have a namespace id come first, so that no id is given away to another object.
         found.sort_by_key(|(record, _)| record.is_none());
         found.into_iter().try_for_each(|(stored, object)| this.adopt(object, stored))?;
         Ok(this)
@@ -91,7 +92,7 @@ impl Objects {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().expect("nothing panics under it")
+        self.state.lock().expect("nothing panics under the objects' lock")
     }
 
     pub fn export(&self, gauge: Gauge) -> Result<()> {
@@ -104,7 +105,7 @@ impl Objects {
         self.state().export = None;
     }
 
-    /// In the order of their namespace ids.
+    /// The volumes or the tables, in the order of their namespace ids.
     pub fn list(&self, set: CommandSet) -> Vec<Listed> {
         let (status, nqn) = (block_on(self.pool.status()), export::nqn(&self.pool, &self.config, set));
         let describe = |Served { object, nsid, hosts, write_cache, .. }: &Served| {
@@ -131,7 +132,7 @@ impl Objects {
         listed
     }
 
-    /// A list, `{"deleted":NAME}`, or else the object as it now is.
+    /// Carries out a verb. The answer is a list, `{"deleted":NAME}`, `{"taken":NAME}`, or else the object as it now is.
     pub fn answer(&self, request: Request) -> Result<Value> {
         let pool = &*self.pool;
         let (set, name) = match request {
@@ -235,7 +236,7 @@ impl Objects {
         state.show()
     }
 
-    /// The namespace goes last, so that hosts notice nothing of a deletion that is refused.
+    /// Deletes an object. The namespace goes last, so that hosts notice nothing of a deletion that is refused.
     fn delete(&self, set: CommandSet, name: &str, delete: impl Future<Output = Result<()>>) -> Result<Value> {
         let mut state = self.state();
         check_name(name)?;

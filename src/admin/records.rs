@@ -19,7 +19,7 @@ pub struct Record {
     pub write_cache: bool,
 }
 
-/// Those of the volumes, or of the tables.
+/// The records of the volumes, or of the tables.
 #[derive(Clone, Copy)]
 pub struct Records<'a>(pub &'a Pool, pub CommandSet);
 
@@ -34,7 +34,9 @@ impl Records<'_> {
     }
 
     fn write(self, key: &str, value: Option<impl Serialize>) -> Result<()> {
-        block_on(self.0.set_setting(key, value.map(|value| serde_json::to_vec(&value).expect("it is plain data"))))
+        block_on(
+            self.0.set_setting(key, value.map(|value| serde_json::to_vec(&value).expect("records are plain data"))),
+        )
     }
 
     fn key(self, name: &str) -> String {
@@ -59,7 +61,7 @@ impl Records<'_> {
         Ok((last + 1..=MAX_NAMESPACES).chain(1..=last).find(|&nsid| !is_taken(nsid)))
     }
 
-    /// Like [`Records::set`], for a record whose id is new.
+    /// Stores a record whose namespace id is new, and notes that id as the last one handed out.
     pub fn add(self, name: &str, record: &Record) -> Result<()> {
         self.write(&self.last_nsid_key(), Some(record.nsid))?;
         self.set(name, Some(record))

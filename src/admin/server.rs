@@ -11,7 +11,7 @@ use super::{Reply, Request, line, socket};
 use crate::base::error::{Error, Result};
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
-/// Verbs wait for each other, perhaps for long. That must leave room for `status`.
+/// The most verbs in progress. Verbs wait for each other, perhaps for long, and must leave room for `status`.
 pub(super) const MAX_VERBS: usize = MAX_CLIENTS / 2;
 
 /// Answers requests until it is dropped, and then removes its socket.
@@ -21,7 +21,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// `answer` may block, but not for ever.
+    /// Listens at `path`. `answer` may block, but not for ever.
     pub fn start(path: &Path, answer: impl Fn(Request) -> Result<Value> + Send + Sync + 'static) -> Result<Self> {
         let verbs = Arc::new(());
         let answer = move |request| {

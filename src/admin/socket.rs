@@ -35,7 +35,7 @@ pub fn connect(path: &Path) -> io::Result<UnixStream> {
     at(path, |socket, address| net::connect(socket, address)).map(UnixStream::from)
 }
 
-/// Replaces a socket that a dead server has left, and nothing else.
+/// Listens at `path`, replacing a socket that a dead server has left there, but no other file.
 pub fn listen(path: &Path) -> io::Result<OwnedFd> {
     match fs::symlink_metadata(path) {
         Ok(found) if !found.file_type().is_socket() => return Err(io::Error::other("another kind of file is there")),
@@ -47,7 +47,7 @@ pub fn listen(path: &Path) -> io::Result<OwnedFd> {
         Err(_) => path.parent().map_or(Ok(()), fs::create_dir_all)?,
     }
     let socket = at(path, |socket, address| net::bind(socket, address))?;
-    // Nobody can connect before `listen`, so there is no moment in which others could.
+    // Nobody can connect before `listen`, so there is no moment in which other users could connect.
     fs::set_permissions(path, Permissions::from_mode(0o600))?;
     net::listen(&socket, 128)?;
     Ok(socket)

@@ -1,3 +1,5 @@
+//! Tests of the control socket: who may use it, and how it bears bad, silent and slow clients.
+
 use std::fs;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;

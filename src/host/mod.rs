@@ -1,4 +1,5 @@
-//! A pool's reactors on SPDK's: one [`Reactor`] on each configured core, polled between the target's own pollers.
+//! Runs a pool's reactors on SPDK's reactors: one [`Reactor`] on each configured core, polled between the target's own
+//! pollers.
 //!
 //! SPDK can start only once in a process, even after it has stopped. The host must be stopped or dropped before the
 //! process exits, as DPDK takes the reactors' memory away then.
@@ -20,15 +21,16 @@ const MIB: usize = 1 << 20;
 /// The most cores that SPDK is built for by default.
 const MOST_CORES: usize = 128;
 
-/// The program and its libraries, DPDK's tables, and SPDK's events.
+/// The memory of the program and its libraries, DPDK's tables, and SPDK's events.
 const BASE_BYTES: usize = 32 * MIB;
-/// A core's two message rings, its messages, its stack and its freed blocks.
+/// The memory of a core's two message rings, its messages, its stack and its freed blocks.
 const CORE_BYTES: usize = 2 * MIB + STOCK_BYTES;
-/// The commands and buffers of one NVMe/TCP connection, in either direction.
+/// The memory of the commands and buffers of one NVMe/TCP connection, in either direction.
 const CONNECTION_BYTES: usize = 5 * MIB / 4;
 /// The connections that SPDK's heap has room for, at least.
 const MOST_CONNECTIONS: usize = 256;
-/// A queue pair to a PCIe drive, and the page that SPDK's heap puts before each of the queue's transfer buffers.
+/// The memory of a queue pair to a PCIe drive, and the page that SPDK's heap puts before each of the queue's transfer
+/// buffers.
 const PCI_QUEUE_BYTES: usize = 2 * MIB;
 
 /// How SPDK is to run.
@@ -40,9 +42,9 @@ pub struct HostOptions {
     pub nap: bool,
     /// The PCIe drives that will be opened. With none, SPDK needs no hugepages, VFIO or root.
     pub pci_addresses: Vec<String>,
-    /// The queues that shards will have to those drives, in all.
+    /// The queues that shards will have to PCIe drives, in all.
     pub pci_queues: usize,
-    /// The transfer buffers of each of those queues.
+    /// The bytes of transfer buffers in each queue to a PCIe drive.
     pub queue_buffer_bytes: usize,
     /// Whether volumes will be exported.
     pub export: bool,
@@ -56,14 +58,14 @@ impl HostOptions {
         (BASE_BYTES + cores * CORE_BYTES + if self.export { export } else { 0 }).next_multiple_of(MIB) as u64
     }
 
-    /// Each thing that its PCIe drives need of the machine, with what was found or else the remedy.
+    /// Each thing that the PCIe drives need of the machine, with what was found or else the remedy.
     pub fn check(&self, machine: &Machine) -> Vec<(&'static str, Result<String>)> {
         let heap_bytes = (self.heap_mib() * MIB) as u64;
         if self.pci_addresses.is_empty() { Vec::new() } else { machine.check(&self.pci_addresses, heap_bytes) }
     }
 
-    /// Hugepages are resident from the start and more are taken as needed. A heap without them cannot grow, but costs
-    /// only what is used.
+    /// The size of SPDK's heap. Hugepages are resident from the start and more are taken as needed. A heap without them
+    /// cannot grow, but costs only what is used.
     fn heap_mib(&self) -> usize {
         let room = match self.pci_addresses.is_empty() {
             true => MOST_CONNECTIONS * CONNECTION_BYTES,
@@ -73,7 +75,7 @@ impl HostOptions {
     }
 }
 
-/// SPDK's reactors. They stop when this is dropped.
+/// SPDK's reactors, which stop when the host is dropped.
 pub struct SpdkHost {
     options: HostOptions,
     cores: Vec<Core>,
@@ -81,7 +83,7 @@ pub struct SpdkHost {
 }
 
 impl SpdkHost {
-    /// Starts the reactors on threads of their own. It installs no signal handler.
+    /// Starts the reactors on threads of their own. No signal handler is installed.
     pub fn start(options: &HostOptions) -> Result<Self> {
         let (machine, heap_mib, cores) = (Machine::this(), options.heap_mib(), options.cores.len());
         if !(1..=MOST_CORES).contains(&cores) {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 const STEP_BITS: u32 = 4;
-/// In microseconds, over two minutes. What takes longer counts as this.
+/// The longest time that is told apart, in microseconds: over two minutes. Longer times count as this one.
 const LONGEST: u64 = (1 << 27) - 1;
 const BUCKETS: usize = bucket(LONGEST) + 1;
 
@@ -24,7 +24,7 @@ fn ceiling(bucket: usize) -> u64 {
     ((bucket - (shift << STEP_BITS) + 1) << shift) as u64 - 1
 }
 
-/// With one writer, this needs no locked instruction.
+/// Adds to a counter that has only one writer, and so needs no locked instruction.
 pub fn add(counter: &AtomicU64, amount: u64) {
     counter.store(counter.load(Relaxed) + amount, Relaxed);
 }
@@ -55,13 +55,13 @@ pub struct Reading {
     buckets: Vec<u64>,
 }
 
-/// The commands of one kind.
+/// The latency of one kind of command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Latency {
-    /// Since the server started.
+    /// The number of commands since the server started.
     pub count: u64,
     pub seconds: f64,
-    /// Absent if there has been no such command lately.
+    /// The recent percentiles, absent if there has been no such command lately.
     pub recent: Option<Percentiles>,
 }
 
@@ -84,7 +84,7 @@ impl Reading {
         reading
     }
 
-    /// With the percentiles of what has come since an `earlier` reading.
+    /// The totals, with the percentiles of the commands that have come since an `earlier` reading.
     pub fn latency(&self, earlier: &Self) -> Latency {
         let mut buckets = self.buckets.clone();
         buckets.iter_mut().zip(&earlier.buckets).for_each(|(now, then)| *now -= then);

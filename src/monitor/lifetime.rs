@@ -7,10 +7,10 @@ use super::Traffic;
 use crate::pool::Pool;
 
 const KEY: &str = "monitor/lifetime";
-/// In the rate of writing, what is this much older counts a factor of e less.
+/// The time constant of the mean write rate: a write that is this much older counts a factor of e less.
 const RATE_SECONDS: f64 = 24.0 * 3600.0;
 
-/// What all servers of a pool have done. Time passes only while one runs.
+/// What all servers of a pool have done. Time passes only while a server runs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Lifetime {
@@ -20,7 +20,7 @@ pub struct Lifetime {
     pub crashes: u64,
     pub volumes: Traffic,
     pub tables: Traffic,
-    /// In the order of the status.
+    /// The devices' totals, in the order of the status's devices.
     pub devices: Vec<Sent>,
 }
 
@@ -40,7 +40,8 @@ struct Stored {
 }
 
 impl Lifetime {
-    /// The stored totals, with this start counted. Figures are not worth keeping a pool from being served.
+    /// The stored totals, with this start counted. Totals that cannot be read start again from zero, so that they never
+    /// keep a pool from being served.
     pub(super) fn resume(pool: &Pool) -> Self {
         let read = || match block_on(pool.setting(KEY)).map_err(|error| error.to_string())? {
             Some(bytes) => serde_json::from_slice(&bytes).map_err(|error| error.to_string()),
@@ -54,8 +55,8 @@ impl Lifetime {
     }
 
     pub(super) fn save(self, pool: &Pool, running: bool) {
-        let bytes = serde_json::to_vec(&Stored { running, lifetime: self }).expect("it is plain data");
-        // That a pool has failed is reported elsewhere.
+        let bytes = serde_json::to_vec(&Stored { running, lifetime: self }).expect("the totals are plain data");
+        // The failure of a pool is reported elsewhere.
         if let Err(error) = block_on(pool.set_setting(KEY, Some(bytes)))
             && pool.failure().is_none()
         {
@@ -65,7 +66,8 @@ impl Lifetime {
 
     /// Adds some time, and the bytes that each device was sent in it.
     pub(super) fn advance(&mut self, seconds: f64, bytes: &[u64]) {
-        // The weight of so many of the latest seconds. Dividing by that of all keeps a young pool's rate a true mean.
+        // The weight of the latest `seconds`. Dividing by the weight of the whole lifetime keeps a young pool's rate a
+        // true mean.
         let weight = |seconds: f64| -(-seconds / RATE_SECONDS).exp_m1();
         let seconds = seconds.max(1e-9);
         self.seconds += seconds;

@@ -32,7 +32,7 @@ impl Operation {
     }
 }
 
-/// One core's. Only that core writes it, and it has cache lines to itself.
+/// One core's counters and histograms. Only that core writes the meter, which has cache lines to itself.
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Meter {

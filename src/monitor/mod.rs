@@ -1,7 +1,7 @@
 //! Watches a pool that is being served: latency, health, and how long its drives will last.
 //!
 //! Reactors only add to their own [`Meter`]. A pool's status blocks while it asks the drives, so reports are made on
-//! other threads. The monitor's own also logs warnings as they arise, and saves the [`Lifetime`] totals.
+//! other threads. The monitor's own thread also logs warnings as they arise, and saves the [`Lifetime`] totals.
 
 mod latency;
 mod lifetime;
@@ -29,22 +29,22 @@ type Readings = [Reading; Operation::ALL.len()];
 
 pub struct Monitor {
     pool: Arc<Pool>,
-    /// One for each core.
+    /// One meter for each core.
     meters: Arc<[Meter]>,
     started: Instant,
     space_warning: f64,
-    /// By the device's name.
+    /// Each device's name and rated endurance.
     endurance: Vec<(String, Option<u64>)>,
     state: Mutex<State>,
 }
 
 struct State {
-    /// Its traffic is that of earlier servers.
+    /// The lifetime totals. Their traffic counts only earlier servers.
     lifetime: Lifetime,
-    /// When that was last advanced, and what each device had been sent by then.
+    /// When `lifetime` was last advanced. `sent` is what each device had been sent by then.
     advanced: Instant,
     sent: Vec<u64>,
-    /// Percentiles count from the first of these.
+    /// The readings at the last two turns of the window. Percentiles count from the older.
     windows: [Readings; 2],
     /// What each drive last said of itself.
     smart: Vec<Option<Smart>>,
@@ -63,7 +63,7 @@ impl Monitor {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().expect("nothing panics under it")
+        self.state.lock().expect("nothing panics under the monitor's lock")
     }
 
     fn traffic(&self, counters: fn(&Meter) -> &Counters) -> Traffic {
@@ -95,7 +95,7 @@ impl Monitor {
         }
     }
 
-    /// It blocks, and so is not for a reactor.
+    /// Makes a report. The call blocks, and so must not run on a reactor.
     pub fn report(&self) -> Report {
         let (mut status, lifetime) = (block_on(self.pool.status()), self.lifetime());
         // A drive that stops answering has not become healthy.

@@ -1,4 +1,4 @@
-//! All that a server says of itself, and what of it calls for an operator.
+//! The report that a server gives of itself, and the warnings in it that call for an operator.
 
 use std::collections::BTreeMap;
 
@@ -17,18 +17,18 @@ pub struct Report {
     pub status: Status,
     pub health: Health,
     pub warnings: Vec<Warning>,
-    /// The share of its capacity that the fullest device uses, and the share from which that is a warning.
+    /// The share of its capacity that the fullest device uses. From `space_warning` on, a warning is given.
     pub fullness: f64,
     pub space_warning: f64,
-    /// What can still be used.
+    /// The bytes of capacity that can still be used.
     pub free: u64,
-    /// The users' pages over all that is stored.
+    /// The bytes of the users' pages before compression, over all bytes stored.
     pub compression_ratio: Option<f64>,
     /// Each cause's bytes over [`Status::page_bytes`].
     pub waf_by_cause: BTreeMap<String, f64>,
     pub total_waf: Option<f64>,
     pub latency: BTreeMap<Operation, Latency>,
-    /// One for each of [`Status::devices`].
+    /// One entry for each of [`Status::devices`].
     pub life: Vec<Life>,
     pub lifetime: Lifetime,
     pub uptime_seconds: f64,
@@ -45,7 +45,7 @@ pub enum Health {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Warning {
     pub kind: Concern,
-    /// With the remedy.
+    /// What is wrong, with the remedy.
     pub message: String,
 }
 
@@ -69,12 +69,12 @@ impl Concern {
 /// How long a device will last.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Life {
-    /// The bytes that it is rated for.
+    /// The bytes that the device is rated for.
     pub endurance: Option<u64>,
-    /// The bytes that it has been sent, by its own count or the pool's, whichever is higher.
+    /// The bytes that the device has been sent, by its own count or the pool's, whichever is higher.
     pub written: u64,
     pub bytes_per_second: f64,
-    /// The share of its life that is gone, by those bytes or its own estimate, whichever is higher.
+    /// The share of the device's life that is gone, by `written` or by the device's own estimate, whichever is higher.
     pub used: Option<f64>,
     pub seconds_left: Option<f64>,
 }
@@ -100,7 +100,8 @@ pub(super) fn too_full(fullness: f64) -> String {
 }
 
 impl Report {
-    /// `traffic` is that since the start, so that old media errors do not warn for ever.
+    /// Sets the warnings and the health. `traffic` counts from this server's start, so that old media errors do not
+    /// warn for ever.
     pub(super) fn judge(&mut self, traffic: Traffic) {
         let mut warnings = Vec::new();
         let mut warn = |kind, message| warnings.push(Warning { kind, message });

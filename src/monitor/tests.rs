@@ -1,3 +1,5 @@
+//! Tests of the mean write rate and of a device's projected life.
+
 use super::*;
 use crate::pool::{DeviceStatus, Smart};
 

@@ -1,4 +1,4 @@
-//! The monitor's thread. However many ask it, it makes at most one report a second.
+//! The monitor's thread. However many callers ask, the thread makes at most one report a second.
 
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::sync::{Arc, Mutex};
@@ -13,36 +13,36 @@ use crate::base::error::{Error, Result};
 
 /// How often the pool's fullness is looked at, and how long a report serves.
 const TICK: Duration = Duration::from_secs(1);
-/// How often all else is.
+/// How often all other warnings are looked for.
 const ROUND: Duration = Duration::from_secs(60);
 /// Saving the totals costs a commit. A round saves them if this much has been written, or this long has passed.
 const SAVE_BYTES: u64 = 16 << 20;
 const SAVE_TIME: Duration = Duration::from_secs(3600);
-/// A pool that goes on filling is logged again with each such share.
+/// A pool that goes on filling is logged again each time it fills by this share.
 const STEP: f64 = 0.05;
-/// More than there can be admin commands in flight from a few dozen hosts.
+/// The most requests for a report that may wait: more than a few dozen hosts can have admin commands in flight.
 const MOST_WAITING: usize = 1024;
 
-/// Where a report is to go. Without one, the thread ends.
+/// Where a report is to go. `None` ends the thread.
 type Question = Option<oneshot::Sender<Arc<Report>>>;
 
-/// The thread. When this is dropped, it records an orderly stop and ends.
+/// The monitor's thread. When the watch is dropped, the thread records an orderly stop and ends.
 pub struct Watch {
     pub gauge: Gauge,
     thread: Option<JoinHandle<()>>,
 }
 
-/// What reactors may hold: it waits for no thread, and does not keep the pool open.
+/// A handle to the monitor that reactors may keep: it waits for no thread, and does not keep the pool open.
 #[derive(Clone)]
 pub struct Gauge {
-    /// One for each core.
+    /// One meter for each core.
     pub meters: Arc<[Meter]>,
     ask: SyncSender<Question>,
     last: Arc<Mutex<Arc<Report>>>,
 }
 
 impl Gauge {
-    /// Gives nothing if too many wait, or the thread has ended.
+    /// A report that is at most a second old, or `None` if too many requests wait or the thread has ended.
     pub async fn report(&self) -> Option<Arc<Report>> {
         let (reply, report) = oneshot::channel();
         self.ask.try_send(Some(reply)).ok()?;
@@ -51,7 +51,7 @@ impl Gauge {
 
     /// The last report, which may be a minute old.
     pub fn last(&self) -> Arc<Report> {
-        self.last.lock().expect("nothing panics under it").clone()
+        self.last.lock().expect("nothing panics under the report's lock").clone()
     }
 }
 
@@ -79,7 +79,8 @@ fn run(monitor: &Monitor, questions: &Receiver<Question>, shared: &Mutex<Arc<Rep
     let (pool, mut last) = (&*monitor.pool, None::<(Arc<Report>, Instant)>);
     let (mut round, mut saved) = (Instant::now(), (Instant::now(), pool.written().total));
     let (mut next_alarm, mut logged) = (monitor.space_warning, Vec::new());
-    let share = |report| drop(std::mem::replace(&mut *shared.lock().expect("nothing panics under it"), report));
+    let share =
+        |report| drop(std::mem::replace(&mut *shared.lock().expect("nothing panics under the report's lock"), report));
     loop {
         match questions.recv_timeout(TICK) {
             Ok(Some(reply)) => {
@@ -97,7 +98,8 @@ fn run(monitor: &Monitor, questions: &Receiver<Question>, shared: &Mutex<Arc<Rep
             tracing::warn!("{}", too_full(fullness));
             next_alarm = fullness + STEP;
         }
-        // It has to fall a step before it is logged again, so that hovering fills no log.
+        // The fullness has to fall a step before it is logged again, so that a pool that hovers at one level does not
+        // flood the log.
         next_alarm = next_alarm.min(monitor.space_warning.max(fullness + 2.0 * STEP));
 
         if round.elapsed() >= ROUND {

@@ -12,10 +12,10 @@ use super::socket;
 use crate::base::error::{Error, Result};
 use crate::monitor::Gauge;
 
-/// For the request's first line, which is all that counts.
+/// The longest first line of a request. Only the first line counts.
 const MAX_LINE_BYTES: usize = 8 << 10;
 
-/// Answers until the result is dropped.
+/// Answers until the listener is dropped.
 pub fn serve_metrics(address: SocketAddr, gauge: Gauge) -> Result<Listener> {
     let start = |socket: TcpListener| Listener::start("metrics", socket.into(), move |client| attend(client, &gauge));
     TcpListener::bind(address).and_then(start).map_err(|cause| {

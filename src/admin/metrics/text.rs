@@ -9,7 +9,7 @@ type Labels<'a> = Vec<(&'a str, &'a str)>;
 struct Page(String);
 
 impl Page {
-    /// A name that ends in `_total` is a counter's.
+    /// Adds a metric with its samples. A name that ends in `_total` makes a counter, and any other a gauge.
     fn family<'a>(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels<'a>, Option<f64>)>) {
         self.head(name, if name.ends_with("_total") { "counter" } else { "gauge" }, help);
         samples.into_iter().for_each(|(labels, value)| self.sample(name, &labels, value));
@@ -151,7 +151,8 @@ fn devices(page: &mut Page, report: &Report) {
     });
 }
 
-/// Snapshots are only counted: their names come and go, and each would leave a series behind.
+/// Adds the tables' and volumes' metrics. Snapshots are only counted: their names come and go, and each would leave a
+/// series behind.
 fn objects(page: &mut Page, report: &Report) {
     let (snapshots, named): (Vec<_>, Vec<_>) = report.status.objects.iter().partition(|it| it.kind == "snapshot");
     page.one("snapshots", "How many there are.", snapshots.len() as f64);

@@ -1,4 +1,4 @@
-//! Moves a drive between the kernel's driver and VFIO. No data changes, and a reboot undoes it.
+//! Moves a drive between the kernel's driver and VFIO. No data changes, and a reboot undoes the move.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
@@ -9,7 +9,7 @@ use rustix::fs::OFlags;
 use super::{HUGEPAGE_FOLDER, Machine, PciDrive, VFIO, pci, refuse};
 use crate::base::error::{Error, Result};
 
-/// A user who is to drive the drive.
+/// A user who is to have access to the drive.
 #[derive(Clone, Copy)]
 pub struct Owner {
     user: u32,
@@ -29,7 +29,7 @@ fn refuse_if_used(drive: &PciDrive) -> Result<()> {
 }
 
 impl Machine {
-    /// By a name in `/etc/passwd`, or by number.
+    /// Finds a user by a name in `/etc/passwd`, or by number.
     pub fn owner(&self, name: &str) -> Result<Owner> {
         let entry = |line: &str| match line.split(':').collect::<Vec<_>>()[..] {
             [login, _, user, group, ..] if [login, user].contains(&name) => {
@@ -57,7 +57,7 @@ impl Machine {
         self.path(&format!("/sys/bus/pci/drivers/{VFIO}")).exists()
     }
 
-    /// Gives a drive that nothing uses to VFIO, unless that has it already.
+    /// Gives a drive that nothing uses to VFIO, unless VFIO has it already.
     pub fn bind(&self, address: &str, owner: Option<Owner>) -> Result<()> {
         let drive = self.check_bind(address)?;
         if drive.driver.as_deref() != Some(VFIO) {
@@ -82,7 +82,7 @@ impl Machine {
             return Ok(());
         }
         refuse_if_used(&drive)?;
-        // The kernel lets one process at a time open it, and knows of those that we cannot see.
+        // The kernel lets one process at a time open the VFIO file, and knows of processes that we cannot see.
         let file = self.vfio_file(address);
         if File::open(self.path(&file)).is_err_and(|cause| cause.kind() == ErrorKind::ResourceBusy) {
             return refuse(format!("{address} is in use, and stays as it is: some process has {file} open"));
@@ -90,8 +90,8 @@ impl Machine {
         self.hand_over(address, "")
     }
 
-    /// Keeps a disk from being mounted meanwhile, and finds users that show nowhere else: a mount in a container, or one
-    /// disk of several in a btrfs or a ZFS pool.
+    /// Opens a disk exclusively, which keeps it from being mounted meanwhile, and finds users that show nowhere else: a
+    /// mount in a container, or one disk of several in a btrfs or a ZFS pool.
     fn claim(&self, address: &str, disk: &str) -> Result<File> {
         let exclusive = OFlags::EXCL.bits().cast_signed();
         let file = File::options().read(true).custom_flags(exclusive).open(self.path(&format!("/dev/{disk}")));
@@ -103,7 +103,7 @@ impl Machine {
         })
     }
 
-    /// With no `driver` named, the kernel chooses.
+    /// Gives the drive to `driver`. If `driver` is empty, the kernel chooses.
     fn hand_over(&self, address: &str, driver: &str) -> Result<()> {
         let set = |file: &str, text: &str| {
             fs::write(self.path(file), format!("{text}\n")).map_err(|cause| failed(format!("write to {file}"), cause))

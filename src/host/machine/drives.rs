@@ -15,16 +15,17 @@ pub struct PciDrive {
     pub driver: Option<String>,
     pub iommu_group: Option<String>,
     pub numa_node: Option<u32>,
-    /// These four are known only while the kernel drives it.
+    /// The model name. `model`, `serial`, `size` and `disks` are known only while the kernel's driver has the drive.
     pub model: Option<String>,
     pub serial: Option<String>,
     pub size: Option<u64>,
     pub disks: Vec<String>,
-    /// Why it cannot be taken from its driver.
+    /// The reasons why the drive cannot be taken from its driver.
     pub uses: Vec<String>,
 }
 
-/// The block device of a controller's entry: `nvme0n1` for itself, and for its hidden path `nvme0c2n1`.
+/// The block device that an entry in a controller's folder stands for: `nvme0n1` both for `nvme0n1` and for its hidden
+/// path `nvme0c2n1`.
 fn disk_of(entry: &str) -> Option<String> {
     let (instance, namespace) = entry.strip_prefix("nvme")?.split_once('n')?;
     Some(format!("nvme{}n{namespace}", instance.split('c').next()?))

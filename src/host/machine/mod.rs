@@ -17,7 +17,7 @@ pub use drives::PciDrive;
 use crate::base::error::{Error, Result};
 
 const VFIO: &str = "vfio-pci";
-/// In a hugetlbfs, for a user who may not write to its top.
+/// The folder that is made in a hugetlbfs for a user who may not write to its top.
 const HUGEPAGE_FOLDER: &str = "wearless";
 
 pub struct Machine {
@@ -42,7 +42,7 @@ impl Machine {
         self.root.join(path.trim_start_matches('/'))
     }
 
-    /// Empty if it cannot be read.
+    /// A file's trimmed text, which is empty if the file cannot be read.
     fn read(&self, path: &str) -> String {
         String::from_utf8_lossy(&fs::read(self.path(path)).unwrap_or_default()).trim().to_owned()
     }
@@ -74,7 +74,7 @@ impl Machine {
         self.read("/proc/self/mountinfo").lines().filter_map(mount).collect()
     }
 
-    /// Those of the processes that this user may look into which have one of these files open.
+    /// The processes that have one of `files` open, among those that this user may inspect.
     fn openers(&self, files: &[String]) -> Vec<String> {
         // A container may have the same device under another name.
         let identity = |path: &Path| {

@@ -30,7 +30,7 @@ impl Machine {
         checks
     }
 
-    /// The drive's group, if VFIO could have all of it.
+    /// The drive's IOMMU group, if VFIO could have all of the group's devices.
     pub(super) fn iommu_group(&self, address: &str) -> Result<String> {
         let folder = format!("{}/iommu_group", pci(address));
         let Some(group) = self.link(&folder) else {
@@ -85,7 +85,7 @@ impl Machine {
         ))
     }
 
-    /// Where pages of the default size are mounted.
+    /// The hugetlbfs mounts, those with pages of the default size first.
     pub(super) fn hugetlbfs(&self) -> Vec<PathBuf> {
         let page = figure(&self.read("/proc/meminfo"), "Hugepagesize").unwrap_or(2048) << 10;
         let mounts = self.mounts().into_iter().filter(|[_, _, kind, _]| kind == "hugetlbfs");

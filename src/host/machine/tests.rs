@@ -1,4 +1,5 @@
-//! On a made-up tree. No kernel acts on what is written there; `tests/guest/drives.sh` has one that does.
+//! Tests on a made-up file tree. No kernel acts on what is written there; `tests/guest/drives.sh` tests with a real
+//! kernel.
 
 use std::os::unix::fs::symlink;
 
@@ -31,7 +32,7 @@ fn machine() -> (TempDir, Machine) {
         ("/sys/class/block/nvme1n1/size", "2048\n"),
         ("/sys/class/block/nvme1n1/dev", "259:1\n"),
         ("/dev/nvme1n1", ""),
-        // These are a neighbour's.
+        // The entries below belong to other drives with similar names.
         ("/proc/self/mountinfo", "30 1 259:10 / /srv rw shared:1 - ext4 /dev/nvme1n10 rw\n"),
         ("/proc/swaps", "Filename Type\n/dev/nvme1n11 partition\n"),
         ("/proc/9/fd/3", "-> /dev/nvme21"),
@@ -41,7 +42,7 @@ fn machine() -> (TempDir, Machine) {
     (root, machine)
 }
 
-/// `~` is the drive's folder. Text that starts with `->` makes a link.
+/// Writes a file, in whose path `~` is the drive's folder. Text that starts with `->` makes a link.
 fn put(machine: &Machine, path: &str, text: &str) {
     let path = machine.path(&path.replace('~', DEVICE));
     fs::create_dir_all(path.parent().unwrap()).unwrap();
