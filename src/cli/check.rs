@@ -1,4 +1,4 @@
-//! `wearless check`.
+//! `wearless check`: verifies a stopped pool, or has a running server scrub its pool.
 
 use std::path::Path;
 use std::time::Duration;

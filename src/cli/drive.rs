@@ -1,4 +1,4 @@
-//! `wearless drive`.
+//! `wearless drive`: lists PCIe drives, moves them to and from VFIO, and checks what the machine lacks.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -33,7 +33,7 @@ enum Verb {
     Bind {
         #[command(flatten)]
         drives: Drives,
-        /// Let this user serve it, without being root
+        /// Let this user serve the drive, without being root
         #[arg(long, value_name = "NAME")]
         user: Option<String>,
     },
@@ -46,7 +46,7 @@ enum Verb {
 #[derive(Args)]
 #[group(required = true, multiple = false)]
 struct Drives {
-    /// Its PCIe address, such as 0000:01:00.0
+    /// The drive's PCIe address, such as 0000:01:00.0
     address: Option<String>,
     /// All PCIe drives of this config
     #[arg(long, short, value_name = "FILE")]
@@ -77,7 +77,7 @@ pub fn run(Arguments { verb, output }: Arguments) -> Result<()> {
             let (addresses, owner) = (drives.addresses()?, user.map(|name| machine.owner(&name)).transpose()?);
             addresses.iter().try_for_each(|address| machine.check_bind(address).map(drop))?;
             if !addresses.is_empty() && !machine.has_vfio() {
-                // If it fails, binding says what is missing.
+                // If `modprobe` fails, binding says what is missing.
                 let _ = Command::new("/sbin/modprobe").arg("vfio-pci").output();
             }
             addresses.iter().try_for_each(|address| machine.bind(address, owner))?;

@@ -1,4 +1,4 @@
-//! `wearless format`.
+//! `wearless format`: makes an empty pool on the config's devices.
 
 use serde::Serialize;
 

@@ -41,7 +41,7 @@ struct Server {
     /// Where the server listens
     #[arg(long, short, global = true, value_name = "HOST:PORT")]
     address: Option<String>,
-    /// The `nqn` of its config. By default it is asked
+    /// The `nqn` of the server's config. By default the server is asked for it
     #[arg(long, global = true)]
     nqn: Option<String>,
     /// This host's name. By default a [[host]] of the config, or /etc/nvme/hostnqn
@@ -65,7 +65,7 @@ enum Verb {
     /// Set a key's value, durably
     Put {
         key: OsString,
-        /// By default, standard input byte for byte
+        /// The value. By default, standard input byte for byte
         value: Option<OsString>,
         /// Fail if the key has no value yet
         #[arg(long, conflicts_with = "must_not_exist")]
@@ -78,7 +78,7 @@ enum Verb {
     Delete { key: OsString },
     /// Print rows in key order: key, tab, value
     Scan {
-        /// Only keys that begin with this
+        /// Only keys that begin with this prefix
         #[arg(long, conflicts_with_all = ["from", "to"])]
         prefix: Option<OsString>,
         /// Only keys from this one on
@@ -158,7 +158,7 @@ impl Spelling {
         bytes.chunks(2).map(byte).collect::<Option<_>>().ok_or_else(wrong)
     }
 
-    /// On one line, and with nothing that a terminal would obey.
+    /// Shows bytes on one line, and with nothing that a terminal would obey.
     fn show(self, bytes: &[u8]) -> String {
         if self.hex {
             return bytes.iter().map(|byte| format!("{byte:02x}")).collect();
@@ -177,7 +177,7 @@ impl Spelling {
         text
     }
 
-    /// What is not UTF-8 goes in hexadecimal, under a name that says so.
+    /// Makes a JSON object. A field that is not UTF-8 goes in hexadecimal, under a name that says so.
     fn json(self, fields: &[(&str, &[u8])]) -> Value {
         let field = |&(name, bytes): &(&str, &[u8])| match str::from_utf8(bytes) {
             Ok(text) if !self.hex => (name.to_owned(), text.into()),
@@ -196,7 +196,7 @@ fn standard_input() -> Result<Vec<u8>> {
     }
 }
 
-/// Stops quietly when the reader has gone away.
+/// Writes to standard output, and stops quietly when the reader has gone away.
 fn print_bytes(pieces: impl IntoIterator<Item = Result<Vec<u8>>>) -> Result<()> {
     let (mut out, mut written) = (BufWriter::new(io::stdout().lock()), Ok(()));
     let mut pieces = pieces.into_iter();

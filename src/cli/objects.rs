@@ -25,7 +25,7 @@ pub struct Common {
 
 #[derive(Args)]
 pub struct Hosts {
-    /// Let only this host use it; repeat for more. By default all may that can connect
+    /// Let only this host use the volume or table; repeat for more. By default every host that can connect may
     #[arg(long = "host", value_name = "NQN")]
     hosts: Option<Vec<String>>,
 }
@@ -33,7 +33,7 @@ pub struct Hosts {
 #[derive(Args)]
 pub struct Delete {
     name: String,
-    /// Destroy its data without asking
+    /// Destroy the data without asking
     #[arg(long)]
     yes: bool,
     #[command(flatten)]
@@ -56,10 +56,10 @@ pub enum VolumeVerb {
     /// Make a thin volume that reads as zeros
     Create {
         name: String,
-        /// Such as 8GiB. It may exceed the pool
+        /// The size, such as 8GiB. It may exceed the pool's capacity
         #[arg(long, value_parser = parse_size)]
         size: u64,
-        /// 4096 or 512 [default: 4096]
+        /// The block size that hosts see: 4096 or 512 [default: 4096]
         #[arg(long, value_name = "BYTES")]
         block_size: Option<u32>,
         /// Make every write durable before it is answered
@@ -70,7 +70,7 @@ pub enum VolumeVerb {
         #[command(flatten)]
         common: Common,
     },
-    /// Show each volume with its namespace, size, hosts and snapshots, and what room is whose
+    /// Show each volume with its namespace, size, hosts and snapshots, and the room that each owns and shares
     List(Common),
     /// Make a volume larger, even while it is mounted
     Grow {
@@ -97,7 +97,7 @@ pub enum VolumeVerb {
         snapshot: String,
         /// The new volume's name
         name: String,
-        /// Let only this host use it; repeat for more. By default those may that may use VOLUME
+        /// Let only this host use the clone; repeat for more. By default the clone has the hosts of VOLUME
         #[arg(long = "host", value_name = "NQN")]
         hosts: Option<Vec<String>>,
         #[command(flatten)]
@@ -117,7 +117,7 @@ pub enum TableVerb {
         /// Keep keys that agree in this many leading bytes in one shard
         #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u16).range(1..=1024))]
         shard_prefix: Option<u16>,
-        /// How it keeps its rows
+        /// The engine that stores the table's rows
         #[arg(long, value_enum, default_value_t)]
         engine: Engine,
         #[command(flatten)]

@@ -55,7 +55,7 @@ pub fn start_log(verbose: bool) {
 }
 
 pub fn fail(error: Error) -> ExitCode {
-    // Without standard error, the exit code is all that can be given.
+    // If standard error is closed, the exit code is all that can be given.
     let _ = writeln!(io::stderr(), "error: {error}");
     ExitCode::FAILURE
 }

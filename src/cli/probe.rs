@@ -1,4 +1,4 @@
-//! `wearless probe`.
+//! `wearless probe`: measures a conventional drive's cleaning unit.
 
 use std::fmt::{self, Display, Formatter};
 use std::ops::ControlFlow;
@@ -52,13 +52,13 @@ struct Trial {
 pub fn run(arguments: &Arguments) -> Result<()> {
     let config = arguments.config.load()?;
     let kind = choose(&config, arguments.device)?;
-    // A model has no lock, so this is the only sign that it is in use.
+    // A model has no lock, so a server that answers is the only sign that the model is in use.
     if config.admin_socket.as_ref().is_some_and(|path| admin::ask::<Status>(path, &Request::Status).is_ok()) {
         return Err(Error::Setup("the pool is in use by a running server; stop that first".into()));
     }
     let flash_model = matches!(kind, DeviceKind::Model { .. });
     let runtime = Runtime::start(&Config { devices: vec![DeviceConfig::new(kind)], ..config }, Needs::default())?;
-    let device = runtime.devices().next().expect("it was given one");
+    let device = runtime.devices().next().expect("the runtime was given one device");
     let probe = Probe::new(&**device)?;
     if !arguments.yes {
         let pool = if runtime.holds_pool()? { ", which holds a Wearless pool" } else { "" };

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use crate::pool::Pool;
 
-/// The first pass leaves a server that has just started alone. Each further one comes a week after the last.
+/// The delay before the first pass, which leaves a server that has just started alone. Each further pass comes a week
+/// after the last.
 const FIRST_PASS: Duration = Duration::from_secs(600);
 const INTERVAL: Duration = Duration::from_secs(7 * 24 * 3600);
 const TICK: Duration = Duration::from_millis(100);
@@ -26,14 +27,15 @@ impl Requests {
     }
 }
 
-/// Stops when dropped. A pass that is under way ends with the pool.
+/// The scrubbing thread, which stops when the scrubber is dropped. A pass that is under way ends with the pool.
 pub struct Scrubber {
     pub requests: Arc<Requests>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Scrubber {
-    /// `rate` is in bytes a second. With 0 it scrubs only when asked, and then as fast as it can.
+    /// Starts the thread. `rate` is in bytes a second. With 0 the thread scrubs only when asked, and then as fast as it
+    /// can.
     pub fn start(pool: Arc<Pool>, rate: u64) -> Self {
         let requests = Arc::<Requests>::default();
         let shared = requests.clone();
@@ -64,7 +66,7 @@ impl Drop for Scrubber {
         self.requests.stop.store(true, Relaxed);
         if let Some(thread) = self.thread.take() {
             thread.thread().unpark();
-            thread.join().expect("it does not panic");
+            thread.join().expect("the scrubbing thread does not panic");
         }
     }
 }

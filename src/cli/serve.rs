@@ -1,4 +1,4 @@
-//! `wearless serve`.
+//! `wearless serve`: opens the pool and exports its volumes and tables.
 //!
 //! The main thread only starts things, waits for a signal, and stops them in reverse order. A pool that fails stays
 //! up, refusing all work, so that `status` can say what happened.
@@ -39,7 +39,7 @@ pub fn run(config: &Config) -> Result<()> {
         tracing::info!("shutting down; a second signal stops at once, as a crash would");
         objects.stop_export();
     }
-    Arc::into_inner(pool).expect("all that served it has ended").close()
+    Arc::into_inner(pool).expect("everything that served the pool has ended").close()
 }
 
 fn answer(
@@ -71,8 +71,8 @@ fn announce(pool: &Pool, config: &Config, objects: &Objects) -> Result<()> {
     print(text + &line + if config.export.tls { " --tls" } else { "" })
 }
 
-/// What to paste into a shell. A host that reconnected by itself would not learn that a crash has emptied the write
-/// cache, and its next Flush would succeed.
+/// The `nvme connect` command to paste into a shell. The command turns reconnection off: a host that reconnected by
+/// itself would not learn that a crash has emptied the write cache, and its next Flush would succeed.
 fn connect_line(address: SocketAddr, nqn: &str) -> String {
     let ip = crate::wire::reachable(address).ip();
     let is_plain = nqn.chars().all(|c| c.is_ascii_alphanumeric() || ".:-_".contains(c));

@@ -1,4 +1,4 @@
-//! `wearless status`.
+//! `wearless status`: asks a running server for its report, and shows it.
 
 mod text;
 
@@ -18,7 +18,7 @@ use crate::monitor::Report;
 pub struct Arguments {
     #[command(flatten)]
     config: ConfigFile,
-    /// Show it anew every so many seconds, until Ctrl-C. With --json, one object on each line
+    /// Show the status anew every so many seconds, until Ctrl-C. With --json, one object on each line
     #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "2", value_parser = interval)]
     watch: Option<Duration>,
     #[command(flatten)]
@@ -42,7 +42,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     report.status.failure.map_or(Ok(()), stopped)
 }
 
-/// Goes on through restarts of the server, and ends when nobody reads.
+/// Shows a report every `interval`. The watch goes on through restarts of the server, and ends when nobody reads.
 fn watch(socket: &Path, first: Report, interval: Duration, output: Output) {
     const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
     let (before, after) = if io::stdout().is_terminal() { (CLEAR_SCREEN, "") } else { ("", "\n") };

@@ -128,7 +128,7 @@ fn percent(share: f64) -> String {
     format!("{:.1}%", 100.0 * share)
 }
 
-/// A time in the largest unit of which it has two.
+/// Shows a time in the largest unit of which it has at least two.
 fn span(seconds: f64) -> String {
     let units = [(365.25 * DAY, "years"), (DAY, "days"), (3600.0, "h"), (60.0, "min"), (1.0, "s"), (1e-3, "ms")];
     match units.into_iter().find(|(unit, _)| seconds >= 2.0 * unit) {
