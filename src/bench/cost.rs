@@ -11,14 +11,14 @@ use crate::pool::{DeviceStatus, Status, WriteStatus};
 #[derive(Debug, Serialize)]
 pub struct Cost {
     operations: u64,
-    /// To all drives, the log's included.
+    /// The bytes written to all drives, the log's drive included.
     written: WriteStatus,
-    /// The part of that total that the baseline sent to its doublewrite buffer.
+    /// The part of the total written that the baseline sent to its doublewrite buffer.
     doublewrite_bytes: u64,
     host_bytes_per_op: Option<f64>,
     flash_bytes_per_op: Option<f64>,
     db_waf: Option<f64>,
-    /// Of the data drive.
+    /// The data drive's write amplification.
     ssd_waf: Option<f64>,
     total_waf: Option<f64>,
     /// The pages written, by their size after compression, in equal steps up to a slot.
@@ -67,7 +67,7 @@ pub fn known(figure: Option<f64>, decimals: usize) -> String {
     figure.map_or_else(|| "unknown".to_owned(), |figure| format!("{figure:.decimals$}"))
 }
 
-/// Whole lines of a report.
+/// Shows the cost as whole lines of a report.
 impl Display for Cost {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         let [host, flash] = [self.host_bytes_per_op, self.flash_bytes_per_op].map(|bytes| known(bytes, 0));

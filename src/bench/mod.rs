@@ -37,7 +37,7 @@ pub enum Shaping {
     Off,
     /// Zones that were written together are cleaned together
     Groups,
-    /// The same, with users and cleaning taking turns at filling a group
+    /// As `groups`, with users and cleaning taking turns at filling a group
     Bursts,
 }
 
@@ -89,7 +89,7 @@ fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + 
     }
 }
 
-/// Unknown, rather than infinite, when `under` is zero.
+/// `over` divided by `under`. The ratio is unknown, rather than infinite, when `under` is zero.
 fn ratio(over: u64, under: u64) -> Option<f64> {
     (under > 0).then(|| over as f64 / under as f64)
 }

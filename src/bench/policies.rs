@@ -24,12 +24,12 @@ pub fn named<T: Copy + Default + Send + Sync + 'static>(
 ) -> impl TypedValueParser<Value = Named<T>> + use<T> {
     let all: Vec<_> = names.iter().copied().chain(others.iter().map(|&name| (name, T::default()))).collect();
     PossibleValuesParser::new(all.iter().map(|(name, _)| *name)).map(move |given| {
-        let &(name, value) = all.iter().find(|(name, _)| *name == given).expect("it is a possible value");
+        let &(name, value) = all.iter().find(|(name, _)| *name == given).expect("clap admits only the possible values");
         Named { name, value }
     })
 }
 
-/// For the benchmarks that run a whole pool.
+/// The policy flags of the benchmarks that run a whole pool.
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Policies {
     /// Which pages share a zone

@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use serde::Serialize;
 
-/// Each figure is over the median window's throughput.
+/// The spread of the windows' throughput. Each figure is over the median window's throughput.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Smoothness {
     pub windows: usize,
@@ -15,7 +15,7 @@ pub struct Smoothness {
 }
 
 impl Smoothness {
-    /// Unknown if the median window served nobody.
+    /// The spread of these throughputs, or `None` if the median window served nobody.
     pub fn of(mut throughputs: Vec<f64>) -> Option<Self> {
         throughputs.sort_by(f64::total_cmp);
         let windows = throughputs.len();

@@ -5,7 +5,7 @@
 #[derive(Clone, Copy, Debug)]
 pub struct Zipf {
     items: u64,
-    /// The weight of the first two ranks, and of all.
+    /// The weight of the first two ranks. `total` is the weight of all ranks.
     first_two: f64,
     total: f64,
     alpha: f64,
@@ -13,7 +13,7 @@ pub struct Zipf {
 }
 
 impl Zipf {
-    /// `theta` is from 0, which is uniform, to below 1.
+    /// A distribution over `items` ranks. `theta` is from 0, which is uniform, to below 1.
     pub fn new(items: u64, theta: f64) -> Self {
         assert!(items > 2 && (0.0..1.0).contains(&theta));
         let weight = |ranks: u64| (1..=ranks).map(|rank| (rank as f64).powf(-theta)).sum::<f64>();

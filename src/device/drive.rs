@@ -45,7 +45,7 @@ struct Shelf {
     idle: RefCell<Vec<Buffer>>,
 }
 
-/// A transfer buffer, on loan. Nobody waits for a second one while holding one.
+/// A transfer buffer, leased from the drive's pool. Nobody waits for a second lease while holding one.
 pub struct Lease<'a> {
     buffer: Option<Buffer>,
     shelf: &'a Shelf,
@@ -56,13 +56,13 @@ impl Deref for Lease<'_> {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        self.buffer.as_ref().expect("no command has it")
+        self.buffer.as_ref().expect("no command is using the buffer")
     }
 }
 
 impl DerefMut for Lease<'_> {
     fn deref_mut(&mut self) -> &mut [u8] {
-        self.buffer.as_mut().expect("no command has it")
+        self.buffer.as_mut().expect("no command is using the buffer")
     }
 }
 
@@ -82,7 +82,8 @@ pub struct Drive {
     pub geometry: Geometry,
     name: String,
     queue: RefCell<Box<dyn Queue>>,
-    /// A command's future is dropped early only when its shard ends, and the drive with it.
+    /// The state of each command, by its tag. A command's future is dropped early only when its shard ends, and the
+    /// drive with it.
     commands: RefCell<Slab<State>>,
     in_flight: Cell<usize>,
     done: RefCell<Vec<Completion>>,
@@ -142,7 +143,7 @@ impl Drive {
         Ok(Lease { buffer: Some(buffer), shelf, _permit: permit })
     }
 
-    /// The outer error says that the pool has stopped. What to make of a fault is up to the caller.
+    /// Runs a command. The outer error says that the pool has stopped. What to make of a fault is up to the caller.
     pub async fn try_run(
         &self,
         command: Command,
@@ -210,7 +211,7 @@ impl Drive {
         self.health.fail(Error::Device { device: self.name.clone(), operation, cause })
     }
 
-    /// Reads at most [`Self::MAX_TRANSFER`] slots. The buffer may be longer than that.
+    /// Reads at most [`Self::MAX_TRANSFER`] slots. The buffer may be longer than `slots`.
     pub async fn read(&self, at: Slot, slots: u32) -> Result<Lease<'_>> {
         let mut lease = self.lease(slots).await?;
         let command = Command::Read { at, slots };
@@ -231,7 +232,7 @@ impl Drive {
         Ok(lease)
     }
 
-    /// Reads the given slots into one buffer. Those that are bad read as zeros, and make the second result false.
+    /// Reads the given slots into one buffer. Bad slots read as zeros, and make the second result false.
     pub async fn read_all(&self, slots: &[Slot]) -> Result<(Vec<u8>, bool)> {
         let (mut bytes, mut read) = (vec![0; slots.len() * SLOT_BYTES], 0);
         let keep = |index: usize, slot: &[u8]| {

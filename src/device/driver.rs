@@ -8,14 +8,14 @@ use crate::format::Slot;
 
 /// The most commands that a [`Queue`] is given at once.
 pub const QUEUE_DEPTH: usize = 256;
-/// The most of those that have no buffer.
+/// The most commands without a buffer that a [`Queue`] is given at once.
 pub const BARE_COMMANDS: usize = 32;
 
-/// Memory that the device can transfer to and from, aligned to a slot. It does not move while it exists.
+/// Memory that the device can transfer to and from, aligned to a slot. The memory does not move while it exists.
 pub type Buffer = Box<dyn DerefMut<Target = [u8]>>;
 
-/// A drive or file, shared by all shards. Its methods may block: apart from [`Device::queue`], they are never called
-/// on a reactor.
+/// A drive or file, shared by all shards. A device's methods may block: apart from [`Device::queue`], they are never
+/// called on a reactor.
 pub trait Device: Send + Sync {
     /// The path or address, for messages.
     fn name(&self) -> &str;
@@ -56,7 +56,7 @@ pub struct Geometry {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// A regular file. Its blocks are allocated once and never discarded.
+    /// A regular file. The file's blocks are allocated once and never discarded.
     File,
     /// A drive with one append point of its own.
     Conventional,
@@ -69,17 +69,17 @@ pub enum Kind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ZoneReport {
     Empty,
-    /// Open or closed, with this many slots written. It counts against the limit on active zones.
+    /// The zone is open or closed, with this many slots written. It counts against the limit on active zones.
     Active(u64),
-    /// Active too, but a power loss has left its write pointer inside the slot that follows this many. It can be read,
-    /// finished and reset, and not appended to.
+    /// The zone is active, but a power loss has left its write pointer inside the slot that follows this many. The zone
+    /// can be read, finished and reset, but not appended to.
     Torn(u64),
     Full,
-    /// Read-only or offline: it can never be written again.
+    /// The zone is read-only or offline, and can never be written again.
     Worn,
 }
 
-/// Bytes over the drive's life.
+/// The bytes that a drive has been sent and has programmed over its life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Wear {
     pub host_bytes: u64,
@@ -88,14 +88,14 @@ pub struct Wear {
     pub source: &'static str,
 }
 
-/// Transfers use the first `slots` slots of the request's buffer.
+/// A command to a device. Transfers use the first `slots` slots of the request's buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     Read {
         at: Slot,
         slots: u32,
     },
-    /// `handle` counts from 0 among an FDP drive's placement handles. Other drives ignore it.
+    /// Writes at `at`. `handle` counts from 0 among an FDP drive's placement handles. Other drives ignore it.
     Write {
         at: Slot,
         slots: u32,
@@ -126,7 +126,7 @@ pub enum Command {
 pub struct Request {
     pub tag: usize,
     pub command: Command,
-    /// Present for transfers. It comes back in the completion.
+    /// The buffer of a transfer, which comes back in the completion.
     pub buffer: Option<Buffer>,
 }
 
@@ -156,7 +156,7 @@ pub trait Queue {
         false
     }
 
-    /// The command may be held back until the next [`Queue::poll`], to be submitted with others.
+    /// Submits a command. The queue may keep it until the next [`Queue::poll`], to submit it with others.
     fn submit(&mut self, request: Request);
 
     /// Adds the commands that have finished to `done`. Called only while commands are in flight.

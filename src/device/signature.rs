@@ -5,7 +5,8 @@
 /// How much of a device's start [`foreign_contents`] wants. ZFS's first uberblocks reach furthest.
 pub const HEAD_BYTES: usize = 256 << 10;
 
-/// Offset, magic and name. A boot sector may stand before any of the others, so the MBR comes last.
+/// Each signature's offset, magic and name. A boot sector may stand before any of the other signatures, so the MBR
+/// comes last.
 const SIGNATURES: &[(usize, &[u8], &str)] = &[
     (0, b"LUKS\xba\xbe", "a LUKS encrypted volume"),
     (0, b"QFI\xfb", "a qcow2 disk image"),
@@ -32,7 +33,7 @@ const SIGNATURES: &[(usize, &[u8], &str)] = &[
     (1024, b"\xe2\xe1\xf5\xe0", "an EROFS file system"),
     ((32 << 10) + 1, b"CD001", "an ISO 9660 image"),
     ((64 << 10) + 64, b"_BHRfS_M", "a btrfs file system"),
-    // The magic ends the first page, whose size is that of the machine that made it.
+    // The magic of swap space ends the first page, whose size is that of the machine that made it.
     ((4 << 10) - 10, b"SWAPSPACE2", "swap space"),
     ((16 << 10) - 10, b"SWAPSPACE2", "swap space"),
     ((64 << 10) - 10, b"SWAPSPACE2", "swap space"),

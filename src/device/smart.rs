@@ -2,17 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
-/// From an NVMe drive's SMART log.
+/// The figures from an NVMe drive's SMART log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Smart {
-    /// The bits of the NVMe specification. A healthy drive has none set.
+    /// The critical warning bits of the NVMe specification. A healthy drive has none set.
     pub critical_warning: u8,
-    /// Its temperature.
+    /// The drive's temperature.
     pub kelvin: u16,
-    /// Its estimate of the life that is gone, which may pass 100.
+    /// The drive's estimate of the percentage of its life that is gone, which may pass 100.
     pub percent_used: u8,
-    /// What it has ever been sent, by anyone.
+    /// The bytes that the drive has ever been sent, by anyone.
     pub bytes_written: u64,
 }
 

@@ -1,4 +1,4 @@
-//! The one client. It knows each key's version, and so checks every byte that it reads.
+//! The benchmark's one client, which knows each key's version, and so checks every byte that it reads.
 
 use fastrand::Rng;
 
@@ -13,7 +13,7 @@ const KEY_BYTES: usize = 16;
 /// The parameters with which RocksDB's `db_bench mixgraph` is commonly run to imitate ZippyDB.
 mod mixgraph {
     pub const KEY_BYTES: usize = 48;
-    /// With the mean value.
+    /// The bytes of a key and a value of mean length.
     pub const ROW_BYTES: u64 = 82;
     pub const RANGES: usize = 30;
     /// The shape and scale of generalized Pareto distributions, and the most that is drawn from them.
@@ -22,7 +22,7 @@ mod mixgraph {
     /// The share of a range's requests that its hottest keys get is their share of its keys to this power.
     pub const KEY_SKEW: f64 = 0.3467;
 
-    /// That of the range that is `rank`th from the hottest, from 1 on.
+    /// The heat of the range that is `rank`th from the hottest, counted from 1.
     pub fn heat(rank: f64) -> f64 {
         14.18 * (-2.917 * rank).exp() + 0.0164 * (-0.08082 * rank).exp()
     }
@@ -39,9 +39,9 @@ pub struct Client {
     zipf: Zipf,
     /// Mixgraph's ranges of keys, each with the sum of the heat up to it.
     ranges: Vec<(u64, f64)>,
-    /// By key, how often it has been put.
+    /// How often each key has been put.
     versions: Vec<u32>,
-    /// Of the keys and values that have been put.
+    /// The bytes of the keys and values that have been put.
     pub user_bytes: u64,
     pub verified: u64,
 }
@@ -67,7 +67,7 @@ impl Client {
         key
     }
 
-    /// Noise, repeated to the value's length as `db_bench` does.
+    /// A key's current value: noise, repeated to the value's length as `db_bench` does.
     fn value(&self, number: u64) -> Option<Vec<u8>> {
         let version = Some(self.versions[number as usize]).filter(|&version| version > 0)?;
         let mut random = Rng::with_seed(mix(mix(number ^ mix(self.options.seed)) ^ u64::from(version)));
@@ -103,7 +103,8 @@ impl Client {
         match if load == Load::Mixgraph { self.random.u8(..100) } else { 0 } {
             0..14 => {
                 self.versions[number as usize] += 1;
-                let (key, value) = (self.key(number), self.value(number).expect("it has a version"));
+                let (key, value) =
+                    (self.key(number), self.value(number).expect("the key has just been given a version"));
                 self.user_bytes += (key.len() + value.len()) as u64;
                 self.table.put(key, value).await
             }
@@ -120,7 +121,7 @@ impl Client {
         self.verify(number, found == self.value(number))
     }
 
-    /// Of a key that is there, each as likely as any other.
+    /// Gets a key that is there, each such key as likely as any other.
     pub async fn get_any(&mut self) -> Result<()> {
         loop {
             let number = self.draw(Load::Random);
@@ -130,7 +131,7 @@ impl Client {
         }
     }
 
-    /// Returns the bytes of the rows.
+    /// Scans and checks up to `rows` rows, and returns their bytes.
     pub async fn scan(&mut self, from: u64, rows: usize) -> Result<u64> {
         let (mut scan, mut bytes) = (self.table.scan(self.key(from)..).limit(rows), 0);
         let present: Vec<_> =

@@ -71,7 +71,7 @@ pub fn run(mut options: Options) -> Result<Report> {
     Ok(Report { options, device, drive_bytes, memory_bytes: config.memory, writes, rest })
 }
 
-/// Runs `work` on the shard's own reactor, which spares each call two trips between threads.
+/// Runs `work` on the shard's own reactor, which saves each call two trips between threads.
 fn on_reactor<R: Send + 'static>(
     pool: &Pool,
     mut client: Client,
@@ -80,7 +80,7 @@ fn on_reactor<R: Send + 'static>(
     block_on(pool.runtime().cores()[0].call(async move |_| work(&mut client).await.map(|result| (client, result))))
 }
 
-/// Once no flush or merge is due.
+/// The pool's status, once no flush or merge is due.
 fn settled(pool: &Pool) -> Result<Status> {
     loop {
         let status = Reading::of(pool, None)?.status;
@@ -91,12 +91,12 @@ fn settled(pool: &Pool) -> Result<Status> {
     }
 }
 
-/// Ends with everything in runs.
+/// Runs `operations` of a load, and ends with every memtable flushed into a run.
 fn play(pool: &Pool, mut client: Client, load: Load, operations: u64, memtable: u64) -> Result<(Client, Status)> {
     let (progress, mut left) = (Progress::new(if load == Load::Mixgraph { "mixing" } else { "putting" }), operations);
     while left > 0 {
         (client, left) = on_reactor(pool, client, async move |client| {
-            // Half as many bytes, as a memtable also counts what each item takes beside them.
+            // A round puts half a memtable's bytes, as a memtable also counts each item's overhead.
             let (until, mut left) = (client.user_bytes + memtable / 2, left);
             while left > 0 && client.user_bytes < until {
                 client.step(load).await?;

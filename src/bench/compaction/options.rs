@@ -34,7 +34,7 @@ pub struct Options {
     /// A kind of the flash model, or a scratch file
     #[arg(long, default_value = "conventional")]
     pub drive: DriveKind,
-    /// The data over the drive's size, which follows from it
+    /// The data over the drive's size. The drive is sized to match
     #[arg(long, default_value_t = 0.25, value_parser = within(0.001..=8.0))]
     pub fill: f64,
     /// The pool's codec
@@ -51,9 +51,9 @@ pub struct Options {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Load {
-    /// Drawn evenly from as many keys as there are puts, as by `db_bench fillrandom`
+    /// Keys are drawn evenly from as many keys as there are puts, as by `db_bench fillrandom`
     Random,
-    /// Drawn from those keys with skew, the hot ones lying all over the table
+    /// Keys are drawn with skew from as many keys as there are puts, the hot ones lying all over the table
     Zipfian,
     /// 83% gets, 14% puts and 3% scans of small rows in hot ranges, on a table that has been loaded
     Mixgraph,

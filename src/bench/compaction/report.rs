@@ -28,18 +28,18 @@ pub struct Report {
 #[derive(Debug, Serialize)]
 pub struct Writes {
     operations: u64,
-    /// Of the keys and values that were put.
+    /// The bytes of the keys and values that were put.
     user_bytes: u64,
-    /// All that was sent to the drive: the log and cleaning too.
+    /// All bytes that were sent to the drive, the log's and cleaning's too.
     host_bytes: u64,
     write_amplification: Option<f64>,
     flash_bytes: Option<u64>,
     written: WriteStatus,
     /// The part of the users' pages that merges wrote to copy long values.
     overflow_copied_bytes: u64,
-    /// Of the blocks that merges put out, those that they remapped.
+    /// The share of the merges' output blocks that were remapped.
     unchanged_block_ratio: Option<f64>,
-    /// Of those, the ones that they did not even read.
+    /// The share of the remapped blocks that merges did not even read.
     unread_block_ratio: Option<f64>,
     merge_read_blocks: u64,
     levels: Vec<Level>,
@@ -56,11 +56,11 @@ struct Level {
 /// The table as the load has left it.
 #[derive(Debug, Serialize)]
 pub struct Rest {
-    /// Of the keys and values that it has.
+    /// The bytes of the table's keys and values.
     pub live_bytes: u64,
-    /// The room that it is charged for.
+    /// The room that the table is charged for.
     pub used_bytes: u64,
-    /// Blocks and index pages that were not in the cache. Overflow pages come on top.
+    /// The blocks and index pages that a get did not find in the cache, on average. Overflow pages come on top.
     pub reads_per_get: Option<f64>,
     pub reads_per_scanned_mib: Option<f64>,
     pub values_verified: u64,

@@ -1,5 +1,5 @@
 //! The baseline: the pool's B-tree, cache, log and checkpoints over pages that are overwritten in place, uncompressed,
-//! through a doublewrite buffer, as in InnoDB. It is for benchmarks only, and has no recovery.
+//! through a doublewrite buffer, as in InnoDB. The baseline is for benchmarks only, and has no recovery.
 //!
 //! The pool keeps only its log, on the second drive or in a region at the start of the first. The rest of the first
 //! drive holds a doublewrite buffer for each shard, and then the pages. Where it cuts a corner, the baseline gains: it
@@ -32,7 +32,7 @@ pub struct InPlace {
     /// The first slot that is not yet given to the log, a buffer or a page.
     next_slot: AtomicU64,
     pages: AtomicU64,
-    /// Counted where they are written.
+    /// The bytes written to the pages' own slots, counted where the writes are issued.
     home_bytes: AtomicU64,
     doublewrite_bytes: AtomicU64,
 }
@@ -90,7 +90,7 @@ impl InPlace {
         })
     }
 
-    /// Adds its pages, its writes and its drive to the pool's figures. Returns the doublewrite buffers' bytes, which
+    /// Adds the baseline's pages, writes and drive to the pool's figures. Returns the doublewrite buffers' bytes, which
     /// are in the totals and have no cause of their own there.
     pub fn add_to(&self, status: &mut Status) -> u64 {
         let (home, doublewrite) = (self.home_bytes.load(Relaxed), self.doublewrite_bytes.load(Relaxed));

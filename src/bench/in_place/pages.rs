@@ -1,5 +1,5 @@
-//! One shard's pages. A batch goes to the doublewrite buffer, is flushed, goes to the pages' homes and is flushed again,
-//! so that a torn page always has a whole copy.
+//! One shard's pages. A batch goes to the doublewrite buffer, is flushed, goes to the pages' home slots and is flushed
+//! again, so that a torn page always has a whole copy.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -26,9 +26,9 @@ pub struct Pages {
     log: Rc<Log>,
     drive: Rc<Drive>,
     buffer: Slot,
-    /// The buffer holds one batch until that is safe in its homes.
+    /// The doublewrite buffer holds one batch until the batch is safe in its home slots.
     buffer_turn: Semaphore,
-    /// Each page's slot, which never changes, and its length.
+    /// Each page's home slot, which never changes, and its length.
     homes: RefCell<FxHashMap<PageId, (Slot, usize)>>,
 }
 
@@ -126,7 +126,7 @@ impl Pager<Node> for Pages {
         SLOT_BYTES
     }
 
-    /// Each page has its home, so only memory and the log bound the dirty ones.
+    /// Each page has its home slot, so only memory and the log bound the dirty pages.
     fn dirty_limit(&self) -> usize {
         usize::MAX
     }

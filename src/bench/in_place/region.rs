@@ -23,7 +23,7 @@ impl Device for Region {
         self.device.queue()
     }
 
-    /// The whole drive's.
+    /// The wear of the whole drive.
     fn wear(&self) -> Result<Option<Wear>> {
         self.device.wear()
     }

@@ -1,6 +1,7 @@
 //! How well SepFrozen's model tells the frozen pages of a trace when it is trained beforehand, as in the paper.
 //!
-//! A sample is a write, with its page's two hotness records. It is frozen if the trace has no later event of that page.
+//! A sample is a write, with its page's two hotness records. The sample is frozen if the trace has no later event of
+//! that page.
 
 use std::fmt::{self, Display, Formatter};
 use std::ops::Range;
@@ -23,15 +24,16 @@ pub struct Score {
     pub accuracy: Option<f64>,
     pub recall: Option<f64>,
     false_positive_rate: Option<f64>,
-    /// Calling no page frozen would be wrong this often.
+    /// The share of the samples that are frozen. Calling no page frozen would be wrong this often.
     frozen_share: Option<f64>,
 }
 
 #[derive(Debug, Serialize)]
 pub struct Recognition {
-    /// Trained on three quarters of the writes, picked at random, and tested on the rest.
+    /// The score of a model that is trained on three quarters of the writes, picked at random, and tested on the rest.
     pub random_split: Score,
-    /// Trained on what was known at the middle, and tested on the writes after it.
+    /// The score of a model that is trained on what was known at the middle of the trace, and tested on the writes
+    /// after it.
     pub later_writes: Score,
 }
 
@@ -69,7 +71,7 @@ fn score(training: &[Sample], tests: &[Sample]) -> Score {
 }
 
 impl Recognition {
-    /// The first `skip` of the trace only builds up histories.
+    /// Trains and scores the model. The first `skip` of the trace only builds up histories.
     pub fn of(trace: &Trace, skip: f64, seed: u64) -> Self {
         let (end, mut random) = (trace.events.len(), Rng::with_seed(seed));
         let start = (end as f64 * skip) as usize;

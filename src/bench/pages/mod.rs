@@ -1,7 +1,8 @@
-//! Page ids only, through the pool's own layout, placement, pacing and cleaning, onto the flash model.
+//! Sends page ids, with no data, through the pool's own layout, placement, pacing and cleaning, onto the flash model.
 //!
 //! A run writes every page once, overwrites pages until the drive is at its steady state, and then measures; or it
-//! replays a trace. Its clock is the bytes that the drive has been sent, as if the drive were the bottleneck. So a seed repeats a run exactly.
+//! replays a trace. A run's clock is the bytes that the drive has been sent, as if the drive were the bottleneck. So a
+//! seed repeats a run exactly.
 
 mod frozen;
 mod options;
@@ -28,9 +29,10 @@ use crate::device::model::FlashOptions;
 use crate::format::SLOT_BYTES;
 use crate::pool::flash_options;
 
-/// A window is this part of the drive: about what a drive of a terabyte takes in a second.
+/// How many windows it takes to write the drive's size once. A window is about what a drive of a terabyte takes in a
+/// second.
 const WINDOWS_PER_DRIVE: u64 = 512;
-/// The model and the map take about 64 bytes for each slot.
+/// The largest drive. The model and the map take about 64 bytes for each slot.
 const LARGEST_SIZE: u64 = 1 << 40;
 /// With `--garbage`, the share of the drive that pages and garbage take at most. The rest is for the pool's reserves.
 const MOST_IN_USE: f64 = 0.8;

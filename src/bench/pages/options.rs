@@ -18,19 +18,19 @@ pub struct Options {
     /// The kind of the flash model
     #[arg(long, default_value = "conventional")]
     pub drive: DriveKind,
-    /// The drive's size. With a trace, it follows from --fill or --garbage
+    /// The drive's size. With a trace, the size follows from --fill or --garbage
     #[arg(long, default_value = "8GiB", value_parser = parse_size)]
     pub size: u64,
-    /// Its superblock, zone or reclaim unit [default: from its size]
+    /// The drive's erase unit, zone or reclaim unit [default: from its size]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub unit: Option<u64>,
-    /// Its hidden flash over its size. A ZNS drive has none
+    /// The drive's over-provisioning: its hidden flash over its size. A ZNS drive has none
     #[arg(long, default_value_t = DeviceKind::DEFAULT_SPARE, value_parser = within(0.0..=4.0))]
     pub spare: f64,
-    /// How much of its open superblocks an earlier user has filled
+    /// How much of the drive's open erase units an earlier user has filled
     #[arg(long, default_value_t = 0.0, value_name = "SHARE", value_parser = within(0.0..=0.999))]
     pub out_of_step: f64,
-    /// The cleaning unit that the pool is told, over a conventional drive's true one
+    /// The cleaning unit that the pool is told, over a conventional drive's true unit
     #[arg(long, default_value_t = 1.0, value_name = "FACTOR", value_parser = within(0.01..=100.0))]
     pub unit_guess: f64,
     /// The pages, of one slot each, over the drive's size
@@ -75,7 +75,7 @@ pub struct Options {
     /// How many times the drive's size is written before measuring
     #[arg(long, default_value_t = 8.0, value_name = "TIMES", value_parser = within(0.0..=1000.0))]
     pub warm_up: f64,
-    /// And how many times while measuring
+    /// How many times the drive's size is written while measuring
     #[arg(long, default_value_t = 4.0, value_name = "TIMES", value_parser = within(0.1..=1000.0))]
     pub measure: f64,
     /// Decides the pages written, and how shards and commands interleave

@@ -48,13 +48,15 @@ pub struct Report {
     pub db_waf: f64,
     pub ssd_waf: f64,
     pub total_waf: f64,
-    /// Of the users' share of what the drive is sent.
+    /// How even the users' share is of the bytes that the drive is sent.
     pub smoothness: Option<Smoothness>,
-    /// What placing pages and choosing victims took, for each of the users' pages. Only this differs between runs.
+    /// The time that placing pages and choosing victims took, for each of the users' pages. Only this figure differs
+    /// between runs.
     policy_nanos: f64,
     /// In a trace: the share of the moved pages that are never written again.
     pub frozen_amplification: Option<f64>,
-    /// Of the model that learns during the run: how many of its verdicts were right, and whether it is heeded at the end.
+    /// The share of right verdicts of the model that learns during the run. `model_trusted` says whether that model is
+    /// heeded at the end.
     online_accuracy: Option<f64>,
     pub model_trusted: bool,
     #[serde(flatten)]

@@ -1,4 +1,4 @@
-//! Shards on one model drive. They take turns in a seeded order, and their commands finish in any order that the
+//! Shards on one model drive. The shards take turns in a seeded order, and their commands finish in any order that the
 //! allocator allows, as they would on reactors.
 //!
 //! The drive is laid out by `format`'s own plan, and after a crash the pool's own start-up finds its place again.
@@ -29,7 +29,7 @@ const STALL: u64 = 1 << 20;
 pub struct Rig {
     pub space: Arc<Space>,
     model: Model,
-    /// As last written.
+    /// The anchor as it was last written.
     anchor: Anchor,
     groups: Groups,
     shards: Vec<Shard>,
@@ -41,7 +41,8 @@ pub struct Rig {
     group_nanos: u64,
     log_rate: f64,
     random: Rng,
-    /// False just before a crash, when writes still reach the drive and their mappings no longer reach the log.
+    /// Whether finished writes are mapped. This is false just before a crash, when writes still reach the drive and
+    /// their mappings no longer reach the log.
     maps: bool,
     stalled_steps: u64,
 }
@@ -219,7 +220,7 @@ impl Rig {
         });
     }
 
-    /// One slot to each anchor zone, outside the groups' zones and inside their count.
+    /// Writes one slot to each anchor zone, outside the groups' zones and inside their count.
     fn write_anchor(&mut self) {
         let layout = self.space.layout;
         let is_zoned = layout.media == Media::Zns;

@@ -1,7 +1,7 @@
 //! One shard with page ids in place of pages: its map, its log's zones, and its writes in flight.
 //!
-//! It follows the store step by step, and leaves every choice to the same [`Placer`], [`Victims`] and [`Allocator`]. A
-//! page fills one slot. The map and the summaries cost nothing, and a checkpoint is over at once.
+//! The shard follows the store step by step, and leaves every choice to the same [`Placer`], [`Victims`] and
+//! [`Allocator`]. A page fills one slot. The map and the summaries cost nothing, and a checkpoint is over at once.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
@@ -33,7 +33,7 @@ struct Home {
 /// A zone that pages have been mapped to.
 struct Account {
     zone: Rc<Zone>,
-    /// Each page written, with its offset.
+    /// Each page written to the zone, with its offset.
     contents: Vec<(u32, u32)>,
     live: u32,
 }
@@ -45,7 +45,7 @@ struct Placed {
     stamp: u32,
     lane: u8,
     lead: f32,
-    /// For a survivor, the home that it must still have when it arrives.
+    /// For a survivor, the home that the page must still have when it arrives.
     from: Option<Home>,
 }
 
@@ -61,7 +61,7 @@ pub struct Flight {
 pub struct Tally {
     pub policy_nanos: u64,
     pub frozen_moves: u64,
-    /// The learner's verdicts, and whether any shard heeds them.
+    /// How many of the learner's verdicts were wrong and right. `trusted` says whether any shard heeds them.
     pub wrong: u64,
     pub right: u64,
     pub trusted: bool,
@@ -76,7 +76,7 @@ pub struct Shard {
     weights: Vec<u32>,
     zones: Victims,
     homes: Vec<Home>,
-    /// Empty unless the policy reads them.
+    /// Each page's history. The list is empty unless the policy reads histories.
     histories: Vec<History>,
     clock: u32,
     mapped: u32,
@@ -87,7 +87,7 @@ pub struct Shard {
     /// Users' pages and survivors that have been placed and have no slots yet, lane by lane, with their cause.
     waiting: [(VecDeque<Placed>, Cause); 2],
     resting: u32,
-    /// Oldest first, each with the offset after its last slot of log.
+    /// The log's zones, oldest first, each with the offset after its last slot of log.
     log: VecDeque<(Rc<Zone>, u32)>,
     tally: Tally,
 }
@@ -226,7 +226,8 @@ impl Shard {
         slots
     }
 
-    /// Cuts the log to its length and past the group that is being cleaned. Returns whether the anchor must say so.
+    /// Cuts the log to its length and past the group that is being cleaned. Returns whether the anchor must record the
+    /// cut.
     pub fn cut_log(&mut self) -> bool {
         let space = &self.allocator.space;
         let longest = space.budget.log_zones as usize;
@@ -325,7 +326,7 @@ impl Shard {
         let (mapped_before, mut lives) = (self.mapped, Vec::with_capacity(left.len() + 1));
         for (zone, pages) in arrivals.into_iter().chain(departures.map(|run| (run[0], -(run.len() as i32)))) {
             let account = self.accounts.get_mut(&zone).expect("a zone with pages has an account");
-            account.live = account.live.checked_add_signed(pages).expect("only its own pages leave a zone");
+            account.live = account.live.checked_add_signed(pages).expect("only a zone's own pages leave it");
             self.mapped = self.mapped.wrapping_add_signed(pages);
             lives.push((zone, account.live));
         }
@@ -337,7 +338,7 @@ impl Shard {
         credit_progress(&self.allocator, &self.victims, live);
     }
 
-    /// What a recovery would find: each zone that is needed, with the offset after its last slot that is.
+    /// What a recovery would find: each zone that is needed, with the offset after its last needed slot.
     pub fn owned(&self) -> BTreeMap<ZoneId, (ZoneLabel, u32)> {
         let end = |account: &Account| account.contents.iter().map(|(_, offset)| offset + 1).max().unwrap_or(0);
         let of_pages = self.accounts.values().map(|account| (account.zone.label, end(account)));
@@ -349,7 +350,8 @@ impl Shard {
         owned
     }
 
-    /// Forgets all that is not stored, and takes its zones into a new `space`. It goes on appending to those `resumed`.
+    /// Forgets all that is not stored, and takes the shard's zones into a new `space`. The shard goes on appending to
+    /// the `resumed` zones.
     pub fn restart(&mut self, space: Arc<Space>, resumed: impl Iterator<Item = (ZoneId, u32)>, options: &Options) {
         let mut tally = Tally::default();
         self.add_to(&mut tally);

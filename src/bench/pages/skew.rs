@@ -11,9 +11,9 @@ use crate::bench::zipf::Zipf;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Skew {
     Uniform,
-    /// This percentage of the writes goes to that percentage of the pages.
+    /// The first percentage of the writes goes to the second percentage of the pages.
     HotCold(u8, u8),
-    /// The same, but the hot pages are a window that slides over the others.
+    /// As `HotCold`, but the hot pages are a window that slides over the others.
     Moving(u8, u8),
     Zipf(f64),
 }
@@ -21,7 +21,7 @@ pub enum Skew {
 /// A moving hot set has been replaced whole after this many times as many writes as there are pages.
 const TURNOVERS_PER_MOVE: u64 = 4;
 
-/// A skew over `0..pages`, of which there must be a hundred.
+/// A skew over `0..pages`, of which there must be at least a hundred.
 #[derive(Clone, Copy)]
 pub struct Pattern {
     pub pages: u32,

@@ -1,4 +1,4 @@
-//! One shard's writes, drawn or replayed, and what a clairvoyant would know of them.
+//! One shard's writes, drawn or replayed, and what an oracle would know of them.
 
 use fastrand::Rng;
 
@@ -15,11 +15,11 @@ pub enum Foresight {
     None,
     /// The page's true mean interval between writes.
     Frequency,
-    /// The time of its next write.
+    /// The time of the page's next write.
     Future,
 }
 
-/// Minimum declining cost with the true frequencies, which reach it as a unit's lead.
+/// Minimum declining cost with the true frequencies, which reach the policy as a unit's lead.
 pub struct ExactMdc;
 
 impl Clean for ExactMdc {
@@ -29,7 +29,7 @@ impl Clean for ExactMdc {
 }
 
 pub enum Source {
-    /// Each page is written once, and then they are drawn for ever.
+    /// Each page is written once, and then pages are drawn for ever.
     Drawn {
         pattern: Pattern,
         writes: u64,
@@ -38,7 +38,7 @@ pub enum Source {
 }
 
 pub struct Replay {
-    /// Each with the place of the next event of its page.
+    /// The events, each with the place of the next event of its page.
     events: Vec<(Event, u32)>,
     done: u32,
     pages: Vec<Fate>,
@@ -48,12 +48,12 @@ pub struct Replay {
 struct Fate {
     object: u16,
     writes: u32,
-    /// The place of its next event.
+    /// The place of the page's next event.
     next: u32,
 }
 
 impl Source {
-    /// The pages go to the shards in turn.
+    /// Takes one shard's part of a trace. The pages go to the shards in turn.
     pub fn replay(trace: &Trace, shard: u32, shards: u32) -> Self {
         let objects = trace.objects.iter().skip(shard as usize).step_by(shards as usize);
         let mut pages: Vec<_> = objects.map(|&object| Fate { object, writes: 0, next: NEVER }).collect();
@@ -74,7 +74,8 @@ impl Source {
         }
     }
 
-    /// How many of its events are done, and how many there are. Drawn ones count only until all pages are written.
+    /// How many of the source's events are done, and how many there are. Drawn events count only until all pages are
+    /// written.
     pub fn progress(&self) -> (u64, u64) {
         match self {
             Self::Drawn { pattern, writes } => ((*writes).min(pattern.pages.into()), pattern.pages.into()),
@@ -104,7 +105,7 @@ impl Source {
         PageId::new(PageKind::Node, ObjectId(object), page.into())
     }
 
-    /// Whether the trace never writes or unmaps it again.
+    /// Whether the trace never writes or unmaps the page again.
     pub fn is_frozen(&self, page: u32) -> bool {
         matches!(self, Self::Replayed(replay) if replay.pages[page as usize].next == NEVER)
     }

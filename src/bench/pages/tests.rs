@@ -11,7 +11,7 @@ struct Flags {
     options: Options,
 }
 
-/// The drive is written six times, of which the last two are measured.
+/// Runs the benchmark. The drive is written six times, of which the last two are measured.
 fn try_run(flags: &str) -> Result<Report> {
     let words = "pages --size 512MiB --warm-up 4 --measure 2".split(' ').chain(flags.split(' '));
     run(Flags::try_parse_from(words).map_err(|error| Error::Invalid(error.to_string()))?.options)
@@ -43,12 +43,12 @@ fn without_groups_a_conventional_drive_does() {
 
 #[test]
 fn uniform_writes_cost_what_theory_says() {
-    // Greedy cleaning of half-full media writes 1.255 slots for each of the users'. The pool holds a little back.
+    // Greedy cleaning of half-full media writes 1.255 slots for each of the users'. The pool keeps a little in reserve.
     let report = report("--drive zns --unit 1MiB --shards 1 --streams 1 --skew uniform --fill 0.5");
     assert!((1.24..1.30).contains(&report.db_waf), "{report}");
 }
 
-/// One shard with eight streams, 80% full.
+/// The total write amplification of one shard with eight streams, 80% full.
 fn waf_on_zns(flags: &str) -> f64 {
     report(&format!("--drive zns --unit 256KiB --shards 1 --streams 8 {flags}")).total_waf
 }
@@ -68,8 +68,8 @@ fn auto_follows_a_hot_set_that_moves() {
     assert!(auto < 1.03 * dac && auto < two_regions, "{auto} {dac} {two_regions}");
 }
 
-/// Half of the writes fill pages up, one after the other, which are then never written again. The rest go to pages
-/// that stay half full.
+/// A trace in which half of the writes fill pages up, one after the other, which are then never written again. The rest
+/// go to pages that stay half full.
 fn trace_with_frozen_pages() -> tempfile::NamedTempFile {
     let (mut text, mut random) = (String::new(), fastrand::Rng::with_seed(1));
     for write in 0..80_000 {
@@ -116,7 +116,7 @@ fn a_drive_that_tells_its_position_stays_in_step() {
 }
 
 #[test]
-fn groups_that_miss_the_superblocks_still_beat_none() {
+fn groups_that_miss_the_erase_units_still_beat_none() {
     let off = report("--fill 0.7 --nowa off");
     for mishap in ["--out-of-step 0.5", "--crashes 10", "--unit-guess 0.5", "--unit-guess 2"] {
         let report = report(&format!("--fill 0.7 {mishap}"));
@@ -141,7 +141,7 @@ fn a_run_that_cannot_work_names_the_flag_to_change() {
         ("--placement future", "add --trace"),
         ("--cleaning exact", "add --placement exact"),
         ("--trace /nonexistent.csv", "cannot be opened"),
-        ("--spare 0", "more spare flash"),
+        ("--spare 0", "more over-provisioning"),
         ("--fill 0.99", "lower --fill"),
     ] {
         let message = try_run(flags).unwrap_err().to_string();

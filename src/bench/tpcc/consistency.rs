@@ -1,7 +1,7 @@
 //! The twelve consistency conditions of the specification's clause 3.3.2, checked on a database at rest.
 //!
-//! They would not notice half of an order with a remote supplier, so the stock is held against the order lines too, and
-//! the indexes against their tables.
+//! The conditions would not notice half of an order with a remote supplier, so the stock is checked against the order
+//! lines too, and the indexes against their tables.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -21,7 +21,7 @@ pub struct Verdict {
     pub consistent: bool,
     /// Each condition that fails, with the first place where it does.
     pub violations: BTreeMap<&'static str, String>,
-    /// Since the load.
+    /// How many orders have been entered since the load.
     pub orders_entered: u64,
 }
 
@@ -31,11 +31,11 @@ type Sold = [i64; 3];
 #[derive(Default)]
 struct Audit {
     verdict: Verdict,
-    /// By warehouse, district and customer, what the history says they have paid.
+    /// What the history says each customer has paid, by warehouse, district and customer.
     paid: FxHashMap<(u16, u8, u32), i64>,
-    /// By warehouse and district, what the history says it has taken.
+    /// What the history says each district has taken, by warehouse and district.
     taken: FxHashMap<(u16, u8), i64>,
-    /// By warehouse and item, what order lines have had of it less what its stock says.
+    /// What order lines have had of each item less what its stock says, by warehouse and item.
     sold: FxHashMap<(u16, u32), Sold>,
 }
 
@@ -113,7 +113,7 @@ impl Audit {
         self.expect("3", span as usize == new.len(), &here);
         self.expect("4", orders.iter().map(|(_, order)| usize::from(order.lines)).sum::<usize>() == lines.len(), &here);
         self.expect("9", self.taken.get(&(warehouse, district)) == Some(&{ row.ytd }), &here);
-        // As the specification has it, this holds only until the first delivery.
+        // As the specification has it, condition 11 holds only until the first delivery.
         let deliveries = delivered_at_first(loaded) + customers.iter().map(|(_, row)| row.deliveries).sum::<u32>();
         self.expect("11", orders.len() == new.len() + deliveries as usize, &here);
 

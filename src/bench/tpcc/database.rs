@@ -51,7 +51,7 @@ pub fn config(options: &Options, drive_bytes: u64, memory: u64) -> Result<(Confi
             }
         })
     };
-    // As `probe` would find it.
+    // The cleaning unit is set as `probe` would find it.
     let data = DeviceConfig { cleaning_unit: unit.filter(|_| model == Some(ModelDrive::Conventional)), ..device() };
     let log = (options.log == Log::Separate).then(|| DeviceConfig { role: Role::Log, ..device() });
     let config = Config {
@@ -85,7 +85,7 @@ impl Database {
         Ok((Self { pool: Arc::new(pool), tables, baseline }, layout))
     }
 
-    /// Of a pool that has the tables.
+    /// The database in a pool that already has the tables.
     pub fn of(pool: Pool) -> Result<Self> {
         Ok(Self { tables: block_on(Tables::open(&pool, None))?, pool: Arc::new(pool), baseline: None })
     }
@@ -121,7 +121,7 @@ impl Database {
                 last.put(&self.tables.warehouse, Key::warehouse(id), row?.as_bytes())?;
             }
         }
-        // So a pool that has a warehouse has all the rest.
+        // The warehouses' rows go last, so that a pool that has a warehouse has all the rest.
         block_on(self.pool.sync())?;
         block_on(last.commit())?;
 

@@ -7,17 +7,17 @@ use super::schema::{Customer, DISTRICTS, District, History, Item, Key, Order, Or
 use crate::base::error::Result;
 use crate::pool::{Batch, Table};
 
-/// The date of all that is loaded. Terminals count on from it.
+/// The date of all that is loaded. Terminals count on from that date.
 pub const FIRST_DATE: u64 = 1_800_000_000_000;
-/// Each customer has paid this once.
+/// The amount, in cents, that each customer has paid once.
 const FIRST_PAYMENT: i64 = 1000;
-/// In place of a terminal's number in the keys of history.
+/// The number that stands in place of a terminal's number in the keys of history.
 const LOADER: u32 = 0;
 const BATCH_ROWS: usize = 128;
 
 type Rows = Vec<(Key, Vec<u8>)>;
 
-/// All rows must be of one warehouse.
+/// Inserts rows in batches. All rows must be of one warehouse.
 async fn insert(table: &Table, rows: impl IntoIterator<Item = (Key, Vec<u8>)>) -> Result<()> {
     let mut batch = Batch::new();
     for (key, value) in rows {

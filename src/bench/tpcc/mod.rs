@@ -31,8 +31,8 @@ use crate::base::size::show_size;
 use crate::config::Config;
 use crate::pool::Pool;
 
-/// The bytes of full B-tree pages that the items and one warehouse take at full scale, and that a transaction adds. They
-/// only size the drive and the cache: the report has the fill as it is measured.
+/// The bytes of full B-tree pages that the items and one warehouse take at full scale, and that a transaction adds. The
+/// three figures only size the drive and the cache: the report has the fill as it is measured.
 const ITEM_BYTES: f64 = 9.6e6;
 const WAREHOUSE_BYTES: f64 = 73.3e6;
 const GROWTH_BYTES: f64 = 335.0;

@@ -17,7 +17,7 @@ pub struct Options {
     /// A scratch file, or a kind of the flash model
     #[arg(long, default_value = "file")]
     pub drive: DriveKind,
-    /// The tables' uncompressed pages at the end of the run over the drive's size, which follows from it
+    /// The tables' uncompressed pages at the end of the run over the drive's size. The drive is sized to match
     #[arg(long, default_value_t = 0.9, value_parser = within(0.01..=8.0))]
     pub fill: f64,
     /// Where the log is
@@ -32,13 +32,13 @@ pub struct Options {
     /// Whether checkpoints pass over dirty pages
     #[arg(long, default_value = "on")]
     pub hot_pages: HotPages,
-    /// How often they pass over a page [default: as often as the log allows and it pays]
+    /// How often checkpoints pass over a page [default: as often as the log allows and it pays]
     #[arg(long, value_name = "COUNT")]
     pub max_checkpoint_count: Option<u8>,
     /// The log that a shard writes from one checkpoint to the next [default: a sixteenth of the log]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub checkpoint_interval: Option<u64>,
-    /// They go to the shards in turn
+    /// How many warehouses there are. They go to the shards in turn
     #[arg(long, default_value_t = 8, value_parser = value_parser!(u16).range(1..=1000))]
     pub warehouses: u16,
     /// Items, and a warehouse's customers, over the specification's numbers
@@ -53,7 +53,7 @@ pub struct Options {
     /// How many transactions are measured
     #[arg(long, default_value_t = 15_000, value_parser = value_parser!(u64).range(1..=1 << 36))]
     pub transactions: u64,
-    /// How many run before those [default: as many]
+    /// How many transactions run before the measured ones [default: as many]
     #[arg(long, value_name = "TRANSACTIONS", value_parser = value_parser!(u64).range(..=1 << 36))]
     pub warm_up: Option<u64>,
     /// How many reactors run the shards and the terminals [default: 2, if there are as many cores]
@@ -62,7 +62,7 @@ pub struct Options {
     /// How many shards the pool has
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u16).range(1..=256))]
     pub shards: u16,
-    /// Whether puts are held until several can share a write of their leaf
+    /// Whether puts are buffered until several can share a write of their leaf
     #[arg(long, default_value = "on")]
     pub hold: PutBuffering,
     /// When a commit returns
@@ -86,7 +86,7 @@ pub struct Options {
     /// Where the scratch files of `--drive file` go
     #[arg(long, default_value = "/var/tmp", value_name = "FOLDER")]
     pub dir: String,
-    /// Keep the pool in this file. If that exists, its pool is only opened and checked
+    /// Keep the pool in this file. If the file exists, its pool is only opened and checked
     #[arg(long, value_name = "FILE", conflicts_with_all = ["drive", "log", "dir"])]
     pub keep: Option<String>,
 }

@@ -1,4 +1,5 @@
-//! The five transactions, as the specification's clause 2 has them. Their inputs are drawn before their first try.
+//! The five transactions, as the specification's clause 2 has them. Each transaction's inputs are drawn before its
+//! first try.
 //!
 //! What a terminal would only display is read, and then dropped.
 
@@ -20,7 +21,7 @@ pub enum Input {
         customer: u32,
         lines: Vec<Line>,
     },
-    /// `entry` is the key of its row of history.
+    /// A payment. `entry` is the key of its row of history.
     Payment {
         district: u8,
         payer: Who,
@@ -202,7 +203,7 @@ impl Profile<'_> {
         Ok(())
     }
 
-    /// Of several with one last name, it is the middle one by first name.
+    /// Finds a customer. Of several with one last name, the middle one by first name is taken.
     async fn find(&mut self, who: &Who) -> Result<(u32, Customer), Error> {
         let (Self { tables, transaction, .. }, key) = (self, || Key::district(who.warehouse, who.district));
         let id = match who.known_by {

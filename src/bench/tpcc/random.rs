@@ -1,4 +1,4 @@
-//! The specification's random inputs, for a database that may be smaller than it prescribes.
+//! The specification's random inputs, for a database that may be smaller than the specification prescribes.
 
 use std::ops::RangeInclusive;
 
@@ -12,7 +12,7 @@ const SYLLABLES: [&str; 10] = ["BAR", "OUGHT", "ABLE", "PRI", "PRES", "ESE", "AN
 #[derive(Clone, Copy, Debug)]
 pub struct Counts {
     pub items: u32,
-    /// In a district. It starts with as many orders.
+    /// The customers in a district. A district starts with as many orders.
     pub customers: u32,
     pub last_names: u32,
     scale: f64,
@@ -51,7 +51,7 @@ impl Random {
         self.rng.u8(..100) < share
     }
 
-    /// NURand over `0..count`. Its A, which is `2^bits - 1` at full scale, shrinks with the database.
+    /// NURand over `0..count`. NURand's A, which is `2^bits - 1` at full scale, shrinks with the database.
     fn skewed(&mut self, bits: u32, count: u32, constant: u32) -> u32 {
         let most = (1 << (f64::from(bits) + self.counts.scale.log2()).round() as u32) - 1;
         ((self.rng.u32(..=most) | self.rng.u32(..count)) + constant % (most + 1)) % count
@@ -65,7 +65,7 @@ impl Random {
         1 + self.skewed(10, self.counts.customers, self.constant)
     }
 
-    /// The names that are asked for most must not be those that were given most.
+    /// Draws a last name. The names that are asked for most must not be those that were given most.
     pub fn last_name(&mut self, loading: bool) -> [u8; 16] {
         last_name(self.skewed(8, self.counts.last_names, self.constant + if loading { 0 } else { 101 }))
     }
@@ -104,7 +104,7 @@ pub fn last_name(number: u32) -> [u8; 16] {
     padded([100, 10, 1].map(|place| SYLLABLES[(number / place % 10) as usize]).concat().as_bytes())
 }
 
-/// Cut or filled with zeros.
+/// Cuts `text` to `N` bytes, or fills it up with zeros.
 pub fn padded<const N: usize>(text: &[u8]) -> [u8; N] {
     std::array::from_fn(|index| text.get(index).copied().unwrap_or(0))
 }

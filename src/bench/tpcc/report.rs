@@ -18,7 +18,7 @@ use crate::shard::PageWrites;
 
 #[derive(Debug, Serialize)]
 pub struct Report {
-    /// Absent if a pool was only checked.
+    /// The run, which is absent if a pool was only checked.
     #[serde(flatten)]
     pub run: Option<Run>,
     #[serde(flatten)]
@@ -45,11 +45,11 @@ pub struct Setting {
     pub layout: Layout,
     pub memory_bytes: u64,
     pub loaded_bytes: u64,
-    /// These three are from the end of the run.
+    /// The bytes of the tables' pages. This field and the next two are from the end of the run.
     pub table_bytes: u64,
     pub measured_fill: f64,
     pub page_compression: f64,
-    /// With the load.
+    /// How many times the drive's size was written before measuring, the load included.
     pub warm_up_drive_writes: f64,
     pub steady_state: bool,
 }
@@ -71,7 +71,7 @@ pub struct Figures {
     cost: Cost,
     /// Pages that were evicted or checkpointed, at 4 KiB each.
     page_bytes_per_op: Option<f64>,
-    /// The part of them that checkpoints wrote.
+    /// The share of the pages written that checkpoints wrote.
     checkpoint_share: Option<f64>,
     /// What the data drive alone has programmed, which leaves out a separate log.
     data_flash_bytes_per_op: Option<f64>,
@@ -162,7 +162,7 @@ impl Display for Report {
 }
 
 impl Report {
-    /// For the exit status.
+    /// Fails if a consistency condition does, for the exit status.
     pub fn check(&self) -> Result<()> {
         let failed: Vec<_> = self.verdict.violations.keys().copied().collect();
         let why = format!("these conditions fail: {}", failed.join(", "));

@@ -28,7 +28,7 @@ pub struct Tables {
 }
 
 impl Tables {
-    /// Creates them after the pattern of `like`, or without one finds them.
+    /// Creates the tables after the pattern of `like`, or without a pattern finds them.
     pub async fn open(pool: &Pool, like: Option<&TableConfig>) -> Result<Self> {
         let table = async |name: &str| {
             let table = match like.cloned() {

@@ -16,14 +16,15 @@ use crate::pool::{Durability, Pool, Transaction};
 /// How many transactions of each kind have ended.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Mix {
-    /// With those that were rolled back.
+    /// New orders, including those that were rolled back.
     pub new_order: u64,
     pub payment: u64,
     pub order_status: u64,
     pub delivery: u64,
     pub stock_level: u64,
     pub rolled_back: u64,
-    /// Those that used another warehouse, and those of them for which that was in another shard.
+    /// Transactions that used another warehouse. `across_shards` counts those whose other warehouse was in another
+    /// shard.
     pub remote: u64,
     pub across_shards: u64,
     /// Tries that met a conflict.
@@ -32,7 +33,7 @@ pub struct Mix {
 
 pub struct Tally {
     pub mix: Mix,
-    /// In nanoseconds.
+    /// The transactions' latencies, in nanoseconds.
     pub latencies: Histogram<u64>,
 }
 
@@ -58,15 +59,15 @@ impl Tally {
 }
 
 pub struct Terminal {
-    /// From 1.
+    /// The terminal's number, counted from 1.
     pub number: u32,
     pub home: u16,
-    /// The one whose stock level it asks for.
+    /// The district whose stock level the terminal asks for.
     pub district: u8,
     pub warehouses: Arc<[u16]>,
     pub random: Random,
     pub durability: Durability,
-    /// How many transactions it has drawn.
+    /// How many transactions the terminal has drawn.
     pub drawn: u64,
 }
 
@@ -93,7 +94,7 @@ impl Terminal {
         Ok(())
     }
 
-    /// The next transaction, which it counts, with the warehouses of its stock or its customer.
+    /// Draws and counts the next transaction, and returns it with the warehouses of its stock or its customer.
     fn draw(&mut self, mix: &mut Mix) -> (Input, Vec<u16>) {
         self.drawn += 1;
         let district = self.random.rng.u8(1..=DISTRICTS);
@@ -101,7 +102,7 @@ impl Terminal {
             0..45 => {
                 let mut lines: Vec<_> = (0..self.random.rng.u8(5..=15)).map(|_| self.line()).collect();
                 if self.random.percent(1) {
-                    lines.last_mut().expect("there are five or more").item = self.random.counts.items + 1;
+                    lines.last_mut().expect("an order has five or more lines").item = self.random.counts.items + 1;
                 }
                 let suppliers = lines.iter().map(|line| line.supplier).collect();
                 (&mut mix.new_order, Input::NewOrder { district, customer: self.random.customer(), lines }, suppliers)
@@ -128,9 +129,9 @@ impl Terminal {
         Line { item: self.random.item(), supplier: self.warehouse(1), quantity: self.random.rng.u8(1..=10) }
     }
 
-    /// Its own, or in `percent` of cases another.
+    /// The terminal's own warehouse, or in `percent` of cases another.
     fn warehouse(&mut self, percent: u8) -> u16 {
-        let (&last, rest) = self.warehouses.split_last().expect("there is one");
+        let (&last, rest) = self.warehouses.split_last().expect("there is at least one warehouse");
         if rest.is_empty() || !self.random.percent(percent) {
             return self.home;
         }

@@ -45,7 +45,7 @@ impl Layout {
         }
     }
 
-    /// None for a read, or a write of nothing.
+    /// Parses one line. A read, or a write of nothing, gives `None`.
     pub fn parse(self, fields: &[&str]) -> Result<Option<Change>, String> {
         let line = Line { fields, columns: self.columns() };
         if fields.len() != line.columns.split(',').count() {
@@ -88,7 +88,7 @@ impl Line<'_> {
         self.fields[at].parse().map_err(|_| self.wrong(at, &format!("a whole number of {} bits", 8 * size_of::<T>())))
     }
 
-    /// Whether it is the second word.
+    /// Whether the field at `at` is the second of the two `words`.
     fn either(&self, at: usize, words: [&str; 2]) -> Result<bool, String> {
         let found = words.iter().position(|word| word.eq_ignore_ascii_case(self.fields[at]));
         found.map(|word| word == 1).ok_or_else(|| self.wrong(at, &words.join(" or ")))

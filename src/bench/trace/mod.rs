@@ -15,7 +15,7 @@ use rustc_hash::FxHashMap;
 use crate::base::error::{Error, Result};
 use crate::format::Hotness;
 
-/// A replay takes up to 150 bytes for each.
+/// The most events in a trace. A replay takes up to 150 bytes of memory for each.
 const MOST_EVENTS: usize = 1 << 27;
 const LONGEST_LINE: u64 = 1024;
 
@@ -23,7 +23,7 @@ const LONGEST_LINE: u64 = 1024;
 pub struct Event {
     /// Pages are numbered in the order in which they first appear.
     pub page: u32,
-    /// None if the page is unmapped.
+    /// The page's hotness as it is written, or `None` if the page is unmapped.
     pub hotness: Option<Hotness>,
 }
 
@@ -43,7 +43,7 @@ impl Trace {
             .map_err(|why| Error::Invalid(format!("the trace {path} {why}")))
     }
 
-    /// The first line tells the layout.
+    /// Reads a trace. The first line tells the layout.
     fn read(mut from: impl BufRead) -> Result<Self, String> {
         let (mut trace, mut layout, mut bytes) = (Self::default(), None, Vec::new());
         let (mut objects, mut pages) = (FxHashMap::<String, u32>::default(), FxHashMap::default());

@@ -1,4 +1,4 @@
-//! Records a pool's page writes. Reactors only queue them, and a thread of its own writes the file.
+//! Records a pool's page writes. Reactors only queue the writes, and a separate thread writes the file.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
@@ -37,7 +37,7 @@ fn unwritable(path: &str, error: io::Error) -> Error {
 }
 
 impl Recorder {
-    /// Without a path, nothing is recorded. A file that exists is left alone.
+    /// Starts recording. Without a path, nothing is recorded. A file that exists is left alone.
     pub fn start(path: Option<&str>, pool: &Pool) -> Result<Option<Self>> {
         let Some(path) = path else { return Ok(None) };
         let (file, queue) = (File::create_new(path).map_err(|error| unwritable(path, error))?, Arc::<Queue>::default());
@@ -60,7 +60,7 @@ impl Recorder {
 
     pub fn finish(mut self) -> Result<()> {
         self.queue.is_closed.store(true, Release);
-        let writer = self.writer.take().expect("only this takes it");
+        let writer = self.writer.take().expect("only `finish` takes the writer");
         writer.join().expect("writing does not panic").map_err(|error| unwritable(&self.path, error))
     }
 }

@@ -1,3 +1,5 @@
+//! Tests that each layout of trace is read, and that a malformed line is named.
+
 use super::*;
 
 fn pages(text: &str) -> Vec<u32> {
@@ -6,7 +8,8 @@ fn pages(text: &str) -> Vec<u32> {
 
 #[test]
 fn each_public_layout_gives_the_pages_that_its_writes_touch() {
-    // Two pages; a read; a part of the second and the third; and the first of another volume.
+    // Each trace has a write of two pages; a read; a write of a part of the second and the third; and a write of the
+    // first page of another volume.
     for text in [
         "128166372003061629,hm,0,Write,4096,8192,1331\n128166372003061630,hm,0,Read,0,4096,9\n\
          128166372003061631,hm,0,Write,12000,512,9\n128166372003061632,hm,1,Write,4096,1,9\n",

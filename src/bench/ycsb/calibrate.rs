@@ -14,7 +14,7 @@ use crate::pool::Needs;
 const LEAF_RATIO: f64 = 0.41;
 const TOLERANCE: f64 = 0.003;
 const MOST_TRIALS: usize = 6;
-/// For each shard, so that the last leaf and the root hardly count.
+/// The records of a trial in each shard: so many that the last leaf and the root hardly count.
 const TRIAL_RECORDS: u64 = 16_000;
 const FEWEST_RECORDS: u64 = 100;
 const MOST_SHARDS: u16 = 4;
@@ -64,7 +64,7 @@ fn trial(options: &Options, noise: f64) -> Result<Forecast> {
         log: Log::Shared,
         log_size: None,
         durability: Commits::Relaxed,
-        // Whatever the run's codec, so that codecs are compared on the same data.
+        // Trials use LZ4 whatever the run's codec, so that codecs are compared on the same data.
         compression: Compression::Lz4,
         ..options.clone()
     };

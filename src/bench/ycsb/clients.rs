@@ -1,5 +1,5 @@
-//! Clients as tasks on the pool's reactors. Each starts its next operation when the last has ended, and checks all
-//! that it reads.
+//! Clients as tasks on the pool's reactors. Each client starts its next operation when the last has ended, and checks
+//! all that it reads.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -45,7 +45,7 @@ pub enum Job {
 
 pub struct Tally {
     pub elapsed: Duration,
-    /// In nanoseconds, of the operations that only read and of the others.
+    /// The latencies in nanoseconds of the operations that only read. `writes` has those of the others.
     pub reads: Histogram<u64>,
     pub writes: Histogram<u64>,
     pub verified: u64,

@@ -22,7 +22,7 @@ pub struct History {
 struct Versions {
     /// The newest version handed out in the upper half, and the updates in flight in the lower.
     issued: AtomicU64,
-    /// Every older version has been overwritten.
+    /// The oldest version that a read may return. Every older version has been overwritten.
     oldest: AtomicU32,
 }
 
@@ -30,12 +30,13 @@ struct Versions {
 pub struct Update<'a> {
     pub version: u32,
     versions: Option<&'a Versions>,
-    /// Updates that overlap may land in either order. One that began alone outdates all before it.
+    /// Whether no other update was in flight when this one began. Updates that overlap may land in either order. One
+    /// that began alone outdates all before it.
     began_alone: bool,
 }
 
 impl History {
-    /// Of a table that has been loaded with `records`, all of version 0.
+    /// The history of a table that has been loaded with `records`, all of version 0.
     pub fn new(records: u64, clients: usize) -> Self {
         let stride = records.div_ceil(MOST_TRACKED);
         Self {
@@ -47,12 +48,12 @@ impl History {
         }
     }
 
-    /// Every record below this has been inserted.
+    /// Every record below this number has been inserted.
     pub fn present(&self) -> u64 {
         self.present.load(SeqCst)
     }
 
-    /// The next record, unless that is `limit`. It is to be inserted with version 0.
+    /// Takes the next record, unless that is `limit`. The record is to be inserted with version 0.
     pub fn begin_insert(&self, client: usize, limit: u64) -> Option<u64> {
         self.inserting[client].store(self.next_record.load(SeqCst), SeqCst);
         let record = self.next_record.fetch_update(SeqCst, SeqCst, |next| (next < limit).then_some(next + 1)).ok();

@@ -38,7 +38,7 @@ use crate::pool::{Needs, Pool, flash_options};
 /// At the default size, ageing gets this long for each time that the drive is to be written.
 const TIME_PER_DRIVE_WRITE: Duration = Duration::from_secs(6);
 /// A workload that inserts stops once the table has grown by this share, so that fill and cache stay near what was
-/// asked for. A fifth of that is for settling.
+/// asked for. A fifth of that growth is for settling.
 const MOST_GROWTH: f64 = 0.1;
 
 pub fn run(options: Options) -> Result<Report> {
@@ -88,7 +88,7 @@ fn measure(scratch: &Scratch, options: Options, sizes: Sizes) -> Result<Report> 
     drop(loading);
     let (drive_writes, is_aged) = age(scratch, &options, sizes.drive)?;
     if matches!(options.workload, Workload::C | Workload::D | Workload::E) {
-        // These update nothing, and should not pay for writing what ageing has left dirty.
+        // These workloads update nothing, and should not pay for writing what ageing has left dirty.
         block_on(scratch.pool.checkpoint())?;
     }
 

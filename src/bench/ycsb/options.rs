@@ -28,13 +28,13 @@ pub struct Options {
     /// A scratch file, or a kind of the flash model
     #[arg(long, default_value = "file")]
     pub drive: DriveKind,
-    /// The flash model's superblock, zone or reclaim unit [default: from the drive's size]
+    /// The flash model's erase unit, zone or reclaim unit [default: from the drive's size]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub unit: Option<u64>,
     /// What the pool is told of the data drive [default: a conventional model's true unit, as `probe` would find it]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub cleaning_unit: Option<u64>,
-    /// The table's uncompressed pages over the drive's size, which follows from it
+    /// The table's uncompressed pages over the drive's size. The drive is sized to match
     #[arg(long, default_value_t = 0.9, value_parser = within(0.01..=8.0))]
     pub fill: f64,
     /// Where the log is
@@ -64,7 +64,7 @@ pub struct Options {
     /// How many operations are in flight
     #[arg(long, default_value_t = 64, value_parser = value_parser!(u16).range(1..=4096))]
     pub clients: u16,
-    /// Whether puts are held until several can share a write of their leaf
+    /// Whether puts are buffered until several can share a write of their leaf
     #[arg(long, default_value = "on")]
     pub hold: PutBuffering,
     /// When a write returns
@@ -138,7 +138,7 @@ pub enum DriveKind {
 }
 
 impl DriveKind {
-    /// What it is, and what its figures do not show.
+    /// What the drive is, and what its figures do not show.
     pub fn caveat(self) -> &'static str {
         match self {
             Self::File => "a file, which does not tell what its flash does",
@@ -146,7 +146,7 @@ impl DriveKind {
         }
     }
 
-    /// A new one, which if it is a file lies in `folder`.
+    /// A new device of this kind. A file lies in `folder`.
     pub fn scratch(self, size: u64, unit: Option<u64>, folder: &str) -> DeviceKind {
         match self.model() {
             Some(drive) => DeviceKind::Model { drive, size, spare: DeviceKind::DEFAULT_SPARE, unit },
@@ -170,9 +170,9 @@ impl DriveKind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Commits {
-    /// Once it has been flushed
+    /// Once the write has been flushed
     Durable,
-    /// Once it is visible; it is logged all the same
+    /// Once the write is visible; it is logged all the same
     Relaxed,
 }
 

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub const KEY_BYTES: usize = 8;
 pub const VALUE_BYTES: usize = 120;
 const VERSION_BYTES: usize = 4;
-/// The version, and enough besides to tell one value from another.
+/// The least share of a value that is random: the version, and enough besides to tell one value from another.
 pub const LEAST_NOISE: f64 = 8.0 / VALUE_BYTES as f64;
 
 /// How record numbers, of which the low ones are hot, become keys.
@@ -26,7 +26,7 @@ pub enum Keys {
 #[derive(Clone, Copy, Debug)]
 pub struct Records {
     pub keys: Keys,
-    /// The share of a value that is random. The rest repeats it, as in RocksDB's `db_bench`.
+    /// The share of a value that is random. The rest repeats the random part, as in RocksDB's `db_bench`.
     pub noise: f64,
     pub seed: u64,
 }
@@ -54,10 +54,10 @@ impl Records {
     pub fn value(&self, key: [u8; KEY_BYTES], version: u32) -> [u8; VALUE_BYTES] {
         let salt = self.salt(key);
         let mut random = fastrand::Rng::with_seed(mix(salt ^ u64::from(version)));
-        // Rounded up or down by chance, so that the mean can be set finer than a byte.
+        // The noise is rounded up or down by chance, so that the mean can be set finer than a byte.
         let noise = ((self.noise.max(LEAST_NOISE) * VALUE_BYTES as f64 + random.f64()) as usize).min(VALUE_BYTES);
         let mut value = [0; VALUE_BYTES];
-        // Small numbers in plain would compress.
+        // The version is salted, as small numbers would compress.
         value[..VERSION_BYTES].copy_from_slice(&(version ^ salt as u32).to_le_bytes());
         random.fill(&mut value[VERSION_BYTES..noise]);
         for start in (noise..VALUE_BYTES).step_by(noise) {
@@ -77,7 +77,7 @@ impl Records {
     }
 }
 
-/// The finalizer of SplitMix64. It is a permutation, so no two records share a key.
+/// The finalizer of SplitMix64. The function is a permutation, so no two records share a key.
 pub fn mix(number: u64) -> u64 {
     let number = number.wrapping_add(0x9e37_79b9_7f4a_7c15);
     let number = (number ^ (number >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);

@@ -44,7 +44,7 @@ pub struct Setting {
     pub drive_bytes: u64,
     pub layout: Layout,
     pub value_noise: f64,
-    /// These three are from the end of the load.
+    /// The bytes of the table's pages. This field and the next two are from the end of the load.
     pub table_bytes: u64,
     pub measured_fill: f64,
     pub leaf_compression: f64,

@@ -20,7 +20,7 @@ const TABLE: &str = "usertable";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Sizes {
-    /// Of the data drive, and of the log's if it has one.
+    /// The size of the data drive, and of the log's drive if there is one.
     pub drive: u64,
     pub memory: u64,
 }

@@ -18,7 +18,7 @@ use crate::base::error::Result;
 enum Holder {
     Running(u32),
     Ending,
-    /// Ended or in another PID namespace, which the kernel does not tell apart.
+    /// The holder has ended or is in another PID namespace, which the kernel does not tell apart.
     Hidden,
 }
 
@@ -31,7 +31,7 @@ pub fn acquire(path: &Path, file: &File, metadata: &Metadata) -> Result<()> {
             Err(cause) => return Err(failed(path, "lock", cause.into())),
         }
         let (seconds, why) = match holder(metadata.ino()) {
-            // Long enough for a signal that is on its way, or for udev's look at a block device.
+            // A second is long enough for a signal that is on its way, or for udev's look at a block device.
             Holder::Running(pid) => (1, format!("the pool is in use by process {pid}; stop that first")),
             Holder::Hidden => (10, "the pool is in use by another process; stop that first".to_owned()),
             Holder::Ending => (60, "the pool is in use by a killed process whose writes hang; check the drive".into()),

@@ -23,7 +23,7 @@ use crate::base::error::{Error, Result};
 use crate::base::size::show_size;
 use crate::format::SLOT_BYTES;
 
-/// 1 MiB. The kernel splits what the drive cannot take at once.
+/// The longest write, in slots: 1 MiB. The kernel splits what the drive cannot take at once.
 const MAX_WRITE: u32 = 256;
 
 pub struct FileDevice {
@@ -34,7 +34,7 @@ pub struct FileDevice {
 
 /// What the device and its queues hold open together.
 struct Handle {
-    /// Carries both the lock and all I/O.
+    /// The descriptor that carries both the lock and all I/O.
     file: File,
     /// A block device opened exclusively, so that nothing can mount it.
     claim: Option<File>,
@@ -179,7 +179,7 @@ fn claim(path: &Path, number: u64) -> Result<File> {
 /// Takes a regular file from `length` bytes to `size`, and fills its holes.
 fn allocate(path: &Path, file: &File, length: u64, size: u64) -> Result<()> {
     let no_room = |detail: String| refuse(path, &format!("{detail}; make room, or lower `size` in the config"));
-    // Asking first spares other programs the moment in which a failing allocation holds every free block.
+    // Asking first keeps other programs from meeting a moment in which a failing allocation has taken every free block.
     if let (Ok(space), Ok(metadata)) = (fstatvfs(file), file.metadata()) {
         let (needed, free) = (size.saturating_sub(metadata.blocks() * 512), space.f_bavail * space.f_frsize);
         if space.f_blocks > 0 && needed > free {

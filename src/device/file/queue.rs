@@ -22,7 +22,8 @@ use crate::base::error::{Error, Result};
 use crate::device::{Buffer, Command, Completion, Fault, QUEUE_DEPTH, Queue, Request};
 use crate::format::SLOT_BYTES;
 
-/// Longer than the kernel's own time-outs and retries, which give a better reason where they apply.
+/// How long a command may take. The limit is longer than the kernel's own time-outs and retries, which give a better
+/// reason where they apply.
 const TIMEOUT: Duration = Duration::from_secs(180);
 
 /// `BLOCK_URING_CMD_DISCARD`, since Linux 6.12.
@@ -43,13 +44,13 @@ pub struct FileQueue {
 
 struct Flight {
     request: Request,
-    /// Noted beforehand, as the buffer may not be looked at while the kernel has it.
+    /// The buffer's length, noted beforehand, as the buffer may not be looked at while the kernel has it.
     buffer_slots: Option<usize>,
     /// The bytes that have been transferred so far.
     moved: usize,
-    /// Unset until a sweep has seen the flight.
+    /// When a sweep first saw the flight, if one has.
     since: Option<Instant>,
-    /// The caller has been told that it failed, and only the kernel still knows it.
+    /// Whether the caller has been told that the command failed, so that only the kernel still knows of it.
     abandoned: bool,
 }
 

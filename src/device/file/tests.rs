@@ -1,3 +1,5 @@
+//! Tests of the file driver on temporary files: transfers, locking and refusals.
+
 use std::os::unix::fs::PermissionsExt;
 
 use super::*;

@@ -15,11 +15,11 @@ pub struct FlashOptions {
     /// The size that the host sees.
     pub slots: u64,
     pub kind: Kind,
-    /// The superblock, in slots. On an FDP drive it is the reclaim unit.
+    /// The erase unit, in slots. On an FDP drive it is the reclaim unit.
     pub unit: u64,
-    /// Hidden flash, as a fraction of `slots`. The total is rounded down to whole superblocks.
+    /// The over-provisioning: hidden flash, as a fraction of `slots`. The total is rounded down to whole erase units.
     pub spare: f64,
-    /// The slots that an earlier user has left programmed in the open superblock of each append point.
+    /// The slots that an earlier user has left programmed in the open erase unit of each append point.
     pub out_of_step: u64,
 }
 
@@ -46,7 +46,7 @@ impl Flash {
             Kind::Conventional => PageMap::new(&options, 1).map(Layout::Paged),
             Kind::Fdp { handles: 0, .. } => Err("an FDP drive needs a placement handle".into()),
             Kind::Fdp { unit, .. } if unit != options.unit => {
-                Err(format!("its reclaim unit of {unit} slots must equal its superblock of {}", options.unit))
+                Err(format!("its reclaim unit of {unit} slots must equal its erase unit of {}", options.unit))
             }
             Kind::Fdp { handles, .. } => PageMap::new(&options, handles.into()).map(Layout::Paged),
             Kind::Zns { zone_stride, zone_capacity, max_active } => {

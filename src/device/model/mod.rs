@@ -30,9 +30,9 @@ pub struct ModelOptions {
     pub flash: FlashOptions,
     /// The longest write or append, in slots. Longer ones are refused.
     pub max_write: u32,
-    /// Without it, written data is dropped and every slot reads as zeros.
+    /// Whether data is stored. If false, written data is dropped and every slot reads as zeros.
     pub keeps_data: bool,
-    /// Without it, the model is like a drive that has no OCP log.
+    /// Whether the wear counters can be read. If false, the model is like a drive that has no OCP log.
     pub reports_wear: bool,
 }
 

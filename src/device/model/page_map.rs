@@ -1,12 +1,12 @@
-//! Page-mapped flash with greedy cleaning, as in a conventional or an FDP drive.
+//! Page-mapped flash with greedy garbage collection (cleaning), as in a conventional or an FDP drive.
 //!
-//! Flash is programmed a page (one slot) at a time and erased a superblock at a time. Each append point of the host
-//! fills a superblock of its own, and so does the cleaner.
+//! Flash is programmed a page (one slot) at a time and erased an erase unit at a time. Each append point of the host
+//! fills an erase unit of its own, and so does the cleaner.
 //!
 //! Invariants:
-//! - `page_of` and `slot_of` are each other's inverse, and `valid` counts the mapped pages of each superblock.
-//! - The host never takes the last free superblock, so the cleaner always has room for a victim's survivors.
-//! - When the cleaner runs, the full superblocks have more pages than the drive has slots, so it always gains room.
+//! - `page_of` and `slot_of` are each other's inverse, and `valid` counts the mapped pages of each erase unit.
+//! - The host never takes the last free erase unit, so the cleaner always has room for a victim's survivors.
+//! - When the cleaner runs, the full erase units have more pages than the drive has slots, so it always gains room.
 
 use std::ops::Range;
 
@@ -21,9 +21,9 @@ pub struct PageMap {
     slot_of: Vec<u32>,
     valid: Vec<u32>,
     free: Vec<u32>,
-    /// Oldest first, which breaks the cleaner's ties.
+    /// The full erase units, oldest first, which breaks the cleaner's ties.
     full: Vec<u32>,
-    /// The pages left in the open superblock of each append point. The last is the cleaner's.
+    /// The pages left in the open erase unit of each append point. The last is the cleaner's.
     open: Vec<Range<u32>>,
     programmed: u64,
 }
@@ -32,18 +32,18 @@ impl PageMap {
     pub fn new(options: &FlashOptions, host_points: usize) -> Result<Self, String> {
         let &FlashOptions { slots, unit, spare, out_of_step, .. } = options;
         if out_of_step >= unit {
-            return Err(format!("its superblock of {unit} slots must exceed the {out_of_step} that it is out of step"));
+            return Err(format!("its erase unit of {unit} slots must exceed the {out_of_step} that it is out of step"));
         }
-        // Rounded first, so that a product such as 1000 x 1.18 does not fall just short of a whole superblock.
-        let superblocks = (slots as f64 * (1.0 + spare)).round() as u64 / unit;
+        // Rounded first, so that a product such as 1000 x 1.18 does not fall just short of a whole erase unit.
+        let units = (slots as f64 * (1.0 + spare)).round() as u64 / unit;
         let needed = slots / unit + host_points as u64 + 2;
-        if superblocks < needed {
+        if units < needed {
             return Err(format!(
-                "it has {superblocks} superblocks of {unit} slots and needs {needed} to clean; \
-                 give it more spare flash or a smaller superblock"
+                "it has {units} erase units of {unit} slots and needs {needed} to clean; \
+                 give it more over-provisioning (`spare`) or a smaller erase unit"
             ));
         }
-        let pages = superblocks * unit;
+        let pages = units * unit;
         if pages >= u64::from(UNMAPPED) {
             return Err("it must have less than 16 TiB of flash".into());
         }
@@ -51,14 +51,14 @@ impl PageMap {
             unit: unit as u32,
             page_of: vec![UNMAPPED; slots as usize],
             slot_of: vec![UNMAPPED; pages as usize],
-            valid: vec![0; superblocks as usize],
-            free: (0..superblocks as u32).rev().collect(),
+            valid: vec![0; units as usize],
+            free: (0..units as u32).rev().collect(),
             full: Vec::new(),
             open: vec![0..0; host_points + 1],
             programmed: 0,
         };
         for point in 0..host_points {
-            map.open_superblock(point);
+            map.open_unit(point);
             map.open[point].start += out_of_step as u32;
         }
         Ok(map)
@@ -83,7 +83,7 @@ impl PageMap {
         self.programmed
     }
 
-    /// What each of the host's append points can take before it moves to another superblock.
+    /// What each of the host's append points can take before it moves to another erase unit.
     pub fn room(&self) -> Vec<u64> {
         let host = &self.open[..self.open.len() - 1];
         host.iter().map(|pages| if pages.is_empty() { self.unit.into() } else { pages.len() as u64 }).collect()
@@ -99,29 +99,29 @@ impl PageMap {
 
     fn program(&mut self, slot: u32, point: usize) {
         if self.open[point].is_empty() {
-            self.open_superblock(point);
+            self.open_unit(point);
         }
         let open = &mut self.open[point];
-        let (page, superblock) = (open.start, open.start / self.unit);
+        let (page, erase_unit) = (open.start, open.start / self.unit);
         open.start += 1;
         if open.start == open.end {
-            self.full.push(superblock);
+            self.full.push(erase_unit);
         }
         self.page_of[slot as usize] = page;
         self.slot_of[page as usize] = slot;
-        self.valid[superblock as usize] += 1;
+        self.valid[erase_unit as usize] += 1;
         self.programmed += 1;
     }
 
-    fn open_superblock(&mut self, point: usize) {
-        let first = self.free.pop().expect("a superblock is kept free") * self.unit;
+    fn open_unit(&mut self, point: usize) {
+        let first = self.free.pop().expect("an erase unit is kept free") * self.unit;
         self.open[point] = first..first + self.unit;
     }
 
-    /// Erases the full superblock that has the fewest valid pages, after moving them.
+    /// Erases the full erase unit that has the fewest valid pages, after moving them.
     fn clean(&mut self) {
         let emptiest = (0..self.full.len()).min_by_key(|&index| self.valid[self.full[index] as usize]);
-        let victim = self.full.remove(emptiest.expect("most superblocks are full"));
+        let victim = self.full.remove(emptiest.expect("most erase units are full"));
         let survivors = std::mem::take(&mut self.valid[victim as usize]);
         assert!(survivors < self.unit, "cleaning gains no room");
         if survivors > 0 {

@@ -1,7 +1,7 @@
 //! The translation layer together with the data. Data is kept by the host's address, so cleaning moves none of it.
 //!
-//! A command runs in two steps, [`Storage::admit`] and [`Storage::transfer`], so that a cache can note what the second is
-//! about to replace.
+//! A command runs in two steps, [`Storage::admit`] and [`Storage::transfer`], so that a cache can note what the second
+//! step is about to replace.
 
 use std::ops::Range;
 
@@ -13,14 +13,14 @@ use crate::format::{SLOT_BYTES, Slot};
 /// The contents of a slot. The tests' copies of a drive share blocks, so one that is shared is never changed in place.
 #[cfg(test)]
 pub type Block = std::sync::Arc<[u8; SLOT_BYTES]>;
-/// With counts before it, the allocator would take a quarter more.
+/// The contents of a slot. With an `Arc`'s counts before each block, the allocator would take a quarter more memory.
 #[cfg(not(test))]
 type Block = Box<[u8; SLOT_BYTES]>;
 
 #[derive(Clone)]
 pub struct Storage {
     pub flash: Flash,
-    /// By slot. Empty if the drive keeps no data.
+    /// The data of each slot. The list is empty if the drive keeps no data.
     pub(super) blocks: Vec<Option<Block>>,
     /// The memory of erased slots, for the next writes.
     unused: Vec<Block>,

@@ -1,3 +1,5 @@
+//! Tests of the flash model's rules and write amplification, and a host that drives its queues by hand.
+
 use fastrand::Rng;
 
 use super::queue::DirectQueue;
@@ -40,7 +42,7 @@ impl Host {
         Self { queue: model.queue().unwrap(), in_flight: 0 }
     }
 
-    /// `fill` is both the tag and every byte of the buffer.
+    /// Submits a command. `fill` is both the tag and every byte of the buffer.
     pub fn submit(&mut self, command: Command, fill: u8) {
         let mut buffer = None;
         if let Command::Read { slots, .. } | Command::Write { slots, .. } | Command::Append { slots, .. } = command {
@@ -100,7 +102,7 @@ fn check_uniform(options: FlashOptions, used: f64, case: &str, expected: f64) {
 
 #[test]
 fn uniform_waf_matches_a_drive_with_18_percent_spare() {
-    check_uniform(LARGE, 0.9 * LARGE.slots as f64, "90% full, 18% spare", 2.37);
+    check_uniform(LARGE, 0.9 * LARGE.slots as f64, "90% full, 18% over-provisioning", 2.37);
 }
 
 #[test]
@@ -112,7 +114,7 @@ fn uniform_waf_matches_the_ssd_iq_simulator() {
     }
 }
 
-/// Rewrites random superblock-sized extents, one for each handle at a time, their slots interleaved.
+/// Rewrites random extents the size of an erase unit, one for each handle at a time, their slots interleaved.
 fn extent_waf(options: FlashOptions, handles: &[u16]) -> f64 {
     let (mut flash, mut rng) = (Flash::new(options).unwrap(), Rng::with_seed(1));
     let mut extents: Vec<u64> = (0..options.slots).step_by(32).collect();

@@ -67,7 +67,8 @@ impl Zones {
         Ok(())
     }
 
-    /// Drives differ in how much they pad. This one assumes the worst: all that is left of the zone.
+    /// Finishes a zone. Drives differ in how much they pad, and the model assumes the worst: all that is left of the
+    /// zone.
     pub fn finish(&mut self, zone: Slot) -> Result<(), Fault> {
         self.programmed += self.capacity - self.written(zone)?;
         self.set(zone, ZoneReport::Full);

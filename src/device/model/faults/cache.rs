@@ -20,18 +20,18 @@ use crate::device::model::zones::Zones;
 use crate::device::{Command, ZoneReport};
 use crate::format::Slot;
 
-/// The size of the cache, 32 MiB. Beyond it the oldest changes become durable unasked.
+/// The size of the cache, 32 MiB. Beyond this size the oldest changes become durable unasked.
 pub const CACHE_SLOTS: usize = 8192;
 
 const SECTOR_BYTES: usize = 512;
 
 #[derive(Clone)]
 pub struct Cache {
-    /// In the order in which they took effect.
+    /// The changes, in the order in which they took effect.
     changes: VecDeque<Change>,
-    /// The sum of their weights.
+    /// The sum of the changes' weights.
     used: usize,
-    /// `None` unless the drive is zoned.
+    /// The durable write pointers, or `None` unless the drive is zoned.
     pointers: Option<Pointers>,
 }
 
@@ -42,7 +42,7 @@ struct Change {
     completed_after: Option<u64>,
     action: Action,
     slots: Range<u64>,
-    /// What it replaced. While it is undone, what it wrote.
+    /// What the change replaced. While the change is undone, the cells are what it wrote.
     cells: Vec<(u64, Cell)>,
 }
 
@@ -65,7 +65,7 @@ enum Fate {
 struct Pointers {
     stride: u64,
     capacity: u64,
-    /// By zone, from its start.
+    /// The slots written in each zone.
     written: Vec<u64>,
 }
 

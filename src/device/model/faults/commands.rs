@@ -24,7 +24,7 @@ pub struct InFlight {
     takes_effect_at: u32,
     completes_at: u32,
     polls_hung: u32,
-    /// Present once it has taken effect.
+    /// The command's outcome, once it has taken effect.
     outcome: Option<Outcome>,
 }
 
@@ -35,7 +35,7 @@ pub struct Finished {
 }
 
 impl Injector {
-    /// Returns the number of the command.
+    /// Submits a command, and returns its number.
     pub(super) fn submit(&mut self, queue: u64, command: Command, data: Vec<u8>) -> u64 {
         let id = self.next_id();
         if queue > self.last_dead {
@@ -63,7 +63,8 @@ impl Injector {
         finished
     }
 
-    /// Ends the commands of some queues with no completion. Those yet to take effect do so with the given chance.
+    /// Ends the commands of some queues with no completion. Commands that have yet to take effect do so with the given
+    /// chance.
     pub(super) fn abandon(&mut self, drive: &mut Storage, queues: impl Fn(u64) -> bool, chance: f64) {
         for mut entry in self.take(queues) {
             if entry.outcome.is_none() && self.health == Health::Working && self.strikes(chance) {

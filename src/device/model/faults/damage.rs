@@ -67,7 +67,7 @@ impl Surface {
         }
     }
 
-    /// Empties slots. Given a generator, it leaves old data or noise in them.
+    /// Empties slots. Given a generator, the erase leaves old data or noise in them.
     pub fn erase(&mut self, drive: &mut Storage, slots: Range<u64>, residue: Option<&mut Rng>) {
         let leftover = residue.map(|rng| rng.bool().then(|| noise(rng)));
         for slot in slots {
@@ -100,7 +100,7 @@ impl Model {
         state.injector.surface.contents(&state.drive, slot).to_vec()
     }
 
-    /// `bit` counts from the lowest bit of the slot's first byte.
+    /// Flips one bit. `bit` counts from the lowest bit of the slot's first byte.
     pub fn flip_bit(&self, slot: Slot, bit: usize) {
         let mut bytes = self.peek(slot);
         bytes[bit / 8] ^= 1 << (bit % 8);

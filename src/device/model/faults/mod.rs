@@ -28,11 +28,11 @@ pub struct Faults {
     /// commands of one poll also run in any order.
     pub delay: f64,
     pub max_delay: u32,
-    /// A read fails with a media error, this once.
+    /// A read fails with a media error, this one time.
     pub read_error: f64,
-    /// A read succeeds with one bit flipped, this once.
+    /// A read succeeds with one bit flipped, this one time.
     pub read_flip: f64,
-    /// A write, append, discard, reset or finish fails. None, some or all of it has taken effect.
+    /// A write, append, discard, reset or finish fails. None, some or all of the command has taken effect.
     pub write_error: f64,
     /// A flush fails and makes nothing durable.
     pub flush_error: f64,
@@ -54,7 +54,7 @@ pub struct Injector {
     health: Health,
     cache: Cache,
     surface: Surface,
-    /// The commands of all queues. Those of one queue are in the order of submission unless delays are on.
+    /// The commands of all queues. The commands of one queue are in the order of submission unless delays are on.
     in_flight: Vec<InFlight>,
     /// The last number given to a queue or a command.
     last_id: u64,
@@ -130,7 +130,7 @@ impl Model {
         self.lock().injector.completed
     }
 
-    /// What the flash has taken, even on a drive that hides its counters.
+    /// The bytes that the flash has programmed, even on a drive that hides its counters.
     pub fn programmed_bytes(&self) -> u64 {
         self.lock().drive.flash.wear().flash_bytes
     }

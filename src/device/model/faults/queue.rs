@@ -1,5 +1,5 @@
-//! The queue of a model that can fail. It holds only the host's buffers: the commands wait in the drive, where a crash
-//! can reach them.
+//! The queue of a model that can fail. The queue holds only the host's buffers: the commands wait in the drive, where a
+//! crash can reach them.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,7 @@ use crate::format::SLOT_BYTES;
 pub struct FaultyQueue {
     model: Model,
     id: u64,
-    /// By the number of the command.
+    /// The requests in flight, by the number of the command.
     requests: BTreeMap<u64, Request>,
 }
 

@@ -1,3 +1,5 @@
+//! Tests that each injected fault has the outcomes that it should, and no others.
+
 use std::collections::BTreeSet;
 
 use fastrand::Rng;
