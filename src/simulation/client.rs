@@ -1,4 +1,4 @@
-//! A user of the pool. Each has keys and parts of a volume to itself, so it knows what they must hold.
+//! A user of the pool. Each client has keys and parts of a volume to itself, so it knows what they must hold.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,7 +18,7 @@ const SECTOR: usize = 512;
 /// Each client has this much of the volume, and uses short runs of chunks scattered over it.
 const REGION: u64 = 1 << 40;
 const RUN_CHUNKS: u64 = 5;
-/// In each table. All are read after every crash.
+/// The most keys of a client in each table. All are read after every crash.
 const MOST_KEYS: u64 = 300;
 pub const CLIENTS: u8 = 4;
 
@@ -61,9 +61,9 @@ pub struct Counts {
 
 #[derive(Default)]
 struct Knowledge {
-    /// By table and shard.
+    /// The history of the keys, by table and shard.
     keys: BTreeMap<(usize, usize), History<Vec<u8>>>,
-    /// By the chunk's offset, and then by sector.
+    /// The history of the sectors, by the chunk's offset and then by sector.
     chunks: BTreeMap<u64, History<u8>>,
     counts: Counts,
 }
@@ -71,11 +71,11 @@ struct Knowledge {
 pub struct Client {
     number: u8,
     rng: RefCell<Rng>,
-    /// How many different keys of each table it uses, and where its runs of chunks begin.
+    /// How many different keys of each table the client uses. `runs` says where its runs of chunks begin.
     key_count: u32,
     runs: Vec<u64>,
     knowledge: RefCell<Knowledge>,
-    /// The chunks that it has changed since the last restart.
+    /// The chunks that the client has changed since the last restart.
     touched: RefCell<BTreeSet<u64>>,
     /// Whether media errors are to be expected.
     pub tolerant: std::cell::Cell<bool>,
@@ -86,7 +86,7 @@ fn sectors(bytes: &[u8]) -> impl Iterator<Item = Option<Digest>> {
 }
 
 impl Client {
-    /// It keeps about `bytes` stored, before compression.
+    /// A client that keeps about `bytes` stored, before compression.
     pub fn new(number: u8, seed: u64, bytes: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let of_volume = (rng.u64(1..=3) * bytes / 4).max(bytes.saturating_sub(1500 * MOST_KEYS));
@@ -118,7 +118,7 @@ impl Client {
         [&[self.number, (number % 5) as u8], &vec![b'k'; filler][..], &number.to_be_bytes()].concat()
     }
 
-    /// `Ok(None)` for an error that changes nothing and leaves the pool running.
+    /// Gives `Ok(None)` for an error that changes nothing and leaves the pool running.
     fn excuse<T>(&self, result: Result<T>) -> Result<Option<T>> {
         let counts = &mut self.knowledge.borrow_mut().counts;
         match result {
@@ -156,7 +156,7 @@ impl Client {
         }
     }
 
-    /// Notes that all its volume writes are durable, and its keys too if so told.
+    /// Notes that all the client's volume writes are durable, and its keys too if so told.
     pub fn settle(&self, keys_too: bool) {
         let knowledge = &mut *self.knowledge.borrow_mut();
         knowledge.chunks.values_mut().for_each(|history| history.settle(history.mark()));
@@ -216,7 +216,7 @@ impl Client {
         self.commit(objects, rng.usize(..2), updates, rng.u8(..3) == 0).await
     }
 
-    /// Neighbouring keys, so that leaves empty and merge.
+    /// Deletes neighbouring keys, so that leaves empty and merge.
     async fn delete_range(&self, objects: &Objects, rng: &mut Rng) -> Result<()> {
         let (table, from) = (rng.usize(..2), self.key(rng.u32(..self.key_count)));
         let place = (table, objects.tables[table].shard_of(&from));
@@ -340,7 +340,7 @@ impl Client {
     async fn check_chunk(&self, objects: &Objects, chunk: u64, doubtful: usize) -> Result<()> {
         let seen = self.read_chunk(objects, chunk).await?;
         if doubtful > 0 && seen.values().any(|seen| *seen == Seen::Unreadable) {
-            // What it holds is unknown now, so it is made known.
+            // The chunk's contents are unknown now, so a trim makes them known.
             self.note_write(chunk, &[0; CHUNK as usize]);
             return objects.volume.trim(chunk, CHUNK).await;
         }
@@ -350,8 +350,8 @@ impl Client {
         Ok(())
     }
 
-    /// After a restart, holds its keys and the chunks that it has written since the last against what may have
-    /// survived, and goes on from there. Of the other chunks it reads an eighth.
+    /// After a restart, checks the client's keys, and the chunks that it has written since the last restart, against
+    /// what may have survived, and goes on from there. An eighth of the other chunks are read too.
     pub async fn recover(&self, objects: &Objects) -> Result<()> {
         for (table, handle) in objects.tables.iter().enumerate() {
             let mut seen = BTreeMap::new();
@@ -396,7 +396,7 @@ impl Client {
         Ok(())
     }
 
-    /// Writes each of its chunks, as far as there is room, so that cleaning has live pages to move.
+    /// Writes each of the client's chunks, as far as there is room, so that cleaning has live pages to move.
     pub async fn fill(&self, objects: &Objects) -> Result<()> {
         let mut rng = self.rng.borrow_mut().fork();
         for chunk in self.runs.iter().flat_map(|&run| (run..).step_by(CHUNK as usize).take(RUN_CHUNKS as usize)) {
@@ -417,7 +417,7 @@ impl Client {
         Ok(())
     }
 
-    /// Deletes and trims all that it has.
+    /// Deletes and trims all that the client has.
     pub async fn clear(&self, objects: &Objects) -> Result<()> {
         let histories: Vec<_> = self
             .knowledge

@@ -23,7 +23,7 @@ pub fn strike(life: &mut Life, objects: Objects) {
         return life.crash("crashes at any other moment under load");
     }
 
-    // By then the log has its parity.
+    // After two seconds the log has its parity.
     life.rig.world.pass(Duration::from_millis(2000));
     life.settle();
     life.count_writes(&objects.pool);
@@ -48,7 +48,7 @@ pub fn strike(life: &mut Life, objects: Objects) {
     life.tally.add("degraded pages mended", first.degraded_pages);
 }
 
-/// Returns what kind of damage it was.
+/// Damages one written slot, and returns the label under which the damage is tallied.
 pub fn damage_a_slot(life: &mut Life, drive: &Model) -> &'static str {
     let slots = drive.written_slots();
     let (slot, other) = (slots[life.rng.usize(..slots.len())], slots[life.rng.usize(..slots.len())]);
@@ -61,7 +61,7 @@ pub fn damage_a_slot(life: &mut Life, drive: &Model) -> &'static str {
     "slots flipped, misdirected, stale or unreadable"
 }
 
-/// A few zones at most, which is what so small a pool can spare, and never one of the anchor's.
+/// Wears out a zone: a few at most, which is all that so small a pool can do without, and never one of the anchor's.
 fn wear_out(life: &mut Life, drive: &Model, zone_stride: u64) {
     let reports = drive.report_zones().expect("the drive answers");
     let wanted = life.rng.bool();

@@ -44,7 +44,8 @@ fn mutate(rng: &mut Rng, bytes: &mut Vec<u8>, others: &[Vec<u8>]) {
     }
 }
 
-/// `target` says whether it accepted its input. It must accept the samples, and is shown to refuse something.
+/// Runs `target` on mutated samples. `target` says whether it accepted its input. The target must accept the samples,
+/// and is shown to refuse something.
 fn fuzz(samples: &[Vec<u8>], target: impl Fn(&[u8]) -> bool) {
     assert!(samples.iter().all(|sample| target(sample)), "a sound sample is refused");
     let mut refused = 0;
@@ -129,7 +130,7 @@ fn log_slot() {
     });
 }
 
-/// With the ledger, and recovery's analysis.
+/// Fuzzes log records together with the ledger and recovery's analysis.
 #[test]
 fn records() {
     let mapping = |id, new, old: Option<Entry>| Mapping { id, new, old: old.map(|entry| entry.location) };

@@ -19,11 +19,11 @@ pub enum Seen {
 /// Changes that take effect in order, each whole or not at all.
 #[derive(Clone, Debug, Default)]
 pub struct History<K> {
-    /// With every change made.
+    /// The state with every change made.
     latest: BTreeMap<K, Digest>,
     /// For each change that may not be durable, oldest first, what takes it back.
     undo: Vec<Change<K>>,
-    /// How many changes there have been before those.
+    /// How many changes are known to be durable: all before those in `undo`.
     settled: usize,
 }
 
@@ -69,7 +69,7 @@ impl<K: Ord + Clone + Debug> History<K> {
     }
 
     /// Takes changes back, but no more than `most`, until the state is what was seen. Keys not in `seen` were absent.
-    /// Where unreadable keys leave a doubt, it stops at the newest state that fits.
+    /// Where unreadable keys leave a doubt, the rewind stops at the newest state that fits.
     pub fn rewind_to(&mut self, seen: &BTreeMap<K, Seen>, most: usize) -> Result<(), String> {
         let differs = |state: &BTreeMap<K, Digest>, key: &K| {
             let seen = seen.get(key).copied().unwrap_or(Seen::Value(None));

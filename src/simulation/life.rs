@@ -23,7 +23,7 @@ use crate::pool::Pool;
 #[derive(Clone, Copy)]
 enum Ending {
     AnyTime,
-    /// A few commands after the engine has begun this.
+    /// A few commands after the engine has hit this mark.
     During(Mark, &'static str),
     FailedWrite,
     Hang,
@@ -35,7 +35,7 @@ enum Ending {
 const CLEANING: Ending = Ending::During(Mark::Cleaning, "crashes aimed at cleaning");
 const CHECKPOINT: Ending = Ending::During(Mark::Checkpoint, "crashes aimed at a checkpoint");
 const RESET: Ending = Ending::During(Mark::Reset, "crashes aimed at a zone reset");
-const ABSORBING: Ending = Ending::During(Mark::Absorbing, "crashes aimed at a leaf that takes in held rows");
+const ABSORBING: Ending = Ending::During(Mark::Absorbing, "crashes aimed at a leaf that takes in buffered puts");
 const ENDINGS: [Ending; 17] = {
     use Ending::*;
     [
@@ -58,7 +58,7 @@ const ENDINGS: [Ending; 17] = {
         Closing,
     ]
 };
-/// Where there are transactions, half of all crashes are these.
+/// The endings of half of all crashes, where there are transactions.
 const IN_A_COMMIT: [Ending; 5] = [
     Ending::During(Mark::ReadsConfirmed, "crashes aimed at a shard that a commit only read"),
     Ending::During(Mark::Prepared, "crashes aimed at a vote"),
@@ -67,16 +67,16 @@ const IN_A_COMMIT: [Ending; 5] = [
     Ending::During(Mark::Carried, "crashes aimed at a checkpoint with a prepared part"),
 ];
 const COUNTED: [(Mark, &str); 8] = [
-    (Mark::AbsorbedAgain, "leaves that took their held rows in again in recovery"),
+    (Mark::AbsorbedAgain, "leaves that took their buffered puts in again in recovery"),
     (Mark::RowFound, "gets that found their rows cached"),
     (Mark::InDoubtApplied, "prepared parts applied by recovery"),
     (Mark::InDoubtDropped, "prepared parts dropped by recovery"),
-    (Mark::Buffered, "puts held"),
-    (Mark::BufferedCarried, "leaves whose held rows were logged anew"),
+    (Mark::Buffered, "puts buffered"),
+    (Mark::BufferedCarried, "leaves whose buffered puts were logged anew"),
     (Mark::Merge, "steps of merges"),
     (Mark::Scarred, "blocks given up by merges"),
 ];
-/// Where the clients have an LSM table, a quarter of the others are these.
+/// The endings of a quarter of the crashes that are not aimed at a commit, where the clients have an LSM table.
 const IN_A_STEP: [Ending; 2] = [
     Ending::During(Mark::Flush, "crashes aimed at a memtable's flush"),
     Ending::During(Mark::Merge, "crashes aimed at a merge"),
@@ -112,7 +112,7 @@ pub struct Life {
 }
 
 impl Life {
-    /// The clients want `fill` times the pool's capacity, before compression.
+    /// A life whose clients want `fill` times the pool's capacity, before compression.
     pub fn new(scenario: Scenario, mut rng: Rng, fill: f64) -> Self {
         let mut rig = Rig::new(scenario, rng.u64(..));
         rig.world.clients_share_a_core = rng.bool();

@@ -24,7 +24,7 @@ pub struct Scenario {
     pub placement: Placement,
     pub cleaning: Cleaning,
     pub lsm: Tuning,
-    /// Of the clients' tables.
+    /// The engines of the clients' tables.
     pub engines: [Engine; 2],
 }
 

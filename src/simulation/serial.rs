@@ -1,4 +1,4 @@
-//! Searches for a serial order that explains what transactions saw. It knows nothing of how the engine commits.
+//! Searches for a serial order that explains what transactions saw. The search knows nothing of how the engine commits.
 //!
 //! The order must respect time: what had returned before another began to commit comes first. A scan counts as a read
 //! of every key that it covered, there or not, so phantoms are ordinary wrong reads.
@@ -8,16 +8,16 @@ use rustc_hash::FxHashSet;
 /// Tells one write from all others.
 pub type Version = u32;
 pub const ABSENT: Version = 0;
-/// Of a key that could not be read. It matches any.
+/// The version of a key that could not be read, which matches any version.
 pub const UNKNOWN: Version = Version::MAX;
-/// Sound histories take a few steps for each transaction.
+/// The most steps of a search. Sound histories take a few steps for each transaction.
 const MOST_STEPS: usize = 2_000_000;
 
 /// One transaction, or one plain read or write. Keys are places in the state.
 #[derive(Clone, Debug, Default)]
 pub struct Event {
     pub began: u64,
-    /// Absent if a crash came first.
+    /// When the event returned, or `None` if a crash came first.
     pub returned: Option<u64>,
     pub durable: bool,
     pub reads: Vec<(usize, Version)>,
@@ -28,7 +28,7 @@ fn agree(one: Version, other: Version) -> bool {
     one == other || one == UNKNOWN || other == UNKNOWN
 }
 
-/// Holds each user's events, which ended in a crash, against the states before them and after the recovery.
+/// Checks each user's events, which ended in a crash, against the states before them and after the recovery.
 pub fn check(before: &[Version], users: &[Vec<Event>], after: &[Version]) -> Result<(), &'static str> {
     if !has_order(before, users, |event| event.returned.is_some(), &[]) {
         return Err("no serial order explains what the transactions saw");
@@ -39,7 +39,7 @@ pub fn check(before: &[Version], users: &[Vec<Event>], after: &[Version]) -> Res
     Ok(())
 }
 
-/// Events that are not `required` may be left out.
+/// Whether a serial order exists. Events that are not `required` may be left out.
 fn has_order(before: &[Version], users: &[Vec<Event>], required: impl Fn(&Event) -> bool, after: &[Version]) -> bool {
     let matters = |event: &&Event| required(event) || !event.writes.is_empty();
     let users: Vec<Vec<_>> = users.iter().map(|events| events.iter().filter(matters).collect()).collect();

@@ -1,7 +1,7 @@
 //! A user who makes and deletes things: volumes with their copies, snapshots, clones and rollbacks, and a table.
 //!
-//! It knows what each volume and snapshot must hold. Whatever a crash interrupts must have happened wholly or not at
-//! all. A volume that has met a media error is in an unknown state, and is deleted.
+//! The user knows what each volume and snapshot must hold. Whatever a crash interrupts must have happened wholly or not
+//! at all. A volume that has met a media error is in an unknown state, and is deleted.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -30,9 +30,9 @@ type Contents = Vec<Option<Digest>>;
 
 #[derive(Clone, Default)]
 struct Known {
-    /// By chunk, and then by block. None for a volume in an unknown state.
+    /// The volume's history, by chunk and then by block. `None` stands for a volume in an unknown state.
     chunks: Option<Vec<History<usize>>>,
-    /// What each may hold: one taken beside writes has some prefix of them.
+    /// What each snapshot may hold: a snapshot taken beside writes has some prefix of them.
     snapshots: BTreeMap<&'static str, Vec<Contents>>,
 }
 
@@ -64,7 +64,7 @@ impl Known {
         (0..BLOCKS).map(|block| chunks[block / CHUNK].latest().get(&block).copied()).collect()
     }
 
-    /// Notes one change to each chunk that it touches.
+    /// Notes one change to each chunk that `contents` touches.
     fn push(&mut self, first: usize, contents: &[Option<Digest>]) {
         let blocks: Change<usize> = (first..).zip(contents.iter().copied()).collect();
         for change in blocks.chunk_by(|a, b| a.0 / CHUNK == b.0 / CHUNK) {
@@ -155,7 +155,7 @@ impl Sharer {
         Ok(())
     }
 
-    /// As a clone of a snapshot of `other`, if it has any.
+    /// Creates a volume, as a clone of a snapshot of `other` if that has any.
     async fn create(&self, pool: &Pool, name: &'static str, other: &'static str, rng: &mut Rng) -> Result<()> {
         let sound = self.volumes.borrow().get(other).filter(|known| known.chunks.is_some()).cloned();
         let origin = rng.choice(sound.unwrap_or_default().snapshots);
@@ -217,7 +217,7 @@ impl Sharer {
         }
     }
 
-    /// Beside writes of one block, each of which begins when the last has ended.
+    /// Takes a snapshot beside writes of one block, each of which begins when the last has ended.
     async fn snapshot(
         &self,
         pool: &Pool,
@@ -263,7 +263,8 @@ impl Sharer {
         Ok(())
     }
 
-    /// With its snapshots, in no particular order. Of a volume in an unknown state, any may exist or not.
+    /// Deletes a volume with its snapshots, in no particular order. Any snapshot of a volume in an unknown state may
+    /// exist or not.
     async fn delete(&self, pool: &Pool, name: &'static str) -> Result<()> {
         let (unknown, mut all) = (self.known(name, |known| known.chunks.is_none()), SNAPSHOTS);
         let excuse = |result| match result {
@@ -283,7 +284,7 @@ impl Sharer {
         Ok(())
     }
 
-    /// A table that gets a deleted one's id must get nothing else of it.
+    /// Creates and fills a table, and may delete it. A table that gets a deleted one's id must get nothing else of it.
     async fn use_a_table(&self, pool: &Pool, rng: &mut Rng) -> Result<()> {
         self.delete_table(pool).await?;
         let table = pool.create_table(&TableConfig { engine: any_engine(rng), ..TableConfig::new(TABLE) }).await?;
@@ -391,7 +392,7 @@ impl Sharer {
         Ok(())
     }
 
-    /// After a restart, holds all against what may have survived, and goes on from there.
+    /// After a restart, checks everything against what may have survived, and goes on from there.
     pub async fn recover(&self, pool: &Pool) -> Result<()> {
         self.resolve(pool, usize::MAX).await?;
         self.intent.take();
@@ -399,7 +400,7 @@ impl Sharer {
         Ok(())
     }
 
-    /// Notes that all its writes are durable.
+    /// Notes that all the user's writes are durable.
     pub fn settle(&self) {
         self.volumes.borrow_mut().values_mut().for_each(Known::settle);
     }

@@ -12,7 +12,7 @@ pub fn setting(name: &str) -> Option<u64> {
     Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a number, and is {text:?}")))
 }
 
-/// `SEED` is the first seed and `SEEDS` their number. `SEED` alone replays that one.
+/// Runs seeds. `SEED` is the first seed and `SEEDS` their number. `SEED` alone replays that one.
 #[test]
 fn seeds() {
     let (first, count) = (setting("SEED"), setting("SEEDS"));
@@ -44,9 +44,9 @@ fn seeds() {
         "writes refused by a full pool",
         "damaged pages found",
         "zones worn out",
-        "crashes aimed at a leaf that takes in held rows",
-        "leaves whose held rows were logged anew",
-        "leaves that took their held rows in again in recovery",
+        "crashes aimed at a leaf that takes in buffered puts",
+        "leaves whose buffered puts were logged anew",
+        "leaves that took their buffered puts in again in recovery",
         "gets that found their rows cached",
         "copies",
         "snapshots",

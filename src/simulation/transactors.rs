@@ -15,7 +15,7 @@ use crate::pool::{Durability, Pool, Table, Transaction};
 
 const USERS: usize = 4;
 const TABLES: usize = 2;
-/// In each table.
+/// The keys in each table.
 const KEYS: usize = 16;
 
 pub struct Transactors {
@@ -23,9 +23,9 @@ pub struct Transactors {
     pub tolerant: Cell<bool>,
     pub tally: RefCell<Tally>,
     rng: RefCell<Rng>,
-    /// Of the pool as it was last opened.
+    /// The tables of the pool as it was last opened.
     tables: RefCell<Vec<Table>>,
-    /// What the last recovery found, and what each user has done since.
+    /// What the last recovery found. `events` is what each user has done since.
     before: RefCell<Vec<Version>>,
     events: RefCell<[Vec<Event>; USERS]>,
     /// Gives out times and versions.
@@ -64,7 +64,8 @@ impl Transactors {
         }
     }
 
-    /// Reads every key, and holds that and all that was seen since the last time to a serial order.
+    /// Reads every key, and checks that a serial order explains those reads and all that was seen since the last
+    /// recovery.
     pub async fn recover(&self, pool: &Pool) -> Result<()> {
         let mut tables = Vec::new();
         for number in 0..TABLES {
@@ -93,7 +94,7 @@ impl Transactors {
         Ok(())
     }
 
-    /// All that has returned is durable.
+    /// Notes that every write that has returned is durable.
     pub fn settle(&self) {
         self.events.borrow_mut().iter_mut().flatten().for_each(|event| event.durable = true);
     }
@@ -170,7 +171,8 @@ impl Transactors {
         Ok(())
     }
 
-    /// Now and then the body fails, which shows its user what it has read all the same.
+    /// Runs a transaction with `Pool::transact`. Now and then the body fails, which shows its user what it has read all
+    /// the same.
     async fn retry(&self, pool: &Pool, user: usize, rng: &mut Rng, durability: Durability) -> Result<()> {
         let (noted, fails, mut tries) = (self.events.borrow()[user].len(), rng.u8(..5) == 0, 0);
         let body = async |transaction: &mut Transaction| {

@@ -13,9 +13,9 @@ const PATIENCE: Duration = Duration::from_secs(600);
 
 pub struct World {
     clock: Clock,
-    /// One for each core, and one more.
+    /// One reactor for each core, and one more for the clients.
     reactors: Vec<Rc<Reactor>>,
-    /// Whether the clients run beside the first shard, and not on that last one.
+    /// Whether the clients run beside the first shard, and not on the last reactor.
     pub clients_share_a_core: bool,
     pub cores: Vec<Core>,
     rng: Rng,
@@ -64,7 +64,7 @@ impl World {
         self.run_until(work, |_| false).expect("nothing interrupts it")
     }
 
-    /// Runs `work` to its end, unless `interrupt` says to stop first. It is asked after every step.
+    /// Runs `work` to its end, unless `interrupt` says to stop first. `interrupt` is asked after every step.
     pub fn run_until<T: 'static>(
         &mut self,
         work: impl Future<Output = T> + 'static,

@@ -153,7 +153,7 @@ fn recovery_follows_the_log_and_not_the_data() {
             for offset in (0..bytes / 2).step_by(CHUNK as usize) {
                 volume.write(offset, chunk(offset, 1, 1.0)).await?;
             }
-            // The same recent work in each, and enough of it to fill the log.
+            // Each pool gets the same recent work, and enough of it to fill the log.
             for number in 0..3_000 {
                 table.put(key(number * 7919 % 400), value(number, 1000)).await?;
             }
@@ -191,7 +191,7 @@ fn a_trim_costs_what_was_mapped() {
     assert!(case.rig.world.steps - steps < 5_000 && case.open.pool.written().total - written <= 64 * KIB);
 }
 
-/// As when a host gives up on a connection, and sends the same block again through another.
+/// Writes race like this when a host gives up on a connection, and sends the same block again through another.
 #[test]
 fn a_write_that_is_held_up_never_overtakes_a_later_one() {
     let mut case = Case::on(Drive::Conventional);
@@ -201,7 +201,7 @@ fn a_write_that_is_held_up_never_overtakes_a_later_one() {
     let slow = crate::device::model::Faults { delay: 1.0, max_delay: 500, ..Default::default() };
     case.rig.set_faults(1, slow);
     case.run(async |Open { volume, .. }| {
-        // The first must read the rest of its block from the drive, and its caller does not wait.
+        // The first write must read the rest of its block from the drive, and its caller does not wait.
         assert!(futures_lite::future::poll_once(volume.write_durable(512, value(2, 512))).await.is_none());
         volume.write_durable(0, value(3, 4096)).await
     });

@@ -1,4 +1,4 @@
-//! Puts that are held beside their leaves: what that saves, and what becomes of them when things go wrong.
+//! Puts that are buffered beside their leaves: what that saves, and what becomes of them when things go wrong.
 
 use std::collections::BTreeMap;
 

@@ -16,7 +16,7 @@ fn hot_rows_stay_in_memory_though_their_leaves_would_not_fit() {
         }
         pool.checkpoint().await?;
         let (mut rng, mut before) = (Rng::with_seed(1), 0);
-        // Each of these thousand has a leaf to itself.
+        // Each of these thousand rows has a leaf to itself.
         for _ in 0..20 {
             before = pool.status().await.cache.misses;
             for number in (0..2000).map(|_| 40 * rng.u64(..KEYS / 40)) {

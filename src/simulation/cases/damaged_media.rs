@@ -115,7 +115,7 @@ fn no_single_slot_of_a_crashed_pool_costs_a_commit() {
     assert!(damage_every_slot(case, |drive, slot, _| drive.revert(slot)) > 20);
 }
 
-/// Such a log holds nothing that is dirty, so no page asks for the checkpoint that would cut it off.
+/// A log without parity holds nothing that is dirty, so no page asks for the checkpoint that would cut it off.
 #[test]
 fn a_log_that_a_crash_left_without_parity_is_not_needed_for_long() {
     let mut rig = Rig::new(Scenario::plain(Drive::Zns, 1), 1);
@@ -185,7 +185,7 @@ fn slot_of(case: &Case, bytes: &[u8]) -> Slot {
     drive.written_slots().into_iter().find(|&slot| drive.peek(slot) == bytes).unwrap()
 }
 
-/// Overwrites blocks of its own, nearly all that the pool holds, until every zone is worth cleaning.
+/// Overwrites blocks that no other data uses, nearly all that the pool holds, until every zone is worth cleaning.
 fn churn(case: &mut Case) -> Result<()> {
     let blocks = (case.capacity() * 97 / 100 - 512 * KIB) / 4096;
     case.try_run(async move |Open { volume, .. }| {

@@ -116,7 +116,7 @@ fn overwrites_at_ninety_percent_never_fail() {
     Drive::ALL.into_iter().for_each(|drive| overwrite(Case::on(drive), 0.9, 10));
 }
 
-/// The group that is being cleaned then often has log zones, which only a checkpoint can free.
+/// With a long log, the group that is being cleaned often has log zones, which only a checkpoint can free.
 #[test]
 fn updates_go_on_when_a_long_log_shares_groups_with_the_data() {
     for drive in [Drive::Conventional, Drive::Fdp] {
@@ -151,7 +151,7 @@ fn all_capacity_is_reached_with_fourteen_active_zones_and_with_the_fewest() {
     }
 }
 
-/// Every block that cleaning moves then dirties a map page of its own, which must be written soon after.
+/// With such a map, every block that cleaning moves dirties a map page of its own, which must be written soon after.
 #[test]
 fn cleaning_keeps_up_when_the_map_is_far_larger_than_memory() {
     for drive in Drive::ALL {

@@ -85,7 +85,7 @@ fn a_geometry_that_is_not_supported_is_refused() {
         &["fewer than 4 zones", "smaller `zone_size`"],
     );
 
-    // The model cannot be made this odd.
+    // The model cannot be made as odd as the drives below.
     let wanted = Requirements { shards: 1, streams: 4, fewest_streams: 2, groups: true, ..Requirements::default() };
     let refusal = |kind, max_write| Plan::new(Geometry { slots: 1 << 30, max_write, kind }, wanted).err().unwrap();
     assert_says(&refusal(Kind::Conventional, 1), &["no write longer than 4 KiB", "use another drive"]);

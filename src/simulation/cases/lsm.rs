@@ -24,7 +24,7 @@ fn scattered(number: u64) -> Vec<u8> {
     key(number.wrapping_mul(0x9e37_79b9_7f4a_7c15))
 }
 
-/// Once no merge is due.
+/// The table's levels, once no merge is due.
 fn levels(case: &mut Case) -> Vec<LevelStatus> {
     case.rig.world.pass(Duration::from_secs(1));
     let status = case.status().objects.swap_remove(0).lsm.unwrap();

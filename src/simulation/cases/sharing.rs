@@ -122,7 +122,7 @@ fn a_volume_is_deleted_under_slow_writes_while_another_goes_on() {
 
 #[test]
 fn cleaning_moves_a_shared_page_once_and_keeps_both_sides() {
-    // A stripe further on, so each block's copy is in the other shard.
+    // The copy lies a stripe further on, so each block's copy is in the other shard.
     const COPY: u64 = (1 << 30) + 256 * KIB;
     let mut case = Case::on(Drive::Zns);
     let capacity = case.capacity();

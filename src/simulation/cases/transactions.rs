@@ -6,7 +6,7 @@ use super::*;
 use crate::base::marks::Mark;
 use crate::pool::Transaction;
 
-/// Enough for every shard to have some.
+/// Enough keys for every shard to have some.
 const KEYS: u64 = 12;
 
 fn row(number: u64, version: u64) -> Vec<u8> {
@@ -19,7 +19,7 @@ fn writing(open: &Open, version: u64) -> Result<Transaction> {
     Ok(transaction)
 }
 
-/// With version 0 of every key.
+/// A pool of three shards, with version 0 of every key.
 fn three_shards() -> Case {
     let mut case = Case::new(Scenario::plain(Drive::Zns, 3));
     assert!((0..3).all(|shard| (0..KEYS).any(|number| case.open.table.shard_of(&key(number)) == shard)));

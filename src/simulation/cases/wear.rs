@@ -4,10 +4,10 @@ use super::*;
 use crate::base::options::Nowa;
 
 /// Writes the drive's size five times, four fifths of it to a fifth of the blocks. Returns the drive's own write
-/// amplification over the last two.
+/// amplification over the last two times.
 fn ssd_waf(drive: Drive, shards: u16, nowa: Nowa) -> f64 {
     let mut scenario = Scenario { nowa, ..Scenario::plain(drive, shards) };
-    // An FDP drive this small needs its spare flash for the units that its handles keep open.
+    // An FDP drive this small needs its over-provisioning for the units that its handles keep open.
     scenario.data[0].spare = if drive == Drive::Fdp { 0.2 } else { 0.18 };
     let size = scenario.data[0].slots * 4096;
     let mut case = Case::new(scenario);
