@@ -16,6 +16,7 @@ pub use scan::RemoteScan;
 pub use table::RemoteTable;
 
 use crate::base::error::{Error, Result};
+use crate::wire::nvme::{admin, cns, csi};
 use crate::wire::{DISCOVERY_NQN, kv, tables_nqn};
 
 /// The server frees what a client held once that has been silent for this long.
@@ -124,7 +125,8 @@ impl Client {
         let ping = move || {
             while ended.recv_timeout(KEEP_ALIVE / 4) == Err(RecvTimeoutError::Timeout) {
                 // A failure shows at the next call.
-                pinged.upgrade().map(|link| link.with(&name, |link| link.admin.succeed(Command::new(0x18, 0))));
+                let keep_alive = Command::new(admin::KEEP_ALIVE, 0);
+                pinged.upgrade().map(|link| link.with(&name, |link| link.admin.succeed(keep_alive)));
             }
         };
         thread::Builder::new().name("keep-alive".into()).spawn(ping).map_err(|cause| lost(&server, &cause))?;
@@ -133,7 +135,7 @@ impl Client {
 
     /// The tables that this host may use, in the order of their namespace ids.
     pub fn tables(&self) -> Result<Vec<RemoteTable>> {
-        const IDENTIFY_TABLE: u32 = 5 | (kv::COMMAND_SET as u32) << 24;
+        const IDENTIFY_TABLE: u32 = cns::NAMESPACE_OF_SET as u32 | (csi::KEY_VALUE as u32) << 24;
         self.0.controller.with(&self.0.server, |controller| {
             let mut tables = Vec::new();
             for nsid in controller.namespaces()? {

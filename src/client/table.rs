@@ -10,6 +10,7 @@ use super::{Client, RemoteScan};
 use crate::base::error::{Error, Result, check_limit};
 use crate::btree::KeyRange;
 use crate::pool::{Batch, Table};
+use crate::wire::Status;
 use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Request};
 
 /// What a get first asks for, as the whole buffer crosses the wire.
@@ -98,20 +99,20 @@ impl RemoteTable {
                 Ok(answer) => return Ok(Some(answer)),
                 Err(status) => status,
             };
-            return Err(match u8::try_from(status) {
-                Ok(kv::NO_SUCH_KEY | kv::KEY_EXISTS) => return Ok(None),
-                // The second is for a command that did not start, as another host's controller was being reset.
-                Ok(kv::INTERRUPTED | 0x07) => {
+            return Err(match Status::from_number(status) {
+                kv::NO_SUCH_KEY | kv::KEY_EXISTS => return Ok(None),
+                // An aborted command did not start, as another host's controller was being reset.
+                Status::INTERRUPTED | Status::ABORT_REQUESTED => {
                     std::thread::sleep(Duration::from_millis(fastrand::u64(..=16 * attempt)));
                     continue;
                 }
-                Ok(kv::UNRECOVERED) => Error::damaged(format!("table {:?}", self.name), "`wearless check` says where"),
-                Ok(0x02) => {
+                kv::UNRECOVERED => Error::damaged(format!("table {:?}", self.name), "`wearless check` says where"),
+                Status::INVALID_FIELD => {
                     Error::Invalid("the server refuses the request as invalid; with --verbose it logs why".into())
                 }
-                Ok(0x0b) => Error::NotFound { kind: "table", name: self.name.to_string() },
-                Ok(0x81) => Error::Full,
-                Ok(0x82) => Error::Closed,
+                Status::INVALID_NAMESPACE => Error::NotFound { kind: "table", name: self.name.to_string() },
+                Status::CAPACITY_EXCEEDED => Error::Full,
+                Status::NOT_READY => Error::Closed,
                 _ => failed(format!("status {status:#x}; `wearless status` on the server says more")),
             });
         }

@@ -5,14 +5,11 @@ use std::ops::Range;
 use super::copy;
 use crate::base::error::Error;
 use crate::pool::Volume;
+use crate::spdk::Command;
 use crate::spdk::target::{Io, Operation};
-use crate::spdk::{Command, Status};
+use crate::wire::Status;
+use crate::wire::nvme::nvm::{COPY, DATASET_MANAGEMENT, DEALLOCATE, FORCE_UNIT_ACCESS, WRITE_ZEROES};
 
-pub const WRITE_ZEROES: u8 = 0x08;
-pub const DATASET_MANAGEMENT: u8 = 0x09;
-
-const FORCE_UNIT_ACCESS: u32 = 1 << 30;
-const DEALLOCATE: u32 = 1 << 2;
 const RANGE_BYTES: usize = 16;
 
 /// A command that has been checked, in bytes.
@@ -55,7 +52,7 @@ pub fn decode(io: &mut Io, volume: &Volume) -> Result<Request, Status> {
             let ranges = deallocated(&command, io)?.into_iter().map(|(block, blocks)| range(block, blocks));
             Request::Change { change: Change::Trim(ranges.collect::<Result<_, _>>()?), durable: false }
         }
-        Operation::Other(command) if command.opcode() == copy::OPCODE => {
+        Operation::Other(command) if command.opcode() == COPY => {
             let change = Change::Copy(copy::Copy::decode(&command, |length| io.data(length), range)?);
             Request::Change { change, durable: command.0[12] & FORCE_UNIT_ACCESS != 0 }
         }

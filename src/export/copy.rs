@@ -2,12 +2,11 @@
 
 use std::ops::Range;
 
-use super::identify::put;
 use crate::base::error::Result;
 use crate::pool::Volume;
-use crate::spdk::{Command, Status};
-
-pub const OPCODE: u8 = 0x19;
+use crate::spdk::Command;
+use crate::wire::Status;
+use crate::wire::nvme::put;
 
 const MOST_RANGES: usize = 128;
 /// In a range, and in all of them.

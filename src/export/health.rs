@@ -1,21 +1,18 @@
 //! The SMART log: the pool's health as a host sees a drive's.
 
-use super::identify::put;
 use crate::monitor::{Concern, Report};
 use crate::pool::Smart;
 use crate::spdk::target::CommandSet;
+use crate::wire::nvme::{SMART_DATA_UNIT_BYTES, SMART_LOG_BYTES, put};
 
-pub const LOG_BYTES: usize = 512;
-
-pub fn log(report: &Report, set: CommandSet) -> [u8; LOG_BYTES] {
-    const DATA_UNIT: u64 = 512_000;
+pub fn log(report: &Report, set: CommandSet) -> [u8; SMART_LOG_BYTES] {
     let Report { status, lifetime, .. } = report;
     let drives = || status.devices.iter().filter_map(|device| device.smart);
     let of_drives = drives().fold(0, |bits, smart| bits | smart.critical_warning);
     let is_unreliable = status.failure.is_some()
         || status.last_scrub.as_ref().is_some_and(|scrub| !scrub.is_sound())
         || of_drives & !Smart::TEMPERATURE != 0;
-    let mut log = [0; LOG_BYTES];
+    let mut log = [0; SMART_LOG_BYTES];
     log[0] = if report.warns_of(Concern::Space) { Smart::SPARE } else { 0 }
         | of_drives & Smart::TEMPERATURE
         | if is_unreliable { Smart::RELIABILITY } else { 0 };
@@ -24,8 +21,8 @@ pub fn log(report: &Report, set: CommandSet) -> [u8; LOG_BYTES] {
     log[5] = (100.0 * report.life.iter().filter_map(|life| life.used).fold(0.0, f64::max) + 1e-9) as u8;
     let traffic = if set == CommandSet::Block { lifetime.volumes } else { lifetime.tables };
     for (at, count) in [
-        (32, traffic.bytes_read.div_ceil(DATA_UNIT)),
-        (48, traffic.bytes_written.div_ceil(DATA_UNIT)),
+        (32, traffic.bytes_read.div_ceil(SMART_DATA_UNIT_BYTES)),
+        (48, traffic.bytes_written.div_ceil(SMART_DATA_UNIT_BYTES)),
         (64, traffic.reads),
         (80, traffic.writes),
         (112, lifetime.starts),

@@ -3,29 +3,24 @@
 //! Every identifier comes from a UUID that is stored in the pool, so none changes across restarts. Offsets are those
 //! of the NVMe specifications.
 
-use super::commands::{DATASET_MANAGEMENT, WRITE_ZEROES};
 use super::{Served, copy, kv};
 use crate::pool::{Status, Volume};
 use crate::spdk::target::CommandSet;
-use crate::wire::kv::{COMMAND_SET, MAX_TRANSFER, NAME_AT, SHORT_KEY_BYTES};
+use crate::wire::kv::{MAX_TRANSFER, NAME_AT, SHORT_KEY_BYTES};
+use crate::wire::nvme::{IDENTIFY_BYTES, csi, nvm, put};
 
 pub const MODEL: &str = "Wearless";
-pub const BYTES: usize = 4096;
 
 pub fn serial(pool_uuid: &[u8; 16], set: CommandSet) -> String {
     let digits: String = pool_uuid[..10].iter().map(|byte| format!("{byte:02x}")).collect();
     if set == CommandSet::Block { digits } else { format!("{digits:.18}kv") }
 }
 
-pub fn put(data: &mut [u8], at: usize, bytes: &[u8]) {
-    data[at..][..bytes.len()].copy_from_slice(bytes);
-}
-
 /// The Identify data of a key-value namespace. A table may take all that the pool has left.
 pub fn table(served: &Served, status: &Status) -> Vec<u8> {
     const THIN: u8 = 1 << 0;
     const SHARED: u8 = 1 << 0;
-    let (name, mut data) = (served.object.name(), vec![0; BYTES]);
+    let (name, mut data) = (served.object.name(), vec![0; IDENTIFY_BYTES]);
     let own = status.objects.iter().find(|object| object.kind == "table" && object.name == name);
     let used = own.map_or(0, |table| table.stored);
     put(&mut data, 0, &(used + status.space.capacity.saturating_sub(status.space.used)).to_le_bytes());
@@ -42,12 +37,11 @@ pub fn table(served: &Served, status: &Status) -> Vec<u8> {
 
 /// `data` is a table's list of identifiers, in which SPDK has named the wrong command set.
 pub fn amend_table_identifiers(data: &mut [u8]) {
-    const COMMAND_SET_KIND: u8 = 4;
     let mut at = 0;
-    while ![0, COMMAND_SET_KIND].contains(&data[at]) {
+    while ![0, csi::DESCRIPTOR_TYPE].contains(&data[at]) {
         at += 4 + usize::from(data[at + 1]);
     }
-    put(data, at, &[COMMAND_SET_KIND, 1, 0, 0, COMMAND_SET]);
+    put(data, at, &[csi::DESCRIPTOR_TYPE, 1, 0, 0, csi::KEY_VALUE]);
 }
 
 pub fn amend_controller(data: &mut [u8], set: Option<CommandSet>, has_cache: bool) {
@@ -104,7 +98,7 @@ pub fn amend_effects(data: &mut [u8], offset: u64, set: CommandSet) {
         }
     };
     if set == CommandSet::Block {
-        mark(&[WRITE_ZEROES, DATASET_MANAGEMENT, copy::OPCODE], SUPPORTED_AND_CHANGES_DATA);
+        mark(&[nvm::WRITE_ZEROES, nvm::DATASET_MANAGEMENT, nvm::COPY], SUPPORTED_AND_CHANGES_DATA);
     } else {
         mark(&Vec::from_iter(0..=u8::MAX), 0);
         mark(&kv::READING, SUPPORTED);

@@ -15,8 +15,9 @@ use crate::base::error::{Error, Result};
 use crate::monitor::{Gauge, Meter, Operation, Report};
 use crate::pool::{Pool, Volume};
 use crate::reactor::{Core, Reactor, Task};
+use crate::spdk::Command;
 use crate::spdk::target::{self, Answer, CommandSet, Connection, Io, NamespaceId, Pending, Service};
-use crate::spdk::{Command, Status};
+use crate::wire::Status;
 
 thread_local! {
     static SERVICE: RefCell<Weak<CoreService>> = const { RefCell::new(Weak::new()) };

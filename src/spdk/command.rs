@@ -1,6 +1,8 @@
-//! NVMe commands and statuses, as the specification lays them out.
+//! NVMe commands and completions, in the layout in which SPDK passes them.
 
 use std::fmt;
+
+use crate::wire::Status;
 
 /// The sixteen dwords of a submission queue entry. SPDK fills in the command id and the data pointer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,47 +36,8 @@ impl Command {
     }
 }
 
-/// A status code with its type.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Status {
-    pub kind: u8,
-    pub code: u8,
-}
-
 impl Status {
-    pub const SUCCESS: Self = Self::generic(0x00);
-    pub const INVALID_OPCODE: Self = Self::generic(0x01);
-    pub const INVALID_FIELD: Self = Self::generic(0x02);
-    pub const INTERNAL_ERROR: Self = Self::generic(0x06);
-    pub const QUEUE_DELETED: Self = Self::generic(0x08);
-    pub const INVALID_NAMESPACE: Self = Self::generic(0x0b);
-    pub const SEQUENCE_ERROR: Self = Self::generic(0x0c);
-    pub const INVALID_DATA_LENGTH: Self = Self::generic(0x0f);
-    pub const OUT_OF_RANGE: Self = Self::generic(0x80);
-    pub const CAPACITY_EXCEEDED: Self = Self::generic(0x81);
-    pub const NOT_READY: Self = Self::generic(0x82);
-    pub const INVALID_COMMAND_SET: Self = Self { kind: 1, code: 0x2c };
-    pub const SIZE_LIMIT: Self = Self { kind: 1, code: 0x83 };
-    pub const OVERLAPPING_RANGE: Self = Self { kind: 1, code: 0x87 };
-    pub const ZONE_READ_ONLY: Self = Self { kind: 1, code: 0xba };
-    pub const ZONE_OFFLINE: Self = Self { kind: 1, code: 0xbb };
-    pub const UNRECOVERED_READ: Self = Self { kind: Self::MEDIA, code: 0x81 };
-
-    /// The type of media and data integrity errors.
-    pub const MEDIA: u8 = 2;
-    /// The type of errors of the path to the controller.
-    pub const PATH: u8 = 3;
-
-    pub const fn generic(code: u8) -> Self {
-        Self { kind: 0, code }
-    }
-
-    /// Whether it is one of the five that the Key Value command set adds.
-    pub(super) fn is_about_key_or_value(self) -> bool {
-        self.kind == 0 && (0x85..=0x89).contains(&self.code)
-    }
-
-    /// Reads the last dword of a completion queue entry.
+    /// Reads the status from the last dword of a completion queue entry.
     pub(super) fn of(completion: &[u32; 4]) -> Self {
         Self { kind: (completion[3] >> 25 & 7) as u8, code: (completion[3] >> 17) as u8 }
     }

@@ -1,8 +1,8 @@
 //! Safe wrappers around SPDK: its reactors, its NVMe driver and its NVMe-oF target.
 //!
-//! No raw SPDK type leaves this module, and it uses nothing else of the crate. It moves commands and bytes; what they
-//! mean is for `device` and `export` to say. SPDK is set up once in a process and stays set up until the process ends,
-//! so its memory and its driver outlive the reactors.
+//! No raw SPDK type leaves this module, and of the rest of the crate it uses only `wire`. The module moves commands and
+//! bytes; what they mean is for `device` and `export` to say. SPDK is set up once in a process and stays set up until
+//! the process ends, so its memory and its driver outlive the reactors.
 
 #![allow(unsafe_code)]
 
@@ -18,7 +18,7 @@ use std::ffi::{CString, c_char};
 use std::net::SocketAddr;
 
 pub use app::{App, AppOptions, Environment, Work};
-pub use command::{Command, Status};
+pub use command::Command;
 pub use memory::Memory;
 
 /// What failed, with SPDK's own reason where it logged one.

@@ -1,5 +1,6 @@
 //! The NVMe Key Value command set, and the requests that our two vendor commands carry. `docs/kv.md` has the bytes.
 
+use super::status::Status;
 use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 
 pub const STORE: u8 = 0x01;
@@ -12,15 +13,14 @@ pub const SUBMIT: u8 = 0x81;
 /// Takes a piece of the answer.
 pub const FETCH: u8 = 0x82;
 
-/// Generic status codes.
-pub const INTERRUPTED: u8 = 0x21;
-pub const INVALID_VALUE_SIZE: u8 = 0x85;
-pub const INVALID_KEY_SIZE: u8 = 0x86;
-pub const NO_SUCH_KEY: u8 = 0x87;
-pub const UNRECOVERED: u8 = 0x88;
-pub const KEY_EXISTS: u8 = 0x89;
+pub const INVALID_VALUE_SIZE: Status = Status::generic(0x85);
+pub const INVALID_KEY_SIZE: Status = Status::generic(0x86);
+pub const NO_SUCH_KEY: Status = Status::generic(0x87);
+pub const UNRECOVERED: Status = Status::generic(0x88);
+pub const KEY_EXISTS: Status = Status::generic(0x89);
+/// The statuses that the Key Value command set adds.
+pub const STATUSES: [Status; 5] = [INVALID_VALUE_SIZE, INVALID_KEY_SIZE, NO_SUCH_KEY, UNRECOVERED, KEY_EXISTS];
 
-pub const COMMAND_SET: u8 = 1;
 /// The longest key that fits in a command, and the dwords that hold it.
 pub const SHORT_KEY_BYTES: usize = 16;
 pub const KEY_DWORDS: [usize; 4] = [2, 3, 14, 15];

@@ -1,12 +1,16 @@
-//! What the target and the client must agree on: the key-value commands, and the form of secrets. It does no I/O on
-//! the network and needs nothing of SPDK.
+//! What the two ends of an NVMe connection must agree on: opcodes and statuses, the PDUs of NVMe/TCP, the key-value
+//! commands, and the form of NQNs and secrets. The module does no I/O on the network and needs nothing of SPDK.
 
 pub mod kv;
+pub mod nvme;
 mod secret;
+mod status;
+pub mod tcp;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 pub use secret::{Purpose, Secret};
+pub use status::Status;
 use uuid::Uuid;
 
 /// The subsystem that lists the others.

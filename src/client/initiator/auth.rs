@@ -9,10 +9,9 @@ use uuid::Uuid;
 
 use super::{Command, Host, Queue, broken, refused};
 use crate::wire::Secret;
+use crate::wire::nvme::fabrics::{AUTHENTICATION_RECEIVE, AUTHENTICATION_SEND};
 
-const SEND: u8 = 0x05;
-const RECEIVE: u8 = 0x06;
-/// NVMe's security protocol, in dword 10 of both.
+/// NVMe's security protocol, in dword 10 of Authentication Send and Authentication Receive.
 const PROTOCOL: u32 = 0xe901_0100;
 
 /// The first two bytes of each message.
@@ -32,12 +31,14 @@ fn message(kind: [u8; 2], length: usize) -> Vec<u8> {
 }
 
 fn send(queue: &mut Queue, message: Vec<u8>) -> io::Result<()> {
-    queue.succeed(Command::fabrics(SEND).with(10, PROTOCOL).with(11, message.len() as u32).sending(message)).map(drop)
+    let command = Command::fabrics(AUTHENTICATION_SEND).with(10, PROTOCOL).with(11, message.len() as u32);
+    queue.succeed(command.sending(message)).map(drop)
 }
 
 /// The result has room for a header and a hash.
 fn receive(queue: &mut Queue, kind: [u8; 2]) -> io::Result<Vec<u8>> {
-    let mut message = queue.succeed(Command::fabrics(RECEIVE).with(10, PROTOCOL).with(11, 1024).receiving(1024))?.data;
+    let command = Command::fabrics(AUTHENTICATION_RECEIVE).with(10, PROTOCOL).with(11, 1024);
+    let mut message = queue.succeed(command.receiving(1024))?.data;
     message.resize(HEADER_BYTES + HASH_BYTES, 0);
     match [message[0], message[1]] {
         FAILURE => Err(refused("authentication failed; check that both ends have the same secrets for this host")),

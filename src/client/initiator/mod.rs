@@ -19,19 +19,14 @@ use uuid::Uuid;
 
 use super::ClientOptions;
 use crate::base::error::Result;
-pub use crate::wire::DISCOVERY_NQN;
 pub use crate::wire::kv::MAX_TRANSFER;
-use crate::wire::{Purpose, Secret, nqn_of};
+pub use crate::wire::nvme::field;
+use crate::wire::nvme::{IDENTIFY_BYTES, MAX_NQN_BYTES, admin, cns, fabrics, lid, property};
+pub use crate::wire::{DISCOVERY_NQN, nvme, tcp};
+use crate::wire::{Purpose, Secret, Status, nqn_of};
 
-const CONNECT: u8 = 0x01;
-const INVALID_PARAMETERS: u16 = 0x182;
-const INVALID_HOST: u16 = 0x184;
+/// The bit of a Connect's completion with which the controller asks the host to authenticate (AUTHREQ.ATR).
 const MUST_AUTHENTICATE: u64 = 1 << 17;
-
-/// A little-endian number of `width` bytes.
-pub fn field(bytes: &[u8], at: usize, width: usize) -> u64 {
-    bytes[at..at + width].iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
-}
 
 fn refused(why: impl Into<String>) -> io::Error {
     io::Error::new(ErrorKind::PermissionDenied, why.into())
@@ -72,26 +67,23 @@ impl Host {
 
     /// Returns the queue with the id of its controller.
     fn connect(&self, address: SocketAddr, nqn: &str, queue_id: u16, controller: u16) -> io::Result<(Queue, u16)> {
-        let mut data = vec![0; 1024];
-        data[..16].copy_from_slice(self.id.as_bytes());
-        data[16..18].copy_from_slice(&controller.to_le_bytes());
-        for (at, name) in [(256, nqn), (512, &self.nqn)] {
-            if name.len() > 223 {
-                return Err(io::Error::new(ErrorKind::InvalidInput, "an NQN has at most 223 bytes"));
-            }
-            data[at..][..name.len()].copy_from_slice(name.as_bytes());
+        if nqn.len().max(self.nqn.len()) > MAX_NQN_BYTES {
+            return Err(io::Error::new(ErrorKind::InvalidInput, "an NQN has at most 223 bytes"));
         }
+        let data = fabrics::connect_data(self.id.as_bytes(), controller, nqn, &self.nqn).to_vec();
         let mut queue = Queue::open(address, self, nqn)?;
         let (depth, keep_alive) = if queue_id == 0 { (31, self.keep_alive.as_millis()) } else { (DEPTH as u32, 0) };
-        let connect = Command::fabrics(CONNECT).with(10, u32::from(queue_id) << 16).with(11, depth);
+        let connect = Command::fabrics(fabrics::CONNECT).with(10, u32::from(queue_id) << 16).with(11, depth);
         let reply = queue.run(connect.with(12, keep_alive as u32).sending(data))?;
-        match reply.status {
-            0 => {}
-            INVALID_HOST => {
+        match Status::from_number(reply.status) {
+            Status::SUCCESS => {}
+            Status::CONNECT_INVALID_HOST => {
                 return Err(refused(format!("it does not admit the host {}; list that in a [[host]]", self.nqn)));
             }
-            INVALID_PARAMETERS if queue_id == 0 => return Err(refused(format!("it has no subsystem {nqn}"))),
-            status => return Err(refused(format!("it refused the connection with status {status:#x}"))),
+            Status::CONNECT_INVALID_PARAMETERS if queue_id == 0 => {
+                return Err(refused(format!("it has no subsystem {nqn}")));
+            }
+            _ => return Err(refused(format!("it refused the connection with status {:#x}", reply.status))),
         }
         if reply.value & MUST_AUTHENTICATE != 0 {
             auth::authenticate(&mut queue, self, nqn)?;
@@ -116,14 +108,13 @@ pub struct Controller {
 
 impl Controller {
     pub fn connect(host: &Host, address: SocketAddr, nqn: &str) -> io::Result<Self> {
-        const ENABLED_WITH_STANDARD_ENTRIES: u32 = 1 | 6 << 16 | 4 << 20;
-        const HAS_COMMAND_SETS: u64 = 1 << 43;
         const ALL_COMMAND_SETS: u32 = 6 << 4;
-        let (mut admin, id) = host.connect(address, nqn, 0, u16::MAX)?;
-        let capabilities = admin.succeed(Command::fabrics(4).with(10, 1))?.value;
-        let configuration =
-            ENABLED_WITH_STANDARD_ENTRIES | if capabilities & HAS_COMMAND_SETS == 0 { 0 } else { ALL_COMMAND_SETS };
-        admin.succeed(Command::fabrics(0).with(11, 0x14).with(12, configuration))?;
+        const EIGHT_BYTES: u32 = 1;
+        let (mut admin, id) = host.connect(address, nqn, 0, fabrics::NEW_CONTROLLER)?;
+        let get_capabilities = Command::fabrics(fabrics::PROPERTY_GET).with(10, EIGHT_BYTES).with(11, property::CAP);
+        let has_command_sets = admin.succeed(get_capabilities)?.value & property::CAP_IO_COMMAND_SETS != 0;
+        let configuration = property::CC_ENABLE | if has_command_sets { ALL_COMMAND_SETS } else { 0 };
+        admin.succeed(Command::fabrics(fabrics::PROPERTY_SET).with(11, property::CC).with(12, configuration))?;
         Ok(Self { admin, host: host.clone(), address, nqn: nqn.into(), id, queues: 0, configuration })
     }
 
@@ -134,24 +125,25 @@ impl Controller {
 
     /// `subject` has the CNS in its lowest byte, and the command set in its highest.
     pub fn identify(&mut self, subject: u32, nsid: u32) -> io::Result<Vec<u8>> {
-        let command = Command::new(0x06, nsid).with(10, subject & 0xff | 0xffff << 16).with(11, subject & 0xff << 24);
-        Ok(self.admin.succeed(command.receiving(4096))?.data)
+        let command =
+            Command::new(admin::IDENTIFY, nsid).with(10, subject & 0xff | 0xffff << 16).with(11, subject & 0xff << 24);
+        Ok(self.admin.succeed(command.receiving(IDENTIFY_BYTES))?.data)
     }
 
     /// The ids of the namespaces that this host sees.
     pub fn namespaces(&mut self) -> io::Result<Vec<u32>> {
-        let list = self.identify(2, 0)?;
+        let list = self.identify(cns::ACTIVE_NAMESPACES.into(), 0)?;
         Ok(list.as_chunks().0.iter().map(|id| u32::from_le_bytes(*id)).take_while(|&id| id != 0).collect())
     }
 
     pub fn log_page(&mut self, id: u8, length: usize) -> io::Result<Vec<u8>> {
-        let command = Command::new(0x02, 0).with(10, (length as u32 / 4 - 1) << 16 | u32::from(id));
+        let command = Command::new(admin::GET_LOG_PAGE, 0).with(10, (length as u32 / 4 - 1) << 16 | u32::from(id));
         Ok(self.admin.succeed(command.receiving(length))?.data)
     }
 
     /// The subsystems that a discovery controller lists.
     pub fn subsystems(&mut self) -> io::Result<Vec<String>> {
-        let log = self.log_page(0x70, 32 << 10)?;
+        let log = self.log_page(lid::DISCOVERY, 32 << 10)?;
         let entries = log[1024..].chunks(1024).take(field(&log, 8, 8) as usize);
         Ok(entries.map(|entry| String::from_utf8_lossy(&entry[256..512]).trim_end_matches('\0').to_owned()).collect())
     }

@@ -4,25 +4,14 @@ use std::collections::HashMap;
 use std::io::{self, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use super::{Host, MAX_TRANSFER, broken, field};
+use super::{Host, broken};
+use crate::wire::kv::MAX_TRANSFER;
+use crate::wire::nvme::fabrics;
+use crate::wire::tcp::{self, COMMON_HEADER_BYTES, Pdu, Sgl};
 
 /// The most commands that a queue takes at once.
 pub const DEPTH: usize = 127;
 const IN_CAPSULE_BYTES: usize = 4096;
-
-/// The kinds of PDU, and their flags.
-const CONNECTION_REQUEST: u8 = 0;
-const CONNECTION_RESPONSE: u8 = 1;
-const TERMINATION: u8 = 3;
-const COMMAND: u8 = 4;
-const RESPONSE: u8 = 5;
-const DATA_TO_CONTROLLER: u8 = 6;
-const DATA_TO_HOST: u8 = 7;
-const READY_TO_TRANSFER: u8 = 9;
-const LAST: u8 = 1 << 2;
-const IMPLIES_SUCCESS: u8 = 1 << 3;
-/// No PDU from a controller has a shorter header.
-const HEADER_BYTES: usize = 24;
 
 #[derive(Clone, Default)]
 pub struct Command {
@@ -37,7 +26,7 @@ impl Command {
     }
 
     pub fn fabrics(kind: u8) -> Self {
-        Self::new(0x7f, kind.into())
+        Self::new(fabrics::OPCODE, kind.into())
     }
 
     /// Sets bits in a dword.
@@ -86,6 +75,10 @@ impl Drop for Queue {
     }
 }
 
+fn unknown_command() -> io::Error {
+    broken("it answers no command")
+}
+
 impl Queue {
     pub(super) fn open(address: SocketAddr, host: &Host, nqn: &str) -> io::Result<Self> {
         let socket = TcpStream::connect_timeout(&address, host.timeout)?;
@@ -100,9 +93,9 @@ impl Queue {
             Some(_) => return Err(io::Error::other(format!("TLS to {nqn} needs the cargo feature `tls`"))),
         };
         let mut queue = Self { stream: BufReader::new(stream), in_flight: HashMap::new(), next_id: 0, socket };
-        queue.send(CONNECTION_REQUEST, 0, &[0; 120], &[])?;
+        queue.send(&tcp::ic_req(), &[])?;
         match queue.receive() {
-            Ok(pdu) if pdu[0] == CONNECTION_RESPONSE => Ok(queue),
+            Ok(pdu) if Pdu::decode(&pdu) == Some(Pdu::ICResp) => Ok(queue),
             Ok(_) => Err(broken("it does not answer the greeting")),
             Err(cause) => Err(io::Error::new(
                 cause.kind(),
@@ -111,13 +104,11 @@ impl Queue {
         }
     }
 
-    fn send(&mut self, kind: u8, flags: u8, header: &[u8], data: &[u8]) -> io::Result<()> {
-        let header_bytes = 8 + header.len() as u8;
-        let common = [kind, flags, header_bytes, if data.is_empty() { 0 } else { header_bytes }];
-        let length = (u32::from(header_bytes) + data.len() as u32).to_le_bytes();
-        self.stream.get_mut().write_all(&[&common, &length, header, data].concat())
+    fn send(&mut self, header: &[u8], data: &[u8]) -> io::Result<()> {
+        self.stream.get_mut().write_all(&[header, data].concat())
     }
 
+    /// Reads one whole PDU.
     fn receive(&mut self) -> io::Result<Vec<u8>> {
         let mut read = |bytes: &mut [u8]| {
             self.stream.read_exact(bytes).map_err(|cause| match cause.kind() {
@@ -126,14 +117,20 @@ impl Queue {
                 _ => cause,
             })
         };
-        let mut pdu = vec![0; 8];
-        read(&mut pdu)?;
-        let length = field(&pdu, 4, 4) as usize;
-        if !(HEADER_BYTES..=MAX_TRANSFER + 256).contains(&length) {
+        let mut common = [0; COMMON_HEADER_BYTES];
+        read(&mut common)?;
+        let length = tcp::plen(&common);
+        if !(tcp::HEADER_BYTES..=MAX_TRANSFER + 256).contains(&length) {
             return Err(broken("a PDU has an impossible length"));
         }
+        let mut pdu = common.to_vec();
         pdu.resize(length, 0);
-        read(&mut pdu[8..]).map(|()| pdu)
+        read(&mut pdu[COMMON_HEADER_BYTES..]).map(|()| pdu)
+    }
+
+    /// The command in flight that a PDU names, with the data that has been received for it.
+    fn command(&mut self, id: u16) -> io::Result<&mut (Command, Vec<u8>)> {
+        self.in_flight.get_mut(&id).ok_or_else(unknown_command)
     }
 
     pub fn in_flight(&self) -> usize {
@@ -142,7 +139,6 @@ impl Queue {
 
     /// Starts a command and returns its id. Data beyond 4 KiB is sent when asked for, by [`Queue::next_reply`].
     pub fn submit(&mut self, command: Command) -> io::Result<u16> {
-        const USES_SGL: u32 = 1 << 14;
         assert!(self.in_flight.len() < DEPTH);
         while self.in_flight.contains_key(&self.next_id) {
             self.next_id = self.next_id.wrapping_add(1);
@@ -151,51 +147,50 @@ impl Queue {
         self.next_id = id.wrapping_add(1);
         let in_capsule = (1..=IN_CAPSULE_BYTES).contains(&command.sends.len());
         let length = (command.sends.len() + command.receives) as u32;
-        let descriptor = if in_capsule { 0x01 } else { 0x5a };
-        let command = command.with(0, u32::from(id) << 16 | USES_SGL).with(8, length).with(9, descriptor << 24);
-        let entry: Vec<u8> = command.dwords.iter().flat_map(|dword| dword.to_le_bytes()).collect();
-        self.send(COMMAND, 0, &entry, if in_capsule { &command.sends } else { &[] })?;
+        let (sgl, data) =
+            if in_capsule { (Sgl::InCapsule(length), &command.sends[..]) } else { (Sgl::Transport(length), &[][..]) };
+        self.send(&tcp::capsule_cmd(command.dwords, id, sgl), data)?;
         self.in_flight.insert(id, (command, Vec::new()));
         Ok(id)
     }
 
-    /// Waits for any command to complete. One that succeeds has all the data that it asked for.
+    /// Waits for any command to complete. A command that succeeds has all the data that it asked for.
     pub fn next_reply(&mut self) -> io::Result<Reply> {
-        loop {
+        let wrong_kind = || broken("a PDU is of the wrong kind");
+        let (id, status, do_not_retry, value) = loop {
             let pdu = self.receive()?;
-            if pdu[0] == TERMINATION {
-                return Err(io::Error::other(format!("it ended the connection, with error {}", field(&pdu, 8, 2))));
-            }
-            let id = field(&pdu, if pdu[0] == RESPONSE { 20 } else { 8 }, 2) as u16;
-            let (command, data) = self.in_flight.get_mut(&id).ok_or_else(|| broken("it answers no command"))?;
-            let place = (field(&pdu, 12, 4) as usize, field(&pdu, 16, 4) as usize);
-            let (status, value) = match pdu[0] {
-                RESPONSE => (field(&pdu, 22, 2) as u16, field(&pdu, 8, 8)),
-                DATA_TO_HOST => {
-                    let piece = pdu.get(pdu[3].into()..).unwrap_or_default();
-                    if place != (data.len(), piece.len()) || data.len() + piece.len() > command.receives {
+            match Pdu::decode(&pdu) {
+                Some(Pdu::CapsuleResp { cid, status, dnr, value }) => break (cid, status, dnr, value),
+                Some(Pdu::C2HData { cccid, datao, datal, success, data }) => {
+                    let (command, received) = self.command(cccid)?;
+                    let is_next = (datao as usize, datal as usize) == (received.len(), data.len());
+                    if !is_next || received.len() + data.len() > command.receives {
                         return Err(broken("its data is out of place"));
                     }
-                    data.extend(piece);
-                    if pdu[1] & IMPLIES_SUCCESS == 0 {
-                        continue;
+                    received.extend(data);
+                    if success {
+                        break (cccid, 0, false, 0);
                     }
-                    (0, 0)
                 }
-                READY_TO_TRANSFER if place == (0, command.sends.len()) => {
-                    let data = std::mem::take(&mut command.sends);
-                    // The request's header has the layout of the answer's.
-                    self.send(DATA_TO_CONTROLLER, LAST, &pdu[8..HEADER_BYTES], &data)?;
-                    continue;
+                Some(Pdu::R2T { cccid, ttag, r2to, r2tl }) => {
+                    let data = std::mem::take(&mut self.command(cccid)?.0.sends);
+                    if (r2to, r2tl as usize) != (0, data.len()) {
+                        return Err(wrong_kind());
+                    }
+                    self.send(&tcp::h2c_data(cccid, ttag, r2to, r2tl), &data)?;
                 }
-                _ => return Err(broken("a PDU is of the wrong kind")),
-            };
-            let (command, data) = self.in_flight.remove(&id).expect("it was found above");
-            let reply = Reply { id, status: status >> 1 & 0x7ff, do_not_retry: status >> 15 == 1, value, data };
-            // Only the messages of authentication may be shorter than their buffers.
-            let is_short = reply.status == 0 && reply.data.len() < command.receives && command.dwords[0] as u8 != 0x7f;
-            return if is_short { Err(broken("it sent too little data")) } else { Ok(reply) };
+                Some(Pdu::C2HTermReq { fes }) => {
+                    return Err(io::Error::other(format!("it ended the connection, with error {fes}")));
+                }
+                Some(Pdu::ICResp) | None => return Err(wrong_kind()),
+            }
+        };
+        let (command, data) = self.in_flight.remove(&id).ok_or_else(unknown_command)?;
+        // Only the messages of authentication may be shorter than their buffers.
+        if status == 0 && data.len() < command.receives && command.dwords[0] as u8 != fabrics::OPCODE {
+            return Err(broken("it sent too little data"));
         }
+        Ok(Reply { id, status, do_not_retry, value, data })
     }
 
     /// Runs one command on an idle queue.

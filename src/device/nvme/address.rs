@@ -2,8 +2,7 @@
 
 use super::NvmeAddress;
 use crate::base::error::{Error, Result};
-
-const LONGEST_NQN: usize = 223;
+use crate::wire::nvme::MAX_NQN_BYTES;
 
 /// Reads `0000:01:00.0`, `01:00.0` or `tcp://127.0.0.1:4420/nqn...`. It looks nothing up.
 pub fn parse_nvme_address(text: &str) -> Result<NvmeAddress> {
@@ -16,7 +15,7 @@ pub fn parse_nvme_address(text: &str) -> Result<NvmeAddress> {
     let (socket, nqn) = remote.split_once('/').unwrap_or((remote, ""));
     let socket =
         socket.parse().map_err(|_| wrong("after tcp:// write an IP address and a port, such as 127.0.0.1:4420"))?;
-    if !nqn.starts_with("nqn.") || nqn.len() > LONGEST_NQN || nqn.contains(char::is_control) {
+    if !nqn.starts_with("nqn.") || nqn.len() > MAX_NQN_BYTES || nqn.contains(char::is_control) {
         return Err(wrong(
             "after the port write a slash and the NQN, which starts with \"nqn.\" and has at most 223 bytes",
         ));

@@ -6,15 +6,8 @@ use super::identify::Namespace;
 use crate::device::Command;
 use crate::format::{SLOT_BYTES, Slot};
 use crate::spdk;
+use crate::wire::nvme::nvm;
 
-const FLUSH: u8 = 0x00;
-const WRITE: u8 = 0x01;
-const READ: u8 = 0x02;
-const DATASET_MANAGEMENT: u8 = 0x09;
-const ZONE_SEND: u8 = 0x79;
-const ZONE_APPEND: u8 = 0x7d;
-
-const DEALLOCATE: u32 = 1 << 2;
 const PLACEMENT_DIRECTIVE: u32 = 2 << 20;
 const FINISH_ZONE: u32 = 2;
 const RESET_ZONE: u32 = 4;
@@ -55,13 +48,13 @@ impl Namespace {
         };
         let plain = |command| Step { command, bytes: 0..0, done };
         match command {
-            Command::Read { at, .. } => transfer(READ, at, left.min(self.max_transfer), 0),
+            Command::Read { at, .. } => transfer(nvm::READ, at, left.min(self.max_transfer), 0),
             Command::Write { at, handle, .. } => {
                 let slots = left.min(self.max_transfer);
                 if self.placement_ids.is_empty() {
-                    return transfer(WRITE, at, slots, 0);
+                    return transfer(nvm::WRITE, at, slots, 0);
                 }
-                let step = transfer(WRITE, at, slots, PLACEMENT_DIRECTIVE);
+                let step = transfer(nvm::WRITE, at, slots, PLACEMENT_DIRECTIVE);
                 Step {
                     command: step.command.with(13, u32::from(self.placement_ids[usize::from(handle)]) << 16),
                     ..step
@@ -69,19 +62,19 @@ impl Namespace {
             }
             Command::Append { zone, slots } => {
                 assert!(slots <= self.geometry.max_write, "an append cannot be split");
-                transfer(ZONE_APPEND, zone, left, 0)
+                transfer(nvm::ZONE_APPEND, zone, left, 0)
             }
             Command::Discard { at, .. } => {
                 let slots = left.min(self.max_discard);
                 buffer[..4].fill(0);
                 buffer[4..8].copy_from_slice(&((slots * self.blocks_per_slot) as u32).to_le_bytes());
                 buffer[8..16].copy_from_slice(&((at.0 + done) * self.blocks_per_slot).to_le_bytes());
-                let command = spdk::Command::new(DATASET_MANAGEMENT, self.nsid).with(11, DEALLOCATE);
+                let command = spdk::Command::new(nvm::DATASET_MANAGEMENT, self.nsid).with(11, nvm::DEALLOCATE);
                 Step { command, bytes: 0..16, done: done + slots }
             }
-            Command::Flush => plain(spdk::Command::new(FLUSH, self.nsid)),
-            Command::Reset { zone } => plain(start(ZONE_SEND, zone).with(13, RESET_ZONE)),
-            Command::Finish { zone } => plain(start(ZONE_SEND, zone).with(13, FINISH_ZONE)),
+            Command::Flush => plain(spdk::Command::new(nvm::FLUSH, self.nsid)),
+            Command::Reset { zone } => plain(start(nvm::ZONE_MANAGEMENT_SEND, zone).with(13, RESET_ZONE)),
+            Command::Finish { zone } => plain(start(nvm::ZONE_MANAGEMENT_SEND, zone).with(13, FINISH_ZONE)),
         }
     }
 }

@@ -13,8 +13,8 @@ use super::unflushed::{FLUSH_AT_BYTES, Unflushed};
 use crate::base::error::Result;
 use crate::device::{BARE_COMMANDS, Buffer, Command, Completion, Fault, Kind, Queue, Request};
 use crate::format::{SLOT_BYTES, Slot};
-use crate::spdk::Status;
 use crate::spdk::nvme::{Outcome, QueuePair};
+use crate::wire::Status;
 
 /// So that a command which itself hangs the drive ends in a fault.
 const ATTEMPTS: u8 = 4;

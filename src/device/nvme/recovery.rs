@@ -15,8 +15,9 @@ use super::identify::Namespace;
 use super::unflushed::Unflushed;
 use crate::base::error::Error;
 use crate::device::Command;
+use crate::spdk::Failure;
 use crate::spdk::nvme::Controller;
-use crate::spdk::{Failure, Status};
+use crate::wire::Status;
 
 const TEND_EVERY: Duration = Duration::from_millis(20);
 const RETRY_EVERY: Duration = Duration::from_millis(200);

@@ -17,9 +17,10 @@ use super::execute::execute;
 use crate::export::service::CoreService;
 use crate::pool::Table;
 use crate::reactor::Task;
+use crate::spdk::Command;
 use crate::spdk::target::Connection;
-use crate::spdk::{Command, Status};
-use crate::wire::kv::{INTERRUPTED, INVALID_VALUE_SIZE, MAX_MESSAGE_BYTES, Request};
+use crate::wire::Status;
+use crate::wire::kv::{INVALID_VALUE_SIZE, MAX_MESSAGE_BYTES, Request};
 
 /// A further one ends the controller's oldest.
 const EXCHANGES_PER_CONTROLLER: usize = 4;
@@ -39,7 +40,7 @@ impl Budget {
     fn charge(self: &Arc<Self>, bytes: usize) -> Result<Charge, Status> {
         let bytes = if bytes > FREE_BYTES { bytes } else { 0 };
         let add = |taken: usize| Some(taken + bytes).filter(|&sum| sum <= BUDGET_BYTES);
-        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).map_err(|_| Status::generic(INTERRUPTED))?;
+        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).map_err(|_| Status::INTERRUPTED)?;
         Ok(Charge(self.clone(), bytes))
     }
 }
@@ -120,7 +121,7 @@ pub async fn submit(
     let work = async move |home: Rc<CoreService>| {
         let (exchanges, budget) = (&home.kv.exchanges, &home.shared.budget);
         let mut request = match exchanges.take(name) {
-            _ if length > MAX_MESSAGE_BYTES => return Err(Status::generic(INVALID_VALUE_SIZE)),
+            _ if length > MAX_MESSAGE_BYTES => return Err(INVALID_VALUE_SIZE),
             _ if offset + piece.len() > length => return Err(Status::INVALID_FIELD),
             _ if offset == 0 => {
                 Message { _charge: budget.charge(length)?, bytes: Vec::with_capacity(length), awaited: Some(length) }

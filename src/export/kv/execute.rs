@@ -9,32 +9,30 @@ use crate::export::commands;
 use crate::export::service::CoreService;
 use crate::monitor::Operation;
 use crate::pool::{Batch, Table};
-use crate::spdk::Status;
 use crate::spdk::target::Io;
+use crate::wire::Status;
 use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Page, Range, Request, SHORT_KEY_BYTES};
 
 /// A page ends with the row that takes it to this size, or to this many rows.
 const PAGE_BYTES: usize = MAX_TRANSFER;
 const PAGE_ROWS: usize = 4096;
 
-const NO_SUCH_KEY: Status = Status::generic(kv::NO_SUCH_KEY);
-
 fn status(service: &CoreService, table: &Table, error: &Error) -> Status {
     tracing::debug!("table {:?}: {error}", table.name());
     service.meter().tables.failed(error);
     match error {
-        Error::Conflict { .. } => Status::generic(kv::INTERRUPTED),
-        error if error.is_media_error() => Status::generic(kv::UNRECOVERED),
+        Error::Conflict { .. } => Status::INTERRUPTED,
+        error if error.is_media_error() => kv::UNRECOVERED,
         error => commands::status(error),
     }
 }
 
 fn check_sizes(key: &[u8], value: Option<&[u8]>) -> Result<(), Status> {
     if key.len() > Table::MAX_KEY_BYTES {
-        return Err(Status::generic(kv::INVALID_KEY_SIZE));
+        return Err(kv::INVALID_KEY_SIZE);
     }
     let is_too_long = value.is_some_and(|value| value.len() > Table::MAX_VALUE_BYTES);
-    if is_too_long { Err(Status::generic(kv::INVALID_VALUE_SIZE)) } else { Ok(()) }
+    if is_too_long { Err(kv::INVALID_VALUE_SIZE) } else { Ok(()) }
 }
 
 /// Gives the answer's bytes.
@@ -51,7 +49,7 @@ async fn answer(service: &CoreService, table: &Table, request: Request) -> Resul
     let _turn = if only_writes { None } else { Some(service.kv.reads.acquire(1).await) };
     let get = async |key: Vec<u8>| {
         check_sizes(&key, None)?;
-        table.get(key).await.map_err(failed)?.ok_or(NO_SUCH_KEY)
+        table.get(key).await.map_err(failed)?.ok_or(kv::NO_SUCH_KEY)
     };
     match request {
         Request::Get(key) => get(key).await.inspect(|value| traffic.read(value.len())),
@@ -85,8 +83,8 @@ async fn write(service: &CoreService, table: &Table, changes: Vec<Change>) -> Re
         // All are judged before any change is made, so that one that fails leaves nothing to commit.
         for Change { key, condition, .. } in changes.iter().filter(|change| change.condition != Condition::None) {
             match (condition, transaction.get(table, &**key).await?) {
-                (Condition::Exists, None) => return Ok(Err(NO_SUCH_KEY)),
-                (Condition::Absent, Some(_)) => return Ok(Err(Status::generic(kv::KEY_EXISTS))),
+                (Condition::Exists, None) => return Ok(Err(kv::NO_SUCH_KEY)),
+                (Condition::Absent, Some(_)) => return Ok(Err(kv::KEY_EXISTS)),
                 _ => {}
             }
         }

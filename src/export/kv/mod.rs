@@ -13,11 +13,12 @@ use super::order::PendingWrite;
 use super::service::CoreService;
 use super::{Object, Served};
 use crate::reactor::Semaphore;
+use crate::spdk::Command;
 use crate::spdk::target::{Io, Operation};
-use crate::spdk::{Command, Status};
+use crate::wire::Status;
 use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Request, SHORT_KEY_BYTES};
+use crate::wire::nvme::nvm::FLUSH;
 
-const FLUSH: u8 = 0x00;
 pub const READING: [u8; 5] = [FLUSH, kv::RETRIEVE, kv::LIST, kv::EXIST, kv::FETCH];
 pub const CHANGING: [u8; 3] = [kv::STORE, kv::DELETE, kv::SUBMIT];
 
@@ -62,7 +63,7 @@ pub fn submit(service: &Rc<CoreService>, mut io: Io, served: Rc<Served>) {
 fn key(command: &Command) -> Result<Vec<u8>, Status> {
     let length = usize::from(command.0[11] as u8);
     if length > SHORT_KEY_BYTES || length == 0 && command.opcode() != kv::LIST {
-        return Err(Status::generic(kv::INVALID_KEY_SIZE));
+        return Err(kv::INVALID_KEY_SIZE);
     }
     Ok(kv::KEY_DWORDS.iter().flat_map(|&dword| command.0[dword].to_le_bytes()).take(length).collect())
 }
@@ -71,7 +72,7 @@ async fn run(service: &CoreService, served: &Served, command: &Command, io: &mut
     let Object::Table(table) = &served.object else { unreachable!("`submit` has looked") };
     let (opcode, size) = (command.opcode(), command.0[10] as usize);
     if opcode == kv::STORE && size > MAX_TRANSFER {
-        return Err(Status::generic(kv::INVALID_VALUE_SIZE));
+        return Err(kv::INVALID_VALUE_SIZE);
     }
     if [kv::STORE, kv::RETRIEVE, kv::LIST, kv::SUBMIT, kv::FETCH].contains(&opcode) && size > io.buffer_bytes() {
         return Err(Status::INVALID_DATA_LENGTH);

@@ -14,7 +14,8 @@ pub use controller::Controller;
 pub use pair::{Outcome, QueuePair};
 
 use super::command::DO_NOT_RETRY;
-use super::{Status, sys};
+use super::sys;
+use crate::wire::Status;
 
 /// Where a controller is.
 #[derive(Clone, Debug, PartialEq, Eq)]

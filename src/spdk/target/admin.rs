@@ -5,10 +5,12 @@ use std::ptr::{self, NonNull};
 use std::slice;
 
 use super::{service, transport};
-use crate::spdk::{Command, Status, sys};
+use crate::spdk::{Command, sys};
+use crate::wire::Status;
+use crate::wire::nvme::admin::{GET_FEATURES, GET_LOG_PAGE, IDENTIFY, SET_FEATURES};
 
-/// Get Log Page, Identify, Set Features and Get Features.
-const OPCODES: [u8; 4] = [0x02, 0x06, 0x09, 0x0a];
+/// The commands that the service is offered before SPDK runs them.
+const OPCODES: [u8; 4] = [GET_LOG_PAGE, IDENTIFY, SET_FEATURES, GET_FEATURES];
 const LEFT_TO_SPDK: c_int = -1;
 
 /// An admin command that a host is waiting for. It stays on the core that it came to, and fails if it is dropped.

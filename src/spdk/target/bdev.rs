@@ -9,9 +9,9 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
 use super::{CommandSet, Connection, pending_connections, service, transport, wait, with_code};
-use crate::spdk::{Command, Result, Status, c_string, check, sys};
-
-const FORCE_UNIT_ACCESS: u32 = 1 << 30;
+use crate::spdk::{Command, Result, c_string, check, sys};
+use crate::wire::Status;
+use crate::wire::nvme::nvm::FORCE_UNIT_ACCESS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NamespaceId {

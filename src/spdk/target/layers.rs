@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{bdev, wait, with_code, without_code};
 use crate::spdk::{Failure, Result, check, sys};
+use crate::wire::kv;
 
 /// The longest transfer of one command, and the size of a large buffer.
-pub const MAX_TRANSFER: u32 = 128 << 10;
+pub const MAX_TRANSFER: u32 = kv::MAX_TRANSFER as u32;
 const SMALL_BUFFER: u32 = 8 << 10;
 
 /// A command that finds no buffer waits for one. Writes of up to 4 KiB need none: they come with the command.

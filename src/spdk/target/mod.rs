@@ -31,9 +31,9 @@ pub use pending_connections::expire_pending_connections;
 use transport::Fabric;
 pub use transport::connections_per_host;
 
-use super::{Command, Failure, Result, Status, c_string, check, log, set_text, sys, tcp_transport_id};
+use super::{Command, Failure, Result, c_string, check, log, set_text, sys, tcp_transport_id};
+use crate::wire::{DISCOVERY_NQN, Status};
 
-const DISCOVERY_NQN: &CStr = c"nqn.2014-08.org.nvmexpress.discovery";
 const EINPROGRESS: c_int = 115;
 
 /// The highest namespace id of each subsystem, and as many as one list of ids has room for.
@@ -185,7 +185,8 @@ impl Target {
             options.hosts.iter().try_for_each(|host| self.keys.admit(subsystem, host, true))?;
         }
         // It tells each host only of the subsystems that admit it.
-        let discovery = self.add_subsystem(raw, DISCOVERY_NQN, sys::SPDK_NVMF_SUBTYPE_DISCOVERY_CURRENT, 0)?;
+        let discovery =
+            self.add_subsystem(raw, &c_string(DISCOVERY_NQN)?, sys::SPDK_NVMF_SUBTYPE_DISCOVERY_CURRENT, 0)?;
         // SAFETY: it has just been made.
         unsafe { sys::spdk_nvmf_subsystem_set_allow_any_host(discovery, true) };
         options.hosts.iter().try_for_each(|host| self.keys.admit(discovery, host, false))?;

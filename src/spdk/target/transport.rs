@@ -18,14 +18,10 @@ use super::{
     wait, with_code,
 };
 use crate::spdk::command::DO_NOT_RETRY;
-use crate::spdk::{Command, Failure, Result, Status, check, sys};
-
-const WRITE: u8 = 0x01;
-const READ: u8 = 0x02;
-const WRITE_ZEROES: u8 = 0x08;
-const DATASET_MANAGEMENT: u8 = 0x09;
-const COPY: u8 = 0x19;
-const FABRICS: u8 = 0x7f;
+use crate::spdk::{Command, Failure, Result, check, sys};
+use crate::wire::nvme::fabrics;
+use crate::wire::nvme::nvm::{COPY, DATASET_MANAGEMENT, WRITE_ZEROES};
+use crate::wire::{Status, kv};
 
 /// A vendor opcode that moves data from the host only.
 const DISGUISE: u8 = 0xfd;
@@ -132,7 +128,7 @@ pub unsafe fn connection(pair: *mut sys::spdk_nvmf_qpair) -> Connection {
 /// Whether SPDK has refused an I/O command that is ours to run.
 fn takes_detour(set: Option<CommandSet>, opcode: u8, status: Status) -> bool {
     match set {
-        Some(CommandSet::KeyValue) => status == Status::OUT_OF_RANGE && matches!(opcode, WRITE | READ),
+        Some(CommandSet::KeyValue) => status == Status::OUT_OF_RANGE && matches!(opcode, kv::STORE | kv::RETRIEVE),
         _ => status == Status::INVALID_OPCODE && matches!(opcode, WRITE_ZEROES | DATASET_MANAGEMENT | COPY),
     }
 }
@@ -145,10 +141,10 @@ unsafe extern "C" fn complete(request: *mut sys::spdk_nvmf_request) {
         let (command, mut reply) = (command_at.read_unaligned(), reply_at.read_unaligned());
         let status = Status::of(&reply);
 
-        if connection.is_admin || command.opcode() == FABRICS {
+        if connection.is_admin || command.opcode() == fabrics::OPCODE {
             if let Some(service) = service().filter(|_| status == Status::SUCCESS) {
                 let nsid = command.nsid();
-                let set = connection.set.filter(|_| command.opcode() != FABRICS && admin::sees(request, nsid));
+                let set = connection.set.filter(|_| command.opcode() != fabrics::OPCODE && admin::sees(request, nsid));
                 let (value, data) = (u64::from(reply[0]) | u64::from(reply[1]) << 32, admin::buffer(request));
                 let mut answer = Answer { status, value, data, namespace: set.map(|set| NamespaceId { set, nsid }) };
                 service.amend(connection, &command, &mut answer);
@@ -184,7 +180,7 @@ fn is_final(status: Status) -> bool {
         S::UNRECOVERED_READ,
     ]
     .contains(&status)
-        || status.is_about_key_or_value()
+        || kv::STATUSES.contains(&status)
 }
 
 unsafe extern "C" fn open(group: *mut sys::spdk_nvmf_transport_poll_group, pair: *mut sys::spdk_nvmf_qpair) -> c_int {

@@ -1,17 +1,12 @@
 //! Flexible data placement. A drive that has it switched off is a conventional one.
 
-use super::{Admin, Namespace, Result, field, identify, log_page, required, subject};
+use super::{Admin, Namespace, Result, identify, log_page, required};
 use crate::device::{Kind, Wear};
 use crate::format::SLOT_BYTES;
 use crate::spdk::Command;
+use crate::wire::nvme::{admin, cns, fid, field, lid, nvm};
 
-const GET_FEATURES: u8 = 0x0a;
-const DIRECTIVE_SEND: u8 = 0x19;
-const MANAGEMENT_RECEIVE: u8 = 0x12;
-
-const FEATURE: u32 = 0x1d;
-const CONFIGURATIONS_LOG: u8 = 0x20;
-const STATISTICS_LOG: u8 = 0x22;
+/// The operation of I/O Management Receive that lists the reclaim unit handles.
 const HANDLE_STATUS: u32 = 1;
 
 /// Both lists fit in this for every drive that we know of. Handles beyond it go unused.
@@ -31,10 +26,11 @@ impl Namespace {
             return Ok(());
         }
         let group = endurance_group(drive, data)?;
-        let feature = drive.admin(Command::new(GET_FEATURES, 0).with(10, FEATURE).with(11, group.into()), 0)?;
+        let get = Command::new(admin::GET_FEATURES, 0).with(10, fid::FLEXIBLE_DATA_PLACEMENT.into());
+        let feature = drive.admin(get.with(11, group.into()), 0)?;
         let Some((feature, _)) = feature.ok().filter(|(feature, _)| feature & 1 != 0) else { return Ok(()) };
 
-        let log = required(log_page(drive, CONFIGURATIONS_LOG, 0, group, LIST_BYTES)?, "its FDP configurations")?;
+        let log = required(log_page(drive, lid::FDP_CONFIGURATIONS, 0, group, LIST_BYTES)?, "its FDP configurations")?;
         let index = (feature >> 8) as u8;
         let configuration = configuration(&log, index)
             .ok_or_else(|| format!("the drive uses FDP configuration {index}, and does not describe it"))?;
@@ -49,7 +45,7 @@ impl Namespace {
             return Err("the namespace has no FDP placement handle; create it anew with some".into());
         }
         // Some drives ignore placement ids until this enables the directive. Others refuse it, and need none.
-        let _ = drive.admin(Command::new(DIRECTIVE_SEND, self.nsid).with(11, 1).with(12, 2 << 8 | 1), 0)?;
+        let _ = drive.admin(Command::new(admin::DIRECTIVE_SEND, self.nsid).with(11, 1).with(12, 2 << 8 | 1), 0)?;
 
         self.volatile_cache |= configuration[2] & VOLATILE_CACHE != 0;
         self.endurance_group = Some(group);
@@ -60,7 +56,7 @@ impl Namespace {
 
     /// A drive with several reclaim groups lists each handle once for each, and each is an append point of its own.
     fn handles(&self, drive: &dyn Admin) -> Result<Vec<Handle>> {
-        let command = Command::new(MANAGEMENT_RECEIVE, self.nsid).with(10, HANDLE_STATUS);
+        let command = Command::new(nvm::IO_MANAGEMENT_RECEIVE, self.nsid).with(10, HANDLE_STATUS);
         let list = drive.io(command.with(11, (LIST_BYTES / 4 - 1) as u32), LIST_BYTES)?;
         let list = required(list, "the status of its FDP handles")?;
         let entries = list[LIST_HEADER_BYTES..].chunks_exact(32).take(field(&list, 14, 2) as usize);
@@ -80,7 +76,7 @@ impl Namespace {
 
     pub(super) fn placement_wear(&self, drive: &dyn Admin) -> Result<Option<Wear>> {
         let Some(group) = self.endurance_group else { return Ok(None) };
-        let Ok((_, log)) = log_page(drive, STATISTICS_LOG, 0, group, 64)? else { return Ok(None) };
+        let Ok((_, log)) = log_page(drive, lid::FDP_STATISTICS, 0, group, 64)? else { return Ok(None) };
         let wear = Wear { host_bytes: field(&log, 0, 8), flash_bytes: field(&log, 16, 8), source: "FDP log" };
         // A drive that has taken writes and programmed nothing does not keep count.
         Ok((wear.flash_bytes > 0 || wear.host_bytes == 0).then_some(wear))
@@ -90,7 +86,7 @@ impl Namespace {
 /// The namespace's own, or else the drive's first.
 fn endurance_group(drive: &dyn Admin, namespace: &[u8]) -> Result<u16> {
     let group = match field(namespace, 102, 2) {
-        0 => identify(drive, subject::ENDURANCE_GROUPS, 0, 0)?.map_or(0, |(_, list)| field(&list, 2, 2)),
+        0 => identify(drive, cns::ENDURANCE_GROUPS, 0, 0)?.map_or(0, |(_, list)| field(&list, 2, 2)),
         group => group,
     };
     Ok(group.max(1) as u16)

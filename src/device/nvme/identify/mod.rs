@@ -10,28 +10,12 @@ mod zns;
 
 use crate::device::{Geometry, Kind, Smart, Wear};
 use crate::format::SLOT_BYTES;
+use crate::spdk::Command;
 use crate::spdk::nvme::Controller;
-use crate::spdk::{Command, Status};
+use crate::wire::Status;
+use crate::wire::nvme::admin::{GET_LOG_PAGE, IDENTIFY};
+use crate::wire::nvme::{ALL_NAMESPACES, IDENTIFY_BYTES, SMART_DATA_UNIT_BYTES, SMART_LOG_BYTES, cns, csi, field, lid};
 
-const GET_LOG_PAGE: u8 = 0x02;
-const IDENTIFY: u8 = 0x06;
-const ALL_NAMESPACES: u32 = u32::MAX;
-
-/// What Identify is asked for.
-mod subject {
-    pub const NAMESPACE: u32 = 0x00;
-    pub const CONTROLLER: u32 = 0x01;
-    pub const NAMESPACE_IDS: u32 = 0x03;
-    pub const NAMESPACE_OF_SET: u32 = 0x05;
-    pub const CONTROLLER_OF_SET: u32 = 0x06;
-    pub const ENDURANCE_GROUPS: u32 = 0x19;
-}
-
-const BLOCK_COMMAND_SET: u8 = 0;
-const ZONED_COMMAND_SET: u8 = 2;
-
-const SMART_LOG: u8 = 0x02;
-const OCP_LOG: u8 = 0xc0;
 const OCP_GUID: u128 = 0xafd5_14c9_7c6f_4f9c_a4f2_bfea_2810_afc5;
 
 /// For drives that state no limit of their own.
@@ -71,17 +55,13 @@ impl Admin for Controller {
     }
 }
 
-/// A little-endian number of `width` bytes.
-fn field(data: &[u8], at: usize, width: usize) -> u64 {
-    data[at..at + width].iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
-}
-
 fn required(answer: Answer, what: &str) -> Result<Vec<u8>> {
     answer.map(|(_, data)| data).map_err(|status| format!("the drive refuses to give {what}: {status}"))
 }
 
-fn identify(drive: &dyn Admin, subject: u32, nsid: u32, command_set: u8) -> Result<Answer> {
-    drive.admin(Command::new(IDENTIFY, nsid).with(10, subject).with(11, u32::from(command_set) << 24), 4096)
+fn identify(drive: &dyn Admin, cns: u8, nsid: u32, command_set: u8) -> Result<Answer> {
+    drive
+        .admin(Command::new(IDENTIFY, nsid).with(10, cns.into()).with(11, u32::from(command_set) << 24), IDENTIFY_BYTES)
 }
 
 fn log_page(drive: &dyn Admin, id: u8, nsid: u32, endurance_group: u16, length: usize) -> Result<Answer> {
@@ -111,8 +91,8 @@ pub struct Namespace {
 
 impl Namespace {
     pub fn identify(drive: &dyn Admin, nsid: u32) -> Result<Self> {
-        let controller = required(identify(drive, subject::CONTROLLER, 0, 0)?, "its Identify data")?;
-        let data = match identify(drive, subject::NAMESPACE, nsid, 0)? {
+        let controller = required(identify(drive, cns::CONTROLLER, 0, 0)?, "its Identify data")?;
+        let data = match identify(drive, cns::NAMESPACE, nsid, 0)? {
             Ok((_, data)) if nsid != ALL_NAMESPACES && field(&data, 0, 8) > 0 => data,
             _ => return Err(format!("there is no namespace {nsid}; `nvme list-ns` shows those that the drive has")),
         };
@@ -140,8 +120,8 @@ impl Namespace {
             identity: [&controller[4..24], &data[104..128]].concat(),
         };
         match command_set(drive, nsid)? {
-            ZONED_COMMAND_SET => namespace.identify_zones(drive, format, append)?,
-            BLOCK_COMMAND_SET => {
+            csi::ZONED => namespace.identify_zones(drive, format, append)?,
+            csi::NVM => {
                 namespace.identify_discard(drive, &controller)?;
                 namespace.identify_placement(drive, &controller, &data)?;
             }
@@ -151,9 +131,9 @@ impl Namespace {
     }
 
     fn identify_discard(&mut self, drive: &dyn Admin, controller: &[u8]) -> Result<()> {
-        const DATASET_MANAGEMENT: u64 = 1 << 2;
-        if field(controller, 520, 2) & DATASET_MANAGEMENT != 0 {
-            let limits = identify(drive, subject::CONTROLLER_OF_SET, 0, BLOCK_COMMAND_SET)?;
+        const HAS_DATASET_MANAGEMENT: u64 = 1 << 2;
+        if field(controller, 520, 2) & HAS_DATASET_MANAGEMENT != 0 {
+            let limits = identify(drive, cns::CONTROLLER_OF_SET, 0, csi::NVM)?;
             let stated = limits.map_or([0; 2], |(_, limits)| [field(&limits, 4, 4), field(&limits, 8, 8)]);
             let stated = stated.into_iter().filter(|&blocks| blocks > 0).map(|blocks| blocks / self.blocks_per_slot);
             self.max_discard = stated.fold(LONGEST_DISCARD, u64::min);
@@ -167,7 +147,7 @@ impl Namespace {
             return Ok(Some(wear));
         }
         // Other vendors put other things under the same log id.
-        let ocp = log_page(drive, OCP_LOG, ALL_NAMESPACES, 0, 512)?;
+        let ocp = log_page(drive, lid::OCP_SMART, ALL_NAMESPACES, 0, 512)?;
         let Some((_, ocp)) = ocp.ok().filter(|(_, ocp)| ocp[496..] == OCP_GUID.to_le_bytes()) else { return Ok(None) };
         let (host_bytes, flash_bytes) = (smart(drive)?.bytes_written, field(&ocp, 0, 8));
         Ok((flash_bytes > 0).then_some(Wear { host_bytes, flash_bytes, source: "OCP log" }))
@@ -175,8 +155,8 @@ impl Namespace {
 }
 
 pub fn smart(drive: &dyn Admin) -> Result<Smart> {
-    let log = required(log_page(drive, SMART_LOG, ALL_NAMESPACES, 0, 512)?, "its SMART log")?;
-    let bytes_written = field(&log, 48, 8).saturating_mul(512_000);
+    let log = required(log_page(drive, lid::SMART, ALL_NAMESPACES, 0, SMART_LOG_BYTES)?, "its SMART log")?;
+    let bytes_written = field(&log, 48, 8).saturating_mul(SMART_DATA_UNIT_BYTES);
     Ok(Smart { critical_warning: log[0], kelvin: field(&log, 1, 2) as u16, percent_used: log[5], bytes_written })
 }
 
@@ -193,14 +173,13 @@ fn blocks_per_slot(format: &[u8], protection: u8) -> Result<u64> {
 
 /// A drive from before NVMe 2.0 does not say, and has only blocks.
 fn command_set(drive: &dyn Admin, nsid: u32) -> Result<u8> {
-    const COMMAND_SET: u8 = 4;
-    let list = identify(drive, subject::NAMESPACE_IDS, nsid, 0)?.unwrap_or_default().1;
+    let list = identify(drive, cns::NAMESPACE_DESCRIPTORS, nsid, 0)?.unwrap_or_default().1;
     let mut rest = &list[..];
     while let [kind, length @ 1..=u8::MAX, _, _, value, ..] = *rest {
-        if kind == COMMAND_SET {
+        if kind == csi::DESCRIPTOR_TYPE {
             return Ok(value);
         }
         rest = rest.get(4 + usize::from(length)..).unwrap_or_default();
     }
-    Ok(BLOCK_COMMAND_SET)
+    Ok(csi::NVM)
 }

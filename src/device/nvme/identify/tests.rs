@@ -3,13 +3,15 @@
 use super::*;
 use crate::device::ZoneReport;
 use crate::format::Slot;
+use crate::wire::nvme::admin::GET_FEATURES;
+use crate::wire::nvme::put;
 
 /// Answers from tables. It starts as a drive of 4096 slots with 512-byte blocks and every optional field 0.
 struct Fake {
     controller: Vec<u8>,
     namespace: Vec<u8>,
-    /// By Identify's subject.
-    identify: Vec<(u32, Vec<u8>)>,
+    /// Further Identify data, by CNS.
+    identify: Vec<(u8, Vec<u8>)>,
     /// By log id and endurance group.
     logs: Vec<(u8, u16, Vec<u8>)>,
     /// The group on which FDP is on, with its second configuration.
@@ -22,7 +24,7 @@ struct Fake {
 
 fn page(fields: &[(usize, &[u8])]) -> Vec<u8> {
     let mut page = vec![0; 4096];
-    fields.iter().for_each(|(at, bytes)| page[*at..][..bytes.len()].copy_from_slice(bytes));
+    fields.iter().for_each(|(at, bytes)| put(&mut page, *at, bytes));
     page
 }
 
@@ -42,8 +44,8 @@ impl Fake {
 
     fn zoned() -> Self {
         let geometry = page(&[(4, &13u32.to_le_bytes()), (8, &u32::MAX.to_le_bytes()), (2816, &256u64.to_le_bytes())]);
-        let ids = page(&[(0, &[1, 8]), (12, &[4, 1, 0, 0, ZONED_COMMAND_SET])]);
-        let identify = vec![(subject::NAMESPACE_IDS, ids), (subject::NAMESPACE_OF_SET, geometry)];
+        let ids = page(&[(0, &[1, 8]), (12, &[4, 1, 0, 0, csi::ZONED])]);
+        let identify = vec![(cns::NAMESPACE_DESCRIPTORS, ids), (cns::NAMESPACE_OF_SET, geometry)];
         Self { identify, zones: vec![(1, 192); 128], ..Self::new() }
     }
 
@@ -62,13 +64,13 @@ impl Admin for Fake {
     fn admin(&self, command: Command, length: usize) -> Result<Answer> {
         let [.., ten, eleven, _, _, _, _] = command.0;
         let data = match command.opcode() {
-            IDENTIFY if ten == subject::CONTROLLER => Some(&self.controller),
-            IDENTIFY if ten == subject::NAMESPACE => Some(&self.namespace).filter(|_| command.nsid() == 1),
-            IDENTIFY => self.identify.iter().find(|entry| entry.0 == ten).map(|entry| &entry.1),
+            IDENTIFY if ten as u8 == cns::CONTROLLER => Some(&self.controller),
+            IDENTIFY if ten as u8 == cns::NAMESPACE => Some(&self.namespace).filter(|_| command.nsid() == 1),
+            IDENTIFY => self.identify.iter().find(|entry| entry.0 == ten as u8).map(|entry| &entry.1),
             GET_LOG_PAGE => {
                 self.logs.iter().find(|log| (log.0, log.1) == (ten as u8, (eleven >> 16) as u16)).map(|log| &log.2)
             }
-            0x0a if self.fdp_group == Some(eleven as u16) => return Ok(Ok((0x101, vec![]))),
+            GET_FEATURES if self.fdp_group == Some(eleven as u16) => return Ok(Ok((0x101, vec![]))),
             _ => None,
         };
         Ok(data.map(|data| (0, data[..length].to_vec())).ok_or(Status::INVALID_FIELD))
@@ -166,7 +168,7 @@ fn an_append_lands_on_a_slot_of_its_zone() {
 fn fdp_is_found_on_endurance_group_two() {
     let (mut named, mut listed) = (Fake::fdp(2, 1 << 20), Fake::fdp(2, 1 << 20));
     named.namespace[102] = 2;
-    listed.identify.push((subject::ENDURANCE_GROUPS, page(&[(0, &[1, 0, 2])])));
+    listed.identify.push((cns::ENDURANCE_GROUPS, page(&[(0, &[1, 0, 2])])));
     for drive in [named, listed] {
         let namespace = Namespace::identify(&drive, 1).unwrap();
         assert_eq!(namespace.geometry.kind, Kind::Fdp { unit: 256, handles: 2 });
@@ -180,7 +182,7 @@ fn fdp_is_found_on_endurance_group_two() {
 #[test]
 fn the_ocp_log_counts_only_with_its_guid() {
     let mut drive = Fake::new();
-    drive.logs = vec![(OCP_LOG, 0, page(&[(2, &[16])])), (SMART_LOG, 0, page(&[(48, &[2])]))];
+    drive.logs = vec![(lid::OCP_SMART, 0, page(&[(2, &[16])])), (lid::SMART, 0, page(&[(48, &[2])]))];
     let namespace = Namespace::identify(&drive, 1).unwrap();
     assert_eq!(namespace.wear(&drive), Ok(None));
     drive.logs[0].2[496..512].copy_from_slice(&OCP_GUID.to_le_bytes());

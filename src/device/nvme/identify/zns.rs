@@ -1,11 +1,11 @@
 //! Zoned namespaces.
 
-use super::{Admin, Namespace, Result, ZONED_COMMAND_SET, field, identify, required, subject};
+use super::{Admin, Namespace, Result, identify, required};
 use crate::device::{Kind, ZoneReport};
 use crate::format::{SLOT_BYTES, Slot};
 use crate::spdk::Command;
+use crate::wire::nvme::{cns, csi, field, nvm};
 
-const ZONE_RECEIVE: u8 = 0x7a;
 /// Makes the report's header count the zones that it holds, and not all that there are.
 const PARTIAL_REPORT: u32 = 1 << 16;
 /// The size of the report's header too.
@@ -22,7 +22,7 @@ struct Zone {
 
 impl Namespace {
     pub(super) fn identify_zones(&mut self, drive: &dyn Admin, format: usize, append_bytes: u32) -> Result<()> {
-        let data = identify(drive, subject::NAMESPACE_OF_SET, self.nsid, ZONED_COMMAND_SET)?;
+        let data = identify(drive, cns::NAMESPACE_OF_SET, self.nsid, csi::ZONED)?;
         let data = required(data, "its zone geometry")?;
         if data[0] & ACTIVE_EXCURSIONS != 0 {
             return Err("the drive may finish a zone by itself (Zone Active Excursions), which is not supported".into());
@@ -85,7 +85,8 @@ impl Namespace {
         let length = self.max_transfer as usize * SLOT_BYTES;
         let mut zones = Vec::new();
         while zones.len() < count {
-            let command = Command::new(ZONE_RECEIVE, self.nsid).with_first_block(zones.len() as u64 * stride_blocks);
+            let command = Command::new(nvm::ZONE_MANAGEMENT_RECEIVE, self.nsid)
+                .with_first_block(zones.len() as u64 * stride_blocks);
             let command = command.with(12, (length / 4 - 1) as u32).with(13, PARTIAL_REPORT);
             let page = required(drive.io(command, length)?, "a zone report")?;
             let listed = (field(&page, 0, 8) as usize).min(count - zones.len());
