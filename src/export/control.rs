@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 
-use super::service::CoreService;
+use super::state::CoreState;
 use super::{health, identify, order};
 use crate::spdk::Command;
 use crate::spdk::target::{Answer, CommandSet, Connection, MAX_NAMESPACES, NamespaceId, Pending};
@@ -24,18 +24,18 @@ const SHUTDOWN: u64 = 3 << 2;
 const SHUTDOWN_RUNNING: u64 = 1 << 2;
 const SHUTDOWN_COMPLETE: u64 = 2 << 2;
 
-/// An admin command that we answer.
-pub enum Task {
+/// An admin command that we answer in SPDK's place.
+pub enum AdminRequest {
     SetWriteCache,
     Health(CommandSet),
     IdentifyTable,
     ListTables,
-    /// Get or Set Features.
+    /// Get or Set Features of the Key Value Configuration, which says whether deleting a missing key is an error.
     StrictDelete,
     Refuse(Status),
 }
 
-impl Task {
+impl AdminRequest {
     pub fn of(admin: Connection, command: &Command) -> Option<Self> {
         let set = admin.set?;
         let (for_tables, asks_of_tables) = (set == CommandSet::KeyValue, (command.0[11] >> 24) as u8 == csi::KEY_VALUE);
@@ -59,66 +59,71 @@ fn log_offset(command: &Command) -> u64 {
     u64::from(command.0[12]) | u64::from(command.0[13]) << 32
 }
 
-pub fn administer(service: &Rc<CoreService>, admin: Connection, command: Command, pending: Pending) {
-    let (this, nsid) = (service.clone(), command.nsid());
-    let table = service.served(NamespaceId { set: CommandSet::KeyValue, nsid }).filter(|_| pending.sees(nsid));
-    match (Task::of(admin, &command).expect("the service has taken it"), table) {
-        (Task::Refuse(status), _) => pending.complete(status),
-        (Task::SetWriteCache, _) => set_write_cache(service, admin, command.0[11] & 1 != 0, pending),
-        (Task::Health(set), _) => {
+pub fn administer(state: &Rc<CoreState>, admin: Connection, command: Command, pending: Pending) {
+    let (this, nsid) = (state.clone(), command.nsid());
+    let table = state.served(NamespaceId { set: CommandSet::KeyValue, nsid }).filter(|_| pending.sees(nsid));
+    match (AdminRequest::of(admin, &command).expect("`Service::takes` has accepted this command"), table) {
+        (AdminRequest::Refuse(status), _) => pending.complete(status),
+        (AdminRequest::SetWriteCache, _) => set_write_cache(state, admin, command.0[11] & 1 != 0, pending),
+        (AdminRequest::Health(set), _) => {
             let (offset, dwords) = (log_offset(&command), u64::from(command.0[10] >> 16 | command.0[11] << 16) + 1);
             if ![0, ALL_NAMESPACES].contains(&nsid) || offset % 4 != 0 || offset >= SMART_LOG_BYTES as u64 {
                 return pending.complete(Status::INVALID_FIELD);
             }
-            service.detach(async move {
+            state.detach(async move {
                 let report = this.report().await;
                 let log = health::log(&report, set);
                 let rest = &log[offset as usize..];
                 pending.reply(0, &rest[..rest.len().min(4 * dwords as usize)]);
             });
         }
-        (Task::IdentifyTable, Some(table)) => service.detach(async move {
+        (AdminRequest::IdentifyTable, Some(table)) => state.detach(async move {
             let report = this.report().await;
             pending.reply(0, &identify::table(&table, &report.status));
         }),
-        (Task::IdentifyTable, None) if (1..=MAX_NAMESPACES).contains(&nsid) => pending.reply(0, &[0; IDENTIFY_BYTES]),
-        (Task::ListTables, _) => {
+        (AdminRequest::IdentifyTable, None) if (1..=MAX_NAMESPACES).contains(&nsid) => {
+            pending.reply(0, &[0; IDENTIFY_BYTES])
+        }
+        (AdminRequest::ListTables, _) => {
             let later = (nsid.saturating_add(1)..=MAX_NAMESPACES).filter(|&nsid| pending.sees(nsid));
             let mut list: Vec<_> = later.flat_map(u32::to_le_bytes).collect();
             list.resize(IDENTIFY_BYTES, 0);
             pending.reply(0, &list);
         }
-        (Task::StrictDelete, Some(table)) if command.opcode() == SET_FEATURES => {
+        (AdminRequest::StrictDelete, Some(table)) if command.opcode() == SET_FEATURES => {
             table.strict_delete.store(command.0[11] & 1 != 0, Ordering::Release);
             pending.reply(0, &[]);
         }
-        (Task::StrictDelete, Some(table)) => pending.reply(table.strict_delete.load(Ordering::Acquire).into(), &[]),
-        (Task::IdentifyTable | Task::StrictDelete, None) => pending.complete(Status::INVALID_NAMESPACE),
+        (AdminRequest::StrictDelete, Some(table)) => {
+            pending.reply(table.strict_delete.load(Ordering::Acquire).into(), &[])
+        }
+        (AdminRequest::IdentifyTable | AdminRequest::StrictDelete, None) => pending.complete(Status::INVALID_NAMESPACE),
     }
 }
 
-/// SPDK keeps no record of it.
-fn set_write_cache(service: &Rc<CoreService>, admin: Connection, enabled: bool, pending: Pending) {
-    service.note_write_cache(admin, enabled);
+/// Switches a controller's volatile write cache on or off. SPDK keeps no record of this setting.
+fn set_write_cache(state: &Rc<CoreState>, admin: Connection, enabled: bool, pending: Pending) {
+    state.note_write_cache(admin, enabled);
     if enabled {
         return pending.complete(Status::SUCCESS);
     }
     // The host will send no more flushes, and changes that came in just before are still volatile ones.
     let seen = (1..=MAX_NAMESPACES).filter(|&nsid| pending.sees(nsid));
     let seen = seen.map(|nsid| NamespaceId { set: CommandSet::Block, nsid }).collect();
-    let (fence, shared) = (service.shared.next_fence(), service.shared.clone());
+    let (fence, shared) = (state.shared.next_fence(), state.shared.clone());
     shared.switching.fetch_add(1, Ordering::AcqRel);
-    service.detach(async move {
+    state.detach(async move {
         let flushed = order::settle(fence, seen, &shared.cores).await.is_ok() && shared.flush().await.is_ok();
         pending.complete(if flushed { Status::SUCCESS } else { Status::INTERNAL_ERROR });
         shared.switching.fetch_sub(1, Ordering::AcqRel);
     });
 }
 
-pub fn amend(service: &CoreService, connection: Connection, command: &Command, answer: &mut Answer) {
+/// Changes the answer that SPDK is about to give to an admin or fabrics command.
+pub fn amend(state: &CoreState, connection: Connection, command: &Command, answer: &mut Answer) {
     let selector = if command.opcode() == fabrics::OPCODE { command.0[1] } else { command.0[10] } as u8;
-    let (shared, for_tables) = (&service.shared, connection.set == Some(CommandSet::KeyValue));
-    let served = answer.namespace.and_then(|id| service.served(id));
+    let (shared, for_tables) = (&state.shared, connection.set == Some(CommandSet::KeyValue));
+    let served = answer.namespace.and_then(|id| state.served(id));
     let Answer { status, value, data, namespace } = answer;
     match (command.opcode(), selector) {
         (fabrics::OPCODE, fabrics::CONNECT) if !connection.is_admin => {
@@ -157,7 +162,7 @@ pub fn amend(service: &CoreService, connection: Connection, command: &Command, a
         (GET_LOG_PAGE, lid::COMMAND_EFFECTS) => {
             connection.set.into_iter().for_each(|set| identify::amend_effects(data, log_offset(command), set));
         }
-        (GET_FEATURES, fid::VOLATILE_WRITE_CACHE) => *value = service.has_write_cache_on(connection).into(),
+        (GET_FEATURES, fid::VOLATILE_WRITE_CACHE) => *value = state.has_write_cache_on(connection).into(),
         _ => {}
     }
 }

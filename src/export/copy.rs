@@ -1,4 +1,4 @@
-//! NVMe Copy, with source ranges in format 0. It is checked whole before any of it is done.
+//! NVMe Copy, with source ranges in format 0. A command is checked whole before any range is copied.
 
 use std::ops::Range;
 
@@ -9,19 +9,20 @@ use crate::wire::Status;
 use crate::wire::nvme::put;
 
 const MOST_RANGES: usize = 128;
-/// In a range, and in all of them.
+/// The most blocks in one source range.
 const MOST_RANGE_BLOCKS: u16 = u16::MAX;
+/// The most blocks in all source ranges together.
 const MOST_BLOCKS: u32 = 1 << 20;
 const DESCRIPTOR_BYTES: usize = 32;
 
-/// In bytes. The sources land end to end.
+/// A Copy that has been checked, with its offsets in bytes. The sources land end to end from `target` on.
 pub struct Copy {
     sources: Vec<Range<u64>>,
     target: u64,
 }
 
 impl Copy {
-    /// `data` gives up to so many bytes of the command's, and `range` turns blocks into bytes of the volume.
+    /// `data` gives up to so many bytes of the command's data, and `range` turns blocks into bytes of the volume.
     pub fn decode(
         command: &Command,
         data: impl FnOnce(usize) -> Vec<u8>,

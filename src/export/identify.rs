@@ -3,7 +3,8 @@
 //! Every identifier comes from a UUID that is stored in the pool, so none changes across restarts. Offsets are those
 //! of the NVMe specifications.
 
-use super::{Served, copy, kv};
+use super::served::Served;
+use super::{copy, kv};
 use crate::pool::{Status, Volume};
 use crate::spdk::target::CommandSet;
 use crate::wire::kv::{MAX_TRANSFER, NAME_AT, SHORT_KEY_BYTES};
@@ -28,7 +29,7 @@ pub fn table(served: &Served, status: &Status) -> Vec<u8> {
     (data[24], data[26]) = (THIN, SHARED);
     put(&mut data, 48, &served.object.uuid());
     put(&mut data, 64, &served.eui64());
-    // Its one format, with no limit on the number of keys.
+    // The namespace's one key-value format, with no limit on the number of keys.
     put(&mut data, 72, &(SHORT_KEY_BYTES as u16).to_le_bytes());
     put(&mut data, 76, &(MAX_TRANSFER as u32).to_le_bytes());
     put(&mut data, NAME_AT, &[&[name.len() as u8], name.as_bytes()].concat());

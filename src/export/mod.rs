@@ -3,17 +3,24 @@
 //! A command runs as a task of the core that its connection belongs to, and the volume or table takes it to the shards
 //! from there. Writes to a volume are volatile until a Flush, except with FUA, on a volume without a write cache, or
 //! while a host has switched the cache off. A connection that ends is followed by a flush, and a shutdown is not
-//! reported complete before that is. Every write to a table is durable.
+//! reported complete before that flush is. Every write to a table is durable.
+//!
+//! A write to a volume comes from SPDK's target to `service`, which finds its namespace in the core's `state` and
+//! passes it to `volume`. There it is decoded, waits for its turn in `order`, and goes to `pool::Volume`. A table's
+//! commands go to `kv` in place of `volume`, and admin commands to `control`.
 
-mod commands;
 mod control;
 mod copy;
 mod health;
 mod identify;
 mod kv;
+mod messages;
 mod order;
 mod served;
 mod service;
+mod state;
+mod status;
+mod volume;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -26,7 +33,7 @@ use std::time::Duration;
 
 use futures_lite::future::block_on;
 pub use served::{Object, Served};
-use service::{CoreService, Shared};
+use state::{CoreState, Shared};
 
 use crate::base::error::{Error, Result};
 use crate::config::{Config, HostConfig};
@@ -38,7 +45,7 @@ pub use crate::spdk::target::{CommandSet, MAX_NAMESPACES};
 use crate::wire::{self, Purpose, Secret};
 
 thread_local! {
-    /// Set on the first core.
+    /// SPDK's target, which only the first core has.
     static TARGET: RefCell<Option<Target>> = const { RefCell::new(None) };
 }
 
@@ -59,19 +66,23 @@ fn with_secrets(host: &HostConfig) -> Result<target::Host> {
     })
 }
 
-/// A running target. It must be dropped before the pool is closed, and never on a reactor. That stops it listening,
-/// and returns when the commands in flight have completed and the connections are closed.
+/// A running target. It must be dropped before the pool is closed, and never on a reactor. The drop stops the
+/// listening, and returns when the commands in flight have completed and the connections are closed.
 pub struct Export {
     cores: Vec<Core>,
-    /// What hosts have been told.
+    /// The namespaces that hosts have been told of.
     shown: BTreeMap<NamespaceId, Namespace>,
 }
 
 impl Export {
     /// Serves as the config's `[export]` and `[[host]]` say, and answers discovery on the same port.
     pub fn start(pool: &Arc<Pool>, config: &Config, served: &[Served], gauge: Gauge) -> Result<Self> {
-        let host = pool.runtime().spdk().filter(|host| host.options().export).expect("its runtime is for an export");
-        let address = claim(config.export.listen)?;
+        let host = pool
+            .runtime()
+            .spdk()
+            .filter(|host| host.options().export)
+            .expect("the pool's runtime is set up for an export");
+        let address = probe_port(config.export.listen)?;
         let subsystem = |set| Subsystem { nqn: nqn(pool, config, set), serial: identify::serial(&pool.uuid(), set) };
         let options = TargetOptions {
             listen: address,
@@ -90,8 +101,9 @@ impl Export {
             for (index, core) in shared.cores.iter().enumerate() {
                 let (shared, served) = (shared.clone(), served.clone());
                 core.call(move |reactor| async move {
-                    let service = CoreService::start(shared, index, &reactor);
-                    served.into_iter().for_each(|served| service.offer(served));
+                    let state = CoreState::new(shared, index, &reactor);
+                    target::serve_here(Some(state.clone()));
+                    served.into_iter().for_each(|served| state.offer(served));
                     Ok(())
                 })
                 .await?;
@@ -99,7 +111,7 @@ impl Export {
             match Target::start(&options, shared.cores.len()).await {
                 Ok(target) => TARGET.set(Some(target)),
                 Err(failure) => {
-                    dismiss(&shared.cores).await?;
+                    stop_services(&shared.cores).await?;
                     return Err(Error::Setup(format!("cannot export on {address}: {failure}")));
                 }
             }
@@ -108,8 +120,8 @@ impl Export {
         Ok(Self { cores, shown })
     }
 
-    /// Serves exactly these from now on, and tells hosts what has changed. When it returns, no command is running on
-    /// any other. A namespace that has only grown is served without a break.
+    /// Serves exactly these namespaces from now on, and tells hosts what has changed. On return, no command is running
+    /// on any other namespace. A namespace that has only grown is served without a break.
     pub fn update(&mut self, served: &[Served]) -> Result<()> {
         let wanted: BTreeMap<_, _> = served.iter().map(|served| (served.id(), served.namespace())).collect();
         let stays = |old: &Namespace| {
@@ -119,8 +131,8 @@ impl Export {
         };
         let gone: Vec<_> = self.shown.values().filter(|old| !stays(old)).map(|old| old.id).collect();
         for id in gone {
-            // First, so that the target's pause has no slow command to wait for.
-            self.on_each_core(move |service| async move { service.withdraw(id).await })?;
+            // The namespace is withdrawn first, so that the target's pause has no slow command to wait for.
+            self.on_each_core(move |state| async move { state.withdraw(id).await })?;
             self.on_target(async move |target| target.remove(id).await)?;
             self.shown.remove(&id);
         }
@@ -131,7 +143,7 @@ impl Export {
                 Some(_) => self.on_target(async move |target| target.grow(id, new.blocks).await)?,
                 None => {
                     let served = served.clone();
-                    self.on_each_core(move |service| async move { service.offer(served) })?;
+                    self.on_each_core(move |state| async move { state.offer(served) })?;
                     self.on_target(async move |target| target.add(&new).await)?;
                 }
             }
@@ -142,12 +154,12 @@ impl Export {
 
     fn on_each_core<F: Future<Output = ()> + 'static>(
         &self,
-        work: impl FnOnce(std::rc::Rc<CoreService>) -> F + Clone + Send + 'static,
+        work: impl FnOnce(std::rc::Rc<CoreState>) -> F + Clone + Send + 'static,
     ) -> Result<()> {
         self.cores.iter().try_for_each(|core| {
             let work = work.clone();
             block_on(core.call(move |_| async move {
-                work(CoreService::here()?).await;
+                work(CoreState::here()?).await;
                 Ok(())
             }))
         })
@@ -158,8 +170,8 @@ impl Export {
         work: impl AsyncFnOnce(&mut Target) -> Result<(), crate::spdk::Failure> + Send + 'static,
     ) -> Result<()> {
         block_on(self.cores[0].call(move |reactor| async move {
-            // The target's pause would wait for these, and hold up all hosts' keep-alives meanwhile.
-            while CoreService::here()?.shared.switching.load(Ordering::Acquire) > 0 {
+            // The target's pause would wait for commands that switch a write cache off, and so delay all keep-alives.
+            while CoreState::here()?.shared.switching.load(Ordering::Acquire) > 0 {
                 reactor.sleep(Duration::from_millis(1)).await;
             }
             let mut target = TARGET.take().expect("an export has a target, and changes it one step at a time");
@@ -175,18 +187,18 @@ impl Export {
 impl Drop for Export {
     fn drop(&mut self) {
         let cores = self.cores.clone();
-        // It fails only if the reactors have stopped, and the target with them.
+        // The call fails only if the reactors have stopped, and the target with them.
         let _ = block_on(self.cores[0].call(move |_| async move {
             TARGET.take().expect("an export has a target").stop().await;
-            dismiss(&cores).await
+            stop_services(&cores).await
         }));
     }
 }
 
-async fn dismiss(cores: &[Core]) -> Result<()> {
+async fn stop_services(cores: &[Core]) -> Result<()> {
     for core in cores {
         core.call(|_| async {
-            CoreService::stop();
+            target::serve_here(None);
             Ok(())
         })
         .await?;
@@ -194,8 +206,9 @@ async fn dismiss(cores: &[Core]) -> Result<()> {
     Ok(())
 }
 
-/// SPDK listens with `SO_REUSEPORT`, and would quietly share a port with another target. A plain socket does not.
-fn claim(address: SocketAddr) -> Result<SocketAddr> {
+/// Checks that the address is free by binding a plain socket to it. SPDK listens with `SO_REUSEPORT`, and would quietly
+/// share a port with another target.
+fn probe_port(address: SocketAddr) -> Result<SocketAddr> {
     TcpListener::bind(address).and_then(|probe| probe.local_addr()).map_err(|cause| {
         let why = match cause.kind() {
             ErrorKind::AddrInUse => "the port is taken; stop what listens there, or choose another in `listen`".into(),

@@ -20,22 +20,22 @@ thread_local! {
     static ORDER: Order = Order::default();
 }
 
-/// One core's writes.
+/// One core's fences and unfinished writes.
 #[derive(Default)]
 struct Order {
     /// The highest fence that this core has heard of.
     heard: Cell<u64>,
-    /// By command set, the highest that was raised here.
+    /// By command set, the highest fence that was raised on this core.
     raised: [Cell<u64>; 2],
-    lanes: RefCell<FxHashMap<NamespaceId, Rc<Lane>>>,
+    namespaces: RefCell<FxHashMap<NamespaceId, Rc<NamespaceWrites>>>,
 }
 
-/// Those to one namespace.
-struct Lane {
-    /// How many there are, by the fence behind which they arrived.
+/// One core's unfinished writes to one namespace.
+struct NamespaceWrites {
+    /// The number of unfinished writes, by the fence behind which they arrived.
     unfinished: RefCell<BTreeMap<u64, usize>>,
     finished: Signal,
-    /// Writes pass it in the order of their arrival. The first behind a new fence holds it while it waits.
+    /// Writes pass the gate in the order of their arrival. The first write behind a new fence holds it while waiting.
     gate: Semaphore,
     /// The highest fence that has been waited for.
     cleared: Cell<u64>,
@@ -46,17 +46,17 @@ impl Order {
         self.heard.set(self.heard.get().max(fence));
     }
 
-    fn lane(&self, id: NamespaceId) -> Rc<Lane> {
+    fn writes_to(&self, id: NamespaceId) -> Rc<NamespaceWrites> {
         let (unfinished, finished, cleared) = Default::default();
-        let new = || Rc::new(Lane { unfinished, finished, gate: Semaphore::new(1), cleared });
-        self.lanes.borrow_mut().entry(id).or_insert_with(new).clone()
+        let new = || Rc::new(NamespaceWrites { unfinished, finished, gate: Semaphore::new(1), cleared });
+        self.namespaces.borrow_mut().entry(id).or_insert_with(new).clone()
     }
 }
 
 /// A write that has arrived on this core and has not finished.
 pub struct PendingWrite {
     id: NamespaceId,
-    lane: Rc<Lane>,
+    writes: Rc<NamespaceWrites>,
     heard: u64,
     raised: u64,
 }
@@ -64,36 +64,36 @@ pub struct PendingWrite {
 impl PendingWrite {
     pub fn take(id: NamespaceId) -> Self {
         ORDER.with(|order| {
-            let (lane, heard) = (order.lane(id), order.heard.get());
-            *lane.unfinished.borrow_mut().entry(heard).or_default() += 1;
-            Self { id, lane, heard, raised: order.raised[id.set as usize].get() }
+            let (writes, heard) = (order.writes_to(id), order.heard.get());
+            *writes.unfinished.borrow_mut().entry(heard).or_default() += 1;
+            Self { id, writes, heard, raised: order.raised[id.set as usize].get() }
         })
     }
 
-    /// Returns when the write must start. Tickets must be first polled in the order in which they were taken.
+    /// Returns when the write must start. These futures must first be polled in the order of the writes' arrival.
     pub async fn wait_for_turn(&self, cores: &[Core]) {
-        let _turn = self.lane.gate.acquire(1).await;
-        if self.lane.cleared.get() < self.raised {
-            // It fails only when the reactors are stopping, and then so does the write.
+        let _turn = self.writes.gate.acquire(1).await;
+        if self.writes.cleared.get() < self.raised {
+            // Settling fails only when the reactors are stopping, and then so does the write.
             let _ = Box::pin(settle(self.raised, vec![self.id], cores)).await;
-            self.lane.cleared.set(self.raised);
+            self.writes.cleared.set(self.raised);
         }
     }
 }
 
 impl Drop for PendingWrite {
     fn drop(&mut self) {
-        let mut unfinished = self.lane.unfinished.borrow_mut();
-        let count = unfinished.get_mut(&self.heard).expect("this ticket is counted");
+        let mut unfinished = self.writes.unfinished.borrow_mut();
+        let count = unfinished.get_mut(&self.heard).expect("`take` has counted this write");
         *count -= 1;
         if *count == 0 {
             unfinished.remove(&self.heard);
-            self.lane.finished.notify();
+            self.writes.finished.notify();
         }
     }
 }
 
-/// Raises a fence on this core. Its number is higher than that of every fence before it.
+/// Raises a fence on this core. The fence's number must be higher than that of every fence before it.
 pub fn raise(fence: u64, set: CommandSet) {
     ORDER.with(|order| {
         order.hear(fence);
@@ -107,8 +107,8 @@ pub async fn settle(fence: u64, namespaces: Vec<NamespaceId>, cores: &[Core]) ->
         let namespaces = namespaces.clone();
         core.call(move |_| async move {
             ORDER.with(|order| order.hear(fence));
-            for lane in namespaces.into_iter().map(|id| ORDER.with(|order| order.lane(id))) {
-                lane.finished.until(|| lane.unfinished.borrow().range(..fence).next().is_none()).await;
+            for writes in namespaces.into_iter().map(|id| ORDER.with(|order| order.writes_to(id))) {
+                writes.finished.until(|| writes.unfinished.borrow().range(..fence).next().is_none()).await;
             }
             Ok(())
         })
@@ -132,14 +132,14 @@ mod tests {
     fn a_new_connections_write_waits_only_for_one_to_its_namespace() {
         let host = Threads::start(&[0, 0], true).unwrap();
         let (applied, order) = mpsc::channel();
-        // On a core, after raising a fence there.
-        let write = |core: usize, fence: u64, nsid, name: &'static str, hold: Option<oneshot::Receiver<()>>| {
+        // Raises a fence on a core, and then starts a write there.
+        let write = |core: usize, fence: u64, nsid, name: &'static str, pause: Option<oneshot::Receiver<()>>| {
             let (applied, cores) = (applied.clone(), host.cores().to_vec());
             block_on(host.cores()[core].call(move |reactor| async move {
                 raise(fence, CommandSet::Block);
                 let write_order = PendingWrite::take(NamespaceId { set: CommandSet::Block, nsid });
                 let write = async move {
-                    futures_util::future::OptionFuture::from(hold).await;
+                    futures_util::future::OptionFuture::from(pause).await;
                     applied.send(name).unwrap();
                 };
                 reactor.detach(async move {
@@ -151,10 +151,10 @@ mod tests {
             }))
             .unwrap();
         };
-        let (release, held) = oneshot::channel();
-        write(0, 1, 1, "old", Some(held));
+        let (release, paused) = oneshot::channel();
+        write(0, 1, 1, "old", Some(paused));
         write(1, 2, 1, "new", None);
-        // A further fence, on the core that is being waited for, must not deadlock with that one.
+        // A further fence, on the core that is being waited for, must not deadlock with the second fence.
         write(0, 3, 1, "newest", None);
         write(1, 4, 2, "elsewhere", None);
         assert_eq!(order.recv(), Ok("elsewhere"));

@@ -37,7 +37,7 @@ impl Object {
 pub struct Served {
     pub object: Object,
     pub nsid: u32,
-    /// The NQNs of the only hosts that may use it.
+    /// The NQNs of the only hosts that may use the namespace.
     pub hosts: Option<Vec<String>>,
     /// Whether a volume's changes may be volatile.
     pub write_cache: bool,
@@ -61,7 +61,7 @@ impl Served {
     pub(super) fn eui64(&self) -> [u8; 8] {
         let uuid = self.object.uuid();
         let mut eui64: [u8; 8] = std::array::from_fn(|index| uuid[index] ^ uuid[8 + index]);
-        // Marks it as locally administered, which also keeps it from being zero.
+        // Marks the EUI-64 as locally administered, which also keeps it from being zero.
         eui64[0] = eui64[0] & !1 | 2;
         eui64
     }

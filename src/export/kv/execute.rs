@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use crate::base::bytes::Writer;
 use crate::base::error::{Error, Result};
-use crate::export::commands;
-use crate::export::service::CoreService;
+use crate::export::state::CoreState;
+use crate::export::status;
 use crate::monitor::Operation;
 use crate::pool::{Batch, Table};
 use crate::spdk::target::Io;
@@ -17,14 +17,14 @@ use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Page, Range, Reques
 const PAGE_BYTES: usize = MAX_TRANSFER;
 const PAGE_ROWS: usize = 4096;
 
-fn status(service: &CoreService, table: &Table, error: &Error) -> Status {
+/// The completion's first dword and the data for the host, or why the command has failed.
+pub type Outcome = Result<(u32, Vec<u8>), Status>;
+
+/// Logs and counts an error, and gives its status.
+fn report_failure(state: &CoreState, table: &Table, error: &Error) -> Status {
     tracing::debug!("table {:?}: {error}", table.name());
-    service.meter().tables.failed(error);
-    match error {
-        Error::Conflict { .. } => Status::INTERRUPTED,
-        error if error.is_media_error() => kv::UNRECOVERED,
-        error => commands::status(error),
-    }
+    state.meter().tables.failed(error);
+    status::for_table(error)
 }
 
 fn check_sizes(key: &[u8], value: Option<&[u8]>) -> Result<(), Status> {
@@ -35,18 +35,18 @@ fn check_sizes(key: &[u8], value: Option<&[u8]>) -> Result<(), Status> {
     if is_too_long { Err(kv::INVALID_VALUE_SIZE) } else { Ok(()) }
 }
 
-/// Gives the answer's bytes.
-pub async fn execute(service: &CoreService, table: &Table, request: Request) -> Result<Vec<u8>, Status> {
+/// Runs a request, and gives the answer's bytes.
+pub async fn execute(state: &CoreState, table: &Table, request: Request) -> Result<Vec<u8>, Status> {
     let operation = if matches!(request, Request::Write(_)) { Operation::KvWrite } else { Operation::KvRead };
-    let (began, answer) = (Instant::now(), answer(service, table, request).await);
-    service.meter().time(operation, began);
+    let (began, answer) = (Instant::now(), answer(state, table, request).await);
+    state.meter().time(operation, began);
     answer
 }
 
-async fn answer(service: &CoreService, table: &Table, request: Request) -> Result<Vec<u8>, Status> {
-    let (failed, traffic) = (|error| status(service, table, &error), &service.meter().tables);
+async fn answer(state: &CoreState, table: &Table, request: Request) -> Result<Vec<u8>, Status> {
+    let (failed, traffic) = (|error| report_failure(state, table, &error), &state.meter().tables);
     let only_writes = matches!(&request, Request::Write(all) if all.iter().all(|it| it.condition == Condition::None));
-    let _turn = if only_writes { None } else { Some(service.kv.reads.acquire(1).await) };
+    let _turn = if only_writes { None } else { Some(state.table_reads.acquire(1).await) };
     let get = async |key: Vec<u8>| {
         check_sizes(&key, None)?;
         table.get(key).await.map_err(failed)?.ok_or(kv::NO_SUCH_KEY)
@@ -60,13 +60,13 @@ async fn answer(service: &CoreService, table: &Table, request: Request) -> Resul
         Request::Write(changes) => {
             changes.iter().try_for_each(|change| check_sizes(&change.key, change.value.as_deref()))?;
             traffic.wrote(changes.iter().flat_map(|change| &change.value).map(Vec::len).sum());
-            write(service, table, changes).await.map_err(failed)?.map(|()| Vec::new())
+            write(state, table, changes).await.map_err(failed)?.map(|()| Vec::new())
         }
     }
 }
 
-/// The inner failure is that of the first condition that does not hold.
-async fn write(service: &CoreService, table: &Table, changes: Vec<Change>) -> Result<Result<(), Status>> {
+/// Makes all the changes or none. The inner error is the status of the first condition that does not hold.
+async fn write(state: &CoreState, table: &Table, changes: Vec<Change>) -> Result<Result<(), Status>> {
     let shard = changes.first().map(|first| table.shard_of(&first.key));
     if changes.iter().all(|change| change.condition == Condition::None && Some(table.shard_of(&change.key)) == shard) {
         let mut batch = Batch::new();
@@ -78,9 +78,9 @@ async fn write(service: &CoreService, table: &Table, changes: Vec<Change>) -> Re
         }
         return table.write(batch).await.map(Ok);
     }
-    let pool = service.shared.pool.upgrade().ok_or(Error::Closed)?;
+    let pool = state.shared.pool.upgrade().ok_or(Error::Closed)?;
     pool.transact(async |transaction| {
-        // All are judged before any change is made, so that one that fails leaves nothing to commit.
+        // All conditions are checked before any change is made, so that a failed condition leaves nothing to commit.
         for Change { key, condition, .. } in changes.iter().filter(|change| change.condition != Condition::None) {
             match (condition, transaction.get(table, &**key).await?) {
                 (Condition::Exists, None) => return Ok(Err(kv::NO_SUCH_KEY)),
@@ -117,22 +117,16 @@ async fn scan(table: &Table, Range { start, end, reverse, most_rows }: Range) ->
             }
             Ok(None) => page.is_last = true,
             Err(error) if page.rows.is_empty() => return Err(error),
-            // The next page starts there, and fails.
+            // The next page starts at the row that failed, and reports the error.
             Err(_) => break,
         }
     }
     Ok(page)
 }
 
-/// The standard List: as many keys from `start` on as fit in `size` bytes, of those that a command can name. It may
-/// have to pass over any number of others, so it takes a turn for each page.
-pub async fn list(
-    service: &CoreService,
-    table: &Table,
-    start: Vec<u8>,
-    size: usize,
-    io: &Io,
-) -> Result<Vec<u8>, Status> {
+/// The standard List: as many keys from `start` on as fit in `size` bytes, of those that a command can name. A List
+/// may have to pass over any number of other keys, so it takes its turn among the core's reads anew for each page.
+pub async fn list(state: &CoreState, table: &Table, start: Vec<u8>, size: usize, io: &Io) -> Result<Vec<u8>, Status> {
     const COUNT_BYTES: usize = 4;
     const ROWS: u32 = 256;
     if size < COUNT_BYTES {
@@ -140,12 +134,12 @@ pub async fn list(
     }
     let (mut next, mut entries, mut count) = (Some(start), Vec::new(), 0u32);
     'pages: while let Some(start) = next {
-        let _turn = service.kv.reads.acquire(1).await;
+        let _turn = state.table_reads.acquire(1).await;
         if io.is_abandoned() {
             return Err(Status::NOT_READY);
         }
         let page = scan(table, Range { start, end: None, reverse: false, most_rows: ROWS }).await;
-        let page = page.map_err(|error| status(service, table, &error))?;
+        let page = page.map_err(|error| report_failure(state, table, &error))?;
         next = page.rows.last().filter(|_| !page.is_last).map(|(key, _)| [&key[..], &[0]].concat());
         for (key, _) in page.rows.iter().filter(|(key, _)| (1..=SHORT_KEY_BYTES).contains(&key.len())) {
             let end = entries.len() + (2 + key.len()).next_multiple_of(4);

@@ -1,9 +1,15 @@
-//! What an I/O command asks of a volume, and the one place where errors become NVMe statuses.
+//! The NVM command set on a volume: each I/O command is decoded, run as a task, and completed.
 
 use std::ops::Range;
+use std::rc::Rc;
+use std::time::Instant;
 
-use super::copy;
+use super::order::PendingWrite;
+use super::served::Served;
+use super::state::CoreState;
+use super::{copy, status};
 use crate::base::error::Error;
+use crate::monitor;
 use crate::pool::Volume;
 use crate::spdk::Command;
 use crate::spdk::target::{Io, Operation};
@@ -12,24 +18,67 @@ use crate::wire::nvme::nvm::{COPY, DATASET_MANAGEMENT, DEALLOCATE, FORCE_UNIT_AC
 
 const RANGE_BYTES: usize = 16;
 
-/// A command that has been checked, in bytes.
-pub enum Request {
+/// A command that has been checked. Its offsets and lengths are in bytes.
+enum Request {
     Read { offset: u64, length: usize },
     Flush,
     Change { change: Change, durable: bool },
 }
 
-pub enum Change {
+enum Change {
     Write {
         offset: u64,
         data: Vec<u8>,
     },
-    /// Serves Deallocate and Write Zeroes alike.
+    /// A Deallocate or a Write Zeroes.
     Trim(Vec<Range<u64>>),
     Copy(copy::Copy),
 }
 
-pub fn decode(io: &mut Io, volume: &Volume) -> Result<Request, Status> {
+/// Starts a command on `served`, which must be a volume.
+pub fn submit(state: Rc<CoreState>, mut io: Io, served: Rc<Served>) {
+    fn volume(served: &Served) -> &Volume {
+        served.volume().expect("the service sends only a volume's commands here")
+    }
+    let (this, began) = (state.clone(), Instant::now());
+    match decode(&mut io, volume(&served)) {
+        Err(status) => io.complete(status),
+        Ok(Request::Read { offset, length }) => state.detach(async move {
+            this.meter().volumes.read(length);
+            match volume(&served).read(offset, length).await {
+                Ok(data) => io.reply(&data),
+                Err(error) => complete(&this, io, volume(&served), Err(error)),
+            }
+            this.meter().time(monitor::Operation::Read, began);
+        }),
+        Ok(Request::Flush) => state.detach(async move {
+            let result = volume(&served).flush().await;
+            complete(&this, io, volume(&served), result);
+            this.meter().time(monitor::Operation::Flush, began);
+        }),
+        Ok(Request::Change { change, durable }) => {
+            let operation = match &change {
+                Change::Write { data, .. } => {
+                    state.meter().volumes.wrote(data.len());
+                    monitor::Operation::Write
+                }
+                Change::Trim(_) => monitor::Operation::Trim,
+                Change::Copy(_) => monitor::Operation::Copy,
+            };
+            let durable = durable || !served.write_cache || state.shared.has_uncached_controller();
+            let write_order = PendingWrite::take(served.id());
+            state.detach(async move {
+                write_order.wait_for_turn(&this.shared.cores).await;
+                let result = change.apply(volume(&served), durable).await;
+                drop(write_order);
+                complete(&this, io, volume(&served), result);
+                this.meter().time(operation, began);
+            });
+        }
+    }
+}
+
+fn decode(io: &mut Io, volume: &Volume) -> Result<Request, Status> {
     let block_bytes = u64::from(volume.block_size());
     let range = |block: u64, blocks: u64| match block.checked_add(blocks) {
         Some(end) if end <= volume.size() / block_bytes => Ok(block * block_bytes..end * block_bytes),
@@ -76,13 +125,13 @@ fn deallocated(command: &Command, io: &mut Io) -> Result<Vec<(u64, u64)>, Status
 }
 
 impl Change {
-    pub async fn apply(self, volume: &Volume, durable: bool) -> Result<(), Error> {
+    async fn apply(self, volume: &Volume, durable: bool) -> Result<(), Error> {
         match self {
             Self::Write { offset, data } if durable => return Box::pin(volume.write_durable(offset, data)).await,
             Self::Write { offset, data } => volume.write(offset, data).await?,
             Self::Copy(copy) => Box::pin(copy.apply(volume)).await?,
             Self::Trim(ranges) => {
-                // All start at once, so that no later write on this core can come before one of them.
+                // All trims start at once, so that no later write on this core can come before one of them.
                 let trims = ranges.into_iter().map(|range| volume.trim(range.start, range.end - range.start));
                 futures_util::future::join_all(trims).await.into_iter().collect::<Result<(), _>>()?;
             }
@@ -91,13 +140,10 @@ impl Change {
     }
 }
 
-pub fn status(error: &Error) -> Status {
-    match error {
-        Error::Full => Status::CAPACITY_EXCEEDED,
-        error if error.is_media_error() => Status::UNRECOVERED_READ,
-        Error::Invalid(_) | Error::Limit { .. } => Status::INVALID_FIELD,
-        Error::NotFound { .. } => Status::INVALID_NAMESPACE,
-        Error::Closed => Status::NOT_READY,
-        _ => Status::INTERNAL_ERROR,
+fn complete(state: &CoreState, io: Io, volume: &Volume, result: Result<(), Error>) {
+    if let Err(error) = &result {
+        tracing::debug!("volume {:?}: {error}", volume.name());
+        state.meter().volumes.failed(error);
     }
+    io.complete(result.map_or_else(|error| status::for_volume(&error), |()| Status::SUCCESS));
 }
