@@ -1,4 +1,4 @@
-//! The tables of a running server, over NVMe/TCP. It needs nothing of SPDK.
+//! The tables of a running server, over NVMe/TCP. The client needs nothing of SPDK.
 
 pub mod initiator;
 mod scan;
@@ -19,7 +19,7 @@ use crate::base::error::{Error, Result};
 use crate::wire::nvme::{admin, cns, csi};
 use crate::wire::{DISCOVERY_NQN, kv, tables_nqn};
 
-/// The server frees what a client held once that has been silent for this long.
+/// The server frees a client's controller and exchanges once the client has been silent for this long.
 const KEEP_ALIVE: Duration = Duration::from_secs(120);
 
 /// Where a [`Client`] connects, and as whom.
@@ -43,7 +43,7 @@ pub struct ClientOptions {
 }
 
 impl ClientOptions {
-    /// For a server such as `"storage.example:4420"` that admits any host.
+    /// The options for a server such as `"storage.example:4420"` that admits any host.
     pub fn new(address: impl ToString) -> Self {
         let (nqn, host_nqn, secret_file, controller_secret_file, tls_key_file) = Default::default();
         let (address, timeout) = (address.to_string(), Duration::from_secs(60));
@@ -68,18 +68,18 @@ pub struct Client(Arc<Link>);
 
 struct Link {
     server: String,
-    controller: Arc<Guarded<Controller>>,
-    queue: Guarded<Queue>,
-    /// Dropping it ends the thread that sends keep-alives.
+    controller: Arc<Connection<Controller>>,
+    queue: Connection<Queue>,
+    /// Dropping this sender ends the thread that sends keep-alives.
     _alive: mpsc::Sender<()>,
 }
 
 /// A connection, or why it was lost.
-struct Guarded<T>(Mutex<Result<T>>);
+struct Connection<T>(Mutex<Result<T>>);
 
-impl<T> Guarded<T> {
+impl<T> Connection<T> {
     fn with<R>(&self, server: &str, work: impl FnOnce(&mut T) -> io::Result<R>) -> Result<R> {
-        let mut state: MutexGuard<_> = self.0.lock().expect("nothing panics under it");
+        let mut state: MutexGuard<_> = self.0.lock().expect("nothing panics under this lock");
         let result = work(state.as_mut().map_err(|lost| lost.clone())?).map_err(|cause| lost(server, &cause));
         result.inspect_err(|error| *state = Err(error.clone()))
     }
@@ -120,7 +120,7 @@ impl Client {
         }
         let (controller, queue) = opened.map_err(|cause| lost(&server, &cause))?;
 
-        let controller = Arc::new(Guarded(Mutex::new(Ok(controller))));
+        let controller = Arc::new(Connection(Mutex::new(Ok(controller))));
         let ((alive, ended), pinged, name) = (mpsc::channel(), Arc::downgrade(&controller), server.clone());
         let ping = move || {
             while ended.recv_timeout(KEEP_ALIVE / 4) == Err(RecvTimeoutError::Timeout) {
@@ -130,7 +130,7 @@ impl Client {
             }
         };
         thread::Builder::new().name("keep-alive".into()).spawn(ping).map_err(|cause| lost(&server, &cause))?;
-        Ok(Self(Arc::new(Link { server, controller, queue: Guarded(Mutex::new(Ok(queue))), _alive: alive })))
+        Ok(Self(Arc::new(Link { server, controller, queue: Connection(Mutex::new(Ok(queue))), _alive: alive })))
     }
 
     /// The tables that this host may use, in the order of their namespace ids.

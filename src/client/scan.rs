@@ -8,12 +8,12 @@ use crate::wire::kv::{Page, Range, Request};
 type Row = (Vec<u8>, Vec<u8>);
 
 /// Rows of a [`RemoteTable`] in key order, fetched as they are needed. Like a [`Scan`](crate::Scan), it is no snapshot.
-/// It ends after its first error.
+/// The scan ends after its first error.
 #[derive(Debug)]
 pub struct RemoteScan {
     table: RemoteTable,
     rows: std::vec::IntoIter<Row>,
-    /// What has not been fetched.
+    /// The part of the range that has not been fetched.
     rest: Option<KeyRange>,
     reverse: bool,
     left: usize,
@@ -42,7 +42,7 @@ impl RemoteScan {
     fn fetch(&mut self, mut range: KeyRange) -> Result<()> {
         let (KeyRange { start, end }, most_rows) = (range.clone(), self.left.try_into().unwrap_or(u32::MAX));
         let answer = self.table.ask(&Request::Scan(Range { start, end, reverse: self.reverse, most_rows }))?;
-        let page = Page::decode(&answer.unwrap_or_default()).map_err(|why| self.table.nonsense(why))?;
+        let page = Page::decode(&answer.unwrap_or_default()).map_err(|why| self.table.malformed_answer(why))?;
         if let Some((last, _)) = page.rows.last().filter(|_| !page.is_last) {
             range.pass(last, self.reverse);
             self.rest = Some(range);

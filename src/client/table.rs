@@ -13,7 +13,7 @@ use crate::pool::{Batch, Table};
 use crate::wire::Status;
 use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Request};
 
-/// What a get first asks for, as the whole buffer crosses the wire.
+/// The size of the buffer that a get first asks for. The buffer is small, as all of it crosses the wire.
 const LIKELY_VALUE_BYTES: usize = 4096;
 /// How often a request is sent to a server that is too busy for it. The pauses add up to about 40 s.
 const TRIES: u64 = 100;
@@ -34,7 +34,7 @@ impl RemoteTable {
         Self { client, nsid, name: name.into() }
     }
 
-    /// Its name.
+    /// The table's name.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -89,7 +89,7 @@ impl RemoteTable {
         Ok(self.ask(&Request::Write(vec![Change { key, value, condition }]))?.is_some())
     }
 
-    /// Gives nothing if a key is missing, or a condition does not hold.
+    /// Runs a request and gives its answer, or `None` if a key is missing or a condition does not hold.
     pub(super) fn ask(&self, request: &Request) -> Result<Option<Vec<u8>>> {
         check_limits(request)?;
         let link = &self.client.0;
@@ -119,7 +119,7 @@ impl RemoteTable {
         Err(failed("the server stays too busy for it; try again later".into()))
     }
 
-    pub(super) fn nonsense(&self, why: impl ToString) -> Error {
+    pub(super) fn malformed_answer(&self, why: impl ToString) -> Error {
         super::lost(&self.client.0.server, &io::Error::other(format!("its answer makes no sense: {}", why.to_string())))
     }
 
@@ -163,7 +163,7 @@ impl RemoteTable {
         }
     }
 
-    /// Calls run one at a time, so all use the tag 0.
+    /// Sends a request with Submit and takes its answer with Fetch. Exchanges run one at a time, so all use the tag 0.
     fn exchange(&self, queue: &mut Queue, request: &[u8]) -> io::Result<Outcome> {
         let piece =
             |opcode, bytes, offset| Command::new(opcode, self.nsid).with(10, bytes as u32).with(11, offset as u32);
@@ -190,7 +190,7 @@ impl RemoteTable {
     }
 }
 
-/// The server would refuse the same, but a status cannot say by how much.
+/// Refuses a request that is over a limit. The server would refuse it too, but a status cannot say by how much.
 fn check_limits(request: &Request) -> Result<()> {
     let check_key =
         |key: &[u8]| check_limit("the key's length in bytes", key.len() as u64, Table::MAX_KEY_BYTES as u64);

@@ -49,7 +49,7 @@ impl Condition {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Change {
     pub key: Vec<u8>,
-    /// Absent for a delete.
+    /// The new value, or `None` for a delete.
     pub value: Option<Vec<u8>>,
     pub condition: Condition,
 }
@@ -65,19 +65,19 @@ pub struct Range {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Request {
-    /// Its answer is the value.
+    /// The answer to a get is the key's value.
     Get(Vec<u8>),
     Exist(Vec<u8>),
-    /// All or nothing.
+    /// Changes that are made atomically: all or none.
     Write(Vec<Change>),
-    /// Its answer is a [`Page`].
+    /// The answer to a scan is a [`Page`].
     Scan(Range),
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Page {
     pub rows: Vec<(Vec<u8>, Vec<u8>)>,
-    /// Whether the range has no row beyond these.
+    /// Whether the range has no row beyond this page.
     pub is_last: bool,
 }
 

@@ -21,7 +21,8 @@ pub fn nqn_of(uuid: Uuid) -> String {
     format!("{UUID_NQN}{uuid}")
 }
 
-/// The subsystem that has a pool's tables. Nothing may follow an NQN that is a UUID, so that one takes the next UUID.
+/// The subsystem that has a pool's tables. Nothing may follow an NQN that is a UUID, so such a pool's tables take
+/// the next UUID.
 pub fn tables_nqn(pool_nqn: &str) -> String {
     match pool_nqn.strip_prefix(UUID_NQN).and_then(|uuid| uuid.parse::<Uuid>().ok()) {
         Some(uuid) => nqn_of(Uuid::from_u128(uuid.as_u128().wrapping_add(1))),

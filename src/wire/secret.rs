@@ -11,7 +11,7 @@ use base64::engine::general_purpose::STANDARD;
 use crate::base::error::{Error, Result};
 use crate::base::text;
 
-/// Several times the longest secret in UTF-16.
+/// The most that is read of a secret's file, which is several times the longest secret in UTF-16.
 const MAX_FILE_BYTES: u64 = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +23,7 @@ pub enum Purpose {
 
 #[derive(Clone)]
 pub struct Secret {
-    /// As the specification spells it.
+    /// The secret as the specification spells it.
     pub text: String,
     /// What is done to the key before it is used: nothing, or from 1 on a digest with SHA-256, SHA-384 or SHA-512.
     pub hash: u8,

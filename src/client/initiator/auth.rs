@@ -1,5 +1,5 @@
-//! The host's side of DH-HMAC-CHAP, with SHA-256 and no Diffie-Hellman exchange. That exchange would protect a secret
-//! that can be guessed, and these are random keys of 256 bits or more.
+//! The host's side of DH-HMAC-CHAP, with SHA-256 and no Diffie-Hellman exchange. Such an exchange would protect a
+//! secret that can be guessed, and the secrets here are random keys of 256 bits or more.
 
 use std::io;
 
@@ -25,7 +25,7 @@ const CONFIRM: [u8; 2] = [1, 4];
 const HEADER_BYTES: usize = 16;
 const HASH_BYTES: usize = 32;
 
-/// A message that is all zeros but for its kind. So is the transaction's id, as a queue has only one.
+/// A message that is all zeros but for its kind. The transaction's id is zero too, as a queue has only one.
 fn message(kind: [u8; 2], length: usize) -> Vec<u8> {
     [&kind[..], &vec![0; length - 2]].concat()
 }
@@ -35,7 +35,7 @@ fn send(queue: &mut Queue, message: Vec<u8>) -> io::Result<()> {
     queue.succeed(command.sending(message)).map(drop)
 }
 
-/// The result has room for a header and a hash.
+/// Receives a message of this kind, padded or cut to the length of a header and a hash.
 fn receive(queue: &mut Queue, kind: [u8; 2]) -> io::Result<Vec<u8>> {
     let command = Command::fabrics(AUTHENTICATION_RECEIVE).with(10, PROTOCOL).with(11, 1024);
     let mut message = queue.succeed(command.receiving(1024))?.data;

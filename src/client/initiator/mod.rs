@@ -1,7 +1,7 @@
 //! A small, blocking NVMe/TCP host, which shares no code with SPDK's target.
 //!
 //! A connection that breaks, or a target that breaks the protocol, gives an `io::Error`, after which the queue is of no
-//! further use. It asks for no digests.
+//! further use. The host asks for no digests.
 
 #![allow(missing_docs)]
 
@@ -45,7 +45,7 @@ pub struct Host {
     controller_secret: Option<Secret>,
     tls_key: Option<Secret>,
     timeout: Duration,
-    /// The target ends a controller that has sent no keep-alive for this long. With zero it never does.
+    /// The target ends a controller that has sent no keep-alive for this long. Zero means no limit.
     pub keep_alive: Duration,
 }
 
@@ -102,7 +102,7 @@ pub struct Controller {
     nqn: String,
     id: u16,
     queues: u16,
-    /// What its configuration register was set to.
+    /// The value to which the Controller Configuration property (CC) was set.
     pub configuration: u32,
 }
 

@@ -45,7 +45,7 @@ impl Command {
 }
 
 pub struct Reply {
-    /// What [`Queue::submit`] returned.
+    /// The command's id, which [`Queue::submit`] returned.
     pub id: u16,
     /// The status code type in the upper byte, and the code in the lower.
     pub status: u16,
@@ -62,7 +62,7 @@ pub struct Queue {
     /// Each command, with what has been received for it.
     in_flight: HashMap<u16, (Command, Vec<u8>)>,
     next_id: u16,
-    /// The one beneath `stream`.
+    /// The TCP socket beneath `stream`.
     socket: TcpStream,
 }
 
@@ -200,7 +200,7 @@ impl Queue {
         self.next_reply()
     }
 
-    /// Like [`Queue::run`], but any other status than success is an error.
+    /// Runs one command on an idle queue, and makes an error of any other status than success.
     pub fn succeed(&mut self, command: Command) -> io::Result<Reply> {
         let opcode = command.dwords[0];
         match self.run(command)? {

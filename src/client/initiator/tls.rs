@@ -13,12 +13,12 @@ use crate::wire::Secret;
 
 const KEY_BYTES: usize = 32;
 
-/// Extracts, and expands with a label as TLS 1.3 does.
+/// Derives a key with HKDF-Extract and then the HKDF-Expand-Label of TLS 1.3.
 fn derive(key: &[u8], label: &str, context: &str) -> [u8; KEY_BYTES] {
     let lengths = [0, KEY_BYTES as u8, label.len() as u8];
     let info = [&lengths[..], label.as_bytes(), &[context.len() as u8], context.as_bytes()].concat();
     let mut derived = [0; KEY_BYTES];
-    Hkdf::<Sha256>::new(None, key).expand(&info, &mut derived).expect("one hash is not too long");
+    Hkdf::<Sha256>::new(None, key).expand(&info, &mut derived).expect("HKDF can give as many bytes as one hash has");
     derived
 }
 
