@@ -1,7 +1,7 @@
 //! SPDK's reactors, started from a background thread so that the caller's stays free.
 //!
 //! Each core has exactly one SPDK thread, which runs both that core's [`Work`] and its share of the NVMe-oF target, so
-//! the two call each other directly. The first core's is SPDK's application thread.
+//! the two call each other directly. The first core's thread is SPDK's application thread.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::path::PathBuf;
@@ -12,23 +12,23 @@ use std::{fs, ptr};
 
 use super::{Failure, Result, c_string, check, log, sys};
 
-/// As much as the threads have that DPDK makes for the other cores.
+/// The first core's stack, which is as large as those of the threads that DPDK makes for the other cores.
 const STACK_BYTES: usize = 8 << 20;
 
-/// Each SPDK thread keeps up to 1024 messages to itself. Only connections and control send any.
+/// Each SPDK thread keeps up to 1024 messages to itself. Only connections and control send messages.
 const MESSAGES_PER_CORE: usize = 4096;
 
 pub struct AppOptions {
     pub cores: Vec<usize>,
     /// The size of SPDK's heap. Without hugepages, only the part in use is resident.
     pub heap_mib: usize,
-    /// The only PCIe devices that SPDK may touch. With none it uses neither PCI nor hugepages.
+    /// The only PCIe devices that SPDK may touch. With no such device SPDK uses neither PCI nor hugepages.
     pub pci_addresses: Vec<String>,
-    /// A folder in a hugetlbfs, if there are such devices.
+    /// A folder in a hugetlbfs, if there are PCIe devices.
     pub hugepages: Option<PathBuf>,
 }
 
-/// What a core does between SPDK's own pollers. It is made, polled and dropped on that core.
+/// What a core does between SPDK's own pollers. The work is made, polled and dropped on that core.
 pub trait Work {
     /// `spdk_was_busy` tells whether SPDK did anything on this core since the last call.
     fn poll(&mut self, spdk_was_busy: bool);
@@ -38,7 +38,7 @@ pub trait Work {
 #[derive(Clone, Copy)]
 pub struct Environment(());
 
-/// The running reactors. They stop when this is dropped.
+/// The running reactors. The reactors stop when the `App` is dropped.
 pub struct App {
     shared: Arc<Shared>,
     thread: Mutex<Option<JoinHandle<Result<()>>>>,
@@ -51,7 +51,7 @@ struct Shared {
     stopping: AtomicBool,
 }
 
-/// What the application thread needs to start the others.
+/// What the application thread needs to start the other cores' threads.
 struct Launch {
     shared: Arc<Shared>,
     started: mpsc::Sender<()>,
@@ -83,7 +83,10 @@ impl App {
             .spawn(move || run(&options, &launch))
             .map_err(|cause| Failure(format!("cannot make a thread: {cause}")))?;
         if has_started.recv().is_err() {
-            return Err(thread.join().expect("it does not panic").expect_err("only a failure ends it this early"));
+            return Err(thread
+                .join()
+                .expect("SPDK's first thread does not panic")
+                .expect_err("only a failure ends SPDK's first thread this early"));
         }
         Ok(Self { shared, thread: Mutex::new(Some(thread)) })
     }
@@ -139,9 +142,9 @@ fn run(options: &AppOptions, launch: &Launch) -> Result<()> {
         app.pci_allowed = allow_list(&options.pci_addresses)?;
     }
 
-    // SAFETY: this runs once in the process, and the options and `launch` outlive the call.
+    // SAFETY: `run` is called once in the process, and the options and `launch` outlive the call.
     let code = unsafe {
-        // It would make a system call on each reactor every second.
+        // The monitor would make a system call on each reactor every second.
         sys::spdk_framework_enable_context_switch_monitor(false);
         sys::spdk_app_start(&mut app, Some(launch_cores), ptr::from_ref(launch).cast_mut().cast())
     };
@@ -165,24 +168,24 @@ fn allow_list(addresses: &[String]) -> Result<*mut sys::spdk_pci_addr> {
 
 /// DPDK makes a folder for each process, puts nothing in it, and leaves it behind.
 fn remove_runtime_folder() {
-    // SAFETY: it returns a static buffer that holds a string, which is empty if there is no folder.
+    // SAFETY: the call returns a static buffer that holds a string, which is empty if there is no folder.
     let folder = unsafe { CStr::from_ptr(sys::rte_eal_get_runtime_dir()) };
     let _ = fs::remove_dir(&*folder.to_string_lossy());
 }
 
 unsafe extern "C" fn launch_cores(launch: *mut c_void) {
-    // SAFETY: `run` passed it, and is still waiting for SPDK to end.
+    // SAFETY: `run` passed this `Launch`, and is still waiting for SPDK to end.
     let launch = unsafe { &*launch.cast::<Launch>() };
     remove_runtime_folder();
     let mut sockets = sys::spdk_sock_initialize_opts::default();
-    // SAFETY: these fill in and read the struct, whose size is given.
+    // SAFETY: these calls fill in and read the struct, whose size is given.
     unsafe {
         sys::spdk_sock_get_default_initialize_opts(&mut sockets, size_of_val(&sockets));
         sys::spdk_sock_initialize(&mut sockets);
     }
     for index in 0..launch.shared.cores {
         let mut only = sys::spdk_cpuset::default();
-        // SAFETY: this runs on the application thread, and `start_core` takes the box back.
+        // SAFETY: this callback runs on the application thread, and `start_core` takes the box back.
         unsafe {
             sys::spdk_cpuset_set_cpu(&mut only, index as u32, true);
             let thread = if index == 0 { sys::spdk_get_thread() } else { sys::spdk_thread_create(ptr::null(), &only) };
@@ -204,7 +207,7 @@ unsafe extern "C" fn start_core(start: *mut c_void) {
     unsafe { (*core).poller = sys::spdk_poller_register(Some(poll_core), core.cast(), 0) };
 }
 
-/// Always tells SPDK that it was idle, so that the thread's busy time counts SPDK's own work alone.
+/// Always tells SPDK that the poller was idle, so that the thread's busy time counts SPDK's own work alone.
 unsafe extern "C" fn poll_core(pointer: *mut c_void) -> c_int {
     const IDLE: c_int = 0;
     // SAFETY: `start_core` gave this poller the only pointer.

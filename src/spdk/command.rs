@@ -49,7 +49,7 @@ impl Status {
     }
 }
 
-/// In the last dword of a completion queue entry: the same command would fail again.
+/// The DNR bit, in the last dword of a completion queue entry: the same command would fail again.
 pub(super) const DO_NOT_RETRY: u32 = 1 << 31;
 
 impl fmt::Display for Status {
@@ -57,7 +57,7 @@ impl fmt::Display for Status {
         let mut raw = super::sys::spdk_nvme_status::default();
         raw.set_sct(self.kind.into());
         raw.set_sc(self.code.into());
-        // SAFETY: it returns a string constant for every status, known or not.
+        // SAFETY: the call returns a string constant for every status, known or not.
         let name = unsafe { std::ffi::CStr::from_ptr(super::sys::spdk_nvme_cpl_get_status_string(&raw)) };
         write!(f, "{} (status type {}, code {:#04x})", name.to_string_lossy().to_lowercase(), self.kind, self.code)
     }

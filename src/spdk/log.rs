@@ -1,7 +1,7 @@
 //! Sends what SPDK and DPDK log to `tracing`, at debug level: they call it an error whenever a host hangs up.
 //!
-//! Their functions return little more than "failed", so each thread also keeps the first error that it logged, for
-//! the [`Failure`](super::Failure) that follows.
+//! The functions of both libraries return little more than "failed", so each thread also keeps the first error that it
+//! logged, for the [`Failure`](super::Failure) that follows.
 
 use std::cell::RefCell;
 use std::ffi::{CStr, c_char, c_int, c_void};
@@ -18,7 +18,7 @@ pub fn take_cause() -> Option<String> {
     CAUSE.take()
 }
 
-/// Must run before anything else of SPDK's, which otherwise logs to standard output and syslog.
+/// Takes over both libraries' logs. Any call to SPDK before this one would log to standard output and syslog.
 pub fn capture() {
     let functions = sys::cookie_io_functions_t { write: Some(from_dpdk), ..Default::default() };
     // SAFETY: both callbacks may run on any thread, and the stream is never closed while DPDK uses it.
@@ -51,7 +51,7 @@ pub unsafe extern "C" fn from_spdk(
         sys::vsnprintf(text.as_mut_ptr(), text.len() as _, format, arguments);
         CStr::from_ptr(text.as_ptr())
     };
-    // Only root may listen for drives being plugged in. That is called an error, but is never the cause of one.
+    // Only root may listen for drives being plugged in. SPDK logs the refusal as an error, but it causes no failure.
     // SAFETY: SPDK passes the name of a source file, or none.
     let is_harmless = !file.is_null() && unsafe { CStr::from_ptr(file) }.to_bytes().ends_with(b"pci_event.c");
     record(&text.to_string_lossy(), level == sys::SPDK_LOG_ERROR && !is_harmless);

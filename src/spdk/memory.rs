@@ -15,11 +15,11 @@ pub struct Memory {
     pinned: bool,
 }
 
-// SAFETY: it owns its bytes, and either allocator frees from any thread.
+// SAFETY: a `Memory` owns its bytes, and either allocator frees from any thread.
 unsafe impl Send for Memory {}
 
 impl Memory {
-    /// With `pinned` it comes from hugepages, which a PCIe drive can reach. Otherwise it comes from the heap.
+    /// The memory comes from hugepages, which a PCIe drive can reach, if `pinned` is true, and otherwise from the heap.
     pub(super) fn new(_: Environment, bytes: usize, pinned: bool) -> Option<Self> {
         assert!(bytes > 0);
         let layout = Layout::from_size_align(bytes, ALIGNMENT).ok()?;
@@ -46,14 +46,14 @@ impl Deref for Memory {
 
 impl DerefMut for Memory {
     fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as above, and the borrow is exclusive.
+        // SAFETY: this many initialised bytes were allocated there, and the borrow is exclusive.
         unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), self.layout.size()) }
     }
 }
 
 impl Drop for Memory {
     fn drop(&mut self) {
-        // SAFETY: it goes back, once, to the allocator that it came from.
+        // SAFETY: the memory goes back, once, to the allocator that it came from.
         unsafe {
             if self.pinned {
                 sys::spdk_dma_free(self.start.as_ptr().cast());

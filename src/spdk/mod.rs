@@ -54,7 +54,7 @@ fn set_text(field: &mut [c_char], text: &str) -> Result<()> {
 
 fn transport_id(kind: sys::spdk_nvme_transport_type, address: &str) -> Result<sys::spdk_nvme_transport_id> {
     let mut id = sys::spdk_nvme_transport_id::default();
-    // SAFETY: it only sets two fields of the struct.
+    // SAFETY: the call only sets two fields of the struct.
     unsafe { sys::spdk_nvme_trid_populate_transport(&mut id, kind) };
     set_text(&mut id.traddr, address)?;
     Ok(id)

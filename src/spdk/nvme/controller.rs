@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::pair::Socket;
+use super::pair::Holder;
 use super::{Address, Outcome, QueuePair, Reply, collecting, completed};
 use crate::spdk::{
     Command, Environment, Failure, Memory, Result, check, log, set_text, sys, tcp_transport_id, transport_id,
@@ -16,7 +16,7 @@ use crate::spdk::{
 const EAGAIN: i32 = 11;
 const ENXIO: i32 = 6;
 
-/// Between looks at an admin command or a reset.
+/// The time between two polls of an admin command or a reset.
 const PAUSE: Duration = Duration::from_micros(100);
 /// The connections of a target that has ended all close within this time.
 const HANG_UP: Duration = Duration::from_secs(1);
@@ -32,18 +32,18 @@ pub struct Controller {
 /// What the time-out callback can reach.
 #[derive(Default)]
 struct Alarms {
-    /// Set by whoever notices, and cleared by a reset.
+    /// Whether the controller is lost. Whichever thread notices the loss sets the flag, and a reset clears it.
     lost: Arc<AtomicBool>,
-    /// Set with `lost` if a time-out is the cause.
+    /// Whether a time-out is the cause of `lost`.
     timed_out: AtomicBool,
-    /// The driver is waiting, without a limit of its own, for a PCIe drive to make a queue.
+    /// Whether the driver is waiting, without a limit of its own, for a PCIe drive to make a queue.
     making_queue: AtomicBool,
     given_up: AtomicBool,
 }
 
 struct State {
     raw: NonNull<sys::spdk_nvme_ctrlr>,
-    sockets: Vec<Arc<Mutex<Socket>>>,
+    holders: Vec<Arc<Mutex<Holder>>>,
     last_key: usize,
 }
 
@@ -79,23 +79,24 @@ impl Controller {
         let (micros, flags) = (timeout.as_micros() as u64, Arc::as_ptr(&alarms).cast_mut().cast());
         // SAFETY: the alarms live until the controller has been detached.
         unsafe { sys::spdk_nvme_ctrlr_register_timeout_callback(raw.as_ptr(), micros, micros, Some(timed_out), flags) };
-        let state = Mutex::new(State { raw, sockets: Vec::new(), last_key: 0 });
+        let state = Mutex::new(State { raw, holders: Vec::new(), last_key: 0 });
         Ok(Self { environment, is_pcie: matches!(address, Address::Pcie(_)), queue_depth, state, alarms })
     }
 
-    /// Whether a command has timed out or a connection has broken since the last reset. Does not block.
+    /// Whether a command has timed out or a connection has broken since the last reset. The call does not block.
     pub fn is_lost(&self) -> bool {
         self.alarms.lost.load(Ordering::Acquire)
     }
 
-    /// Whether it cannot be reset any more. The driver has freed a queue that was never made, and a reset would call
-    /// back into it.
+    /// Whether the controller cannot be reset any more. The driver has freed a queue that was never made, and a reset
+    /// would call back into that queue.
     pub fn is_given_up(&self) -> bool {
         self.alarms.given_up.load(Ordering::Relaxed)
     }
 
-    /// Whether a lost controller may yet carry out its commands after it has been cut off. A reset ends those of a PCIe
-    /// drive. Nothing that a host does ends those of a target, so it must have closed its admin connection in time.
+    /// Whether a lost controller may yet carry out its commands after it has been cut off. A reset ends the commands of
+    /// a PCIe drive. Nothing that a host does ends those of a target, so a target counts as stopped only if it has
+    /// closed its admin connection in time.
     pub fn may_still_be_working(&self) -> bool {
         if self.is_pcie {
             return false;
@@ -111,7 +112,7 @@ impl Controller {
         true
     }
 
-    /// Whether its memory comes from hugepages, which takes a lock and may take a system call.
+    /// Whether the controller's buffers come from hugepages, where allocating takes a lock and may take a system call.
     pub fn pins_memory(&self) -> bool {
         self.is_pcie
     }
@@ -128,7 +129,7 @@ impl Controller {
     pub fn transfer_limits(&self) -> (u32, u32) {
         let state = lock(&self.state);
         let raw = state.raw.as_ptr();
-        // SAFETY: both read a field of the controller, which is attached.
+        // SAFETY: both calls read a field of the controller, which is attached.
         unsafe { (sys::spdk_nvme_ctrlr_get_max_xfer_size(raw), sys::spdk_nvme_zns_ctrlr_get_max_zone_append_size(raw)) }
     }
 
@@ -181,8 +182,8 @@ impl Controller {
         Ok(reply)
     }
 
-    /// Sends keep-alives, notices a lost controller, and frees the pairs that were dropped. To be called often.
-    pub fn tend(&self) {
+    /// Sends keep-alives, notices a lost controller, and frees the pairs that were dropped. Call this often.
+    pub fn poll_admin(&self) {
         let mut state = lock(&self.state);
         // SAFETY: the controller is attached.
         if unsafe { sys::spdk_nvme_ctrlr_process_admin_completions(state.raw.as_ptr()) } < 0 {
@@ -199,13 +200,13 @@ impl Controller {
             return Err(Failure("the controller is not answering".into()));
         }
         state.free_dropped_pairs();
-        let socket = Arc::<Mutex<Socket>>::default();
-        self.fill(&state, &socket)?;
-        state.sockets.push(socket.clone());
-        Ok(QueuePair::new(socket, self.alarms.lost.clone()))
+        let holder = Arc::<Mutex<Holder>>::default();
+        self.fill(&state, &holder)?;
+        state.holders.push(holder.clone());
+        Ok(QueuePair::new(holder, self.alarms.lost.clone()))
     }
 
-    fn fill(&self, state: &State, socket: &Mutex<Socket>) -> Result<()> {
+    fn fill(&self, state: &State, holder: &Mutex<Holder>) -> Result<()> {
         log::take_cause();
         let raw = state.raw.as_ptr();
         let mut options = sys::spdk_nvme_io_qpair_opts::default();
@@ -223,7 +224,7 @@ impl Controller {
             return Err(Failure("the controller stopped answering".into()));
         }
         let pair = NonNull::new(pair).ok_or_else(|| Failure::new("the controller grants no further I/O queue"))?;
-        lock(socket).pair = Some((state.raw, pair));
+        lock(holder).pair = Some((state.raw, pair));
         Ok(())
     }
 
@@ -232,7 +233,7 @@ impl Controller {
         self.alarms.lost.store(true, Ordering::Relaxed);
         let state = lock(&self.state);
         // The driver is about to change what the pairs read of the controller.
-        let mut sockets: Vec<_> = state.sockets.iter().map(|socket| lock(socket)).collect();
+        let mut holders: Vec<_> = state.holders.iter().map(|holder| lock(holder)).collect();
         let raw = state.raw.as_ptr();
         // SAFETY: the controller is attached, and nothing else is using it. The driver bounds each step in time.
         unsafe {
@@ -244,7 +245,7 @@ impl Controller {
         }
         // A drive that has hung may ignore the reset.
         state.allow_dma(false);
-        sockets.iter_mut().for_each(|socket| empty(socket));
+        holders.iter_mut().for_each(|holder| empty(holder));
     }
 
     /// Resets the controller, or connects to it anew, and gives each [`QueuePair`] a queue again.
@@ -270,7 +271,7 @@ impl Controller {
             }
         };
         check(code, "the controller does not come back")?;
-        state.sockets.iter().try_for_each(|socket| self.fill(&state, socket))?;
+        state.holders.iter().try_for_each(|holder| self.fill(&state, holder))?;
         self.alarms.timed_out.store(false, Ordering::Relaxed);
         self.alarms.lost.store(false, Ordering::Relaxed);
         Ok(())
@@ -279,16 +280,16 @@ impl Controller {
 
 impl State {
     fn free_dropped_pairs(&mut self) {
-        self.sockets
-            .extract_if(.., |socket| Arc::strong_count(socket) == 1)
-            .for_each(|socket| empty(&mut lock(&socket)));
+        self.holders
+            .extract_if(.., |holder| Arc::strong_count(holder) == 1)
+            .for_each(|holder| empty(&mut lock(&holder)));
     }
 
     fn allow_dma(&self, allow: bool) {
         const COMMAND_REGISTER: u32 = 4;
         const BUS_MASTER: u16 = 1 << 2;
         let mut bits = 0;
-        // SAFETY: the controller is attached. It has no PCI device if it is remote.
+        // SAFETY: the controller is attached. A remote controller has no PCI device.
         unsafe {
             let device = sys::spdk_nvme_ctrlr_get_pci_device(self.raw.as_ptr());
             if !device.is_null() && sys::spdk_pci_device_cfg_read16(device, &mut bits, COMMAND_REGISTER) == 0 {
@@ -299,11 +300,11 @@ impl State {
     }
 }
 
-fn empty(socket: &mut Socket) {
-    if let Some((_, pair)) = socket.pair.take() {
-        // SAFETY: it was in the socket, so it is alive, and now nothing else can reach it.
+fn empty(holder: &mut Holder) {
+    if let Some((_, pair)) = holder.pair.take() {
+        // SAFETY: the pair was in the holder, so it is alive, and now nothing else can reach it.
         unsafe { sys::spdk_nvme_ctrlr_free_io_qpair(pair.as_ptr()) };
-        socket.generation += 1;
+        holder.generation += 1;
     }
 }
 
@@ -313,8 +314,8 @@ impl Drop for Controller {
             self.cut_off();
         }
         let state = lock(&self.state);
-        state.sockets.iter().for_each(|socket| empty(&mut lock(socket)));
-        // SAFETY: no socket refers to the controller any more. One that is lost would not answer a shutdown notice.
+        state.holders.iter().for_each(|holder| empty(&mut lock(holder)));
+        // SAFETY: no holder refers to the controller any more. A lost controller would not answer a shutdown.
         unsafe {
             if self.is_lost() {
                 sys::spdk_nvme_ctrlr_fail(state.raw.as_ptr());

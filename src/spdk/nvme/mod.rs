@@ -1,7 +1,7 @@
 //! SPDK's NVMe driver: a [`Controller`] for threads that may block, and a [`QueuePair`] for each reactor.
 //!
 //! A buffer that was submitted is given back only when the drive can no longer touch it: after its command has
-//! completed, or after the controller has been cut off. Failing both, it is leaked.
+//! completed, or after the controller has been cut off. If neither happens, the buffer is leaked.
 
 mod controller;
 mod pair;
@@ -49,7 +49,7 @@ impl Reply {
         self.0[3] & DO_NOT_RETRY == 0
     }
 
-    /// The driver makes up such replies for the commands of a broken connection.
+    /// Whether the driver has made this reply up, as it does for the commands of a broken connection.
     fn means_loss(&self) -> bool {
         self.status() == Status::QUEUE_DELETED || self.status().kind == Status::PATH
     }
@@ -61,14 +61,14 @@ thread_local! {
 
 /// Runs `call`, and adds the commands that the driver completed during it to `replies`, each with its key.
 fn collecting<T>(replies: &mut Vec<(usize, Reply)>, call: impl FnOnce() -> T) -> T {
-    // Whatever is there belongs to commands that were given up.
+    // Any reply that is left over belongs to commands that were given up.
     REPLIES.with_borrow_mut(Vec::clear);
     let result = call();
     REPLIES.with_borrow_mut(|new| replies.append(new));
     result
 }
 
-/// The callback of every command. Its argument is a key and not a pointer, so a late call can do no harm.
+/// The callback of every command. The callback's argument is a key and not a pointer, so a late call can do no harm.
 unsafe extern "C" fn completed(key: *mut c_void, entry: *const sys::spdk_nvme_cpl) {
     // SAFETY: the driver passes a completion queue entry, which has 16 bytes.
     let reply = Reply(unsafe { entry.cast::<[u32; 4]>().read_unaligned() });

@@ -1,7 +1,7 @@
 //! An I/O queue pair that lasts through resets of its controller.
 //!
-//! The driver's own pair sits in a [`Socket`], which the controller empties for a reset and fills again afterwards.
-//! The owner only ever tries the socket's lock, so it never waits.
+//! The driver's own pair sits in a [`Holder`], which the controller empties for a reset and fills again afterwards.
+//! The owner only ever tries the holder's lock, so it never waits.
 
 use std::ops::{DerefMut, Range};
 use std::ptr::{self, NonNull};
@@ -18,14 +18,14 @@ const ENOMEM: i32 = 12;
 type Buffer = Box<dyn DerefMut<Target = [u8]>>;
 
 #[derive(Default)]
-pub(super) struct Socket {
+pub(super) struct Holder {
     pub pair: Option<(NonNull<sys::spdk_nvme_ctrlr>, NonNull<sys::spdk_nvme_qpair>)>,
-    /// Counts the times that the pair has been taken away, which ends every command on it.
+    /// The number of times that the pair has been taken away, which ends every command on it.
     pub generation: u64,
 }
 
-// SAFETY: the driver lets any thread use a queue pair, one at a time, which the lock around a socket ensures.
-unsafe impl Send for Socket {}
+// SAFETY: the driver lets any thread use a queue pair, one at a time, which the lock around a holder ensures.
+unsafe impl Send for Holder {}
 
 #[derive(Clone, Copy)]
 pub enum Outcome {
@@ -34,9 +34,9 @@ pub enum Outcome {
     Lost,
 }
 
-/// Carries a `T` and a buffer with each command.
+/// An I/O queue pair that carries a `T` and a buffer with each command.
 pub struct QueuePair<T> {
-    socket: Arc<Mutex<Socket>>,
+    holder: Arc<Mutex<Holder>>,
     controller_lost: Arc<AtomicBool>,
     /// The generation to which the commands in flight belong.
     generation: u64,
@@ -45,12 +45,12 @@ pub struct QueuePair<T> {
 }
 
 impl<T> QueuePair<T> {
-    pub(super) fn new(socket: Arc<Mutex<Socket>>, controller_lost: Arc<AtomicBool>) -> Self {
-        Self { socket, controller_lost, generation: 0, in_flight: Slab::new(), replies: Vec::new() }
+    pub(super) fn new(holder: Arc<Mutex<Holder>>, controller_lost: Arc<AtomicBool>) -> Self {
+        Self { holder, controller_lost, generation: 0, in_flight: Slab::new(), replies: Vec::new() }
     }
 
     /// Starts a command that transfers `range` of the buffer, which must be the length that the command states. Gives
-    /// both back if the pair is full or the controller is away.
+    /// the context and the buffer back if the pair is full or the controller is away.
     pub fn submit(
         &mut self,
         mut command: Command,
@@ -58,9 +58,9 @@ impl<T> QueuePair<T> {
         mut buffer: Option<Buffer>,
         range: Range<usize>,
     ) -> Result<(), (T, Option<Buffer>)> {
-        let Ok(socket) = self.socket.try_lock() else { return Err((context, buffer)) };
-        let usable = socket.generation == self.generation && !self.controller_lost.load(Ordering::Relaxed);
-        let Some((controller, pair)) = socket.pair.filter(|_| usable) else { return Err((context, buffer)) };
+        let Ok(holder) = self.holder.try_lock() else { return Err((context, buffer)) };
+        let usable = holder.generation == self.generation && !self.controller_lost.load(Ordering::Relaxed);
+        let Some((controller, pair)) = holder.pair.filter(|_| usable) else { return Err((context, buffer)) };
         let length = range.len() as u32;
         let data = match length {
             0 => ptr::null_mut(),
@@ -94,20 +94,20 @@ impl<T> QueuePair<T> {
 
     /// Hands the commands that have ended to `ended`.
     pub fn poll(&mut self, mut ended: impl FnMut(T, Option<Buffer>, Outcome)) {
-        let Ok(socket) = self.socket.try_lock() else { return };
-        if socket.generation != self.generation {
-            self.generation = socket.generation;
+        let Ok(holder) = self.holder.try_lock() else { return };
+        if holder.generation != self.generation {
+            self.generation = holder.generation;
             self.replies.clear();
             self.in_flight.drain().for_each(|(context, buffer)| ended(context, buffer, Outcome::Lost));
         }
-        let Some((_, pair)) = socket.pair else { return };
+        let Some((_, pair)) = holder.pair else { return };
         // SAFETY: the lock keeps the pair alive and ours.
         let count =
             collecting(&mut self.replies, || unsafe { sys::spdk_nvme_qpair_process_completions(pair.as_ptr(), 0) });
         let mut lost = count < 0;
         for (key, reply) in self.replies.drain(..) {
             if reply.means_loss() {
-                // It stays in flight until the reset.
+                // The command stays in flight until the reset.
                 lost = true;
             } else {
                 let (context, buffer) = self.in_flight.remove(key);

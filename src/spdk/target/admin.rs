@@ -13,7 +13,7 @@ use crate::wire::nvme::admin::{GET_FEATURES, GET_LOG_PAGE, IDENTIFY, SET_FEATURE
 const OPCODES: [u8; 4] = [GET_LOG_PAGE, IDENTIFY, SET_FEATURES, GET_FEATURES];
 const LEFT_TO_SPDK: c_int = -1;
 
-/// An admin command that a host is waiting for. It stays on the core that it came to, and fails if it is dropped.
+/// An admin command that a host is waiting for. The command stays on its core, and fails if it is dropped.
 pub struct Pending {
     raw: NonNull<sys::spdk_nvmf_request>,
     status: Status,
@@ -58,14 +58,14 @@ impl Drop for Pending {
 /// The request must exist, and its queue pair must have a controller.
 pub(super) unsafe fn sees(request: *mut sys::spdk_nvmf_request, nsid: u32) -> bool {
     let (mut device, mut descriptor, mut channel) = (ptr::null_mut(), ptr::null_mut(), ptr::null_mut());
-    // SAFETY: the caller's promise. It takes any id.
+    // SAFETY: the caller promises a request with a controller. The call takes any namespace id.
     unsafe { sys::spdk_nvmf_request_get_bdev(nsid, request, &mut device, &mut descriptor, &mut channel) == 0 }
 }
 
 /// # Safety
 /// The request must be the caller's for as long as the result is used.
 pub(super) unsafe fn buffer<'a>(request: *mut sys::spdk_nvmf_request) -> &'a mut [u8] {
-    // SAFETY: the caller's promise. No transfer is longer than one buffer.
+    // SAFETY: the caller promises that the request is its own. No transfer is longer than one buffer.
     unsafe {
         match (*request).iov[0] {
             piece if (*request).iovcnt > 0 => slice::from_raw_parts_mut(piece.iov_base.cast(), piece.iov_len),
@@ -76,7 +76,7 @@ pub(super) unsafe fn buffer<'a>(request: *mut sys::spdk_nvmf_request) -> &'a mut
 
 pub(super) fn take_over() {
     for opcode in OPCODES {
-        // SAFETY: it stores the pointer, and no target is running.
+        // SAFETY: the call only stores the pointer, and no target is running.
         unsafe { sys::spdk_nvmf_set_custom_admin_cmd_hdlr(opcode, Some(offer)) };
     }
 }

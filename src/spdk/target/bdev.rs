@@ -22,25 +22,25 @@ pub struct NamespaceId {
 #[derive(Clone, PartialEq, Eq)]
 pub struct Namespace {
     pub id: NamespaceId,
-    /// The NQNs of the only hosts that see it. Without a list, all do that the subsystem admits.
+    /// The NQNs of the only hosts that see the namespace. Without a list, every host that is admitted sees it.
     pub hosts: Option<Vec<String>>,
     pub block_bytes: u32,
-    /// None in a key-value namespace.
+    /// The number of blocks, which is 0 in a key-value namespace.
     pub blocks: u64,
     /// The unit in which space is written and freed.
     pub physical_block_bytes: u32,
-    /// Serves as the NGUID too.
+    /// The namespace's UUID, which serves as its NGUID too.
     pub uuid: [u8; 16],
     pub eui64: [u8; 8],
 }
 
 pub enum Operation {
-    /// The blocks lie within the namespace, and the command's buffer holds them.
+    /// A read whose blocks lie within the namespace, and fit in the command's buffer.
     Read {
         block: u64,
         blocks: u64,
     },
-    /// As for a read.
+    /// A write whose blocks lie within the namespace, and are in the command's buffer.
     Write {
         block: u64,
         blocks: u64,
@@ -51,7 +51,7 @@ pub enum Operation {
     Other(Command),
 }
 
-/// A command that a host is waiting for. It stays on the core that it came to, and fails if it is dropped.
+/// A command that a host is waiting for. The command stays on the core that it came to, and fails if it is dropped.
 pub struct Io {
     raw: NonNull<sys::spdk_bdev_io>,
     status: Status,
@@ -61,7 +61,7 @@ pub struct Io {
 
 impl Io {
     fn raw(&self) -> &sys::spdk_bdev_io {
-        // SAFETY: it is ours until it is completed.
+        // SAFETY: the command is ours until it is completed.
         unsafe { self.raw.as_ref() }
     }
 
@@ -70,20 +70,21 @@ impl Io {
         unsafe { (*(*self.raw().bdev).ctxt.cast::<Parts>()).id }
     }
 
-    /// Of an [`Operation::Write`] or [`Operation::Other`]. It exists for as long as the command.
+    /// The queue pair of an [`Operation::Write`] or [`Operation::Other`], which exists for as long as the command.
     fn pair(&self) -> *mut sys::spdk_nvmf_qpair {
         assert!([sys::SPDK_BDEV_IO_TYPE_WRITE, sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD].contains(&self.raw().type_.into()));
-        // SAFETY: only the target submits these, with the request as the argument, which outlives the command.
+        // SAFETY: only the target submits these types, with the request as the argument, which outlives the command.
         unsafe { (*sys::spdk_bdev_io_get_cb_arg(self.raw.as_ptr()).cast::<sys::spdk_nvmf_request>()).qpair }
     }
 
-    /// Of an [`Operation::Write`] or [`Operation::Other`].
+    /// The connection of an [`Operation::Write`] or [`Operation::Other`].
     pub fn connection(&self) -> Connection {
         // SAFETY: the pair exists.
         unsafe { transport::connection(self.pair()) }
     }
 
-    /// Likewise: whether its connection is closing, so that no host will hear the answer.
+    /// Whether the connection of an [`Operation::Write`] or [`Operation::Other`] is closing, so that no host will hear
+    /// the answer.
     pub fn is_abandoned(&self) -> bool {
         // SAFETY: the pair exists.
         !unsafe { pending_connections::is_enabled(self.pair()) }
@@ -144,7 +145,7 @@ impl Io {
     pub fn reply(mut self, mut data: &[u8]) {
         for piece in self.pieces() {
             let (filled, rest) = piece.split_at_mut(piece.len().min(data.len()));
-            filled.copy_from_slice(data.split_off(..filled.len()).expect("it is no longer than the data"));
+            filled.copy_from_slice(data.split_off(..filled.len()).expect("the filled part is no longer than the data"));
             rest.fill(0);
         }
         self.status = Status::SUCCESS;
@@ -156,7 +157,7 @@ impl Io {
         self
     }
 
-    /// For failures, and for commands that return no data. A buffer that goes to the host all the same is zeroed.
+    /// Completes a command that has failed or returns no data. A buffer that goes to the host all the same is zeroed.
     pub fn complete(mut self, status: Status) {
         const TO_HOST: u8 = 1 << 1;
         let goes_to_host = || match self.operation() {
@@ -200,7 +201,7 @@ struct Parts {
     id: NamespaceId,
 }
 
-/// A registered block device. It is leaked unless it is unregistered.
+/// A registered block device. The device is leaked unless it is unregistered.
 pub(super) struct Device(*mut Parts);
 
 impl Device {
@@ -235,7 +236,7 @@ impl Device {
         Ok(Self(parts))
     }
 
-    /// Makes it a namespace of a subsystem that has not started, or is paused.
+    /// Makes the device a namespace of a subsystem that has not started, or is paused.
     pub fn add_to(&self, subsystem: *mut sys::spdk_nvmf_subsystem, namespace: &Namespace) -> Result<()> {
         let mut options = sys::spdk_nvmf_ns_opts::default();
         let size = size_of_val(&options);
@@ -268,9 +269,9 @@ impl Device {
             // SAFETY: SPDK has let go of the device and of its last channel.
             drop(unsafe { Box::from_raw(parts.cast::<Parts>()) });
         }
-        // SAFETY: it is registered, this is the application thread, and it calls back once.
+        // SAFETY: the device is registered, this is the application thread, and SPDK calls back once.
         wait(|reply| unsafe { sys::spdk_bdev_unregister(&raw mut (*self.0).bdev, Some(with_code), reply) }).await;
-        // SAFETY: it was registered under this address.
+        // SAFETY: the device was registered under this address.
         unsafe { sys::spdk_io_device_unregister(self.0.cast(), Some(free)) };
     }
 }
@@ -279,7 +280,7 @@ extern "C" fn destruct(_parts: *mut c_void) -> c_int {
     0
 }
 
-/// The block layer wants a channel for each thread. Ours hold nothing.
+/// The block layer wants a channel for each thread. Our channels hold nothing.
 extern "C" fn open_channel(_parts: *mut c_void, _channel: *mut c_void) -> c_int {
     0
 }
@@ -296,7 +297,8 @@ extern "C" fn submit(_channel: *mut sys::spdk_io_channel, raw: *mut sys::spdk_bd
     let mut io = Io { raw: NonNull::new(raw).expect("SPDK submits a command"), status: Status::NOT_READY, value: 0 };
     // Not every caller asks first which types are supported.
     match io.raw().type_.into() {
-        // SPDK has held it back for want of memory. Its host may have reconnected since, and written there again.
+        // SPDK has delayed this command for want of memory, and its connection has closed. The host may have
+        // reconnected since, and written to the same place again.
         sys::SPDK_BDEV_IO_TYPE_WRITE | sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD if io.is_abandoned() => {}
         sys::SPDK_BDEV_IO_TYPE_READ
         | sys::SPDK_BDEV_IO_TYPE_WRITE
@@ -306,7 +308,7 @@ extern "C" fn submit(_channel: *mut sys::spdk_io_channel, raw: *mut sys::spdk_bd
                 service.submit(io);
             }
         }
-        // The target's answer to commands that hold up a shutdown. They cannot be called back, and end by themselves.
+        // The target sends a reset when commands hold up a shutdown. Ours cannot be aborted, and end by themselves.
         sys::SPDK_BDEV_IO_TYPE_RESET => io.status = Status::SUCCESS,
         _ => io.complete(Status::INVALID_OPCODE),
     }

@@ -21,7 +21,7 @@ pub unsafe extern "C" fn with_code(reply: *mut c_void, code: c_int) {
 }
 
 pub unsafe extern "C" fn without_code(reply: *mut c_void) {
-    // SAFETY: the caller's promise is the same.
+    // SAFETY: the caller passes a pointer from `wait`, once, as `with_code` requires.
     unsafe { with_code(reply, 0) }
 }
 

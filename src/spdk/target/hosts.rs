@@ -1,6 +1,6 @@
 //! The hosts that a subsystem admits, and their secrets.
 //!
-//! SPDK's own keyring reads a file at each use, on a reactor. Ours keeps the text in SPDK's record of the key.
+//! SPDK's own keyring reads a file at each use, on a reactor. Our keyring keeps the text in SPDK's record of the key.
 
 use std::ffi::{CString, c_int, c_void};
 use std::ptr;
@@ -13,7 +13,7 @@ use crate::spdk::{Failure, Result, c_string, check, sys};
 type Text = [u8; TEXT_BYTES];
 const TEXT_BYTES: usize = 128;
 
-/// Its secrets are in the text forms of the NVMe specifications.
+/// A host that is admitted, with its secrets in the text forms of the NVMe specifications.
 pub struct Host {
     pub nqn: String,
     pub secret: Option<String>,
@@ -71,7 +71,7 @@ impl Keys {
         // SAFETY: the module is never freed, and the name and the text are copied.
         check(unsafe { sys::spdk_keyring_add_key(&options) }, "cannot keep a secret")?;
         self.0.push(name);
-        Ok(self.0.last().expect("it has just been added"))
+        Ok(self.0.last().expect("the name has just been added"))
     }
 
     /// `authenticate` is false for discovery, which hosts reach without their secrets.
@@ -109,7 +109,7 @@ impl Keys {
 impl Drop for Keys {
     fn drop(&mut self) {
         for name in &self.0 {
-            // SAFETY: it was added by this module. SPDK frees it with its last reference.
+            // SAFETY: the key was added by this module. SPDK frees it with its last reference.
             unsafe { sys::spdk_keyring_remove_key(name.as_ptr(), module()) };
         }
     }

@@ -1,6 +1,6 @@
 //! What the target stands on: SPDK's buffer pools, its checksum engine and its block layer, each cut down to size.
 //!
-//! They start with the target and not with SPDK, so a process that exports nothing does not pay for them.
+//! These layers start with the target and not with SPDK, so a process that exports nothing does not pay for them.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -12,14 +12,14 @@ use crate::wire::kv;
 pub const MAX_TRANSFER: u32 = kv::MAX_TRANSFER as u32;
 const SMALL_BUFFER: u32 = 8 << 10;
 
-/// A command that finds no buffer waits for one. Writes of up to 4 KiB need none: they come with the command.
+/// A command that finds no buffer waits for one. Writes of up to 4 KiB need no buffer: their data is in the capsule.
 pub const LARGE_BUFFERS_PER_CORE: u32 = 32;
 const SMALL_BUFFERS_PER_CORE: u32 = 256;
 
-/// One for each command that is being served.
+/// The block layer needs one I/O descriptor for each command that is being served.
 const IOS_PER_CORE: u32 = 1024;
 
-/// The memory in these pools.
+/// The memory in the buffer pools and the pool of I/O descriptors.
 pub fn pool_bytes(cores: usize) -> usize {
     let buffers = LARGE_BUFFERS_PER_CORE * MAX_TRANSFER + SMALL_BUFFERS_PER_CORE * SMALL_BUFFER;
     cores * (buffers as usize + IOS_PER_CORE as usize * size_of::<sys::spdk_bdev_io>())
@@ -27,7 +27,7 @@ pub fn pool_bytes(cores: usize) -> usize {
 
 static IN_USE: AtomicBool = AtomicBool::new(false);
 
-/// Which of them are up.
+/// Which of the layers are up.
 #[derive(Default)]
 pub struct Layers {
     claimed: bool,
@@ -57,9 +57,9 @@ impl Layers {
         }
         self.buffers = true;
 
-        // Only data digests use it, and they need neither sequences nor buffers.
+        // Only data digests use the checksum engine, and they need neither sequences nor buffers.
         let mut checksums = sys::spdk_accel_opts::default();
-        // SAFETY: as above.
+        // SAFETY: this is the application thread, the checksum engine is down, and the size is that of the struct.
         unsafe {
             sys::spdk_accel_get_opts(&mut checksums, size_of_val(&checksums));
             (checksums.small_cache_size, checksums.large_cache_size) = (0, 0);
@@ -71,7 +71,7 @@ impl Layers {
 
         bdev::register_module();
         let mut blocks = sys::spdk_bdev_opts::default();
-        // SAFETY: as above.
+        // SAFETY: this is the application thread, the block layer is down, and the size is that of the struct.
         unsafe {
             sys::spdk_bdev_get_opts(&mut blocks, size_of_val(&blocks));
             blocks.bdev_io_pool_size = IOS_PER_CORE * cores - 1;
@@ -79,7 +79,7 @@ impl Layers {
             (blocks.iobuf_small_cache_size, blocks.iobuf_large_cache_size) = (0, 0);
             check(sys::spdk_bdev_set_opts(&mut blocks), "cannot size the block layer")?;
         }
-        // SAFETY: what it needs is up, and it calls back once.
+        // SAFETY: the layers below the block layer are up, and SPDK calls back once.
         let code = wait(|reply| unsafe { sys::spdk_bdev_initialize(Some(with_code), reply) }).await;
         self.blocks = true;
         check(code, "cannot start the block layer")
@@ -87,15 +87,15 @@ impl Layers {
 
     pub async fn stop(self) {
         if self.blocks {
-            // SAFETY: it is up, nothing above it is, and it calls back once.
+            // SAFETY: the block layer is up, nothing above it is, and SPDK calls back once.
             wait(|reply| unsafe { sys::spdk_bdev_finish(Some(without_code), reply) }).await;
         }
         if self.checksums {
-            // SAFETY: as above.
+            // SAFETY: the checksum engine is up, nothing above it is, and SPDK calls back once.
             wait(|reply| unsafe { sys::spdk_accel_finish(Some(without_code), reply) }).await;
         }
         if self.buffers {
-            // SAFETY: as above.
+            // SAFETY: the buffer pools are up, nothing above them is, and SPDK calls back once.
             wait(|reply| unsafe { sys::spdk_iobuf_finish(Some(without_code), reply) }).await;
         }
         if self.claimed {

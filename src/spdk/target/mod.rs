@@ -1,7 +1,7 @@
 //! SPDK's NVMe-oF target, with a subsystem for each [`CommandSet`], whose namespaces a [`Service`] serves.
 //!
 //! Each connection belongs to one core, and everything about it reaches that core's service. [`Target`] itself lives
-//! on the first core. Its futures must run to their end, unless the reactors are stopping.
+//! on the first core. A `Target`'s futures must run to their end, unless the reactors are stopping.
 
 mod admin;
 mod bdev;
@@ -49,10 +49,10 @@ pub enum CommandSet {
 /// One connection, which is one queue of one controller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Connection {
-    /// Distinct among the connections that are open.
+    /// A number that is distinct among the connections that are open.
     id: usize,
     pub is_admin: bool,
-    /// Absent for discovery, and until a Connect has succeeded.
+    /// The connection's subsystem, which is `None` for discovery, and until a Connect has succeeded.
     pub set: Option<CommandSet>,
     /// The controller's id within its subsystem.
     pub controller: u16,
@@ -75,16 +75,17 @@ pub trait Service {
     /// Sees each admin or fabrics command that SPDK has answered with success, and may change the answer.
     fn amend(self: Rc<Self>, connection: Connection, command: &Command, answer: &mut Answer);
 
-    /// Whether this Get Log Page, Identify, Set Features or Get Features goes to [`Service::administer`] and not to SPDK.
+    /// Whether this Get Log Page, Identify, Set Features or Get Features goes to [`Service::administer`] and not to
+    /// SPDK.
     fn takes(&self, admin: Connection, command: &Command) -> bool;
 
     fn administer(self: Rc<Self>, admin: Connection, command: Command, pending: Pending);
 
-    /// The connection is gone, and all its commands have completed.
+    /// Tells the service that the connection is gone, and that all its commands have completed.
     fn closed(self: Rc<Self>, connection: Connection);
 }
 
-/// By command set. They are set before the first connection, and stay until the last has closed.
+/// The subsystems, by command set. The pointers are set before the first connection, and stay until the last closes.
 static SUBSYSTEMS: [AtomicPtr<sys::spdk_nvmf_subsystem>; 2] = [const { AtomicPtr::new(ptr::null_mut()) }; 2];
 
 thread_local! {
@@ -103,7 +104,7 @@ fn service() -> Option<Rc<dyn Service>> {
 
 pub struct Subsystem {
     pub nqn: String,
-    /// Up to 20 ASCII characters.
+    /// The serial number, of up to 20 ASCII characters.
     pub serial: String,
 }
 
@@ -112,14 +113,14 @@ pub struct TargetOptions {
     /// Whether `listen` takes only TLS.
     pub tls: bool,
     pub rdma: Option<SocketAddr>,
-    /// Up to 40 ASCII characters.
+    /// The model number, of up to 40 ASCII characters.
     pub model: &'static str,
-    /// By command set.
+    /// The subsystems, by command set.
     pub subsystems: [Subsystem; 2],
     pub hosts: Vec<Host>,
     /// Whether hosts that are not listed are admitted too.
     pub any_host: bool,
-    /// Those that hosts find from the first moment on.
+    /// The namespaces that hosts find from the first moment on.
     pub namespaces: Vec<Namespace>,
 }
 
@@ -131,16 +132,16 @@ pub struct Target {
     devices: BTreeMap<NamespaceId, bdev::Device>,
     raw: Option<*mut sys::spdk_nvmf_tgt>,
     listening: Vec<sys::spdk_nvme_transport_id>,
-    /// By command set, and then discovery.
+    /// The subsystems by command set, followed by the discovery subsystem.
     subsystems: Vec<*mut sys::spdk_nvmf_subsystem>,
     /// How many of the subsystems have started.
     started: usize,
 }
 
 impl Target {
-    /// A process has at most one at a time.
+    /// Starts the target. A process has at most one target at a time.
     pub async fn start(options: &TargetOptions, cores: usize) -> Result<Self> {
-        // SAFETY: it reads a thread-local variable.
+        // SAFETY: the call reads a thread-local variable.
         assert!(unsafe { sys::spdk_thread_is_app_thread(ptr::null_mut()) }, "the target is run from the first core");
         log::take_cause();
         let mut target = Self::default();
@@ -154,8 +155,8 @@ impl Target {
     }
 
     async fn build(&mut self, options: &TargetOptions, cores: usize) -> Result<()> {
-        // SHA-256, SHA-384 and SHA-512; no group, and that of 2048 bits. Hosts get the largest that they offer, and a
-        // larger one would hold up a reactor at each connection.
+        // DH-HMAC-CHAP may use SHA-256, SHA-384 and SHA-512, with no Diffie-Hellman group or the group of 2048 bits.
+        // Hosts get the largest group that they offer, and a larger one would hold up a reactor at each connection.
         const DIGESTS: u32 = 0b1110;
         const GROUPS: u32 = 0b11;
         self.layers.start(cores).await?;
@@ -176,7 +177,7 @@ impl Target {
         for (Subsystem { nqn, serial }, known) in options.subsystems.iter().zip(&SUBSYSTEMS) {
             let subsystem = self.add_subsystem(raw, &c_string(nqn)?, sys::SPDK_NVMF_SUBTYPE_NVME, MAX_NAMESPACES)?;
             known.store(subsystem, Ordering::Release);
-            // SAFETY: the subsystem exists and has not started. It copies the strings.
+            // SAFETY: the subsystem exists and has not started. SPDK copies the strings.
             unsafe {
                 check(sys::spdk_nvmf_subsystem_set_sn(subsystem, c_string(serial)?.as_ptr()), "bad serial")?;
                 check(sys::spdk_nvmf_subsystem_set_mn(subsystem, c_string(options.model)?.as_ptr()), "bad model")?;
@@ -184,10 +185,10 @@ impl Target {
             }
             options.hosts.iter().try_for_each(|host| self.keys.admit(subsystem, host, true))?;
         }
-        // It tells each host only of the subsystems that admit it.
+        // The discovery subsystem tells each host only of the subsystems that admit it.
         let discovery =
             self.add_subsystem(raw, &c_string(DISCOVERY_NQN)?, sys::SPDK_NVMF_SUBTYPE_DISCOVERY_CURRENT, 0)?;
-        // SAFETY: it has just been made.
+        // SAFETY: the subsystem has just been made.
         unsafe { sys::spdk_nvmf_subsystem_set_allow_any_host(discovery, true) };
         options.hosts.iter().try_for_each(|host| self.keys.admit(discovery, host, false))?;
         options.namespaces.iter().try_for_each(|namespace| self.attach(namespace))?;
@@ -252,12 +253,12 @@ impl Target {
                 unsafe { sys::spdk_nvmf_tgt_stop_listen(raw, id) };
             }
             for &subsystem in &self.subsystems[..self.started] {
-                // SAFETY: as for the start.
+                // SAFETY: `change_state` passes a subsystem that exists, and a callback that matches its argument.
                 let stop = |subsystem, done, reply| unsafe { sys::spdk_nvmf_subsystem_stop(subsystem, done, reply) };
                 change_state(subsystem, stop).await;
             }
             for &subsystem in &self.subsystems {
-                // SAFETY: it has stopped. The callback is called only if the work is left in progress.
+                // SAFETY: the subsystem has stopped. The callback is called only if the work is left in progress.
                 wait(|reply| unsafe {
                     if sys::spdk_nvmf_subsystem_destroy(subsystem, Some(without_code), reply) != -EINPROGRESS {
                         without_code(reply);
@@ -266,7 +267,7 @@ impl Target {
                 .await;
             }
             destroy_poll_groups().await;
-            // SAFETY: it has no subsystem and no poll group left.
+            // SAFETY: the target has no subsystem and no poll group left.
             wait(|reply| unsafe { sys::spdk_nvmf_tgt_destroy(raw, Some(with_code), reply) }).await;
         }
         for device in self.devices.into_values() {
@@ -295,10 +296,10 @@ async fn create_poll_groups(target: *mut sys::spdk_nvmf_tgt) -> Result<()> {
 
 async fn destroy_poll_groups() {
     unsafe extern "C" fn destroyed(share: *mut c_void, _: c_int) {
-        // SAFETY: it was made below for this one call.
+        // SAFETY: this reference was made below for this one call.
         drop(unsafe { Arc::from_raw(share.cast::<oneshot::Sender<()>>()) });
     }
-    // The receiver wakes when the last share of the sender is dropped.
+    // The receiver wakes when the last reference to the sender is dropped.
     let (sender, all_destroyed) = oneshot::channel::<()>();
     let sender = Arc::new(sender);
     on_each_core(move || {

@@ -1,4 +1,4 @@
-//! Adding, growing and removing namespaces while hosts are connected. SPDK tells them when the subsystem resumes.
+//! Adding, growing and removing namespaces while hosts are connected. SPDK tells the hosts when the subsystem resumes.
 //!
 //! A pause holds up the subsystem's admin commands, keep-alives among them, and the I/O of one namespace at most.
 
@@ -7,7 +7,7 @@ use super::{Target, change_state, on_each_core};
 use crate::spdk::{Result, check, sys};
 
 impl Target {
-    /// Before the subsystem has started, or while it is paused.
+    /// Adds a namespace to a subsystem that has not started, or is paused.
     pub(super) fn attach(&mut self, namespace: &Namespace) -> Result<()> {
         let subsystem = self.subsystem(namespace.id.set);
         // SPDK keeps the device even if the namespace is refused, so it is listed first.
@@ -15,7 +15,7 @@ impl Target {
         self.devices[&namespace.id].add_to(subsystem, namespace)
     }
 
-    /// Its id must be free.
+    /// Adds a namespace, whose id must be free, to a running subsystem.
     pub async fn add(&mut self, namespace: &Namespace) -> Result<()> {
         let added = self.paused(namespace.id, |target| target.attach(namespace)).await;
         if added.is_err() {
@@ -24,9 +24,9 @@ impl Target {
         added
     }
 
-    /// The service must have finished the namespace's commands, or the pause lasts until it has.
+    /// Removes a namespace. The service must have finished the namespace's commands, or the pause lasts until it has.
     pub async fn remove(&mut self, id: NamespaceId) -> Result<()> {
-        // SAFETY: the subsystem is paused. It passes over an id that it does not have.
+        // SAFETY: the subsystem is paused. SPDK passes over an id that the subsystem does not have.
         let remove =
             |target: &mut Self| unsafe { sys::spdk_nvmf_subsystem_remove_ns(target.subsystem(id.set), id.nsid) };
         self.paused(id, |target| Ok(remove(target))).await?;
@@ -53,7 +53,7 @@ impl Target {
     }
 
     async fn resume(&self, id: NamespaceId) -> Result<()> {
-        // SAFETY: as for the pause.
+        // SAFETY: `change_state` passes a subsystem that exists, and a callback that matches its argument.
         let resume = |subsystem, done, reply| unsafe { sys::spdk_nvmf_subsystem_resume(subsystem, done, reply) };
         check(change_state(self.subsystem(id.set), resume).await, "cannot resume the subsystem")
     }

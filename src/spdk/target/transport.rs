@@ -1,11 +1,11 @@
 //! SPDK's transports, each with three of its operations wrapped so that we see replies before they are sent, and
 //! connections when they begin and end. The target offers no other way to learn of a shutdown.
 //!
-//! Dataset Management, Write Zeroes and Copy take a detour. SPDK's own handling skips ranges of the first when it runs
-//! short of memory, refuses the second with its deallocate bit, and gives the third one range and no FUA. So they are
-//! switched off; when SPDK refuses one, it is run again disguised as a vendor's command, which reaches the block device
-//! whole. Store and Retrieve take the same way: SPDK reads them as Write and Read, and refuses them because a key-value
-//! namespace has no blocks.
+//! Dataset Management, Write Zeroes and Copy take a detour. SPDK's own handling skips ranges of Dataset Management
+//! when it runs short of memory, refuses Write Zeroes with its deallocate bit, and gives Copy one range and no FUA. So
+//! all three are switched off; when SPDK refuses one, the command is run again disguised as a vendor's command, which
+//! reaches the block device whole. Store and Retrieve take the same detour: SPDK reads them as Write and Read, and
+//! refuses them because a key-value namespace has no blocks.
 
 use std::ffi::{c_int, c_void};
 use std::ptr;
@@ -25,11 +25,12 @@ use crate::wire::{Status, kv};
 
 /// A vendor opcode that moves data from the host only.
 const DISGUISE: u8 = 0xfd;
-/// In dword 4 of a disguised command, whose dword 5 holds the true opcode. Both point to metadata, which we have none of.
+/// The mark in dword 4 of a disguised command, whose dword 5 holds the true opcode. Both dwords are the metadata
+/// pointer, which is free as our namespaces have no metadata.
 const DISGUISE_MARK: u32 = u32::from_le_bytes(*b"wear");
 
 /// The most connections of one controller, its admin queue included. Linux would take one for each of its CPUs, and
-/// each costs a megabyte here.
+/// each connection costs a megabyte here.
 pub fn connections_per_host(cores: usize) -> usize {
     1 + cores.max(8)
 }
@@ -40,14 +41,14 @@ pub enum Fabric {
     Rdma,
 }
 
-/// A transport points to the first field, and so to both.
+/// A transport's wrapped and original operations. The transport points to the first field, and so can reach both.
 #[repr(C)]
 struct Operations {
     wrapped: sys::spdk_nvmf_transport_ops,
     original: sys::spdk_nvmf_transport_ops,
 }
 
-/// By fabric.
+/// The operations of each transport, by fabric.
 static OPERATIONS: [OnceLock<Operations>; 2] = [const { OnceLock::new() }; 2];
 
 /// Gives the target a transport.
@@ -64,8 +65,8 @@ pub async fn add(target: *mut sys::spdk_nvmf_tgt, fabric: Fabric, cores: usize) 
     options.num_shared_buffers = LARGE_BUFFERS_PER_CORE * cores as u32;
     options.buf_cache_size = LARGE_BUFFERS_PER_CORE / 4;
     options.max_qpairs_per_ctrlr = connections_per_host(cores) as u16;
-    // Besides those that take the detour, this switches off what SPDK would emulate without our promises: Compare,
-    // fused commands and reservations.
+    // Besides the commands that take the detour, these two switch off what SPDK would emulate without our promises:
+    // Compare, fused commands and reservations.
     options.oncs = Default::default();
     options.fuses = Default::default();
 
@@ -105,14 +106,14 @@ fn with_opcode(command: Command, opcode: u8) -> Command {
 /// # Safety
 /// The queue pair must exist.
 unsafe fn original(pair: *mut sys::spdk_nvmf_qpair) -> &'static sys::spdk_nvmf_transport_ops {
-    // SAFETY: the caller's promise, and `add` gave every transport its operations.
+    // SAFETY: the caller promises that the queue pair exists, and `add` gave every transport its operations.
     unsafe { &(*(*(*pair).transport).ops.cast::<Operations>()).original }
 }
 
 /// # Safety
 /// The queue pair must exist.
 pub unsafe fn connection(pair: *mut sys::spdk_nvmf_qpair) -> Connection {
-    // SAFETY: the caller's promise. A controller outlives its queue pairs.
+    // SAFETY: the caller promises that the queue pair exists. A controller outlives its queue pairs.
     unsafe {
         let mut connection = Connection { id: pair.addr(), is_admin: (*pair).qid == 0, set: None, controller: 0 };
         if !(*pair).ctrlr.is_null() {
@@ -134,7 +135,7 @@ fn takes_detour(set: Option<CommandSet>, opcode: u8, status: Status) -> bool {
 }
 
 unsafe extern "C" fn complete(request: *mut sys::spdk_nvmf_request) {
-    // SAFETY: the request, with its command of 64 bytes, its reply of 16 and its buffers, is ours until it is passed on.
+    // SAFETY: the request, with its command of 64 bytes, its reply of 16 and its buffers, is ours until passed on.
     unsafe {
         let connection = connection((*request).qpair);
         let (command_at, reply_at) = ((*request).cmd.cast::<Command>(), (*request).rsp.cast::<[u32; 4]>());
@@ -161,7 +162,7 @@ unsafe extern "C" fn complete(request: *mut sys::spdk_nvmf_request) {
             reply[3] |= DO_NOT_RETRY;
         }
         reply_at.write_unaligned(reply);
-        original((*request).qpair).req_complete.expect("every transport has it")(request);
+        original((*request).qpair).req_complete.expect("every transport has this operation")(request);
     }
 }
 
@@ -186,13 +187,13 @@ fn is_final(status: Status) -> bool {
 unsafe extern "C" fn open(group: *mut sys::spdk_nvmf_transport_poll_group, pair: *mut sys::spdk_nvmf_qpair) -> c_int {
     // SAFETY: the target passes a queue pair that now belongs to this core, and ends it through `close`.
     unsafe {
-        pending_connections::welcome(pair);
-        original(pair).poll_group_add.expect("every transport has it")(group, pair)
+        pending_connections::track(pair);
+        original(pair).poll_group_add.expect("every transport has this operation")(group, pair)
     }
 }
 
-/// The end of a controller's admin connection, of which the target has not been told yet. Until it is, the controller
-/// exists, so its address stands for no other.
+/// The end of a controller's admin connection, of which the target has not been told yet. Until the target is told,
+/// the controller exists, so its address stands for no other controller.
 struct Closing {
     controller: *mut sys::spdk_nvmf_ctrlr,
     closed: sys::spdk_nvmf_transport_qpair_fini_cb,
@@ -207,7 +208,7 @@ unsafe extern "C" fn close(
     pending_connections::forget(pair);
     // SAFETY: the queue pair exists until the original operation frees it, which then calls back once.
     unsafe {
-        let close = original(pair).qpair_fini.expect("every transport has it");
+        let close = original(pair).qpair_fini.expect("every transport has this operation");
         let (connection, controller) = (connection(pair), (*pair).ctrlr);
         if let Some(service) = service() {
             service.closed(connection);
