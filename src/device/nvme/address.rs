@@ -4,7 +4,7 @@ use super::NvmeAddress;
 use crate::base::error::{Error, Result};
 use crate::wire::nvme::MAX_NQN_BYTES;
 
-/// Reads `0000:01:00.0`, `01:00.0` or `tcp://127.0.0.1:4420/nqn...`. It looks nothing up.
+/// Reads `0000:01:00.0`, `01:00.0` or `tcp://127.0.0.1:4420/nqn...`. No name is looked up.
 pub fn parse_nvme_address(text: &str) -> Result<NvmeAddress> {
     let wrong = |why: &str| Error::Invalid(format!("{text:?} is not the address of an NVMe drive: {why}"));
     let Some(remote) = text.strip_prefix("tcp://") else {

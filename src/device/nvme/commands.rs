@@ -1,4 +1,4 @@
-//! Spells a device's commands in NVMe. One that is too long for the drive becomes several steps, run in turn.
+//! Spells a device's commands in NVMe. A command that is too long for the drive becomes several steps, run in turn.
 
 use std::ops::Range;
 
@@ -15,9 +15,9 @@ const RESET_ZONE: u32 = 4;
 /// One NVMe command.
 pub struct Step {
     pub command: spdk::Command,
-    /// The part of the buffer that it transfers.
+    /// The part of the buffer that the step transfers.
     pub bytes: Range<usize>,
-    /// The slots that are done once it has succeeded.
+    /// The slots that are done once the step has succeeded.
     pub done: u64,
 }
 

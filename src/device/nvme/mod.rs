@@ -42,7 +42,7 @@ impl Default for NvmeTimeouts {
     }
 }
 
-/// An open namespace. Its queues fail every command once it has been dropped.
+/// An open namespace. The device's queues fail every command once the device has been dropped.
 pub struct NvmeDevice {
     drive: Arc<Attachment>,
     /// The control thread ends when the sender is dropped.
@@ -123,7 +123,7 @@ impl Drop for NvmeDevice {
     fn drop(&mut self) {
         if let Some((keep_going, thread)) = self.control.take() {
             drop(keep_going);
-            // A panic there has been reported already.
+            // A panic in the control thread has been reported already.
             let _ = thread.join();
         }
     }

@@ -16,21 +16,22 @@ use crate::format::{SLOT_BYTES, Slot};
 use crate::spdk::nvme::{Outcome, QueuePair};
 use crate::wire::Status;
 
-/// So that a command which itself hangs the drive ends in a fault.
+/// The most times that a command is submitted, so that a command which itself hangs the drive ends in a fault.
 const ATTEMPTS: u8 = 4;
 
 /// A request on its way.
 struct Job {
     tag: usize,
     command: Command,
-    /// Slots done so far, and once the step in flight has succeeded.
+    /// The slots that are done so far, and that will be done once the step in flight has succeeded.
     done: u64,
     done_after_step: u64,
     attempts: u8,
     /// For a flush, the last change that it covers.
     covers: u64,
-    /// The request was a write, which has succeeded. The queue has turned it into a flush to be rid of its copies.
-    relieves: bool,
+    /// Whether the request was a write that has succeeded, and that the queue has turned into a flush in order to
+    /// release its copies of unflushed writes.
+    is_own_flush: bool,
 }
 
 pub struct NvmeQueue {
@@ -39,10 +40,10 @@ pub struct NvmeQueue {
     unflushed: Arc<Mutex<Unflushed>>,
     waiting: VecDeque<(Job, Option<Buffer>)>,
     ended: Vec<(Job, Option<Buffer>, Outcome)>,
-    /// The jobs that are relieving.
-    relieving: usize,
-    /// Buffers for the ranges of discards.
-    spare: Vec<Buffer>,
+    /// The number of jobs for which `is_own_flush` is true.
+    own_flushes: usize,
+    /// A pool of free buffers for the ranges of discards.
+    range_buffers: Vec<Buffer>,
 }
 
 impl NvmeQueue {
@@ -55,11 +56,11 @@ impl NvmeQueue {
             unflushed,
             waiting: VecDeque::new(),
             ended: Vec::new(),
-            relieving: 0,
-            spare: Vec::new(),
+            own_flushes: 0,
+            range_buffers: Vec::new(),
         };
         if queue.allocation_blocks() && queue.drive.namespace.max_discard > 0 {
-            queue.spare = (0..BARE_COMMANDS).map(|_| queue.allocate(1)).collect::<Result<_>>()?;
+            queue.range_buffers = (0..BARE_COMMANDS).map(|_| queue.allocate(1)).collect::<Result<_>>()?;
         }
         Ok(queue)
     }
@@ -81,7 +82,7 @@ impl NvmeQueue {
                 continue;
             }
             if matches!(job.command, Command::Discard { .. }) && buffer.is_none() {
-                match self.spare.pop().map_or_else(|| self.allocate(1), Ok) {
+                match self.range_buffers.pop().map_or_else(|| self.allocate(1), Ok) {
                     Ok(range) => buffer = Some(range),
                     Err(error) => {
                         self.complete(job, None, Err(Fault::Other(error.to_string())), done);
@@ -155,9 +156,9 @@ impl NvmeQueue {
             Command::Write { .. } if !matches!(drive.namespace.geometry.kind, Kind::Zns { .. }) => {
                 unflushed.release(drive.flushed.load(Ordering::Acquire));
                 unflushed.keep_write(next_number(), job.command, buffer.expect("a write has a buffer"));
-                if unflushed.bytes() >= if self.relieving == 0 { FLUSH_AT_BYTES } else { 2 * FLUSH_AT_BYTES } {
-                    self.relieving += 1;
-                    *job = Job { relieves: true, ..Job::new(job.tag, Command::Flush) };
+                if unflushed.bytes() >= if self.own_flushes == 0 { FLUSH_AT_BYTES } else { 2 * FLUSH_AT_BYTES } {
+                    self.own_flushes += 1;
+                    *job = Job { is_own_flush: true, ..Job::new(job.tag, Command::Flush) };
                     return false;
                 }
             }
@@ -174,9 +175,9 @@ impl NvmeQueue {
         done: &mut Vec<Completion>,
     ) {
         if matches!(job.command, Command::Discard { .. }) {
-            self.spare.extend(buffer.take());
+            self.range_buffers.extend(buffer.take());
         }
-        self.relieving -= usize::from(job.relieves);
+        self.own_flushes -= usize::from(job.is_own_flush);
         let result = match result {
             // A failed flush says nothing of which blocks are bad.
             Err(Fault::Media(why) | Fault::Other(why)) if job.command == Command::Flush => {
@@ -191,7 +192,7 @@ impl NvmeQueue {
 
 impl Job {
     fn new(tag: usize, command: Command) -> Self {
-        Self { tag, command, done: 0, done_after_step: 0, attempts: 0, covers: 0, relieves: false }
+        Self { tag, command, done: 0, done_after_step: 0, attempts: 0, covers: 0, is_own_flush: false }
     }
 }
 

@@ -1,23 +1,23 @@
 //! What one queue has put in a drive's volatile cache, which a reset or a restarted target may drop.
 //!
-//! Each change is numbered, across all queues, as it completes. A flush that is submitted after change N covers it.
-//! Writes are copied until then, so that they can be made again. Changes to zones cannot be, as the write pointer may
-//! or may not have moved.
+//! Each change is numbered, across all queues, as it completes. A flush that is submitted after change N covers N.
+//! Writes are copied until then, so that they can be made again. Changes to zones cannot be repeated, as the write
+//! pointer may or may not have moved.
 
 use std::collections::VecDeque;
 
 use crate::device::Command;
 use crate::format::SLOT_BYTES;
 
-/// A queue whose copies reach this flushes the drive of its own accord. It holds at most twice this, plus what it has
-/// in flight.
+/// A queue whose copies reach this size flushes the drive of its own accord. A queue holds at most twice this size,
+/// plus what it has in flight.
 pub const FLUSH_AT_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 pub struct Unflushed {
-    /// The changes that have been sent and not answered.
+    /// The number of changes that have been sent and not answered.
     pub in_flight: usize,
-    /// Each with its number and its length in `bytes`, oldest first.
+    /// Each write with its number and its length in `bytes`, oldest first.
     writes: VecDeque<(u64, Command, usize)>,
     bytes: VecDeque<u8>,
     last_zone_change: u64,

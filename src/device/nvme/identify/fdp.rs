@@ -1,4 +1,4 @@
-//! Flexible data placement. A drive that has it switched off is a conventional one.
+//! Flexible data placement (FDP). A drive that has FDP switched off is a conventional one.
 
 use super::{Admin, Namespace, Result, identify, log_page, required};
 use crate::device::{Kind, Wear};
@@ -9,7 +9,8 @@ use crate::wire::nvme::{admin, cns, fid, field, lid, nvm};
 /// The operation of I/O Management Receive that lists the reclaim unit handles.
 const HANDLE_STATUS: u32 = 1;
 
-/// Both lists fit in this for every drive that we know of. Handles beyond it go unused.
+/// The list of configurations and the list of handles each fit in this size for every drive that we know of. Handles
+/// beyond it go unused.
 const LIST_BYTES: usize = 4096;
 const LIST_HEADER_BYTES: usize = 16;
 
@@ -44,7 +45,7 @@ impl Namespace {
         if self.placement_ids.is_empty() {
             return Err("the namespace has no FDP placement handle; create it anew with some".into());
         }
-        // Some drives ignore placement ids until this enables the directive. Others refuse it, and need none.
+        // Some drives ignore placement ids until this command enables the directive. Others refuse it, and need none.
         let _ = drive.admin(Command::new(admin::DIRECTIVE_SEND, self.nsid).with(11, 1).with(12, 2 << 8 | 1), 0)?;
 
         self.volatile_cache |= configuration[2] & VOLATILE_CACHE != 0;
@@ -54,7 +55,8 @@ impl Namespace {
         Ok(())
     }
 
-    /// A drive with several reclaim groups lists each handle once for each, and each is an append point of its own.
+    /// The namespace's handles. A drive with several reclaim groups lists each handle once for each group, and each
+    /// entry is an append point of its own.
     fn handles(&self, drive: &dyn Admin) -> Result<Vec<Handle>> {
         let command = Command::new(nvm::IO_MANAGEMENT_RECEIVE, self.nsid).with(10, HANDLE_STATUS);
         let list = drive.io(command.with(11, (LIST_BYTES / 4 - 1) as u32), LIST_BYTES)?;
@@ -83,7 +85,7 @@ impl Namespace {
     }
 }
 
-/// The namespace's own, or else the drive's first.
+/// The namespace's own endurance group, or else the drive's first.
 fn endurance_group(drive: &dyn Admin, namespace: &[u8]) -> Result<u16> {
     let group = match field(namespace, 102, 2) {
         0 => identify(drive, cns::ENDURANCE_GROUPS, 0, 0)?.map_or(0, |(_, list)| field(&list, 2, 2)),
@@ -92,7 +94,7 @@ fn endurance_group(drive: &dyn Admin, namespace: &[u8]) -> Result<u16> {
     Ok(group.max(1) as u16)
 }
 
-/// Descriptors vary in length, and each starts with its own.
+/// The `index`th descriptor in the log of configurations. Descriptors vary in length, and each starts with its length.
 fn configuration(log: &[u8], index: u8) -> Option<&[u8]> {
     const FIXED_BYTES: usize = 64;
     let mut rest = &log[LIST_HEADER_BYTES..];

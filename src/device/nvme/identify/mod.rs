@@ -18,9 +18,9 @@ use crate::wire::nvme::{ALL_NAMESPACES, IDENTIFY_BYTES, SMART_DATA_UNIT_BYTES, S
 
 const OCP_GUID: u128 = 0xafd5_14c9_7c6f_4f9c_a4f2_bfea_2810_afc5;
 
-/// For drives that state no limit of their own.
+/// The most bytes in one command, even on a drive that states a higher limit or none.
 const LONGEST_TRANSFER: u32 = 1 << 20;
-/// Short enough to finish well within a command's time-out.
+/// The most slots in one deallocate, which are few enough to finish well within a command's time-out.
 const LONGEST_DISCARD: u64 = (1 << 30) / SLOT_BYTES as u64;
 
 /// Why a drive cannot be used, or did not answer.
@@ -81,9 +81,9 @@ pub struct Namespace {
     /// The most slots in one deallocate, or 0 if there is no use for one.
     pub max_discard: u64,
     pub volatile_cache: bool,
-    /// For each handle of an FDP drive.
+    /// The placement id of each handle of an FDP drive.
     pub placement_ids: Vec<u16>,
-    /// Set on an FDP drive.
+    /// The namespace's endurance group, on an FDP drive only.
     endurance_group: Option<u16>,
     /// The controller's serial number and the namespace's identifiers.
     identity: Vec<u8>,
@@ -141,7 +141,8 @@ impl Namespace {
         Ok(())
     }
 
-    /// From the FDP statistics, or else from the log of the OCP datacenter specification.
+    /// The bytes written by hosts and to flash, from the FDP statistics, or else from the log of the OCP datacenter
+    /// specification.
     pub fn wear(&self, drive: &dyn Admin) -> Result<Option<Wear>> {
         if let Some(wear) = self.placement_wear(drive)? {
             return Ok(Some(wear));
@@ -171,7 +172,7 @@ fn blocks_per_slot(format: &[u8], protection: u8) -> Result<u64> {
     }
 }
 
-/// A drive from before NVMe 2.0 does not say, and has only blocks.
+/// The CSI of a namespace. A drive from before NVMe 2.0 reports none, and has only the NVM command set.
 fn command_set(drive: &dyn Admin, nsid: u32) -> Result<u8> {
     let list = identify(drive, cns::NAMESPACE_DESCRIPTORS, nsid, 0)?.unwrap_or_default().1;
     let mut rest = &list[..];

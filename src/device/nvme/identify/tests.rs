@@ -1,4 +1,4 @@
-//! Drives that QEMU cannot play.
+//! Tests of identification, on fake drives that QEMU cannot emulate.
 
 use super::*;
 use crate::device::ZoneReport;
@@ -6,13 +6,13 @@ use crate::format::Slot;
 use crate::wire::nvme::admin::GET_FEATURES;
 use crate::wire::nvme::put;
 
-/// Answers from tables. It starts as a drive of 4096 slots with 512-byte blocks and every optional field 0.
+/// A drive that answers from tables. A new one has 4096 slots with 512-byte blocks and every optional field 0.
 struct Fake {
     controller: Vec<u8>,
     namespace: Vec<u8>,
     /// Further Identify data, by CNS.
     identify: Vec<(u8, Vec<u8>)>,
-    /// By log id and endurance group.
+    /// The log pages, by log id and endurance group.
     logs: Vec<(u8, u16, Vec<u8>)>,
     /// The group on which FDP is on, with its second configuration.
     fdp_group: Option<u16>,

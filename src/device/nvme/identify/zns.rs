@@ -1,4 +1,4 @@
-//! Zoned namespaces.
+//! The geometry and the zone reports of a zoned namespace (ZNS).
 
 use super::{Admin, Namespace, Result, identify, required};
 use crate::device::{Kind, ZoneReport};
@@ -6,12 +6,12 @@ use crate::format::{SLOT_BYTES, Slot};
 use crate::spdk::Command;
 use crate::wire::nvme::{cns, csi, field, nvm};
 
-/// Makes the report's header count the zones that it holds, and not all that there are.
+/// The bit that makes a report's header count the zones in the report, and not all that there are.
 const PARTIAL_REPORT: u32 = 1 << 16;
-/// The size of the report's header too.
+/// The size of a zone descriptor, and of the report's header.
 const DESCRIPTOR_BYTES: usize = 64;
 
-/// Zone Operation Characteristics.
+/// Bits of the Zone Operation Characteristics.
 const VARIABLE_CAPACITY: u8 = 1 << 0;
 const ACTIVE_EXCURSIONS: u8 = 1 << 1;
 
@@ -39,7 +39,7 @@ impl Namespace {
             return Err("the drive's zones differ in capacity, which is not supported".into());
         }
         let zone_capacity = self.whole_slots(capacity, "zone capacity")?.min(zone_stride);
-        // Both count from 0, and all ones means no limit.
+        // The limits on active and on open zones both count from 0, and all ones means no limit.
         let max_active = [4, 8].into_iter().filter_map(|at| (field(&data, at, 4) as u32).checked_add(1)).min();
 
         self.geometry.max_write = self.geometry.max_write.min(append_bytes / SLOT_BYTES as u32);

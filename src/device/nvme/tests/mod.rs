@@ -59,6 +59,6 @@ fn read(queue: &mut dyn Queue, at: u64, slots: u32) -> Result<Vec<u8>, Fault> {
 }
 
 fn fault_text(result: Result<impl Sized, Fault>) -> String {
-    let Err(Fault::Other(why)) = result else { panic!("it did not fail as a drive does") };
+    let Err(Fault::Other(why)) = result else { panic!("the command did not end in `Fault::Other`") };
     why
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use super::guest::{Drive, Guest};
 use super::*;
 
-/// Set in the guest, to the drives' addresses.
+/// The environment variable that has the drives' addresses, in the guest only.
 const DRIVES: &str = "WEARLESS_TEST_DRIVES";
 
 #[test]

@@ -92,7 +92,7 @@ fn no_flush_succeeds_after_one_has_failed() {
     drive.restart();
     let device = open(&drive, NvmeTimeouts::default());
     let (mut first, mut second) = (device.queue().unwrap(), device.queue().unwrap());
-    // Long enough for the queue to flush by itself.
+    // The write is long enough for the queue to flush by itself.
     submit_write(&mut *first, 0, (FLUSH_AT_BYTES / SLOT_BYTES) as u32);
     fault_text(collect(&mut *first, 1).remove(0).result);
     for queue in [&mut second, &mut first] {
