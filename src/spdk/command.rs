@@ -1,4 +1,4 @@
-//! NVMe commands and completions, in the layout in which SPDK passes them.
+//! NVMe commands in the layout in which SPDK passes them, and SPDK's names for statuses.
 
 use std::fmt;
 
@@ -35,22 +35,6 @@ impl Command {
         u64::from(self.0[10]) | u64::from(self.0[11]) << 32
     }
 }
-
-impl Status {
-    /// Reads the status from the last dword of a completion queue entry.
-    pub(super) fn of(completion: &[u32; 4]) -> Self {
-        Self { kind: (completion[3] >> 25 & 7) as u8, code: (completion[3] >> 17) as u8 }
-    }
-
-    /// The completion queue entry with this status in place of its own.
-    pub(super) fn put_in(self, mut completion: [u32; 4]) -> [u32; 4] {
-        completion[3] = completion[3] & 0x1_ffff | u32::from(self.kind) << 25 | u32::from(self.code) << 17;
-        completion
-    }
-}
-
-/// The DNR bit, in the last dword of a completion queue entry: the same command would fail again.
-pub(super) const DO_NOT_RETRY: u32 = 1 << 31;
 
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -10,7 +10,7 @@ pub mod tcp;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 pub use secret::{Purpose, Secret};
-pub use status::Status;
+pub use status::{DO_NOT_RETRY, Status};
 use uuid::Uuid;
 
 /// The subsystem that lists the others.

@@ -43,4 +43,18 @@ impl Status {
     pub const fn from_number(number: u16) -> Self {
         Self { kind: (number >> 8) as u8, code: number as u8 }
     }
+
+    /// Reads the status from the last dword of a completion queue entry.
+    pub fn of(completion: &[u32; 4]) -> Self {
+        Self { kind: (completion[3] >> 25 & 7) as u8, code: (completion[3] >> 17) as u8 }
+    }
+
+    /// The completion queue entry with this status in place of its own.
+    pub fn put_in(self, mut completion: [u32; 4]) -> [u32; 4] {
+        completion[3] = completion[3] & 0x1_ffff | u32::from(self.kind) << 25 | u32::from(self.code) << 17;
+        completion
+    }
 }
+
+/// The DNR bit, in the last dword of a completion queue entry: the same command would fail again.
+pub const DO_NOT_RETRY: u32 = 1 << 31;

@@ -94,7 +94,7 @@ pub enum Pdu<'a> {
 }
 
 impl<'a> Pdu<'a> {
-    /// Decodes one whole PDU. Gives `None` if the PDU is shorter than any header, or of a type that no controller sends.
+    /// Decodes one whole PDU. Gives `None` if the PDU is too short, or of a type that no controller sends.
     #[inline]
     pub fn decode(pdu: &'a [u8]) -> Option<Self> {
         let header = pdu.first_chunk::<HEADER_BYTES>()?;

@@ -13,9 +13,8 @@ use std::net::SocketAddr;
 pub use controller::Controller;
 pub use pair::{Outcome, QueuePair};
 
-use super::command::DO_NOT_RETRY;
 use super::sys;
-use crate::wire::Status;
+use crate::wire::{DO_NOT_RETRY, Status};
 
 /// Where a controller is.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! What the target stands on: SPDK's buffer pools, its checksum engine and its block layer, each cut down to size.
 //!
-//! These layers start with the target and not with SPDK, so a process that exports nothing does not pay for them.
+//! The layers start with the target and not with SPDK, so a process that exports nothing does not pay for them.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 

@@ -17,11 +17,10 @@ use super::{
     Answer, CommandSet, Connection, NamespaceId, POLL_GROUP, SUBSYSTEMS, admin, non_null, pending_connections, service,
     wait, with_code,
 };
-use crate::spdk::command::DO_NOT_RETRY;
 use crate::spdk::{Command, Failure, Result, check, sys};
 use crate::wire::nvme::fabrics;
 use crate::wire::nvme::nvm::{COPY, DATASET_MANAGEMENT, WRITE_ZEROES};
-use crate::wire::{Status, kv};
+use crate::wire::{DO_NOT_RETRY, Status, kv};
 
 /// A vendor opcode that moves data from the host only.
 const DISGUISE: u8 = 0xfd;
