@@ -60,8 +60,8 @@ fn required(answer: Answer, what: &str) -> Result<Vec<u8>> {
 }
 
 fn identify(drive: &dyn Admin, cns: u8, nsid: u32, command_set: u8) -> Result<Answer> {
-    drive
-        .admin(Command::new(IDENTIFY, nsid).with(10, cns.into()).with(11, u32::from(command_set) << 24), IDENTIFY_BYTES)
+    let command = Command::new(IDENTIFY, nsid).with(10, cns.into()).with(11, u32::from(command_set) << 24);
+    drive.admin(command, IDENTIFY_BYTES)
 }
 
 fn log_page(drive: &dyn Admin, id: u8, nsid: u32, endurance_group: u16, length: usize) -> Result<Answer> {

@@ -64,9 +64,9 @@ impl Admin for Fake {
     fn admin(&self, command: Command, length: usize) -> Result<Answer> {
         let [.., ten, eleven, _, _, _, _] = command.0;
         let data = match command.opcode() {
-            IDENTIFY if ten as u8 == cns::CONTROLLER => Some(&self.controller),
-            IDENTIFY if ten as u8 == cns::NAMESPACE => Some(&self.namespace).filter(|_| command.nsid() == 1),
-            IDENTIFY => self.identify.iter().find(|entry| entry.0 == ten as u8).map(|entry| &entry.1),
+            IDENTIFY if ten == u32::from(cns::CONTROLLER) => Some(&self.controller),
+            IDENTIFY if ten == u32::from(cns::NAMESPACE) => Some(&self.namespace).filter(|_| command.nsid() == 1),
+            IDENTIFY => self.identify.iter().find(|entry| u32::from(entry.0) == ten).map(|entry| &entry.1),
             GET_LOG_PAGE => {
                 self.logs.iter().find(|log| (log.0, log.1) == (ten as u8, (eleven >> 16) as u16)).map(|log| &log.2)
             }
