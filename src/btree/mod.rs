@@ -30,7 +30,7 @@ pub use node::Node;
 pub use put_buffer::PutBuffer;
 use rows::RowCache;
 pub use scan::{KeyRange, Rows, Wanted};
-pub use stage::{Ready, Staged, Update};
+pub use stage::{PinnedPaths, Staged, Update};
 pub use update::Shrunk;
 pub use verify::TreeReport;
 
@@ -43,7 +43,7 @@ use crate::store::{Pager, Store};
 type NodeRef = Rc<Frame<Node>>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reader {
+pub enum ReadPurpose {
     Plain,
     /// A transaction often changes what it has read, which needs the leaf. So its rows are not cached at the cost of
     /// leaves.
@@ -70,7 +70,7 @@ impl Trees {
         Self { cache: Cache::new(cache_bytes), pager, put_buffer, buffering, rows, inner_reads, store, scratch }
     }
 
-    pub async fn get(&self, table: ObjectId, key: &[u8], reader: Reader) -> Result<Option<Vec<u8>>> {
+    pub async fn get(&self, table: ObjectId, key: &[u8], purpose: ReadPurpose) -> Result<Option<Vec<u8>>> {
         if let Some(value) = self.rows.borrow_mut().get(table, key) {
             return Ok(Some(value.to_vec()));
         }
@@ -89,7 +89,7 @@ impl Trees {
             if let Some(overflow) = cell.overflow() {
                 return Ok(Err(overflow));
             }
-            if reader == Reader::Plain {
+            if purpose == ReadPurpose::Plain {
                 self.rows.borrow_mut().offer(table, key, cell.value.bytes, !loaded.is_first_try());
             }
             Ok(Ok(Some(cell.value.bytes.to_vec())))

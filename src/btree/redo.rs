@@ -82,10 +82,10 @@ impl Trees {
             result => return result,
         }
         // Giving up loses the node for good, so it is read once more, while the drive is seen to work.
-        self.store.zones.drive.expect_readable().await?;
+        self.store.drive().expect_readable().await?;
         match self.load(id).await {
             Err(error) if error.is_media_error() => {
-                self.store.zones.drive.expect_readable().await?;
+                self.store.drive().expect_readable().await?;
                 tracing::warn!("{error}; its keys are lost");
                 Ok(self.cache.insert(id, Node::lost()))
             }

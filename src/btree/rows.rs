@@ -34,7 +34,7 @@ pub struct RowCache {
     rows: usize,
     capacity: usize,
     /// Whether nothing else wants the cache's memory. The cache then also takes rows whose leaves are cached.
-    pub is_spare: bool,
+    pub has_unused_memory: bool,
     /// The memory of the whole shard.
     most: usize,
     pub hits: u64,
@@ -86,7 +86,7 @@ impl RowCache {
             index,
             rows: 0,
             capacity: 0,
-            is_spare: false,
+            has_unused_memory: false,
             most,
             hits: 0,
             returns: 0,
@@ -126,7 +126,7 @@ impl RowCache {
     /// Offers the cache a row that has just been found in its leaf. `was_read` says that the leaf had to be read.
     pub fn offer(&mut self, table: ObjectId, key: &[u8], value: &[u8], was_read: bool) {
         let is_ample = self.weight() + SEGMENT_BYTES < self.capacity / 8 * 7;
-        if !(was_read || is_ample || self.is_spare)
+        if !(was_read || is_ample || self.has_unused_memory)
             || key.len() + value.len() > LONGEST_ROW
             || self.find(table, key).is_some()
         {

@@ -26,7 +26,7 @@ pub struct Staged<'a> {
 }
 
 /// The pinned nodes that some [`Staged`] updates need. The nodes suffice only until the caller next waits.
-pub struct Ready {
+pub struct PinnedPaths {
     pub(super) loaded: Loaded,
     /// How each update is to be applied, in the order of the updates.
     pub(super) ways: Vec<Way>,
@@ -97,18 +97,18 @@ impl Trees {
         Staged { table, engine, updates, long_values }
     }
 
-    pub async fn load_for(&self, staged: &[Staged<'_>]) -> Result<Ready> {
+    pub async fn load_for(&self, staged: &[Staged<'_>]) -> Result<PinnedPaths> {
         self.load_paths(staged, Purpose::Apply).await
     }
 
     /// Pins the leaves of all `staged` updates in memory, including those whose puts could be buffered.
-    pub async fn pin_for(&self, staged: &[Staged<'_>]) -> Result<Ready> {
+    pub async fn pin_for(&self, staged: &[Staged<'_>]) -> Result<PinnedPaths> {
         self.load_paths(staged, Purpose::Pin).await
     }
 
     /// Like [`Self::load_for`], for updates that cannot be refused any more. A node that cannot be read is declared
     /// lost, with all its keys.
-    pub async fn load_or_give_up(&self, staged: &[Staged<'_>]) -> Result<Ready> {
+    pub async fn load_or_give_up(&self, staged: &[Staged<'_>]) -> Result<PinnedPaths> {
         self.load_paths(staged, Purpose::ApplyOrGiveUp).await
     }
 
@@ -144,7 +144,7 @@ impl Trees {
         Ok(Way::Change(Some(path)))
     }
 
-    async fn load_paths(&self, staged: &[Staged<'_>], purpose: Purpose) -> Result<Ready> {
+    async fn load_paths(&self, staged: &[Staged<'_>], purpose: Purpose) -> Result<PinnedPaths> {
         let (count, mut loaded) =
             (Staged::of_trees(staged).map(|staged| staged.updates.len()).sum(), Loaded::default());
         loop {
@@ -172,7 +172,7 @@ impl Trees {
                 loaded.pin(paths.flatten());
             }
             if missing.is_empty() {
-                return Ok(Ready { loaded, ways });
+                return Ok(PinnedPaths { loaded, ways });
             }
             missing.sort_unstable();
             missing.dedup();

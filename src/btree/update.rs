@@ -2,7 +2,7 @@
 
 use super::cells::{self, Cell};
 use super::descent::{Loaded, Seek, Stop};
-use super::stage::{Ready, Staged, Update, Way};
+use super::stage::{PinnedPaths, Staged, Update, Way};
 use super::{NodeRef, Trees};
 use crate::base::error::Result;
 use crate::format::node::{self, Change, Header, Value};
@@ -18,7 +18,7 @@ pub struct Shrunk<'a>(Vec<(PageId, &'a [u8])>);
 
 impl Trees {
     /// Applies the B-tree updates among `staged`, in order and at one moment. The updates are durable once the log is.
-    pub fn apply<'a>(&self, staged: &[Staged<'a>], Ready { mut loaded, ways }: Ready) -> Shrunk<'a> {
+    pub fn apply<'a>(&self, staged: &[Staged<'a>], PinnedPaths { mut loaded, ways }: PinnedPaths) -> Shrunk<'a> {
         let (mut shrunk, mut ways) = (Vec::new(), ways.into_iter());
         for staged @ &Staged { table, updates, .. } in Staged::of_trees(staged) {
             for ((place, Update { key, value }), way) in updates.iter().enumerate().zip(&mut ways) {

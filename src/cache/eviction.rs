@@ -109,10 +109,10 @@ impl<T: Weigh> Cache<T> {
         }
         drop(queues);
         if was_over && self.weight.get() <= self.capacity() {
-            self.relieved.notify();
+            self.room_freed.notify();
         }
         if self.wants_writing() {
-            self.burdened.notify();
+            self.needs_writing.notify();
         }
     }
 
@@ -162,7 +162,7 @@ impl<T: Weigh> Cache<T> {
         }
         drop(queues);
         self.evict();
-        self.relieved.notify();
+        self.room_freed.notify();
     }
 }
 

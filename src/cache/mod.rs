@@ -39,9 +39,9 @@ pub struct Cache<T> {
     hits: Cell<u64>,
     misses: Cell<u64>,
     /// Notified when frames have been written or dropped.
-    pub relieved: Signal,
+    pub room_freed: Signal,
     /// Notified when there are frames to be written.
-    pub burdened: Signal,
+    pub needs_writing: Signal,
 }
 
 impl<T: Weigh> Cache<T> {
@@ -60,8 +60,8 @@ impl<T: Weigh> Cache<T> {
             clock: Cell::new(0),
             hits: Cell::new(0),
             misses: Cell::new(0),
-            relieved: Signal::default(),
-            burdened: Signal::default(),
+            room_freed: Signal::default(),
+            needs_writing: Signal::default(),
         }
     }
 
@@ -135,7 +135,7 @@ impl<T: Weigh> Cache<T> {
         self.weight.set(self.weight.get() - frame.weight.get());
         self.frames.borrow_mut().remove(&frame.id);
         self.eviction.borrow_mut().forget_removed(&self.frames.borrow());
-        self.relieved.notify();
+        self.room_freed.notify();
     }
 
     /// Drops every page whose id is `dead`.
@@ -167,7 +167,7 @@ impl<T: Weigh> Cache<T> {
             return false;
         };
         self.set_dirty_since(&frame, (frame.changed.get() >= as_of).then_some(as_of));
-        self.relieved.notify();
+        self.room_freed.notify();
         true
     }
 
@@ -210,7 +210,7 @@ impl<T: Weigh> Cache<T> {
     pub fn set_capacity(&self, capacity: usize) {
         self.capacity.set(capacity);
         self.evict();
-        self.relieved.notify();
+        self.room_freed.notify();
     }
 
     pub fn weight(&self) -> usize {

@@ -13,7 +13,7 @@ use std::sync::mpsc;
 pub use machine::{Machine, PciDrive};
 
 use crate::base::error::{Error, Result};
-use crate::reactor::{Activity, Clock, Core, Host, Idler, Reactor, STOCK_BYTES, Stocking};
+use crate::reactor::{Activity, Clock, Core, Host, Idler, Reactor, THREAD_CACHE_BYTES, ThreadCacheGuard};
 use crate::spdk::{App, AppOptions, Environment, Work, target};
 
 const MIB: usize = 1 << 20;
@@ -24,7 +24,7 @@ const MOST_CORES: usize = 128;
 /// The memory of the program and its libraries, DPDK's tables, and SPDK's events.
 const BASE_BYTES: usize = 32 * MIB;
 /// The memory of a core's two message rings, its messages, its stack and its freed blocks.
-const CORE_BYTES: usize = 2 * MIB + STOCK_BYTES;
+const CORE_BYTES: usize = 2 * MIB + THREAD_CACHE_BYTES;
 /// The memory of the commands and buffers of one NVMe/TCP connection, in either direction.
 const CONNECTION_BYTES: usize = 5 * MIB / 4;
 /// The connections that SPDK's heap has room for, at least.
@@ -103,7 +103,7 @@ impl SpdkHost {
         let make_work = move |index| -> Box<dyn Work> {
             let (reactor, core) = Reactor::new(clock.clone());
             made.send((index, core)).expect("`start` waits for every core");
-            Box::new(Polling { reactor, idler: Idler::new(nap), _stocking: Stocking::begin() })
+            Box::new(Polling { reactor, idler: Idler::new(nap), _thread_cache: ThreadCacheGuard::begin() })
         };
         let app = AppOptions {
             cores: options.cores.clone(),
@@ -145,7 +145,7 @@ impl Host for SpdkHost {
 struct Polling {
     reactor: Rc<Reactor>,
     idler: Idler,
-    _stocking: Stocking,
+    _thread_cache: ThreadCacheGuard,
 }
 
 impl Work for Polling {

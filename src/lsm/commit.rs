@@ -35,7 +35,7 @@ impl Change<'_> {
 impl Lsm {
     /// Writes `pages`. A checkpoint may be waiting for them, so they are paced as a checkpoint's own writes are.
     pub(super) async fn place(&self, cause: Cause, pages: &[impl std::borrow::Borrow<Sealed>]) -> Result<Placed> {
-        let (store, space) = (&self.store, self.store.zones.space());
+        let (store, space) = (&self.store, self.store.space());
         store.wait_for_memory().await;
         store.zones.wait_until(|| store.checkpoint_class().may_write(space)).await?;
         store.place(store.checkpoint_class(), cause, pages).await

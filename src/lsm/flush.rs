@@ -14,7 +14,7 @@ impl Lsm {
     pub(super) async fn flush_past_damage(&self, table: &Table) -> Result<()> {
         for level in 1..=3 {
             match self.flush_step(table).await {
-                Err(error) if error.is_media_error() => self.store.zones.drive.expect_readable().await?,
+                Err(error) if error.is_media_error() => self.store.drive().expect_readable().await?,
                 result => return result,
             }
             for kind in [PageKind::Items, PageKind::Index] {

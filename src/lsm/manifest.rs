@@ -151,7 +151,7 @@ impl Lsm {
             tries += 1;
             match read().await {
                 Err(error) if error.is_media_error() => {
-                    self.store.zones.drive.expect_readable().await?;
+                    self.store.drive().expect_readable().await?;
                     if tries == TRIES {
                         return Ok(Err(error));
                     }

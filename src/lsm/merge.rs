@@ -99,7 +99,7 @@ impl Merge<'_> {
     }
 
     async fn run(&mut self) -> Result<(), Stop> {
-        // Of inputs with equal keys, the first has the newest item.
+        // The first of several inputs with equal keys has the newest item.
         while let Some((which, _)) = self.positions().min_by_key(|(_, at)| at.key()) {
             if self.is_spent() {
                 self.emit_deferred();

@@ -145,7 +145,7 @@ impl Lsm {
         tuning: Tuning,
         memtables: Memtables,
     ) -> Result<Self> {
-        let budget = store.zones.space().budget;
+        let budget = store.space().budget;
         let room = budget.capacity / u64::from(budget.shards);
         let two_memtables = tuning.memtable_bytes.unwrap_or(0).saturating_mul(2);
         let in_memory = two_memtables.clamp(memory as u64 / 4, memory as u64 / 2).min(room / 16);

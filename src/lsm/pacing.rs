@@ -115,7 +115,7 @@ impl Lsm {
 
     /// The bytes that the device could still admit. Deletes can take the figure below 0.
     pub(super) fn free_room(&self) -> i64 {
-        let space = self.store.zones.space();
+        let space = self.store.space();
         space.capacity().cast_signed() - space.stored() - space.promised()
     }
 
@@ -124,12 +124,12 @@ impl Lsm {
     }
 
     pub(super) fn is_tight(&self) -> bool {
-        self.free_room() < self.store.zones.space().capacity().cast_signed() / HEADROOM
+        self.free_room() < self.store.space().capacity().cast_signed() / HEADROOM
     }
 
     /// Whether room is wanted just now, and whether to *squeeze*: to merge everything that could free room.
     pub(super) fn need_for_room(&self) -> (bool, bool) {
-        let (space, Shortage { seen, last, squeezes }) = (self.store.zones.space(), &self.shortage);
+        let (space, Shortage { seen, last, squeezes }) = (self.store.space(), &self.shortage);
         if seen.replace(space.shortages()) != seen.get() {
             last.set(Some(self.reactor.now()));
         }
@@ -140,7 +140,7 @@ impl Lsm {
 
     /// Notes that a writer has found no room. Returns true if flushes or compactions in this shard may yet make some.
     pub fn make_room(&self) -> bool {
-        self.store.zones.space().note_shortage();
+        self.store.space().note_shortage();
         self.wake_worker.notify();
         self.unsettled_bytes() > 0
     }

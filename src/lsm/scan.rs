@@ -220,7 +220,7 @@ impl Scan<'_> {
             {
                 *head = if reverse { source.next_back() } else { source.next() };
             }
-            // Of sources with equal keys, the first has the newest item.
+            // The first of several sources with equal keys has the newest item.
             let heads = sources.iter().filter_map(|(head, _)| *head);
             let Some((key, value)) = heads.min_by(|a, b| if reverse { b.0.cmp(a.0) } else { a.0.cmp(b.0) }) else {
                 self.pass_all_of(window);

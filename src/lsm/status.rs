@@ -38,7 +38,7 @@ impl Work {
         (self.pace.1 > 0.0).then(|| self.pace.0 / self.pace.1)
     }
 
-    /// Of the blocks that merges have put into `tier`, the share that was written and not remapped.
+    /// The share of the blocks that merges have put into `tier` which was written and not remapped.
     pub fn rewritten_share(&self, tier: u64) -> f64 {
         self.done.get(&tier).map_or(1.0, |done| {
             (done.written_blocks + 1) as f64 / (done.written_blocks + done.remapped_blocks + 1) as f64

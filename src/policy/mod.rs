@@ -11,4 +11,4 @@ mod placement;
 mod placer;
 
 pub use cleaning::{Clean, Decay, Greedy, Unit};
-pub use placer::{Before, Choice, Now, Placer, Setting, Write};
+pub use placer::{Before, Choice, LaneSetup, Now, Placer, Write};

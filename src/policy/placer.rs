@@ -18,7 +18,7 @@ const SKEW_MEMORY: f32 = 16384.0;
 const UNIFORM_SHORTFALL: f32 = 0.833;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Setting {
+pub struct LaneSetup {
     pub lanes: u8,
     pub zone_slots: u32,
     /// How many shards the device has. The device's clock runs that many times faster than a shard's.
@@ -67,7 +67,7 @@ pub struct Choice {
 
 #[doc(alias("data placement", "hot/cold separation", "write stream"))]
 pub struct Placer {
-    setting: Setting,
+    setting: LaneSetup,
     policy: Box<dyn Place>,
     reads_history: bool,
     pub learner: Option<Learner>,
@@ -76,7 +76,7 @@ pub struct Placer {
 
 impl Placer {
     /// Makes a shard's placer. `weights` are the last that [`Learner::weights`] gave for the shard.
-    pub fn new(placement: Placement, setting: Setting, weights: &[u32]) -> Self {
+    pub fn new(placement: Placement, setting: LaneSetup, weights: &[u32]) -> Self {
         let separates = setting.lanes > 1;
         Self {
             setting,

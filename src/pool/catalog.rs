@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::Pool;
 use crate::base::error::{Error, Result, check_limit};
-use crate::btree::{KeyRange, Reader, Update, Wanted};
+use crate::btree::{KeyRange, ReadPurpose, Update, Wanted};
 use crate::format::{CatalogEntry, ObjectId, Shape};
 use crate::shard::{Shard, Shards};
 
@@ -153,7 +153,7 @@ impl CatalogTask {
         let key = key.encode();
         self.shard
             .trees
-            .get(ObjectId::CATALOG, &key, Reader::Plain)
+            .get(ObjectId::CATALOG, &key, ReadPurpose::Plain)
             .await?
             .map(|value| decode(&key, &value))
             .transpose()
@@ -234,7 +234,7 @@ impl Pool {
         let key = [&[SETTING], key.as_bytes()].concat();
         let get = async move |shard: Rc<Shard>| {
             let _turn = shard.catalog_turn.acquire(1).await;
-            shard.trees.get(ObjectId::CATALOG, &key, Reader::Plain).await
+            shard.trees.get(ObjectId::CATALOG, &key, ReadPurpose::Plain).await
         };
         self.shards.call(0, get).await
     }

@@ -179,7 +179,7 @@ impl Pool {
 
     /// How many objects are being deleted, or are not yet complete.
     #[cfg(test)]
-    pub(crate) async fn dying(&self) -> Result<usize> {
+    pub(crate) async fn orphans(&self) -> Result<usize> {
         Ok(self.catalog().await?.orphans.len())
     }
 

@@ -10,7 +10,7 @@ use super::Scan;
 use super::catalog::Kind;
 use crate::base::error::{Error, Result, check_limit};
 use crate::base::options::Engine;
-use crate::btree::{KeyRange, Reader, Update};
+use crate::btree::{KeyRange, ReadPurpose, Update};
 use crate::format::{CatalogEntry, ObjectId, Shape, node};
 use crate::shard::{Handle, Shard, Shards};
 
@@ -189,13 +189,13 @@ impl Table {
         {
             return value.map_err(|error| Kind::Table.add_name(&self.name, error));
         }
-        self.call(shard, async move |shard| shard.get(id, &key, Reader::Plain).await).await
+        self.call(shard, async move |shard| shard.get(id, &key, ReadPurpose::Plain).await).await
     }
 
     pub(super) async fn get_in_transaction(&self, key: Vec<u8>) -> Result<Option<Vec<u8>>> {
         let id = self.id;
         check_key(&key)?;
-        self.call(self.shard_of(&key), async move |shard| shard.get(id, &key, Reader::Transaction).await).await
+        self.call(self.shard_of(&key), async move |shard| shard.get(id, &key, ReadPurpose::Transaction).await).await
     }
 
     /// Sets the value of `key`. A full pool refuses with [`Error::Full`].

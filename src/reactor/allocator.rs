@@ -10,7 +10,7 @@ use std::cell::Cell;
 use std::ptr;
 
 /// The most bytes that one reactor keeps in its stock.
-pub const STOCK_BYTES: usize = 2 << 20;
+pub const THREAD_CACHE_BYTES: usize = 2 << 20;
 /// Sizes are rounded to 8 more than a multiple of this, as the C library does anyway.
 const STEP: usize = 16;
 /// The size classes, which are enough for a page.
@@ -43,16 +43,16 @@ thread_local! {
 }
 
 /// The calling thread keeps a stock until this value is dropped.
-pub struct Stocking(std::marker::PhantomData<*mut u8>);
+pub struct ThreadCacheGuard(std::marker::PhantomData<*mut u8>);
 
-impl Stocking {
+impl ThreadCacheGuard {
     pub fn begin() -> Self {
-        STOCK.with(|stock| stock.room.set(STOCK_BYTES));
+        STOCK.with(|stock| stock.room.set(THREAD_CACHE_BYTES));
         Self(std::marker::PhantomData)
     }
 }
 
-impl Drop for Stocking {
+impl Drop for ThreadCacheGuard {
     fn drop(&mut self) {
         STOCK.with(|stock| {
             (0..CLASSES).for_each(|class| while stock.release(class) {});
@@ -169,7 +169,7 @@ mod tests {
             let bytes = |(class, list): (usize, &Cell<_>)| (blocks(list.get()).count() - 1) * layout_of(class).size();
             STOCK.with(|stock| stock.lists.iter().enumerate().map(bytes).sum::<usize>())
         };
-        let (mut rng, stocking, mut live) = (fastrand::Rng::with_seed(1), Stocking::begin(), Vec::new());
+        let (mut rng, stocking, mut live) = (fastrand::Rng::with_seed(1), ThreadCacheGuard::begin(), Vec::new());
         for step in 0..40_000 {
             let size = 1 + rng.usize(..5000) % [40, 5000][rng.usize(..2)];
             // SAFETY: each block is used within its layout, and given up once.
@@ -192,7 +192,7 @@ mod tests {
                 live.push((block, layout, step as u8));
             }
         }
-        assert!((STOCK_BYTES / 2..=STOCK_BYTES).contains(&stocked()));
+        assert!((THREAD_CACHE_BYTES / 2..=THREAD_CACHE_BYTES).contains(&stocked()));
         drop(stocking);
         assert_eq!(stocked(), 0);
     }

@@ -23,7 +23,7 @@ use std::rc::{Rc, Weak};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-pub use allocator::{Allocator, STOCK_BYTES, Stocking};
+pub use allocator::{Allocator, THREAD_CACHE_BYTES, ThreadCacheGuard};
 pub use call::{Bulk, Starter};
 pub use clock::{Clock, Time};
 pub use futures_lite::future::yield_now;
@@ -173,7 +173,7 @@ impl Reactor {
 
     /// Yields in a long piece of work, which would otherwise delay the odd request. Returns false if the reactor had
     /// much else to do: the work should then go on to its end, or it would fall behind.
-    pub async fn breathe(&self) -> bool {
+    pub async fn yield_if_quiet(&self) -> bool {
         let began = self.now();
         yield_now().await;
         self.now() - began < QUIET_ROUND

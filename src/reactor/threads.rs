@@ -6,7 +6,7 @@ use std::thread::{self, JoinHandle};
 
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use super::{Clock, Core, Host, Idler, Reactor, Stocking};
+use super::{Clock, Core, Host, Idler, Reactor, ThreadCacheGuard};
 use crate::base::error::{Error, Result};
 
 /// One pinned thread for each core.
@@ -28,7 +28,7 @@ impl Threads {
             let (started, core) = mpsc::channel();
             let (clock, stopping) = (clock.clone(), host.stopping.clone());
             let run = move || {
-                let (_abort, _stocking) = (AbortOnPanic, Stocking::begin());
+                let (_abort, _thread_cache) = (AbortOnPanic, ThreadCacheGuard::begin());
                 let mut only = CpuSet::new();
                 only.set(number);
                 let (reactor, core) = Reactor::new(clock);

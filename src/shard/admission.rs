@@ -107,7 +107,7 @@ impl Shard {
             && self.trees.cache.has_room()
             && self.store.map.has_room()
             && self.store.may_schedule_free()
-            && self.store.zones.space().users_may_write()
+            && self.store.space().users_may_write()
     }
 
     async fn wait_for_admission(&self, growth: u64) -> Result<()> {
@@ -116,12 +116,12 @@ impl Shard {
         let mut waiting_since = None;
         loop {
             while !self.is_ready() {
-                nodes.burdened.notify();
+                nodes.needs_writing.notify();
                 store.log.progress.until(|| store.log.has_room()).await;
-                nodes.relieved.until(|| nodes.dirty_weight() <= admission.dirty_limit && nodes.has_room()).await;
+                nodes.room_freed.until(|| nodes.dirty_weight() <= admission.dirty_limit && nodes.has_room()).await;
                 store.wait_for_memory().await;
                 store.reaped.until(|| store.may_schedule_free()).await;
-                store.zones.wait_until(|| store.zones.space().users_may_write()).await?;
+                store.zones.wait_until(|| store.space().users_may_write()).await?;
             }
             if growth == 0 || self.fits(growth) {
                 admission.wanted.set(0);
@@ -130,9 +130,9 @@ impl Shard {
 
             // What is in memory may take less room once it is written, or free some.
             admission.wanted.set(growth);
-            nodes.burdened.notify();
+            nodes.needs_writing.notify();
             self.blocks.buffer.hurry();
-            let (space, (_, own)) = (store.zones.space(), self.publish_usage(true));
+            let (space, (_, own)) = (store.space(), self.publish_usage(true));
             let waited = self.reactor.now() - *waiting_since.get_or_insert(self.reactor.now());
             let patience = if self.lsm.make_room() { WAIT_FOR_MERGES } else { 10 * WAIT_FOR_OTHER_SHARDS };
             let own_unsettled = own > admission.promised.get().cast_signed() && waited < patience;
@@ -150,7 +150,7 @@ impl Shard {
     }
 
     pub(super) fn fits(&self, growth: u64) -> bool {
-        let (space, (stored, promised)) = (self.store.zones.space(), self.publish_usage(false));
+        let (space, (stored, promised)) = (self.store.space(), self.publish_usage(false));
         let published = self.admission.published.get();
         let total = space.stored() + space.promised() + (stored - published.0) + (promised - published.1);
         total + growth.cast_signed() <= space.capacity().cast_signed()
@@ -165,7 +165,7 @@ impl Shard {
         let published = self.admission.published.get();
         let moved = (usage.0 - published.0, usage.1 - published.1);
         if moved.0.abs() + moved.1.abs() > if always { 0 } else { USAGE_STEP } {
-            self.store.zones.space().add_usage(moved.0, moved.1);
+            self.store.space().add_usage(moved.0, moved.1);
             self.admission.published.set(usage);
         }
         usage

@@ -20,7 +20,7 @@ impl Shard {
     /// dropped.
     pub(super) async fn keep(self: Rc<Self>, inboxes: impl Sized) {
         let (tasks, mut running) = (Tasks::default(), false);
-        let health = &self.store.zones.drive.health;
+        let health = &self.store.drive().health;
         while health.check().is_ok() {
             if self.started.get() && !std::mem::replace(&mut running, true) {
                 self.spawn_background(&tasks);
@@ -81,7 +81,7 @@ impl Shard {
         if let Some(zones) = self.log_zones.clone() {
             self.spawn_after_opening(tasks, async move |_| zones.recycle().await);
         }
-        if self.store.zones.space().is_grouped() && self.store.zones.allocator.shard == 0 {
+        if self.store.space().is_grouped() && self.store.zones.allocator.shard == 0 {
             self.spawn(tasks, async |shard| shard.tend_groups().await);
         }
     }
@@ -105,7 +105,7 @@ impl Shard {
     }
 
     async fn tend_groups(&self) -> Result<(), Error> {
-        let space = self.store.zones.space();
+        let space = self.store.space();
         let mut groups = Groups::new(self.store.zones.allocator.space.clone(), self.store.cleaning.policy());
         loop {
             groups.step();

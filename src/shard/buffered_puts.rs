@@ -29,7 +29,7 @@ const AFTER_DAMAGE: Duration = Duration::from_secs(1);
 impl Shard {
     /// Sets the bounds of the put buffer, whose share of the memory is `weight`.
     pub(super) fn bound_put_buffer(&self, weight: usize) {
-        let space = self.store.zones.space();
+        let space = self.store.space();
         let capacity = space.capacity().cast_signed();
         let has_room = space.stored() + space.promised() < capacity - capacity / MARGIN;
         let log = u64::from(self.store.log.size()) * SLOT_BYTES as u64;

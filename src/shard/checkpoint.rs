@@ -40,7 +40,7 @@ impl Shard {
                 self.trees.pager.write_back(nodes, frames, Class::User, Cause::User).await?;
                 yield_now().await;
             } else {
-                self.reactor.timeout(TICK, nodes.burdened.wait()).await;
+                self.reactor.timeout(TICK, nodes.needs_writing.wait()).await;
             }
         }
     }
@@ -114,12 +114,12 @@ impl Shard {
     ) -> Result<()> {
         while cache.dirty_since().is_some_and(|since| since < target) {
             self.store.wait_for_memory().await;
-            let space = self.store.zones.space();
+            let space = self.store.space();
             self.store.zones.wait_until(|| class().may_write(space)).await?;
             let frames = cache.take_oldest(target, BATCH_PAGES);
             if frames.is_empty() {
                 // Another task is writing those frames.
-                self.reactor.timeout(TICK, cache.relieved.wait()).await;
+                self.reactor.timeout(TICK, cache.room_freed.wait()).await;
             } else {
                 self.count_writes(0, frames.len());
                 pager.write_back(cache, frames, class(), cause).await?;

@@ -13,7 +13,7 @@ use futures_channel::oneshot;
 
 use super::{Handle, Shard};
 use crate::base::error::{Error, Result};
-use crate::btree::Reader;
+use crate::btree::ReadPurpose;
 use crate::reactor::{Bulk, Starter};
 
 type Value = Result<Option<Vec<u8>>>;
@@ -101,7 +101,7 @@ impl Bulk<Shard> for Gets {
                 let (shard, key, (reply, value)) = (shard.clone(), key.to_vec(), oneshot::channel());
                 let look_up = async move {
                     let _use = shard.objects.enter(table)?;
-                    shard.get(table.id, &key, Reader::Plain).await
+                    shard.get(table.id, &key, ReadPurpose::Plain).await
                 };
                 starter.start(look_up, reply);
                 each.push(Answer::Later(Some(value).into()));

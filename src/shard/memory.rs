@@ -104,7 +104,7 @@ impl Shard {
         let due = (for_reads / FINE_PARTS * shares.rows.get()).min(for_reads - for_nodes);
         // A row is found faster than its leaf, so rows also take what nodes leave unused, but for room to grow in.
         let unused = (for_reads - for_reads / 12).saturating_sub(trees.cache.weight());
-        rows.is_spare = unused > due;
+        rows.has_unused_memory = unused > due;
         rows.set_capacity(due.max(unused));
         trees.cache.set_capacity(for_reads.saturating_sub(rows.weight()).max(for_nodes));
     }

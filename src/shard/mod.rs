@@ -101,7 +101,7 @@ type Resumed = [Vec<(ZoneId, u32)>; 2];
 impl Shard {
     /// Stops the pool because of `error`.
     fn fail(&self, error: Error) {
-        self.store.zones.drive.health.fail(error);
+        self.store.drive().health.fail(error);
         self.wake_keeper.notify();
     }
 

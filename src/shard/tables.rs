@@ -3,13 +3,13 @@
 use super::Shard;
 use crate::base::error::Result;
 use crate::base::options::Engine;
-use crate::btree::{KeyRange, Reader, Ready, Rows, Shrunk, Staged, TreeReport, Update, Wanted};
+use crate::btree::{KeyRange, PinnedPaths, ReadPurpose, Rows, Shrunk, Staged, TreeReport, Update, Wanted};
 use crate::format::ObjectId;
 
 impl Shard {
-    pub(super) async fn look_up(&self, table: ObjectId, key: &[u8], reader: Reader) -> Result<Option<Vec<u8>>> {
+    pub(super) async fn look_up(&self, table: ObjectId, key: &[u8], purpose: ReadPurpose) -> Result<Option<Vec<u8>>> {
         match self.lsm.engine(table) {
-            Engine::BTree => self.trees.get(table, key, reader).await,
+            Engine::BTree => self.trees.get(table, key, purpose).await,
             Engine::Lsm => Box::pin(self.lsm.get(table, key)).await,
         }
     }
@@ -30,7 +30,7 @@ impl Shard {
     }
 
     /// Applies all of `staged` at one moment.
-    pub(super) fn apply<'a>(&self, staged: &[Staged<'a>], ready: Ready) -> Shrunk<'a> {
+    pub(super) fn apply<'a>(&self, staged: &[Staged<'a>], ready: PinnedPaths) -> Shrunk<'a> {
         self.lsm.apply(staged);
         self.trees.apply(staged, ready)
     }

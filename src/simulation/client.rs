@@ -220,10 +220,10 @@ impl Client {
     async fn delete_range(&self, objects: &Objects, rng: &mut Rng) -> Result<()> {
         let (table, from) = (rng.usize(..2), self.key(rng.u32(..self.key_count)));
         let place = (table, objects.tables[table].shard_of(&from));
-        let doomed = |history: &History<Vec<u8>>| {
+        let deletes = |history: &History<Vec<u8>>| {
             history.latest().range(from..).take(rng.usize(..60)).map(|(key, _)| (key.clone(), None)).collect()
         };
-        let updates = self.knowledge.borrow().keys.get(&place).map(doomed).unwrap_or_default();
+        let updates = self.knowledge.borrow().keys.get(&place).map(deletes).unwrap_or_default();
         self.commit(objects, table, updates, rng.bool()).await
     }
 

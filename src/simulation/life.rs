@@ -375,7 +375,7 @@ impl Life {
             let pool = self.rig.open().expect("the pool opens");
             self.rig.world.pass(Duration::from_millis(500));
             let (status, left) =
-                self.rig.world.run(async move { (pool.status().await, (pool.links().await, pool.dying().await)) });
+                self.rig.world.run(async move { (pool.status().await, (pool.links().await, pool.orphans().await)) });
             assert_eq!(left, (Ok(0), Ok(0)), "shared blocks or deleted objects have leaked");
             assert!(status.objects.iter().all(|object| object.stored == 0), "room has leaked: {:?}", status.objects);
         }

@@ -40,7 +40,7 @@ impl Store {
     /// Cleans zones whenever room runs low, until the pool stops. Pages that are in the cache `nodes` need no read.
     #[doc(alias = "garbage collection", alias = "GC")]
     pub async fn clean<N: Page>(&self, nodes: &Cache<N>) -> Result<()> {
-        let (space, allocator) = (self.zones.space(), &self.zones.allocator);
+        let (space, allocator) = (self.space(), &self.zones.allocator);
         let mut last_sweep = self.reactor.now();
         loop {
             allocator.close_where(|zone| space.is_victim(zone));
@@ -101,7 +101,7 @@ impl Store {
                 let adopted = self.adopted.borrow_mut().remove(&zone).expect("the ledger's zones are adopted");
                 assert!(!adopted.zone.is_open(), "a stream still appends to a released zone");
                 pinned.push(adopted);
-                if let Some((lane, lifespan)) = self.victims.borrow_mut().release(zone, self.zones.space()) {
+                if let Some((lane, lifespan)) = self.victims.borrow_mut().release(zone, self.space()) {
                     self.placer.borrow_mut().reclaimed(lane, lifespan);
                 }
             }
@@ -120,7 +120,7 @@ impl<N: Page> Round<'_, N> {
         #[cfg(test)]
         crate::base::marks::Mark::Cleaning.hit();
         let store = self.store;
-        let space = store.zones.space();
+        let space = store.space();
         let victims = self.victims.clone();
         // Later passes find the pages of writes that were still under way when the first began, and those that have
         // been renamed since.
@@ -163,7 +163,7 @@ impl<N: Page> Round<'_, N> {
     /// Whether free zones are about to run out, and another zone would give one sooner than going on. That happens
     /// when moving pages has pushed much of the map out of memory.
     fn has_a_better_choice(&self) -> bool {
-        let space = self.store.zones.space();
+        let space = self.store.space();
         if !space.is_short() {
             return false;
         }

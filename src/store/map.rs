@@ -123,7 +123,7 @@ impl Store {
         let (mut reachable, mut pins) = (Vec::new(), Vec::new());
         for id in ids {
             match self.pin([id]).await {
-                Err(error) if error.is_media_error() => self.zones.drive.expect_readable().await?,
+                Err(error) if error.is_media_error() => self.drive().expect_readable().await?,
                 pin => {
                     pins.extend(pin?);
                     reachable.push(id);
@@ -244,7 +244,7 @@ impl Store {
     pub async fn evict_map(&self) -> Result<()> {
         self.map.has_writer.set(true);
         loop {
-            self.map.burdened.until(|| self.map.wants_writing()).await;
+            self.map.needs_writing.until(|| self.map.wants_writing()).await;
             self.write_back(&self.map, self.map.take_leaving(BATCH_PAGES), Class::Metadata, Cause::Metadata).await?;
             yield_now().await;
         }
@@ -253,7 +253,7 @@ impl Store {
     /// Waits until the map and the log can take more.
     pub async fn wait_for_memory(&self) {
         while !(self.map.has_room() && self.log.has_buffer_room()) {
-            self.map.relieved.until(|| self.map.has_room()).await;
+            self.map.room_freed.until(|| self.map.has_room()).await;
             self.log.progress.until(|| self.log.has_buffer_room()).await;
         }
     }

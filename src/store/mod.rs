@@ -50,11 +50,12 @@ pub use write::{Copies, Page, Placed, SIZE_CLASSES};
 
 use crate::base::options::{Cleaning, Compression, Placement};
 use crate::cache::Cache;
+use crate::device::Drive;
 use crate::format::{Layout, Ledger, Lsn, ObjectId, PageId, PageKind, Record, ShardId, ZoneId};
 use crate::log::Log;
 use crate::policy::Placer;
 use crate::reactor::{Reactor, Signal, Time};
-use crate::zones::{Zone, Zones};
+use crate::zones::{Space, Zone, Zones};
 
 /// What a store is made of.
 pub struct Setting {
@@ -146,8 +147,18 @@ impl Store {
         self.ledger.borrow()
     }
 
+    /// What the shards of this shard's data device share.
+    pub fn space(&self) -> &Space {
+        self.zones.space()
+    }
+
+    /// The shard's queue to its data device.
+    pub fn drive(&self) -> &Drive {
+        &self.zones.drive
+    }
+
     pub fn layout(&self) -> &Layout {
-        &self.zones.space().layout
+        &self.space().layout
     }
 
     /// Logs a record and enters it in the ledger. Returns the record's position.
@@ -167,7 +178,7 @@ impl Store {
     /// Tells the choice of victims how much of a zone is live.
     fn show_live(&self, zone: ZoneId) {
         let live = self.ledger().zones[&zone].live;
-        self.victims.borrow_mut().set_live(zone, live.slots(), live.pages as u32, self.zones.space());
+        self.victims.borrow_mut().set_live(zone, live.slots(), live.pages as u32, self.space());
     }
 
     fn live_slots(&self, zone: ZoneId) -> u32 {

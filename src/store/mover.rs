@@ -105,7 +105,7 @@ impl<'a, N: Page> Mover<'a, N> {
     /// Gathers damaged pages as they are, so that reads of them go on failing. The loss is for good, so each page is
     /// read once more, while the drive is seen to work.
     pub async fn give_up(&mut self, pages: Vec<Unreadable>) -> Result<()> {
-        let drive = &self.store.zones.drive;
+        let drive = &self.store.drive();
         for (id, entry, error) in pages {
             tracing::warn!("{error}");
             drive.expect_readable().await?;
@@ -147,8 +147,8 @@ impl<'a, N: Page> Mover<'a, N> {
     /// is there any use in waiting for map pages that this mover has gathered.
     async fn wait_for_memory(&self) {
         let store = self.store;
-        while !store.map.has_room() && !store.zones.space().is_short() && self.dirty_map.is_empty() {
-            store.reactor.timeout(RECHECK, store.map.relieved.wait()).await;
+        while !store.map.has_room() && !store.space().is_short() && self.dirty_map.is_empty() {
+            store.reactor.timeout(RECHECK, store.map.room_freed.wait()).await;
         }
         store.log.progress.until(|| store.log.has_buffer_room()).await;
     }

@@ -50,7 +50,7 @@ impl<T: Page> Pager<T> for Store {
 
     /// A checkpoint must be able to write all dirty pages, with the cleaning which that takes, in the log that is left.
     fn dirty_limit(&self) -> usize {
-        let budget = &self.zones.space().budget;
+        let budget = &self.space().budget;
         let by_pool = budget.capacity / u64::from(budget.shards) / 4;
         let by_log = 8 * u64::from(self.log.size()) * SLOT_BYTES as u64;
         by_pool.min(by_log) as usize

@@ -35,7 +35,7 @@ impl Store {
         let unknown = pages.clone().filter(|page| page.moved_from.is_none() && page.lifetime.is_none());
         let (_, _pins) = self.pin_reachable(unknown.map(|page| page.id).collect()).await?;
 
-        let (space, mut placer) = (self.zones.space(), self.placer.borrow_mut());
+        let (space, mut placer) = (self.space(), self.placer.borrow_mut());
         let (victims, observer) = (self.victims.borrow(), self.observer.borrow());
         let describe = |page: &Sealed| {
             let moved = page.moved_from.is_some();

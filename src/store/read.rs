@@ -76,7 +76,7 @@ impl Store {
                     visit(order[nth], stored);
                 }
             };
-            self.zones.drive.read_each(&slots, check).await?;
+            self.drive().read_each(&slots, check).await?;
             order.retain(|&index| !seen[index]);
         }
         let mut failures = Vec::new();
@@ -94,7 +94,7 @@ impl Store {
         let location = entry.location;
         let mut failure = None;
         for attempt in 0..READ_ATTEMPTS * location.copies() {
-            match self.zones.drive.read(location.slot().plus(attempt % location.copies()), 1).await {
+            match self.drive().read(location.slot().plus(attempt % location.copies()), 1).await {
                 Ok(slot) if self.codec.is_intact(id, entry.seal, &slot[location.within()]) => {
                     return Ok(visit(&slot[location.within()]));
                 }
@@ -104,7 +104,7 @@ impl Store {
             }
         }
         let offset = location.slot().0 * SLOT_BYTES as u64;
-        let mismatch = || format!("its checksum fails at byte {offset} of {}", self.zones.drive.name());
+        let mismatch = || format!("its checksum fails at byte {offset} of {}", self.drive().name());
         Err(self.damaged(id, failure.map_or_else(mismatch, |error| error.to_string())))
     }
 
@@ -128,7 +128,7 @@ impl Store {
                 proven[nth] = self.codec.is_intact(id, entry.seal, &slot[entry.location.within()]);
                 intact[unproven[nth].1] += u32::from(proven[nth]);
             };
-            self.zones.drive.read_each(&slots, check).await?;
+            self.drive().read_each(&slots, check).await?;
             let mut proven = proven.into_iter();
             unproven.retain(|_| proven.next() == Some(false));
         }

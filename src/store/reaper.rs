@@ -129,7 +129,7 @@ impl Store {
     /// Like [`Self::unmap`], but a lost page of the map is no error.
     pub async fn unmap_what_can_be(&self, range: PageRange) -> Result<()> {
         match self.unmap(range).await {
-            Err(error) if error.is_media_error() => self.zones.drive.expect_readable().await?,
+            Err(error) if error.is_media_error() => self.drive().expect_readable().await?,
             result => return result,
         }
         match self.unmap(range).await {

@@ -63,7 +63,7 @@ impl Store {
     pub async fn place(&self, class: Class, cause: Cause, pages: &[impl Borrow<Sealed>]) -> Result<Placed> {
         let choices = self.choose(class, pages).await?;
         // With the last free zones, no slot may be spent on keeping pages apart.
-        let least = if self.zones.space().is_short() && class == Class::Survivor { u8::MAX } else { 0 };
+        let least = if self.space().is_short() && class == Class::Survivor { u8::MAX } else { 0 };
         let pages: Vec<&Sealed> = pages.iter().map(Borrow::borrow).collect();
         let shapes =
             pages.iter().zip(&choices).map(|(page, choice)| (choice.lane.max(least), page.mirrored, page.bytes.len()));
@@ -91,7 +91,7 @@ impl Store {
                 class.set(class.get() + 1);
             }
         }
-        if self.zones.space().needs_cleaning() {
+        if self.space().needs_cleaning() {
             self.wake_cleaner.notify();
         }
         let entries = entries.into_iter().map(|entry| entry.expect("every page is in one load")).collect();
@@ -126,7 +126,7 @@ impl Store {
         as_of: Option<Lsn>,
         changes: impl IntoIterator<Item = (PageId, Option<Entry>)>,
     ) {
-        let space = self.zones.space();
+        let space = self.space();
         for (Extent { zone, slots, .. }, lead) in &placed.extents {
             if !self.ledger().zones.contains_key(&zone.label.id) {
                 let since = self.record(&Record::Adopted(zone.label));
@@ -169,7 +169,7 @@ impl Store {
 
     /// The class of the users' pages that a checkpoint waits for.
     pub fn checkpoint_class(&self) -> Class {
-        if self.log.is_beyond(OVERGROWN) && !self.zones.space().is_short() { Class::Survivor } else { Class::User }
+        if self.log.is_beyond(OVERGROWN) && !self.space().is_short() { Class::Survivor } else { Class::User }
     }
 
     /// Writes dirty frames of `cache`. A frame that changes meanwhile stays dirty.
@@ -209,7 +209,7 @@ impl Store {
             let (page, (hotness, history)) = (self.seal(id, &bytes, copies), noted.unzip());
             pages.push(Sealed { hotness: hotness.unwrap_or(page.hotness), history, ..page });
             if is_quiet && pages.len().is_multiple_of(SEALED_AT_ONCE) {
-                is_quiet = self.reactor.breathe().await;
+                is_quiet = self.reactor.yield_if_quiet().await;
             }
         }
         cache.clock.set(self.clock());

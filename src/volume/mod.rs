@@ -97,7 +97,7 @@ impl Blocks {
         let blocks = blocks_of(volume, offset, len as u64);
         let mut remote_before = Vec::new();
         loop {
-            self.store.map.relieved.until(|| self.store.map.has_room()).await;
+            self.store.map.room_freed.until(|| self.store.map.has_room()).await;
             let look_up = |edit: &mut Edit| {
                 let (mut buffered, mut stored, mut remote, mut dangling) = (vec![], vec![], vec![], None);
                 for (place, id) in blocks.ids().enumerate() {

@@ -291,7 +291,8 @@ impl Allocator {
         let zone_slots = self.space.layout.zone_slots;
         let left = |stream: &Stream| stream.open.borrow().as_ref().map_or(0, |zone| zone_slots - zone.claimed.get());
         let open: u64 = self.streams.iter().map(|stream| u64::from(left(stream))).sum();
-        let dying = if self.space.is_grouped() { 0 } else { self.dead.count.get().min(self.space.budget.round_zones) };
-        self.space.set_slack(self.shard, open + self.credit.get().max(self.space.slots_in(dying)));
+        let orphans =
+            if self.space.is_grouped() { 0 } else { self.dead.count.get().min(self.space.budget.round_zones) };
+        self.space.set_slack(self.shard, open + self.credit.get().max(self.space.slots_in(orphans)));
     }
 }

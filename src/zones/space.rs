@@ -136,9 +136,13 @@ impl Space {
     }
 
     /// What placement has to work with.
-    pub fn placing(&self) -> crate::policy::Setting {
+    pub fn placing(&self) -> crate::policy::LaneSetup {
         let streams = if self.is_grouped() { self.budget.group_streams } else { self.budget.streams };
-        crate::policy::Setting { lanes: streams.lanes, zone_slots: self.layout.zone_slots, shards: self.budget.shards }
+        crate::policy::LaneSetup {
+            lanes: streams.lanes,
+            zone_slots: self.layout.zone_slots,
+            shards: self.budget.shards,
+        }
     }
 
     /// Adds an empty zone that nobody owns.

@@ -85,7 +85,7 @@ impl InPlace {
     fn node_pager(self: Arc<Self>, memory: u64) -> NodePager {
         Arc::new(move |store, reactor| {
             // Admission counts dirty nodes against the pool's room, of which the baseline's nodes take none.
-            store.zones.space().add_usage(0, -2 * memory.cast_signed());
+            store.space().add_usage(0, -2 * memory.cast_signed());
             Ok(Rc::new(Pages::new(self.clone(), store, reactor)?))
         })
     }

@@ -41,7 +41,7 @@ impl InPlace {
 
 impl Pages {
     pub fn new(all: Arc<InPlace>, store: &Store, reactor: &Reactor) -> Result<Self> {
-        let (health, log) = (store.zones.drive.health.clone(), store.log.clone());
+        let (health, log) = (store.drive().health.clone(), store.log.clone());
         let (drive, buffer) = (Drive::new(reactor, &*all.device, health)?, all.take_slots(BATCH_PAGES as u64)?);
         Ok(Self { all, log, drive, buffer, buffer_turn: Semaphore::new(1), homes: RefCell::default() })
     }

@@ -101,7 +101,7 @@ fn check_uniform(options: FlashOptions, used: f64, case: &str, expected: f64) {
 }
 
 #[test]
-fn uniform_waf_matches_a_drive_with_18_percent_spare() {
+fn uniform_waf_matches_a_drive_with_18_percent_over_provisioning() {
     check_uniform(LARGE, 0.9 * LARGE.slots as f64, "90% full, 18% over-provisioning", 2.37);
 }
 
@@ -157,7 +157,7 @@ fn discarded_slots_are_not_moved() {
 }
 
 #[test]
-fn the_least_spare_flash_that_is_accepted_is_enough() {
+fn the_least_over_provisioning_that_is_accepted_is_enough() {
     let options = FlashOptions { spare: 0.125, ..small(FDP) };
     assert!(Flash::new(FlashOptions { spare: 0.12, ..options }).is_err());
     let (mut flash, mut rng) = (Flash::new(options).unwrap(), Rng::with_seed(1));

@@ -6,7 +6,7 @@
 //! node's history use the interval in their map entry.
 
 use super::first_writes::FirstWrites;
-use super::{Now, Page, Place, Setting};
+use super::{LaneSetup, Now, Page, Place};
 
 /// An open zone, as far as counting pages tells.
 #[derive(Clone, Copy, Default)]
@@ -25,7 +25,7 @@ pub struct Deathtime {
 }
 
 impl Deathtime {
-    pub fn new(setting: Setting) -> Self {
+    pub fn new(setting: LaneSetup) -> Self {
         let zones = vec![Open::default(); usize::from(setting.lanes - 1)];
         Self { zones, zone_pages: setting.zone_slots, time: 0, first_writes: FirstWrites::default() }
     }

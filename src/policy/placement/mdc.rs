@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::{Now, Page, Place, Setting};
+use super::{LaneSetup, Now, Page, Place};
 
 const ZONES: u32 = 16;
 const SAMPLE: u32 = 512;
@@ -37,7 +37,7 @@ impl Sorter {
 pub struct Mdc([Sorter; 2]);
 
 impl Mdc {
-    pub fn new(Setting { lanes, zone_slots, .. }: Setting) -> Self {
+    pub fn new(LaneSetup { lanes, zone_slots, .. }: LaneSetup) -> Self {
         let (stride, middle) = (ZONES * zone_slots / SAMPLE, (2 * lanes).div_ceil(3).min(lanes - 1));
         let sorter = |lanes| Sorter { lanes, stride, seen: 0, sample: Vec::new(), cuts: Vec::new() };
         Self([0..middle, middle..lanes].map(sorter))

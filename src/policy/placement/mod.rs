@@ -13,7 +13,7 @@ mod single;
 mod two_regions;
 mod warcip;
 
-use super::{Now, Setting};
+use super::{LaneSetup, Now};
 use crate::base::options::Placement;
 use crate::format::{History, PageId};
 
@@ -42,7 +42,7 @@ pub struct Page<'a> {
 }
 
 pub trait Place {
-    /// The page's lane: from 0, for the hottest, to below [`Setting::lanes`], of which there are at least two.
+    /// The page's lane: from 0, for the hottest, to below [`LaneSetup::lanes`], of which there are at least two.
     fn lane(&mut self, page: &Page, now: Now) -> u8;
 
     /// Tells the policy of a zone that has been cleaned, with the time since the zone was opened.
@@ -50,7 +50,7 @@ pub trait Place {
 }
 
 impl Placement {
-    pub(super) fn policy(self, setting: Setting) -> Box<dyn Place> {
+    pub(super) fn policy(self, setting: LaneSetup) -> Box<dyn Place> {
         let lanes = setting.lanes;
         match self {
             _ if lanes == 1 => Box::new(single::Single),

@@ -1,7 +1,7 @@
 //! WARCIP, by Yang, Pei and Yang: a new version joins the cluster whose mean interval between writes is nearest to its
 //! own, and survivors have a lane to themselves. A cluster that starves gives way to a split of the busiest.
 
-use super::{Now, Page, Place, Setting};
+use super::{LaneSetup, Now, Page, Place};
 
 const CLUSTERS: u8 = 5;
 
@@ -13,7 +13,7 @@ pub struct Warcip {
 }
 
 impl Warcip {
-    pub fn new(setting: Setting) -> Self {
+    pub fn new(setting: LaneSetup) -> Self {
         let clusters = vec![(0.0, 0); (setting.lanes - 1).min(CLUSTERS).into()];
         Self { clusters, zone_pages: setting.zone_slots, left_of_period: 0 }
     }

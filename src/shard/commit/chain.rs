@@ -196,8 +196,7 @@ impl Shard {
         match result {
             Ok(value) => value,
             Err(error) => {
-                self.store.zones.drive.health.fail(error);
-                self.wake_keeper.notify();
+                self.fail(error);
                 std::future::pending().await
             }
         }

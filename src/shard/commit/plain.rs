@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::Part;
 use crate::base::error::Result;
-use crate::btree::{KeyRange, Reader, Rows, Update, Wanted};
+use crate::btree::{KeyRange, ReadPurpose, Rows, Update, Wanted};
 use crate::format::ObjectId;
 use crate::shard::Shard;
 
@@ -14,12 +14,12 @@ impl Shard {
         !self.commits.locks.is_empty()
     }
 
-    pub async fn get(&self, table: ObjectId, key: &[u8], reader: Reader) -> Result<Option<Vec<u8>>> {
+    pub async fn get(&self, table: ObjectId, key: &[u8], purpose: ReadPurpose) -> Result<Option<Vec<u8>>> {
         let locks = &self.commits.locks;
         if !locks.is_empty() {
             Box::pin(locks.wait_for(locks.against_read(table, key))).await;
         }
-        self.look_up(table, key, reader).await
+        self.look_up(table, key, purpose).await
     }
 
     /// Scans rows from one end of `range`.

@@ -81,7 +81,7 @@ impl Shard {
             match loaded {
                 Err(error) if error.is_media_error() && tries <= TRIES => {
                     self.reactor.sleep(BETWEEN_TRIES).await;
-                    self.store.zones.drive.expect_readable().await?;
+                    self.store.drive().expect_readable().await?;
                 }
                 loaded => break loaded?,
             }

@@ -1,7 +1,7 @@
 //! Validation: checks that what a transaction has read still stands. Values are compared, so rows need no versions.
 
 use super::{Part, Refusal, Row};
-use crate::btree::{KeyRange, Reader, Wanted};
+use crate::btree::{KeyRange, ReadPurpose, Wanted};
 use crate::format::ObjectId;
 use crate::reactor::yield_now;
 use crate::shard::Shard;
@@ -15,7 +15,7 @@ impl Shard {
         let check = async {
             for access in &part.tables {
                 for ((key, value), nth) in access.reads.iter().zip(1..) {
-                    if self.look_up(access.table, key, Reader::Transaction).await? != *value {
+                    if self.look_up(access.table, key, ReadPurpose::Transaction).await? != *value {
                         return Err(Refusal::Conflict(access.table, key.clone()));
                     }
                     pause(nth).await;

@@ -92,7 +92,7 @@ fn deletes_wait_for_long_values_to_be_unmapped() {
         futures_util::future::join_all(batches(None).map(delete))
             .await
             .into_iter()
-            .try_fold(0, |most, doomed| Ok(doomed?.max(most)))
+            .try_fold(0, |most, scheduled| Ok(scheduled?.max(most)))
     });
     assert!((1000..7000).contains(&most_scheduled), "{most_scheduled}");
 }

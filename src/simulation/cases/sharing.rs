@@ -60,9 +60,9 @@ fn crashes_while_fifty_snapshots_are_deleted_leak_nothing() {
         let opening = case.rig.opening(crate::shard::Options { read_only: true, ..case.rig.options() });
         resumed += case.rig.world.run(async move {
             let pool = opening.await.unwrap();
-            let dying = pool.dying().await.unwrap();
+            let orphans = pool.orphans().await.unwrap();
             assert!(pool.verify().await.unwrap().is_sound());
-            dying
+            orphans
         });
         case.reopen().unwrap();
     }
@@ -100,10 +100,10 @@ fn a_volume_is_deleted_under_slow_writes_while_another_goes_on() {
     let mut case = Case::on(Drive::Fdp);
     case.rig.set_faults(1, Faults { delay: 1.0, max_delay: 64, ..Faults::default() });
     case.run(async |Open { pool, volume, .. }| {
-        let doomed = pool.create_volume(&VolumeConfig::new("w", 1 << 40)).await?;
+        let deleted = pool.create_volume(&VolumeConfig::new("w", 1 << 40)).await?;
         let write_for_ever = async {
             for version in 0.. {
-                write_version(&doomed, version, 1.0).await?;
+                write_version(&deleted, version, 1.0).await?;
             }
             Ok(())
         };
@@ -233,7 +233,7 @@ fn a_lost_page_of_the_map_keeps_only_its_own_blocks_from_being_freed() {
     case.run(async |Open { pool, .. }| {
         pool.delete_snapshot("v", "s").await?;
         pool.delete_volume("v").await?;
-        assert_eq!(pool.dying().await?, 2, "their ids stay taken");
+        assert_eq!(pool.orphans().await?, 2, "their ids stay taken");
         Ok(())
     });
     assert_eq!(case.status().space.logical, 2 * 4 * KIB, "the catalog, and the block that cannot be reached");

@@ -144,8 +144,8 @@ fn a_committed_part_whose_leaf_is_damaged_never_shows_its_old_values() {
 fn a_deleted_table_refuses_the_whole_transaction() {
     let mut case = three_shards();
     case.run(async |open| {
-        let (mut transaction, doomed) = (writing(&open, 1)?, open.pool.create_table(&TableConfig::new("d")).await?);
-        transaction.put(&doomed, "a", "b")?;
+        let (mut transaction, deleted) = (writing(&open, 1)?, open.pool.create_table(&TableConfig::new("d")).await?);
+        transaction.put(&deleted, "a", "b")?;
         open.pool.delete_table("d").await?;
         assert_eq!(transaction.commit().await, Err(Error::NotFound { kind: "table", name: "d".into() }));
         Ok(())

@@ -58,7 +58,7 @@ enum Action {
 enum Fate {
     Lost,
     Torn,
-    FreeGuard,
+    Kept,
 }
 
 #[derive(Clone)]
@@ -153,7 +153,7 @@ impl Cache {
             let zone = self.pointers.as_ref().map(|pointers| change.slots.start / pointers.stride);
             let fate = match change.action {
                 _ if never_reset.contains(&zone) => Fate::Lost,
-                _ if rng.f64() < keep => Fate::FreeGuard,
+                _ if rng.f64() < keep => Fate::Kept,
                 Action::Write | Action::Discard if rng.f64() < tear => Fate::Torn,
                 _ => Fate::Lost,
             };
@@ -196,8 +196,7 @@ impl Change {
             drive.blocks[self.slots.start as usize..self.slots.end as usize].fill(None);
         }
         for (slot, mut cell) in self.cells.drain(..).filter(|(slot, _)| self.slots.contains(slot)) {
-            let fate =
-                if fate == Fate::Torn { [Fate::Lost, Fate::Torn, Fate::FreeGuard][rng.usize(..3)] } else { fate };
+            let fate = if fate == Fate::Torn { [Fate::Lost, Fate::Torn, Fate::Kept][rng.usize(..3)] } else { fate };
             if let (Fate::Torn, Some(block)) = (fate, &mut cell.data) {
                 tear(&mut Arc::make_mut(block)[..], &surface.contents(drive, slot)[..], rng);
             }

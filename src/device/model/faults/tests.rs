@@ -276,7 +276,7 @@ fn a_drive_hangs_vanishes_and_returns() {
 }
 
 #[test]
-fn damage_lasts_and_spares_a_snapshot() {
+fn damage_lasts_and_leaves_a_snapshot_alone() {
     let (model, mut host) = start(CONVENTIONAL, 0, Faults::default());
     host.run(write(0, 4), 1).unwrap();
     host.run(write(0, 3), 2).unwrap();
