@@ -5,6 +5,7 @@
 
 pub mod compaction;
 mod cost;
+pub mod generator;
 mod in_place;
 pub mod pages;
 mod policies;
@@ -14,13 +15,6 @@ pub mod tpcc;
 mod trace;
 pub mod ycsb;
 mod zipf;
-
-/// The data and requests of `bench ycsb`, which the harness in `perf/` gives to every engine.
-pub mod generator {
-    pub use super::ycsb::records::{KEY_BYTES, Keys, Records, VALUE_BYTES, mix};
-    pub use super::ycsb::workload::{Operation, Workload};
-    pub use super::zipf::Zipf;
-}
 
 use std::ops::RangeInclusive;
 

@@ -1,7 +1,8 @@
 //! Feature bits: the additions to format 1 that one pool has come to use.
 //!
-//! A new pool has none. A bit is set, durably, before the first byte that needs it is written, and is never cleared. So
-//! a release refuses only those pools that hold something which it cannot read.
+//! A new pool has none. A bit is set, durably, before the first log record that needs it is written, and a page counts
+//! only through the record that maps it. A bit is never cleared. So a release refuses only those pools that have begun
+//! to use something which it cannot read.
 
 bitflags::bitflags! {
     /// A set of feature bits, as the anchor stores it. The bits named here are those that this release can read.

@@ -71,8 +71,9 @@ impl<'a> Record<'a> {
     /// What [`Self::Buffered`] takes besides its rows.
     pub const BUFFERED_HEADER_BYTES: usize = 11;
 
-    /// The feature bits that a release must know to read this record, and the pages that it maps. The log sets them
-    /// before it writes the record.
+    /// The feature bits that a release must know to read this record and whatever it refers to. The log sets them
+    /// before it writes the record. A new kind of page, link, map entry or catalog entry travels in an old kind of
+    /// record, and must be looked for in that record's arm here.
     pub fn features(&self) -> Features {
         // No wildcard, so that a new record cannot be added without a decision here.
         match self {

@@ -110,7 +110,8 @@ impl Log {
         self.durable.get()
     }
 
-    /// The position before which no single damaged slot can cost a record.
+    /// The position before which no single damaged slot can cost a record of this epoch. Earlier epochs may lack parity
+    /// until the checkpoint that recovery then asks for.
     pub fn protected(&self) -> Lsn {
         self.protected.get()
     }

@@ -6,8 +6,8 @@
 //!    else reaches them through the shard's mailbox.
 //! 2. Recovery writes nothing. No writer is admitted before the shard has started, and no page is written before the
 //!    new epoch's first record is durable.
-//! 3. The log has every change that no written page has: a checkpoint cuts it no later than the oldest such change,
-//!    whether in a node, a buffered put, a memtable, the map or a prepared transaction.
+//! 3. The log has every change that no written page has. A checkpoint cuts the log no later than the oldest such change
+//!    to a node, the put buffer, a memtable or the map, and logs unfinished transactions anew.
 //! 4. Whatever is admitted can be written. Writers wait or are refused before they change anything.
 //! 5. When the pool stops, for whatever reason, each shard is dropped where it stands. So a stop at any `await` must be
 //!    as safe as a crash there.

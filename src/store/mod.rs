@@ -14,10 +14,10 @@
 //! 4. No stored byte is handed on before its checksum, which covers the page's identity, has passed.
 //! 5. An entry is read or changed only while its map page is pinned. A cached map page pins its parent.
 //! 6. A range that is scheduled to be freed stays mapped while a [`FreeGuard`] exists for it.
-//! 7. No `RefCell` is borrowed across an `await` (clippy checks that), and whatever was read before an `await` is read
-//!    again after it. Only pins and guards last.
+//! 7. No `RefCell` is borrowed across an `await`, which clippy checks. Map and ledger may change at any `await`, so a
+//!    step that rests on an entry or a count from before one looks at it again. Only pins and guards last.
 //!
-//! A broken invariant is our own bug, and panics. Damaged media give errors.
+//! Assertions are for our own bugs. Damaged media give errors.
 
 mod cleaner;
 mod codec;

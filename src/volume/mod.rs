@@ -7,7 +7,8 @@
 //!
 //! 1. A write to one stripe is all or nothing, to readers and across crashes: its whole blocks enter the buffer at one
 //!    moment, and are mapped in one piece of the log.
-//! 2. Writes, trims and copies whose blocks overlap take effect in the order of their calls.
+//! 2. Writes and trims whose blocks overlap take effect in the order of their calls. A copy joins that order once it
+//!    has found its sources.
 //! 3. The buffer's batches are mapped in order, and a block is read from the buffer until its batch is mapped. A trim
 //!    or a copy changes the map only where the buffer has no block.
 //! 4. A volume's block changes only through [`Layers`], which first gives the old one to the newest snapshot.

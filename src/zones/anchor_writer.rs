@@ -77,7 +77,7 @@ impl PoolFeatures {
         Self { enabled: Cell::new(enabled), writers }
     }
 
-    /// Returns once these bits are durable on every data device. Only then may a byte that needs them be written.
+    /// Returns once these bits are durable on every data device. Only then may a record that needs them be written.
     pub async fn enable(&self, features: Features) -> Result<()> {
         if !self.enabled.get().contains(features) {
             let enable = async move |writer: Rc<AnchorWriter>| writer.apply(Change::Enable(features)).await;
