@@ -8,7 +8,7 @@ SETUP = . scripts/rust.sh; SPDK_DIR=$$(spdk/provide.sh); export SPDK_DIR
 # Only the harness in perf/ links them.
 PEERS = librocksdb-dev libwiredtiger-dev
 
-.PHONY: build run deb test-install test lint soak fuzz bench perf
+.PHONY: build run deb test-install test lint soak fuzz bench perf figures
 
 build:
 	@$(SETUP)
@@ -51,17 +51,27 @@ fuzz:
 	@. scripts/rust.sh
 	FUZZ_RUNS=$(or $(RUNS),1000000) cargo test --locked --release --no-default-features --lib simulation::fuzz
 
-bench:
-	@$(SETUP)
-	cargo bench --locked --bench field
+# The one runner of experiments, in perf/. docs/performance.md lists its settings.
+define HARNESS
+$(SETUP)
+install_packages $(PEERS)
+cargo build --locked --profile $(or $(BUILD),release)
+cargo bench --locked --profile $(or $(BUILD),release) --package wearless-perf --bench perf --
+endef
+# SPDK's FTL, one of the peers, has this folder's name built in.
+FTL_FOLDER = . scripts/debian.sh; [ -d /dev/hugepages ] || as_root mkdir /dev/hugepages
 
-# The experiments in perf/, beside the peers. docs/performance.md lists the settings.
+# Recovery, smoothness, trims, snapshots and idling, on a file.
+bench:
+	@$(HARNESS) --only '$(or $(ONLY),field)' --out target/perf/bench $(FLAGS)
+
+# Beside the peers, and on the flash model.
 perf:
-	@$(SETUP)
-	install_packages $(PEERS)
-	# SPDK's FTL has this folder's name built in.
-	[ -d /dev/hugepages ] || as_root mkdir /dev/hugepages
-	cargo build --locked --profile $(or $(BUILD),release)
-	cargo bench --locked --profile $(or $(BUILD),release) --package wearless-perf --bench perf -- \
-		$(if $(PROFILE),--profile '$(PROFILE)') $(if $(ONLY),--only '$(ONLY)') \
+	@($(FTL_FOLDER))
+	$(HARNESS) $(if $(PROFILE),--profile '$(PROFILE)') $(if $(ONLY),--only '$(ONLY)') \
 		$(if $(ENGINES),--engines '$(ENGINES)') $(FLAGS)
+
+# Rewrites the docs' tables of figures: all of them, or the pages and tables in ONLY.
+figures:
+	@$(if $(findstring performance,$(or $(ONLY),performance)),($(FTL_FOLDER)))
+	$(HARNESS) --figures $(if $(ONLY),--only '$(ONLY)') $(FLAGS)

@@ -1,13 +1,15 @@
 //! The results as one HTML page that needs nothing else, and as a few lines for the terminal.
 
+mod field;
 mod html;
 mod plot;
 mod suites;
 mod targets;
 mod wear;
 
+pub use html::number;
 use html::{Html, classed, plain, table};
-pub use targets::summary;
+pub use suites::time;
 
 use crate::results::Results;
 
@@ -31,6 +33,7 @@ pub fn page(results: &Results) -> String {
         targets::section(results),
         results.suites.iter().map(suites::section).collect(),
         results.wear.iter().map(|wear| wear::section(wear, profile)).collect(),
+        field::section(&results.field),
         setting(results),
     ]
     .into();
@@ -39,6 +42,15 @@ pub fn page(results: &Results) -> String {
          <meta name=\"viewport\" content=\"width=device-width\"><title>{TITLE}</title>\n<style>\n{}</style>\n{body}\n",
         include_str!("style.css")
     )
+}
+
+pub fn summary(results: &Results) -> String {
+    let mut lines = warnings(results);
+    lines.extend(field::summary(&results.field));
+    if results.field.is_empty() || !results.suites.is_empty() {
+        lines.extend(targets::summary(results));
+    }
+    lines.join("\n")
 }
 
 fn warnings(Results { machine, failures, profile_name, .. }: &Results) -> Vec<String> {

@@ -3,8 +3,9 @@
 use super::html::{Html, classed, number, plain, table, tag};
 use super::plot::{self, Axis, Line, Scale, keyed};
 use super::size;
-use crate::results::{Entry, ExperimentResults, Metric, Preparation, Round, Spread, SuiteResults};
-use crate::tally::{P50, P999, PERCENTILES, WINDOWS};
+use crate::peers::results::{Entry, ExperimentResults, Preparation, Round, Spread, SuiteResults};
+use crate::peers::tally::{P50, P999, PERCENTILES, WINDOWS};
+use crate::plan::Metric;
 
 /// The last is what the kernel has counted beyond the engine's own causes.
 const CAUSES: [&str; 8] =
@@ -63,7 +64,7 @@ fn figures(&(entry, colour): &Coloured) -> Vec<Html> {
     ]
 }
 
-fn time(micros: f64) -> String {
+pub fn time(micros: f64) -> String {
     if micros < 999.5 { format!("{} µs", number(micros)) } else { format!("{} ms", number(micros / 1000.0)) }
 }
 

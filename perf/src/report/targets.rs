@@ -1,8 +1,9 @@
 //! Each target, with the ratio that was reached.
 
 use super::html::{Html, classed, number, plain, table, tag};
-use crate::results::{Metric, Results};
-use crate::targets::{Bound, Reached, Target, Verdict};
+use crate::peers::verdicts::{Reached, Verdict};
+use crate::plan::{Metric, Target};
+use crate::results::Results;
 
 pub fn section(results: &Results) -> Html {
     let heads = ["Work", "Ratio of", "Ours", "Theirs", "Reached", "Target", "Verdict"];
@@ -28,7 +29,8 @@ fn row(Verdict { target, reached }: &Verdict) -> Vec<Html> {
     ]
 }
 
-pub fn summary(results: &Results) -> String {
+/// A line for each target that has a verdict, and one with the score.
+pub fn summary(results: &Results) -> Vec<String> {
     let line = |Verdict { target, reached }: &Verdict| {
         let reached @ Reached { ours, theirs, ratio, .. } = reached.as_ref()?;
         let (verdict, bound) = (if reached.is_met { "met" } else { "MISSED" }, bound(target));
@@ -36,8 +38,7 @@ pub fn summary(results: &Results) -> String {
         let (experiment, what, caveat) = (&target.experiment, compared(target, &reached.best_other), caveat(reached));
         Some(format!("{verdict:6} {ratio:>6}× {bound:8} {experiment:17} {ours:>6} / {theirs:6} {what}{caveat}"))
     };
-    let lines = super::warnings(results).into_iter().chain(results.verdicts.iter().filter_map(line));
-    lines.chain([score(results)]).collect::<Vec<_>>().join("\n")
+    results.verdicts.iter().filter_map(line).chain([score(results)]).collect()
 }
 
 fn score(Results { verdicts, .. }: &Results) -> String {
@@ -60,9 +61,5 @@ fn caveat(Reached { unsteady, .. }: &Reached) -> String {
 }
 
 fn bound(target: &Target) -> String {
-    match target.bound {
-        Bound::AtLeast(bound) => format!("≥ {bound}×"),
-        Bound::AtMost(bound) => format!("≤ {bound}×"),
-        Bound::Below(bound) => format!("< {bound}×"),
-    }
+    format!("{}×", target.bound)
 }

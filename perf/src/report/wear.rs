@@ -2,8 +2,9 @@
 
 use super::html::{Html, classed, number, plain, table};
 use super::plot::{self, Axis, Line, Scale};
+use crate::model::wear::WearResults;
 use crate::plan::Profile;
-use crate::wear::{Curve, Figure, Paper, WearResults, sized};
+use crate::plan::wear::{Curve, Figure, Paper};
 
 pub fn section(wear: &WearResults, profile: &Profile) -> Html {
     let about = "Our figures here come from simulated flash, through wearless bench with the flags shown.";
@@ -48,6 +49,11 @@ fn row(figure: &Figure, wear: &WearResults, profile: &Profile) -> Vec<Html> {
         number(figure.theirs).into(),
         [doubt, known(wear.ours(figure))].into(),
     ]
+}
+
+/// The flags that ran. Those of a run that could not be parsed stand as they were written.
+fn sized(run: &str, profile: &Profile) -> String {
+    run.parse().and_then(|flags| profile.sized(&flags)).map_or_else(|_| run.into(), |flags| flags.to_string())
 }
 
 fn known(figure: Option<f64>) -> Html {
