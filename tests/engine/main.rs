@@ -1,6 +1,5 @@
 //! The library's API, on pools in files and reactors on threads.
 
-mod format_versions;
 mod models;
 mod sharing;
 mod tables;

@@ -1,18 +1,20 @@
-//! Pools that earlier releases wrote must open whole, and those of later ones must be left alone.
+//! Pools of each format version, written to real files through the public API, must open whole, and those of later
+//! versions must be left alone.
 //!
-//! `tests/images/` holds such pools, compressed. They are never made again: a new format version adds its own, by
+//! `tests/images/v1-*` are such pools, compressed. They are never made again: a new format version adds its own, by
 //! running these tests with `PIN_IMAGES` set to a prefix such as `v2`.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use futures_lite::future::block_on;
+use tempfile::TempDir;
 use wearless::{
-    CheckOptions, Compression, DeviceConfig, DeviceKind, Durability, Engine, FormatOptions, Result, Role, TableConfig,
-    VolumeConfig,
+    CheckOptions, Compression, Config, DeviceConfig, DeviceKind, Durability, Engine, FormatOptions, Pool, Result, Role,
+    TableConfig, VolumeConfig,
 };
 
-use super::*;
+use crate::{MIB, folder};
 
 const KEYS: u64 = 1500;
 const BLOCKS: u64 = 700;
