@@ -11,6 +11,7 @@ mod data;
 mod fuzz;
 mod history;
 mod life;
+mod released;
 mod rig;
 mod scenario;
 mod serial;

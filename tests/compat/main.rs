@@ -1,7 +1,12 @@
 //! What earlier releases have promised: their pools open, programs against their API compile, and scripts against their
 //! commands still work. `docs/compatibility.md` says how a release adds its own.
 
+#[cfg(feature = "spdk")]
+#[path = "../common/mod.rs"]
+mod common;
+
 mod format_versions;
+mod pools;
 
 use tempfile::TempDir;
 
