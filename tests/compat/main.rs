@@ -5,6 +5,8 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod api;
+mod config;
 mod format_versions;
 mod pools;
 
