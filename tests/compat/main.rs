@@ -9,6 +9,8 @@ mod api;
 mod config;
 mod format_versions;
 mod pools;
+#[cfg(feature = "spdk")]
+mod surface;
 
 use tempfile::TempDir;
 
