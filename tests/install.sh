@@ -47,6 +47,10 @@ try() {
     say "$2 formats and serves"
 }
 
+checkout_binaries() {
+    find "$checkout/target" -mindepth 2 -maxdepth 2 -type f -name wearless -exec sha256sum {} + | sort
+}
+
 dpkg-deb --extract "$package" deb
 for file in lib/systemd/system/wearless.service usr/share/man/man1/wearless{,-serve,-drive-bind}.1.gz \
     usr/share/{zsh/vendor-completions/_wearless,doc/wearless/docs/operations.md}; do
@@ -58,6 +62,12 @@ bash -c '. deb/usr/share/bash-completion/completions/wearless
     [ "${COMPREPLY[*]}" = snapshot ]' || die "bash does not complete a verb"
 try "$work/deb/usr/bin/wearless" package
 
-"${CARGO:-cargo}" install --locked --git "file://$checkout" --rev "$(git -C "$checkout" rev-parse HEAD)" \
-    --root cargo --target-dir "$checkout/target" "$@" wearless
+# In the checkout's target folder, Cargo would take the checkout's own build for fresh and move its binary away.
+commit=$(git -C "$checkout" rev-parse HEAD)
+before=$(checkout_binaries)
+[ -n "$before" ] || die "the checkout has no binary in $checkout/target; build it first"
+"${CARGO:-cargo}" install --locked --git "file://$checkout" --rev "$commit" --root cargo --target-dir "$work/target" \
+    --color never "$@" wearless 2>&1 | tee cargo.log
+grep -q "Compiling wearless v.*/git/checkouts/.*/${commit:0:7}" cargo.log || die "cargo install did not compile commit $commit"
+[ "$(checkout_binaries)" = "$before" ] || die "cargo install changed or removed a binary in $checkout/target"
 try "$work/cargo/bin/wearless" cargo-install
