@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -10,7 +9,18 @@ use tempfile::TempDir;
 
 use super::process::Process;
 
-const BOOTS: usize = 10;
+/// The guest's CPUs take turns on one thread. With a thread for each, QEMU 10.0 has two races that need no Wearless:
+///
+/// - While one CPU maps or unmaps a PCIe drive's registers, as binding or resetting the drive does, another CPU's access
+///   to its local APIC can go astray. QEMU then aborts in `iotlb_to_section`, or loses the write that ends an interrupt.
+///   After such a loss the timer's vector stays in service, the CPU gets no more ticks, and Linux reports an RCU stall.
+///   Switching a drive's memory decoding on and off in a loop, while the other CPUs sleep and wake, shows both.
+/// - While one CPU patches the kernel's code, as flipping a static key does, another can die with `Oops: int3`.
+const ACCELERATOR: &str = "tcg,thread=single";
+/// An oops or an RCU stall ends the guest at once, so that the test fails with the kernel's report. `no_timer_check` skips
+/// a test at boot that wants timer ticks within a fraction of a second, and panics when a busy host delays them.
+const KERNEL_OPTIONS: &str = "console=ttyS0 quiet panic=-1 oops=panic sysctl.kernel.panic_on_rcu_stall=1 \
+    no_timer_check intel_iommu=on hugepages=128 mitigations=off tsc=reliable";
 const MODULES: [&str; 7] = ["vfio-pci", "vfio_iommu_type1", "crc32c_generic", "nvme", "nvme-tcp", "ext4", "raid1"];
 
 #[derive(Clone, Copy)]
@@ -32,8 +42,7 @@ pub struct Guest {
     folder: TempDir,
     kernel: PathBuf,
     devices: Vec<String>,
-    /// The size of each drive.
-    drives: Vec<u64>,
+    drives: usize,
 }
 
 fn output_of(command: &mut Command) -> String {
@@ -51,12 +60,8 @@ fn only_entry(folder: &Path, prefix: &str) -> String {
 impl Guest {
     pub fn new() -> Self {
         let kernel = output_of(&mut Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/guest/provide.sh")));
-        let guest = Self {
-            folder: tempfile::tempdir().unwrap(),
-            kernel: kernel.trim().into(),
-            devices: vec![],
-            drives: vec![],
-        };
+        let guest =
+            Self { folder: tempfile::tempdir().unwrap(), kernel: kernel.trim().into(), devices: vec![], drives: 0 };
         guest.copy(Path::new("/bin/busybox"), "/bin/busybox");
         std::os::unix::fs::symlink("busybox", guest.place("/bin/sh")).unwrap();
         guest.write("/init", include_str!("../guest/init.sh"));
@@ -114,8 +119,9 @@ impl Guest {
 
     /// Plugs in an empty drive, whose namespace is 1, and returns its PCIe address.
     pub fn add_drive(&mut self, drive: Drive, bytes: u64) -> String {
-        self.drives.push(bytes);
-        let id = self.drives.len();
+        self.drives += 1;
+        let id = self.drives;
+        File::create(self.folder.path().join(format!("drive{id}.img"))).unwrap().set_len(bytes).unwrap();
         let (subsystem, namespace, block_bytes) = match drive {
             Drive::Conventional { block_bytes } => (String::new(), String::new(), block_bytes),
             Drive::Zns { zone_kib } => {
@@ -147,29 +153,13 @@ impl Guest {
         let boot = self.kernel.join("boot");
         let mut qemu = Command::new("qemu-system-x86_64");
         qemu.current_dir(folder).arg("-kernel").arg(boot.join(only_entry(&boot, "vmlinuz")));
+        qemu.args(["-append", KERNEL_OPTIONS, "-accel", ACCELERATOR]);
         // No HPET, which reactors would read all the time.
-        let options = "console=ttyS0 quiet panic=-1 intel_iommu=on hugepages=128 mitigations=off tsc=reliable";
-        qemu.args(["-append", options]);
-        let machine = "-machine q35,kernel-irqchip=split,hpet=off -accel tcg -cpu max -smp 3 -m 1536 -initrd root.cpio \
+        let machine = "-machine q35,kernel-irqchip=split,hpet=off -cpu max -smp 3 -m 1536 -initrd root.cpio \
             -nodefaults -nic none -display none -serial stdio -no-reboot -device intel-iommu,intremap=on,aw-bits=48";
         qemu.args(machine.split(' ')).args(self.devices.iter().flat_map(|device| device.split(' ')));
-        // QEMU itself now and then aborts when one CPU reads a device's memory while another remaps a drive, or leaves a
-        // CPU stuck in the guest's kernel. Neither says anything about the appliance, so only then the script is run
-        // again, on fresh drives.
-        for _ in 0..BOOTS {
-            for (id, &bytes) in (1..).zip(&self.drives) {
-                File::create(folder.join(format!("drive{id}.img"))).unwrap().set_len(bytes).unwrap();
-            }
-            let mut qemu = Process::spawn(&mut qemu, &folder.join("console.log"));
-            let is_stuck = |qemu: &Process| qemu.output().contains("rcu_preempt detected stalls");
-            let Some(status) = qemu.wait_unless(is_stuck) else { continue };
-            let console = qemu.output();
-            if status.signal().is_some() && console.contains("iotlb_to_section: Assertion") {
-                continue;
-            }
-            assert!(status.success() && console.contains("scenario ended with status 0"), "{status}:\n{console}");
-            return console;
-        }
-        panic!("QEMU aborted or stuck {BOOTS} times")
+        let console = Process::spawn(&mut qemu, &folder.join("console.log")).finish();
+        assert!(console.contains("scenario ended with status 0"), "{console}");
+        console
     }
 }

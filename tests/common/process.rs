@@ -71,15 +71,9 @@ impl Process {
     }
 
     pub fn wait(&mut self) -> ExitStatus {
-        self.wait_unless(|_| false).expect("nothing else ends the wait")
-    }
-
-    /// Gives nothing if `gives_up` says so first.
-    pub fn wait_unless(&mut self, gives_up: impl Fn(&Self) -> bool) -> Option<ExitStatus> {
         let started = Instant::now();
         loop {
-            let status = self.child.try_wait().unwrap();
-            if status.is_some() || gives_up(self) {
+            if let Some(status) = self.child.try_wait().unwrap() {
                 return status;
             }
             self.pause(started);
