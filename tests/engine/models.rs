@@ -12,9 +12,10 @@ use super::*;
 
 const POOL_BYTES: u64 = 48 * MIB;
 const REWRITES: u64 = 5;
+const LEAST_CLEANED: u64 = 4 * MIB;
 
-/// Runs `step` until the pool has been written [`REWRITES`] times over and cleaning has had work, restarting and calling
-/// `verify` as it goes.
+/// Runs `step` until the pool has been written [`REWRITES`] times over, restarting with the next codec and calling
+/// `verify` as it goes. The steps must keep the pool so full that cleaning moves [`LEAST_CLEANED`] bytes.
 fn live<M: ?Sized>(
     seed: u64,
     model: &mut M,
@@ -27,9 +28,9 @@ fn live<M: ?Sized>(
     config.memory = 3 * MIB;
     describe(&mut config);
     let (mut written, mut cleaned) = (0, 0);
-    while written < REWRITES * POOL_BYTES || cleaned <= MIB / 2 {
-        assert!(written < 3 * REWRITES * POOL_BYTES, "seed {seed}: cleaning moved only {cleaned} bytes");
-        config.compression = [Compression::Lz4, Compression::Zstd, Compression::None][rng.usize(..3)];
+    let mut codecs = [Compression::Lz4, Compression::Zstd, Compression::None].into_iter().cycle().skip(seed as usize);
+    while written < REWRITES * POOL_BYTES {
+        config.compression = codecs.next().unwrap();
         let pool = Pool::open_or_format(&config).unwrap();
         block_on(async {
             verify(&pool, model).await?;
@@ -42,25 +43,28 @@ fn live<M: ?Sized>(
         (written, cleaned) = (written + pool.written().total, cleaned + pool.written().cleaning);
         pool.close().unwrap();
     }
+    println!("seed {seed}: cleaning moved {cleaned} bytes");
+    assert!(cleaned > LEAST_CLEANED, "seed {seed}: cleaning moved only {cleaned} bytes");
     let report = Pool::check(&config, CheckOptions::default()).unwrap();
     assert!(report.is_sound(), "seed {seed}: {report}");
 }
 
 type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
 
-fn key(rng: &mut Rng) -> Vec<u8> {
-    let number = rng.u32(..12_000);
+/// One of `keys` keys.
+fn key(rng: &mut Rng, keys: u32) -> Vec<u8> {
+    let number = rng.u32(..keys);
     let filler = [0, 0, 0, 10, 200, Table::MAX_KEY_BYTES - 5][number as usize / 7 % 6];
     [&[(number % 7) as u8], &vec![b'/'; filler][..], &number.to_be_bytes()].concat()
 }
 
-async fn change_a_table(pool: &Pool, models: &mut [Rows; 2], rng: &mut Rng) -> Result<()> {
+async fn change_a_table(pool: &Pool, models: &mut [Rows; 2], rng: &mut Rng, keys: u32) -> Result<()> {
     let which = rng.usize(..2);
     let (table, model) =
         (pool.table(["a", "b"][which]).await?.with_durability(Durability::Relaxed), &mut models[which]);
     let mut batches = BTreeMap::<usize, Batch>::new();
     for _ in 0..rng.usize(1..100) {
-        let key = key(rng);
+        let key = key(rng, keys);
         let batch = batches.entry(table.shard_of(&key)).or_default();
         if rng.u8(..5) == 0 {
             model.remove(&key);
@@ -76,9 +80,9 @@ async fn change_a_table(pool: &Pool, models: &mut [Rows; 2], rng: &mut Rng) -> R
         table.write(batch).await?;
     }
 
-    let wanted = key(rng);
+    let wanted = key(rng, keys);
     assert_eq!(table.get(&wanted[..]).await?.as_ref(), model.get(&wanted));
-    let (mut low, mut high) = (key(rng), key(rng));
+    let (mut low, mut high) = (key(rng, keys), key(rng, keys));
     if low > high {
         (low, high) = (high, low);
     }
@@ -104,7 +108,10 @@ fn match_maps(seed: u64, engines: [Engine; 2]) {
         }
         Ok(())
     };
-    live(seed, &mut Default::default(), describe, change_a_table, verify);
+    // The rows take about two thirds of the capacity that the seed's shards leave, so that cleaning has much to move.
+    let keys = [26_000, 23_000, 20_000][seed as usize];
+    let step = async |pool: &Pool, models: &mut [Rows; 2], rng: &mut Rng| change_a_table(pool, models, rng, keys).await;
+    live(seed, &mut Default::default(), describe, step, verify);
 }
 
 #[test]
