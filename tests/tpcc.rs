@@ -33,6 +33,11 @@ fn number(report: &Value, key: &str) -> f64 {
     report[key].as_f64().unwrap_or_else(|| panic!("no {key} in {report}"))
 }
 
+/// A drive of the flash model has whole erase units, and half of one is up to 3% of these small drives.
+fn assert_fill_is_as_asked(report: &Value) {
+    assert!((number(report, "measured_fill") / number(report, "fill") - 1.0).abs() < 0.04, "{report}");
+}
+
 fn config_of(file: &Path) -> Config {
     Config::file_pool(file, file.metadata().unwrap().len())
 }
@@ -53,8 +58,7 @@ fn a_run_keeps_to_the_mix_and_is_consistent() {
         assert!((share(kind) - expected).abs() < tolerance, "{kind}: {report}");
     }
     assert!(share("across_shards") > 0.03 && share("retries") > 0.0, "{report}");
-    // The drive is sized for full leaves, and LZ4 has many end early so that they pair up.
-    assert!((number(&report, "measured_fill") - 0.117).abs() < 0.01, "{report}");
+    assert_fill_is_as_asked(&report);
     assert!((number(&report, "page_compression") - 0.44).abs() < 0.05, "{report}");
     assert!(number(&report, "flash_bytes_per_op") > 0.0 && number(&report, "total_waf") > 0.0, "{report}");
 }
@@ -69,6 +73,21 @@ fn every_engine_and_drive_is_consistent() {
         let report = report(&mut bench(&format!("{flags} --fill 0.08 --transactions 500")), 0);
         assert!(number(&report, "orders_entered") > 300.0, "{report}");
     }
+}
+
+#[test]
+fn every_engine_and_codec_gets_the_same_drive_and_the_fill_that_was_asked_for() {
+    let run = |flags| report(&mut bench(&format!("--drive conventional --fill 0.08 --transactions 50 {flags}")), 0);
+    let baseline = run("--log separate --engine in-place");
+    assert_fill_is_as_asked(&baseline);
+    // The baseline neither compresses nor pairs leaves, so its own count of pages checks the measure of the data.
+    assert!((1.0..1.1).contains(&(number(&baseline, "table_bytes") / number(&baseline, "data_bytes"))), "{baseline}");
+    for flags in ["--compression none", "--compression lz4", "--compression zstd", "--engine lsm"] {
+        let report = run(flags);
+        assert_fill_is_as_asked(&report);
+        assert_eq!(report["drive_bytes"], baseline["drive_bytes"], "{report}");
+    }
+    assert_fill_is_as_asked(&run("--log shared --engine in-place"));
 }
 
 #[test]

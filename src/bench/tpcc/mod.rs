@@ -11,6 +11,7 @@ mod profiles;
 mod random;
 mod report;
 mod schema;
+mod size;
 mod terminal;
 
 use std::path::Path;
@@ -31,32 +32,28 @@ use crate::base::size::show_size;
 use crate::config::Config;
 use crate::pool::Pool;
 
-/// The bytes of full B-tree pages that the items and one warehouse take at full scale, and that a transaction adds. The
-/// three figures only size the drive and the cache: the report has the fill as it is measured.
-const ITEM_BYTES: f64 = 9.6e6;
-const WAREHOUSE_BYTES: f64 = 73.3e6;
-const GROWTH_BYTES: f64 = 335.0;
-
 pub fn run(mut options: Options) -> Result<Report> {
     refuse_contradictions(&options)?;
     options.cores.get_or_insert_with(default_cores);
     let transactions = options.transactions + *options.warm_up.get_or_insert(options.transactions);
-    let loaded = options.scale * (ITEM_BYTES + WAREHOUSE_BYTES * f64::from(options.warehouses));
-    let mut drive = (((loaded + GROWTH_BYTES * transactions as f64) / options.fill) as u64).next_multiple_of(1 << 20);
+    let drive = ((size::forecast(&options, transactions) / options.fill) as u64).next_multiple_of(1 << 20);
+    // The baseline's log comes on top of the drive that its pages fill.
+    let mut log_region = 0;
     if options.engine == Engine::InPlace {
         let is_separate = options.log == Log::Separate;
         let log_size = *options.log_size.get_or_insert(InPlace::log_size(drive, options.shards, is_separate));
-        drive += if is_separate { 0 } else { InPlace::log_region(log_size, options.shards) };
+        log_region = if is_separate { 0 } else { InPlace::log_region(log_size, options.shards) };
     }
+    let loaded = size::forecast(&options, 0) * size::PAGES_OVER_DATA;
     let memory = ((loaded * options.cache) as u64).next_multiple_of(4096).max(1 << 20);
-    let (config, drive) = database::config(&options, drive, memory)?;
+    let (config, drive) = database::config(&options, drive + log_region, memory)?;
 
     if options.keep.as_ref().is_some_and(|path| Path::new(path).exists()) {
         let database = Database::of(Pool::open(&config)?)?;
         let verdict = block_on(consistency::check(&database.tables))?;
         return database.into_pool().close().map(|()| Report { verdict, run: None });
     }
-    measure(options, config, drive).map_err(|error| match error {
+    measure(options, config, drive, log_region).map_err(|error| match error {
         Error::Full => Error::Invalid(format!("the tables do not fit a pool of {}; lower --fill", show_size(drive))),
         other => other,
     })
@@ -78,7 +75,7 @@ fn refuse_contradictions(options: &Options) -> Result<()> {
     Err(Error::Invalid(why.into()))
 }
 
-fn measure(options: Options, mut config: Config, drive_bytes: u64) -> Result<Report> {
+fn measure(options: Options, mut config: Config, drive_bytes: u64, log_region: u64) -> Result<Report> {
     let (mut database, layout) = Database::create(&options, &mut config).map_err(|error| {
         let drive = show_size(drive_bytes);
         Error::Setup(format!("cannot make a pool of {drive}, as --warehouses, --scale and --fill ask for: {error}"))
@@ -103,6 +100,7 @@ fn measure(options: Options, mut config: Config, drive_bytes: u64) -> Result<Rep
         database = Database::of(pool)?;
     }
     let (table_bytes, stored_bytes) = database.weigh()?;
+    let data_bytes = block_on(size::measure(&database.pool))?;
     let mut verdict = block_on(consistency::check(&database.tables))?;
     let committed: u64 = [warm_up.mix, tally.mix].iter().map(|mix| mix.new_order - mix.rolled_back).sum();
     if verdict.orders_entered != committed {
@@ -119,7 +117,8 @@ fn measure(options: Options, mut config: Config, drive_bytes: u64) -> Result<Rep
         memory_bytes: config.memory,
         loaded_bytes,
         table_bytes,
-        measured_fill: table_bytes as f64 / drive_bytes as f64,
+        data_bytes,
+        measured_fill: data_bytes as f64 / (drive_bytes - log_region) as f64,
         page_compression: stored_bytes as f64 / table_bytes as f64,
         warm_up_drive_writes,
         steady_state: warm_up_drive_writes >= 2.0,

@@ -17,7 +17,7 @@ pub struct Options {
     /// A scratch file, or a kind of the flash model
     #[arg(long, default_value = "file")]
     pub drive: DriveKind,
-    /// The tables' uncompressed pages at the end of the run over the drive's size. The drive is sized to match
+    /// The rows at the end of the run, as full uncompressed leaves, over the drive's size. The drive is sized to match
     #[arg(long, default_value_t = 0.9, value_parser = within(0.01..=8.0))]
     pub fill: f64,
     /// Where the log is

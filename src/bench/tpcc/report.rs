@@ -45,8 +45,11 @@ pub struct Setting {
     pub layout: Layout,
     pub memory_bytes: u64,
     pub loaded_bytes: u64,
-    /// The bytes of the tables' pages. This field and the next two are from the end of the run.
+    /// The tables' pages before compression. This figure and the next three are from the end of the run.
     pub table_bytes: u64,
+    /// What the rows would take in full leaves.
+    pub data_bytes: u64,
+    /// `data_bytes` over the drive, less any part of the drive that the baseline keeps for its log.
     pub measured_fill: f64,
     pub page_compression: f64,
     /// How many times the drive's size was written before measuring, the load included.
@@ -108,10 +111,8 @@ impl Display for Run {
         let [loaded, grown, memory, log] =
             [setting.loaded_bytes, setting.table_bytes, setting.memory_bytes, setting.layout.log_size].map(show_size);
         let Setting { measured_fill, page_compression, warm_up_drive_writes, steady_state, .. } = setting;
-        writeln!(
-            out,
-            "tables      grew from {loaded} to {grown}, fill {measured_fill:.2}, compressed to {page_compression:.3}"
-        )?;
+        writeln!(out, "data        {} in full leaves, fill {measured_fill:.2}", show_size(setting.data_bytes))?;
+        writeln!(out, "tables      grew from {loaded} to {grown} of pages, compressed to {page_compression:.3}")?;
         writeln!(out, "pool        {memory} of `memory`, and {log} of log for each shard")?;
         let state = if *steady_state { "steady state" } else { "NOT at steady state" };
         writeln!(out, "warm-up     {state}, after {warm_up_drive_writes:.1} writes of the drive")?;
