@@ -15,7 +15,7 @@ use image::{Image, Media};
 use new_work::new_work;
 
 use super::rig::Rig;
-use super::scenario::{Drive, Scenario};
+use super::scenario::{DriveKind, Scenario};
 use crate::base::error::Result;
 use crate::base::options::Engine;
 use crate::config::{TableConfig, VolumeConfig};
@@ -32,7 +32,7 @@ fn flash_options(drive: &image::Drive) -> FlashOptions {
         }
         Media::Fdp { ref room } => Kind::Fdp { unit: drive.unit, handles: room.len() as u16 },
     };
-    FlashOptions { slots: drive.slots, unit: drive.unit, kind, ..Drive::Conventional.sized_for(1, 1) }
+    FlashOptions { slots: drive.slots, unit: drive.unit, kind, ..DriveKind::Conventional.sized_for(1, 1) }
 }
 
 /// A model drive with these bytes, whose write pointers or reclaim units stand where `drive` says.
@@ -72,7 +72,7 @@ fn load(drive: &image::Drive, bytes: &[u8]) -> Model {
 
 /// A machine whose drives hold the image.
 fn machine(image: &Image) -> Rig {
-    let mut rig = Rig::new(Scenario::plain(Drive::Conventional, 2), 1);
+    let mut rig = Rig::new(Scenario::plain(DriveKind::Conventional, 2), 1);
     rig.drives = image.drives.iter().enumerate().map(|(index, drive)| load(drive, &image.bytes(index))).collect();
     rig.scenario.log = image.drives.iter().find(|drive| drive.holds_log).map(flash_options);
     rig

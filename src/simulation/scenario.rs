@@ -29,13 +29,13 @@ pub struct Scenario {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Drive {
+pub enum DriveKind {
     Conventional,
     Zns,
     Fdp,
 }
 
-impl Drive {
+impl DriveKind {
     pub const ALL: [Self; 3] = [Self::Conventional, Self::Zns, Self::Fdp];
 
     /// About the smallest such drive that holds this many shards, each with `streams` if the drive limits them.
@@ -59,7 +59,7 @@ pub fn any_engine(rng: &mut Rng) -> Engine {
 
 impl Scenario {
     /// One drive, with the log on it, and caches of a mebibyte.
-    pub fn plain(drive: Drive, shards: u16) -> Self {
+    pub fn plain(drive: DriveKind, shards: u16) -> Self {
         Self {
             data: vec![drive.sized_for(shards.into(), 4)],
             log: None,
@@ -83,7 +83,7 @@ impl Scenario {
         let (devices, each) =
             *rng.choice(&[(1, 1), (1, 2), (1, 2), (1, 2), (1, 3), (2, 1), (2, 2)]).expect("it is not empty");
         let drive = |rng: &mut Rng| {
-            let mut flash = Drive::ALL[rng.usize(..3)].sized_for(each, rng.u32(2..=4));
+            let mut flash = DriveKind::ALL[rng.usize(..3)].sized_for(each, rng.u32(2..=4));
             // Zones with no gap between them tempt reads to cross their edges.
             if let Kind::Zns { zone_stride, zone_capacity, .. } = &mut flash.kind
                 && rng.bool()
@@ -96,7 +96,7 @@ impl Scenario {
         let shards = (devices * each) as u16;
         Self {
             data: (0..devices).map(|_| drive(rng)).collect(),
-            log: (rng.u8(..4) == 0).then(|| Drive::ALL[rng.usize(..3)].sized_for(shards.into(), 1)),
+            log: (rng.u8(..4) == 0).then(|| DriveKind::ALL[rng.usize(..3)].sized_for(shards.into(), 1)),
             max_write: [2, 9, 32, 32][rng.usize(..4)],
             shards,
             cores: rng.usize(1..=3),

@@ -8,14 +8,14 @@ use super::*;
 
 /// One shard on a ZNS drive that holds about `bytes`, with the least memory.
 fn roomy(bytes: u64) -> Scenario {
-    let mut scenario = Scenario { memory: 256 * KIB, log_size: Some(MIB), ..Scenario::plain(Drive::Zns, 1) };
+    let mut scenario = Scenario { memory: 256 * KIB, log_size: Some(MIB), ..Scenario::plain(DriveKind::Zns, 1) };
     scenario.data[0].slots += (2 * bytes / 4096).next_multiple_of(64);
     scenario
 }
 
 #[test]
 fn one_idle_dirty_page_does_not_keep_the_log() {
-    let mut case = Case::on(Drive::Zns);
+    let mut case = Case::on(DriveKind::Zns);
     let limit = 2 * case.rig.layout.log_size;
     case.run(async move |Open { pool, table, .. }| {
         pool.create_table(&TableConfig::new("idle")).await?.put("once", "only").await?;
@@ -34,7 +34,7 @@ fn one_idle_dirty_page_does_not_keep_the_log() {
 
 #[test]
 fn space_levels_off_over_a_million_commits() {
-    Case::on(Drive::Fdp).run(async |Open { pool, table, .. }| {
+    Case::on(DriveKind::Fdp).run(async |Open { pool, table, .. }| {
         let mut used = Vec::new();
         for round in 0..10 {
             let client = async |client: u64| {
@@ -173,7 +173,7 @@ fn recovery_follows_the_log_and_not_the_data() {
 
 #[test]
 fn a_trim_costs_what_was_mapped() {
-    let mut case = Case::on(Drive::Conventional);
+    let mut case = Case::on(DriveKind::Conventional);
     case.run(async |Open { volume, pool, .. }| {
         for offset in (0..1 << 40).step_by(1 << 35).chain([1 << 40]) {
             volume.write(offset, chunk(offset, 1, 0.5)).await?;
@@ -194,7 +194,7 @@ fn a_trim_costs_what_was_mapped() {
 /// Writes race like this when a host gives up on a connection, and sends the same block again through another.
 #[test]
 fn a_write_that_is_held_up_never_overtakes_a_later_one() {
-    let mut case = Case::on(Drive::Conventional);
+    let mut case = Case::on(DriveKind::Conventional);
     case.run(async |open| open.volume.write_durable(0, chunk(0, 1, 1.0)).await);
     case.close();
     case.reopen().unwrap();
@@ -212,7 +212,7 @@ fn a_write_that_is_held_up_never_overtakes_a_later_one() {
 
 #[test]
 fn a_relaxed_write_is_durable_a_second_later() {
-    let mut case = Case::on(Drive::Zns);
+    let mut case = Case::on(DriveKind::Zns);
     case.run(async |Open { table, volume, .. }| table.put("k", "v").await.and(volume.write(0, value(1, 512)).await));
     case.rig.world.pass(std::time::Duration::from_secs(1));
     case.crash_and_reopen();
@@ -223,7 +223,7 @@ fn a_relaxed_write_is_durable_a_second_later() {
 #[test]
 fn a_ledger_that_outgrows_the_logs_budget_does_not_keep_an_idle_pool_writing() {
     let checkpointing = crate::shard::Checkpointing { log_budget: Some(4 * KIB), interval: None, max_count: Some(0) };
-    let mut case = Case::new(Scenario { checkpointing, ..Scenario::plain(Drive::Zns, 1) });
+    let mut case = Case::new(Scenario { checkpointing, ..Scenario::plain(DriveKind::Zns, 1) });
     case.run(async |open| open.volume.write_durable(0, value(0, MIB as usize)).await);
     case.rig.world.pass(Duration::from_secs(5));
     let written = case.rig.write_counter();

@@ -12,8 +12,8 @@ type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
 
 /// A table of five times its cache, with all its leaves written and none in memory. Only even keys are there.
 fn loaded(buffers_puts: bool) -> (Case, Rows) {
-    let plain = Scenario::plain(Drive::Zns, 1);
-    let data = vec![Drive::Zns.sized_for(3, 4)];
+    let plain = Scenario::plain(DriveKind::Zns, 1);
+    let data = vec![DriveKind::Zns.sized_for(3, 4)];
     let mut case = Case::new(Scenario { memory: 256 * KIB, log_size: Some(MIB), buffers_puts, data, ..plain });
     let mut rows = Rows::new();
     put_all(&mut case, &mut rows, (0..KEYS).map(|number| (key(2 * number), value(number, LEN))));

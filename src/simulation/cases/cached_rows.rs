@@ -8,8 +8,8 @@ const LEN: usize = 100;
 #[test]
 fn hot_rows_stay_in_memory_though_their_leaves_would_not_fit() {
     const KEYS: u64 = 40_000;
-    let data = vec![Drive::Zns.sized_for(4, 4)];
-    let mut case = Case::new(Scenario { memory: 512 * KIB, data, ..Scenario::plain(Drive::Zns, 1) });
+    let data = vec![DriveKind::Zns.sized_for(4, 4)];
+    let mut case = Case::new(Scenario { memory: 512 * KIB, data, ..Scenario::plain(DriveKind::Zns, 1) });
     let reads = case.run(async |Open { pool, table, .. }| {
         for number in 0..KEYS {
             table.put(key(number), value(number, LEN)).await?;
@@ -30,7 +30,7 @@ fn hot_rows_stay_in_memory_though_their_leaves_would_not_fit() {
 
 #[test]
 fn every_kind_of_write_reaches_a_cached_row() {
-    let mut case = Case::on(Drive::Zns);
+    let mut case = Case::on(DriveKind::Zns);
     case.run(async |Open { pool, table, .. }| {
         let cache = async |table: &Table| {
             table.put("key", "old").await?;

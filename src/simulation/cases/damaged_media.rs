@@ -21,7 +21,7 @@ fn block(number: u64) -> (u64, Vec<u8>) {
     (number * 200 * KIB, if number.is_multiple_of(12) { vec![0; 4096] } else { bytes })
 }
 
-fn populated(drive: Drive) -> Case {
+fn populated(drive: DriveKind) -> Case {
     populated_as(Scenario::plain(drive, 2))
 }
 
@@ -101,15 +101,15 @@ fn no_single_slot_of_a_closed_pool_takes_more_than_its_own_pages() {
         case.close();
         case
     };
-    assert!(damage_every_slot(closed(Drive::Conventional), |drive, slot, _| drive.flip_bit(slot, 99)) > 20);
-    assert!(damage_every_slot(closed(Drive::Zns), |drive, slot, _| drive.make_unreadable(slot)) > 20);
+    assert!(damage_every_slot(closed(DriveKind::Conventional), |drive, slot, _| drive.flip_bit(slot, 99)) > 20);
+    assert!(damage_every_slot(closed(DriveKind::Zns), |drive, slot, _| drive.make_unreadable(slot)) > 20);
     // The slot before is an older anchor, log slot or map page as often as not: well-formed, and wrong.
-    assert!(damage_every_slot(closed(Drive::Zns), |drive, slot, before| drive.misdirect(before, slot)) > 20);
+    assert!(damage_every_slot(closed(DriveKind::Zns), |drive, slot, before| drive.misdirect(before, slot)) > 20);
 }
 
 #[test]
 fn no_single_slot_of_a_crashed_pool_costs_a_commit() {
-    let mut case = populated(Drive::Fdp);
+    let mut case = populated(DriveKind::Fdp);
     case.rig.world.pass(Duration::from_secs(1));
     case.rig.crash(true);
     assert!(damage_every_slot(case, |drive, slot, _| drive.revert(slot)) > 20);
@@ -118,7 +118,7 @@ fn no_single_slot_of_a_crashed_pool_costs_a_commit() {
 /// A log without parity holds nothing that is dirty, so no page asks for the checkpoint that would cut it off.
 #[test]
 fn a_log_that_a_crash_left_without_parity_is_not_needed_for_long() {
-    let mut rig = Rig::new(Scenario::plain(Drive::Zns, 1), 1);
+    let mut rig = Rig::new(Scenario::plain(DriveKind::Zns, 1), 1);
     for rest in [Duration::ZERO, Duration::from_secs(2)] {
         let _pool = rig.open().unwrap();
         rig.world.pass(rest);
@@ -134,7 +134,7 @@ fn a_log_that_a_crash_left_without_parity_is_not_needed_for_long() {
 
 /// One shard that has committed keys 0 to 9 one by one and crashed, and the log slots of those commits.
 fn ten_commits() -> (Case, Vec<Slot>) {
-    let mut case = Case::new(Scenario::plain(Drive::Conventional, 1));
+    let mut case = Case::new(Scenario::plain(DriveKind::Conventional, 1));
     case.run(async |Open { table, .. }| {
         for number in 0..10 {
             table.with_durability(Durability::Durable).put(key(number), row(1)).await?;
@@ -199,7 +199,7 @@ fn churn(case: &mut Case) -> Result<()> {
 
 #[test]
 fn a_drive_that_reads_nothing_for_a_while_costs_no_data() {
-    for drive in Drive::ALL {
+    for drive in DriveKind::ALL {
         let mut case = populated(drive);
         churn(&mut case).unwrap();
         case.rig.set_faults(1, Faults { read_error: 1.0, ..Faults::default() });
@@ -217,7 +217,7 @@ fn a_drive_that_reads_nothing_for_a_while_costs_no_data() {
 
 #[test]
 fn a_scrub_saves_a_map_page_whose_only_good_copy_is_in_memory() {
-    let mut case = populated(Drive::Conventional);
+    let mut case = populated(DriveKind::Conventional);
     case.close();
     case.reopen().unwrap();
     assert_eq!(losses(&mut case), (vec![], vec![]));
@@ -234,7 +234,7 @@ fn a_scrub_saves_a_map_page_whose_only_good_copy_is_in_memory() {
 
 #[test]
 fn cleaning_goes_past_a_bad_block_and_an_overwrite_heals_it() {
-    for drive in Drive::ALL {
+    for drive in DriveKind::ALL {
         let mut scenario = Scenario::plain(drive, 2);
         scenario.data[0].slots *= 2;
         let mut case = populated_as(scenario);
@@ -263,7 +263,7 @@ fn cleaning_goes_past_a_bad_block_and_an_overwrite_heals_it() {
 
 #[test]
 fn a_scrub_keeps_to_its_rate() {
-    let mut case = populated(Drive::Zns);
+    let mut case = populated(DriveKind::Zns);
     case.run(async |open| open.pool.checkpoint().await);
     let began = case.rig.world.now();
     let report = case.run(async |open| open.pool.scrub(Some(100 * KIB)).await);
@@ -273,7 +273,7 @@ fn a_scrub_keeps_to_its_rate() {
 
 #[test]
 fn parts_of_zero_text_and_noise_blocks_are_overwritten_exactly() {
-    let mut case = populated(Drive::Conventional);
+    let mut case = populated(DriveKind::Conventional);
     let overwritten = case.run(async |Open { volume, .. }| {
         let mut expected = Vec::new();
         for (number, (offset, mut bytes)) in (0..BLOCKS).map(block).enumerate() {

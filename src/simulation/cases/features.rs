@@ -7,7 +7,7 @@ use crate::device::model::Model;
 use crate::format::{Anchor, Features, Record};
 
 /// Two data drives with two shards each, and the logs on a third.
-fn three_drives(drive: Drive) -> Case {
+fn three_drives(drive: DriveKind) -> Case {
     let (data, log) = (vec![drive.sized_for(2, 4); 2], Some(drive.sized_for(4, 1)));
     Case::new(Scenario { data, log, ..Scenario::plain(drive, 4) })
 }
@@ -35,7 +35,7 @@ async fn use_feature(open: &Open, shard: usize) -> Result<()> {
 
 #[test]
 fn a_pool_that_uses_only_format_1_has_no_feature_bit() {
-    let mut case = three_drives(Drive::Zns);
+    let mut case = three_drives(DriveKind::Zns);
     case.run(async |Open { pool, table, volume }| {
         table.put(key(1), value(1, 20_000)).await?;
         volume.write(0, chunk(0, 0, 0.5)).await?;
@@ -49,7 +49,7 @@ fn a_pool_that_uses_only_format_1_has_no_feature_bit() {
 
 #[test]
 fn a_bit_is_set_once_for_all_shards_and_stays_when_its_records_are_gone() {
-    let mut case = three_drives(Drive::Conventional);
+    let mut case = three_drives(DriveKind::Conventional);
     let first = case.run(async |open| {
         let before = open.pool.written().metadata;
         try_join_all((0..2).map(|shard| use_feature(&open, shard))).await?;
@@ -67,7 +67,7 @@ fn a_bit_is_set_once_for_all_shards_and_stays_when_its_records_are_gone() {
 
 #[test]
 fn no_crash_keeps_a_record_and_loses_its_bit() {
-    for drive in Drive::ALL {
+    for drive in DriveKind::ALL {
         let mut outcomes = [0; 3];
         for steps in 0.. {
             let mut case = three_drives(drive);

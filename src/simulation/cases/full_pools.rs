@@ -5,7 +5,7 @@ use crate::device::Kind;
 
 #[test]
 fn noise_over_compressible_data_is_refused_and_a_trim_makes_room() {
-    for drive in Drive::ALL {
+    for drive in DriveKind::ALL {
         let mut case = Case::on(drive);
         let capacity = case.capacity();
         case.run(async move |Open { volume, .. }| {
@@ -28,7 +28,7 @@ fn noise_over_compressible_data_is_refused_and_a_trim_makes_room() {
 
 #[test]
 fn filling_and_deleting_a_hundred_times_needs_no_restart() {
-    Case::new(Scenario::plain(Drive::Zns, 1)).run(async |Open { table, .. }| {
+    Case::new(Scenario::plain(DriveKind::Zns, 1)).run(async |Open { table, .. }| {
         let mut counts = Vec::new();
         for round in 0..100 {
             let (first, mut count) = (round << 32, 0);
@@ -52,7 +52,7 @@ fn filling_and_deleting_a_hundred_times_needs_no_restart() {
 
 #[test]
 fn a_full_pool_that_keeps_crashing_opens_and_takes_deletes() {
-    for drive in Drive::ALL {
+    for drive in DriveKind::ALL {
         let mut case = Case::on(drive);
         let filled = case.run(async |Open { table, volume, pool }| {
             for number in 0..300 {
@@ -113,13 +113,13 @@ fn overwrite(mut case: Case, share: f64, times: u64) {
 
 #[test]
 fn overwrites_at_ninety_percent_never_fail() {
-    Drive::ALL.into_iter().for_each(|drive| overwrite(Case::on(drive), 0.9, 10));
+    DriveKind::ALL.into_iter().for_each(|drive| overwrite(Case::on(drive), 0.9, 10));
 }
 
 /// With a long log, the group that is being cleaned often has log zones, which only a checkpoint can free.
 #[test]
 fn updates_go_on_when_a_long_log_shares_groups_with_the_data() {
-    for drive in [Drive::Conventional, Drive::Fdp] {
+    for drive in [DriveKind::Conventional, DriveKind::Fdp] {
         let mut scenario = Scenario { memory: 4 * MIB, log_size: Some(4 * MIB), ..Scenario::plain(drive, 2) };
         scenario.data[0].slots *= 2;
         let mut case = Case::new(scenario);
@@ -140,7 +140,7 @@ fn updates_go_on_when_a_long_log_shares_groups_with_the_data() {
 #[test]
 fn all_capacity_is_reached_with_fourteen_active_zones_and_with_the_fewest() {
     for (shards, max_active) in [(2, 14), (4, 14), (6, 14), (1, 4), (2, 6)] {
-        let mut scenario = Scenario::plain(Drive::Zns, shards);
+        let mut scenario = Scenario::plain(DriveKind::Zns, shards);
         let Kind::Zns { max_active: limit, .. } = &mut scenario.data[0].kind else { unreachable!() };
         *limit = Some(max_active);
         let mut case = Case::new(scenario.clone());
@@ -154,7 +154,7 @@ fn all_capacity_is_reached_with_fourteen_active_zones_and_with_the_fewest() {
 /// With such a map, every block that cleaning moves dirties a map page of its own, which must be written soon after.
 #[test]
 fn cleaning_keeps_up_when_the_map_is_far_larger_than_memory() {
-    for drive in Drive::ALL {
+    for drive in DriveKind::ALL {
         let mut scenario = Scenario { memory: 256 * KIB, ..Scenario::plain(drive, 1) };
         scenario.data[0].slots *= 2;
         let mut case = Case::new(scenario);

@@ -13,7 +13,7 @@ use crate::format::Slot;
 use crate::lsm::{LevelStatus, Tuning};
 
 fn lsm(remap: Remap, memtable: u64, spare_bytes: u64) -> Case {
-    let mut scenario = Scenario::plain(Drive::Zns, 1);
+    let mut scenario = Scenario::plain(DriveKind::Zns, 1);
     (scenario.engines[0], scenario.lsm) =
         (Engine::Lsm, Tuning { remap, memtable_bytes: Some(memtable), ..Tuning::default() });
     scenario.data[0].slots += (2 * spare_bytes / 4096).next_multiple_of(64);
@@ -124,7 +124,7 @@ async fn fill_table(table: &Table, first: u64, len: usize) -> Result<u64> {
 
 #[test]
 fn deletes_make_room_in_a_full_pool_and_all_room_comes_back() {
-    for (drive, len) in Drive::ALL.into_iter().zip([1900, 300, 9000]) {
+    for (drive, len) in DriveKind::ALL.into_iter().zip([1900, 300, 9000]) {
         let mut case = Case::new(Scenario { engines: [Engine::Lsm; 2], ..Scenario::plain(drive, 2) });
         let capacity = case.capacity();
         let rows = case.run(async move |open| fill_table(&open.table, 0, len).await);
@@ -175,7 +175,7 @@ fn a_volume_gets_the_room_of_overwritten_rows() {
 
 #[test]
 fn memory_and_log_stay_bounded_with_many_tables_and_an_idle_one() {
-    let mut scenario = Scenario { memory: 256 * KIB, log_size: Some(MIB), ..Scenario::plain(Drive::Zns, 1) };
+    let mut scenario = Scenario { memory: 256 * KIB, log_size: Some(MIB), ..Scenario::plain(DriveKind::Zns, 1) };
     scenario.data[0].slots += 8192;
     let mut case = Case::new(scenario);
     case.run(async |Open { pool, table: hot, .. }| {

@@ -19,7 +19,7 @@ use fastrand::Rng;
 
 use super::data;
 use super::rig::Rig;
-use super::scenario::{Drive, Scenario};
+use super::scenario::{DriveKind, Scenario};
 use crate::base::error::{Error, Result};
 use crate::base::options::Engine;
 use crate::config::{TableConfig, VolumeConfig};
@@ -61,7 +61,7 @@ impl Case {
         Self { open: rig.world.run(create).unwrap(), rig }
     }
 
-    fn on(drive: Drive) -> Self {
+    fn on(drive: DriveKind) -> Self {
         Self::new(Scenario::plain(drive, 2))
     }
 

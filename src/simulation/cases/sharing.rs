@@ -29,7 +29,7 @@ async fn has_version(volume: &Volume, at: u64, version: u64, share: f64) -> Resu
 
 #[test]
 fn crashes_while_fifty_snapshots_are_deleted_leak_nothing() {
-    let mut case = Case::on(Drive::Zns);
+    let mut case = Case::on(DriveKind::Zns);
     case.run(async |Open { pool, volume, .. }| {
         for version in 0..50 {
             write_version(&volume, version, 0.001).await?;
@@ -74,7 +74,7 @@ fn crashes_while_fifty_snapshots_are_deleted_leak_nothing() {
 
 #[test]
 fn a_full_pool_rolls_back_and_deletes() {
-    let mut case = Case::on(Drive::Conventional);
+    let mut case = Case::on(DriveKind::Conventional);
     case.run(async |Open { pool, volume, .. }| {
         write_version(&volume, 1, 1.0).await?;
         pool.snapshot("v", "s").await?;
@@ -97,7 +97,7 @@ fn a_full_pool_rolls_back_and_deletes() {
 
 #[test]
 fn a_volume_is_deleted_under_slow_writes_while_another_goes_on() {
-    let mut case = Case::on(Drive::Fdp);
+    let mut case = Case::on(DriveKind::Fdp);
     case.rig.set_faults(1, Faults { delay: 1.0, max_delay: 64, ..Faults::default() });
     case.run(async |Open { pool, volume, .. }| {
         let deleted = pool.create_volume(&VolumeConfig::new("w", 1 << 40)).await?;
@@ -124,7 +124,7 @@ fn a_volume_is_deleted_under_slow_writes_while_another_goes_on() {
 fn cleaning_moves_a_shared_page_once_and_keeps_both_sides() {
     // The copy lies a stripe further on, so each block's copy is in the other shard.
     const COPY: u64 = (1 << 30) + 256 * KIB;
-    let mut case = Case::on(Drive::Zns);
+    let mut case = Case::on(DriveKind::Zns);
     let capacity = case.capacity();
     case.run(async move |Open { pool, volume, .. }| {
         write_version(&volume, 1, 1.0).await?;
@@ -151,7 +151,7 @@ fn cleaning_moves_a_shared_page_once_and_keeps_both_sides() {
 #[test]
 fn a_damaged_shared_block_is_named_wherever_it_is_seen() {
     const COPY: u64 = 256 * KIB;
-    let mut case = Case::on(Drive::Conventional);
+    let mut case = Case::on(DriveKind::Conventional);
     case.run(async |Open { pool, volume, .. }| {
         volume.write_durable(0, data::noise(&mut Rng::with_seed(1), 4096)).await?;
         volume.copy_from(&volume, 0, COPY, 4096).await?;
@@ -171,7 +171,7 @@ fn a_damaged_shared_block_is_named_wherever_it_is_seen() {
 
 #[test]
 fn a_deleted_tables_node_in_a_writers_hand_is_not_stored_for_the_next_table() {
-    let mut case = Case::new(Scenario::plain(Drive::Zns, 1));
+    let mut case = Case::new(Scenario::plain(DriveKind::Zns, 1));
     case.run(async |Open { pool, table, .. }| {
         table.put("old", "1").await?;
         let (go_on, may_go_on) = oneshot::channel::<()>();
@@ -196,7 +196,7 @@ fn a_deleted_tables_node_in_a_writers_hand_is_not_stored_for_the_next_table() {
 
 #[test]
 fn more_paused_calls_than_a_mailbox_runs_leave_other_objects_served() {
-    let mut case = Case::new(Scenario::plain(Drive::Zns, 1));
+    let mut case = Case::new(Scenario::plain(DriveKind::Zns, 1));
     case.run(async |Open { pool, table, volume }| {
         let pause = |pause| {
             pool.shards.control_all(async move |shard: Rc<Shard>| {
@@ -217,7 +217,7 @@ fn more_paused_calls_than_a_mailbox_runs_leave_other_objects_served() {
 
 #[test]
 fn a_lost_page_of_the_map_keeps_only_its_own_blocks_from_being_freed() {
-    let mut case = Case::new(Scenario::plain(Drive::Zns, 1));
+    let mut case = Case::new(Scenario::plain(DriveKind::Zns, 1));
     case.run(async |Open { pool, volume, .. }| {
         volume.write(0, value(0, 4096)).await?;
         volume.write(16 * MIB, value(1, MIB as usize)).await?;

@@ -69,7 +69,7 @@ impl Queue for TornQueue {
 
 #[test]
 fn torn_zones_are_read_and_never_appended_to() {
-    let mut case = Case::on(Drive::Zns);
+    let mut case = Case::on(DriveKind::Zns);
     case.run(async |open| open.volume.write_durable(0, chunk(0, 1, 1.0)).await);
     case.rig.crash(true);
 

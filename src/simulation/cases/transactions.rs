@@ -21,7 +21,7 @@ fn writing(open: &Open, version: u64) -> Result<Transaction> {
 
 /// A pool of three shards, with version 0 of every key.
 fn three_shards() -> Case {
-    let mut case = Case::new(Scenario::plain(Drive::Zns, 3));
+    let mut case = Case::new(Scenario::plain(DriveKind::Zns, 3));
     assert!((0..3).all(|shard| (0..KEYS).any(|number| case.open.table.shard_of(&key(number)) == shard)));
     case.run(async |open| writing(&open, 0)?.commit().await);
     case

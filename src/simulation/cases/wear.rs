@@ -5,10 +5,10 @@ use crate::base::options::Nowa;
 
 /// Writes the drive's size five times, four fifths of it to a fifth of the blocks. Returns the drive's own write
 /// amplification over the last two times.
-fn ssd_waf(drive: Drive, shards: u16, nowa: Nowa) -> f64 {
+fn ssd_waf(drive: DriveKind, shards: u16, nowa: Nowa) -> f64 {
     let mut scenario = Scenario { nowa, ..Scenario::plain(drive, shards) };
     // An FDP drive this small needs its over-provisioning for the units that its handles keep open.
-    scenario.data[0].spare = if drive == Drive::Fdp { 0.2 } else { 0.18 };
+    scenario.data[0].spare = if drive == DriveKind::Fdp { 0.2 } else { 0.18 };
     let size = scenario.data[0].slots * 4096;
     let mut case = Case::new(scenario);
     let pieces = case.capacity() * 9 / 10 / (16 * KIB);
@@ -35,7 +35,7 @@ fn ssd_waf(drive: Drive, shards: u16, nowa: Nowa) -> f64 {
 
 #[test]
 fn no_kind_of_drive_moves_data() {
-    for (drive, shards) in Drive::ALL.into_iter().flat_map(|drive| [(drive, 2), (drive, 4)]) {
+    for (drive, shards) in DriveKind::ALL.into_iter().flat_map(|drive| [(drive, 2), (drive, 4)]) {
         let waf = ssd_waf(drive, shards, Nowa::Groups);
         assert!(waf <= 1.02, "{drive:?} with {shards} shards: {waf}");
     }
@@ -43,13 +43,13 @@ fn no_kind_of_drive_moves_data() {
 
 #[test]
 fn nor_in_bursts() {
-    let waf = ssd_waf(Drive::Conventional, 2, Nowa::Bursts);
+    let waf = ssd_waf(DriveKind::Conventional, 2, Nowa::Bursts);
     assert!(waf <= 1.02, "{waf}");
 }
 
 #[test]
 fn without_groups_a_conventional_drive_does() {
-    let waf = ssd_waf(Drive::Conventional, 2, Nowa::Off);
+    let waf = ssd_waf(DriveKind::Conventional, 2, Nowa::Off);
     assert!(waf > 1.5, "{waf}");
 }
 
@@ -57,7 +57,7 @@ fn without_groups_a_conventional_drive_does() {
 fn ascending_keys_leave_leaves_that_share_their_slots() {
     // Full leaves would compress to 46%, 55%, 64% and not at all.
     for (noise, most) in [(48, 0.55), (60, 0.65), (72, 0.75), (120, 1.15)] {
-        let mut case = Case::new(Scenario::plain(Drive::Zns, 1));
+        let mut case = Case::new(Scenario::plain(DriveKind::Zns, 1));
         let rows = 10_000;
         case.run(async move |Open { pool, table, .. }| {
             for number in 0..rows {
