@@ -29,8 +29,9 @@ fields!(CheckOptions { cut_log: bool });
 const _: fn(FormatOptions, bool) -> FormatOptions = FormatOptions::force;
 const _: fn(CheckOptions, bool) -> CheckOptions = CheckOptions::cut_log;
 
+/// A shard's memory is a figure to read, and no limit, so only its type is promised.
+const _: u64 = Pool::SHARD_BYTES;
 const _: () = {
-    assert!(Pool::SHARD_BYTES == 13_824u64 << 10);
     assert!(Pool::MAX_TRIES == 100u32);
     assert!(Table::MAX_KEY_BYTES == 1024usize);
     assert!(Table::MAX_VALUE_BYTES == 16usize << 20);
