@@ -8,7 +8,7 @@ SETUP = . scripts/rust.sh; SPDK_DIR=$$(spdk/provide.sh); export SPDK_DIR
 # Only the harness in perf/ links them.
 PEERS = librocksdb-dev libwiredtiger-dev
 
-.PHONY: build run deb test-install test lint soak fuzz bench perf figures
+.PHONY: build run deb test-install quick test lint soak fuzz bench perf figures
 
 build:
 	@$(SETUP)
@@ -27,13 +27,23 @@ test-install: build
 	@$(SETUP)
 	tests/install.sh "$$(packaging/deb.sh target/release/wearless target/deb)"
 
+# The edit-and-test loop, without SPDK or a guest. TEST picks tests by name, and SEED and SEEDS are as for `soak`.
+quick:
+	@. scripts/rust.sh
+	install_packages build-essential
+	SEEDS=$(or $(SEEDS),$(if $(SEED),1,4)) cargo test --locked --no-default-features --lib --test layers --test compat \
+		-- $(TEST)
+
 lint:
 	@$(SETUP)
 	install_packages shellcheck $(PEERS)
 	find .ci packaging perf scripts spdk tests -type f \( -name '*.sh' -o -path .ci/run -o -path 'packaging/debian/*' \) -exec shellcheck -x {} +
 	cargo fmt --all --check
+	# The writers of released pools belong to no crate here: each builds only in the tree of its release.
+	for writer in tests/images/*/writer.rs; do rustfmt --edition 2024 <"$$writer" | diff -u "$$writer" -; done
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --all-targets --no-default-features -- -D warnings
+	cargo clippy --locked --no-default-features --features appliance -- -D warnings
 
 test: lint
 	@$(SETUP)
