@@ -5,6 +5,7 @@ use std::panic::catch_unwind;
 use super::life::{Life, Tally};
 
 const QUICK_SEEDS: u64 = 30;
+const SOAK_SEEDS: u64 = 200;
 const CRASHES_PER_SEED: u64 = 100;
 
 pub fn setting(name: &str) -> Option<u64> {
@@ -68,6 +69,9 @@ fn seeds() {
     for what in hard_parts.into_iter().filter(|_| count >= QUICK_SEEDS) {
         assert!(total.get(what) > 0, "there were no {what}");
     }
+    // About one seed in ten comes to this, so only a soak is sure to.
+    let rare = "crashes aimed at a checkpoint with a prepared part";
+    assert!(count < SOAK_SEEDS || total.get(rare) > 0, "there were no {rare}");
 }
 
 #[test]
