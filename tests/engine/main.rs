@@ -7,8 +7,10 @@ mod transactions;
 mod volumes;
 
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fastrand::Rng;
+use rustix::thread::{CpuSet, sched_getaffinity};
 use tempfile::TempDir;
 use wearless::{Config, Pool};
 
@@ -19,9 +21,18 @@ fn folder() -> TempDir {
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
 }
 
+/// By default every pool takes the first core, where the reactors of tests that run side by side would queue up.
+fn core_of_this_test() -> usize {
+    static TESTS: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static NUMBER: usize = TESTS.fetch_add(1, Ordering::Relaxed));
+    let allowed = sched_getaffinity(None).unwrap();
+    let cores: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect();
+    cores[NUMBER.with(|number| number % cores.len())]
+}
+
 fn config(folder: &Path, size: u64, shards: u16) -> Config {
     let mut config = Config::file_pool(folder.join("pool.img"), size);
-    (config.shards, config.memory) = (Some(shards), 16 * MIB);
+    (config.shards, config.memory, config.cores) = (Some(shards), 16 * MIB, vec![core_of_this_test()]);
     config
 }
 
