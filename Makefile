@@ -31,8 +31,7 @@ test-install: build
 quick:
 	@. scripts/rust.sh
 	install_packages build-essential
-	SEEDS=$(or $(SEEDS),$(if $(SEED),1,4)) cargo test --locked --no-default-features --lib --test layers --test compat \
-		-- $(TEST)
+	SEEDS=$(or $(SEEDS),$(if $(SEED),1,4)) cargo test --locked --no-default-features --lib -- $(TEST)
 
 lint:
 	@$(SETUP)

@@ -1,4 +1,6 @@
 //! Holds `src/` to the architecture that `docs/architecture.md` describes.
+//!
+//! These tests are part of the library's own, so that `make quick` has only one program to build.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -21,7 +23,7 @@ fn sources() -> BTreeMap<Module, String> {
             } else if !module.is_empty() {
                 all.insert(inner, fs::read_to_string(&path).unwrap());
             } else {
-                assert!(["lib", "main"].contains(&&*inner[0]), "{} belongs in a folder", path.display());
+                assert!(["layers", "lib", "main"].contains(&&*inner[0]), "{} belongs in a folder", path.display());
             }
         }
     }

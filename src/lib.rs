@@ -46,6 +46,8 @@ mod export;
 mod format;
 #[cfg(feature = "appliance")]
 mod host;
+#[cfg(test)]
+mod layers;
 mod log;
 mod lsm;
 #[cfg(feature = "appliance")]
