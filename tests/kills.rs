@@ -18,7 +18,7 @@ fn setting(name: &str, default: u64) -> u64 {
 fn sigkills_under_load_lose_no_durable_write_and_tear_none() -> io::Result<()> {
     let (kills, seed) = (setting("KILLS", 200), setting("SEED", 1));
     let mut rng = fastrand::Rng::with_seed(!seed);
-    // So small that the cleaner is at work within a few writes of each start.
+    // The pool is so small that the cleaner is at work within a few writes of each start.
     let appliance = Appliance::on("kind = \"file\"\npath = \"pool.img\"\nsize = \"48MiB\"");
     let mut server = appliance.serve();
     let mut connection = appliance.connect();

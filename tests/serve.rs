@@ -177,7 +177,7 @@ fn a_shutdown_that_a_write_holds_up_fails_and_the_server_stays() -> io::Result<(
     let (mut controller, mut queue) = appliance.connect();
     drive.kill();
     queue.submit(VOLUME.write(0, &noise(0, 4096)).with(12, FUA))?;
-    // Its refusal shows that the write has arrived.
+    // The refusal of this read shows that the write has arrived.
     queue.submit(VOLUME.read(VOLUME_BYTES, 4096))?;
     assert_eq!(queue.next_reply()?.status, status::OUT_OF_RANGE);
 

@@ -29,7 +29,7 @@ struct Write {
 struct Chunk {
     /// For each block, the oldest version that it may hold. Version 0 is zeros.
     durable: [u64; CHUNK_BLOCKS],
-    /// Those sent since the chunk was last verified.
+    /// The writes that were sent since the chunk was last verified.
     writes: Vec<Write>,
     is_busy: bool,
 }

@@ -40,7 +40,7 @@ pub struct Process {
 }
 
 impl Process {
-    /// Its standard output and error go to `log`.
+    /// Starts a process whose standard output and error go to `log`.
     pub fn spawn(command: &mut Command, log: &Path) -> Self {
         let file = File::create(log).unwrap();
         let child = command.stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file).spawn();

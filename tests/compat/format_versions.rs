@@ -49,7 +49,7 @@ fn row(number: u64, round: u64) -> (Vec<u8>, Option<Vec<u8>>) {
     )
 }
 
-/// Its offset and contents. A block is rewritten only in every so many rounds, so zones keep some live.
+/// A block's offset and contents. A block is rewritten only in every so many rounds, so zones keep some live.
 fn block(number: u64, round: u64) -> (u64, Vec<u8>) {
     let version = round - round % (1 + number % 10);
     (

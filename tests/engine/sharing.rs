@@ -214,7 +214,7 @@ fn copies_snapshots_and_clones_match_arrays_and_give_all_their_room_back() {
         for last in [false, false, true] {
             let pool = Pool::open(&config).unwrap();
             block_on(async {
-                // Its blocks die one by one among the others, so cleaning has to move those too.
+                // The ballast's blocks die one by one among the others, so cleaning has to move those too.
                 let ballast = pool.create_volume(&VolumeConfig::new("ballast", 8 * MIB)).await?;
                 for _ in 0..700 {
                     step(&pool, &mut models, &mut rng).await?;

@@ -18,7 +18,7 @@ fn number(value: Option<Vec<u8>>) -> i64 {
     value.map_or(0, |value| i64::from_le_bytes(value.try_into().unwrap()))
 }
 
-/// So that it can be spawned on an executor with several threads.
+/// Compiles only if the future can be spawned on an executor with several threads.
 fn sendable<F: Future + Send>(future: F) -> F {
     future
 }

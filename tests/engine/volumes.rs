@@ -70,7 +70,7 @@ fn a_configured_volume_grows_and_keeps_its_identity() {
     assert!(open(2 * MIB, 512).unwrap_err().to_string().contains("`block_size` 4096"));
 }
 
-/// So a file system that others fill cannot fail its writes.
+/// A file system that others fill must not fail the pool's writes.
 #[test]
 fn a_file_pool_has_all_its_blocks_from_format_on() {
     let (pool, folder) = pool(64 * MIB, 2);

@@ -64,7 +64,7 @@ impl Process {
         kill_process(Pid::from_child(&self.child), Signal::STOP)?;
         // Nor should the kernel write its dirty pages in another's turn.
         for (path, _) in files(&self.folder) {
-            // It may have deleted the file just before it stopped.
+            // The process may have deleted the file just before it stopped.
             File::open(path).map_or(Ok(()), |file| file.sync_data())?;
         }
         Ok(())

@@ -103,7 +103,7 @@ impl Runner<'_> {
         }
         drop(players);
         fs::remove_dir_all(self.scratch)?;
-        // Or the next suite would pay for discarding these files.
+        // Without this sync, the next suite would pay for discarding these files.
         fs::create_dir(self.scratch)?;
         fs::File::open(self.scratch)?.sync_all()?;
         Ok(SuiteResults { title: suite.title.clone(), about: about(suite), contenders, experiments })

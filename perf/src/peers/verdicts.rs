@@ -20,7 +20,7 @@ pub struct Reached {
     /// The least and the most are of the ratios within each round.
     pub ratio: Spread,
     pub is_met: bool,
-    /// Those of the two that had not aged for as long as the profile asks.
+    /// Whichever of the two contenders had not aged for as long as the profile asks.
     pub unsteady: Vec<String>,
 }
 

@@ -20,7 +20,7 @@ pub struct Profile {
     pub sweep_seconds: f64,
     pub ageing: f64,
     pub most_ageing_seconds: f64,
-    /// Of each verb of `wearless bench`.
+    /// The most runs on the model for each verb of `wearless bench`.
     pub most_model_runs: Option<usize>,
     /// By verb of `wearless bench`, the flags that replace those of a run.
     pub bench: BTreeMap<String, String>,

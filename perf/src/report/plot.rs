@@ -15,13 +15,13 @@ const COLOURS: [&str; 8] = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e6b800
 pub struct Line {
     pub name: String,
     pub colour: usize,
-    /// It is broken between one and the next.
+    /// The line's points. The line is broken between one piece and the next.
     pub pieces: Vec<Vec<(f64, f64)>>,
 }
 
 pub struct Axis<'a> {
     pub title: &'a str,
-    /// It runs from the first to the last.
+    /// The axis runs from the first tick to the last.
     pub ticks: Vec<(f64, String)>,
 }
 

@@ -108,7 +108,7 @@ struct Open<'a> {
     /// Keys that have been put into the catalog's root.
     catalog: BTreeSet<&'a [u8]>,
     erased: BTreeSet<usize>,
-    /// Of the last checkpoint.
+    /// The place of the map's root, as of the last checkpoint.
     map_root: usize,
 }
 

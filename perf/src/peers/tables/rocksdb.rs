@@ -102,7 +102,7 @@ impl Peer for RocksDb {
         Ok(())
     }
 
-    /// Its statistics would slow it down, so these are the kernel's counts for its two pools of threads.
+    /// RocksDB's statistics would slow it down, so these are the kernel's counts for its two pools of threads.
     fn causes(&self) -> Result<Causes> {
         let mut causes = Causes::new();
         let mut log = written_by("/proc/self".as_ref())?;
