@@ -7,12 +7,16 @@ pub mod compaction;
 mod cost;
 pub mod generator;
 mod in_place;
+pub mod large;
+pub mod memory;
 pub mod pages;
 mod policies;
 mod resident;
+mod skew;
 mod smoothness;
 pub mod tpcc;
 mod trace;
+pub mod volume;
 pub mod ycsb;
 mod zipf;
 
@@ -21,6 +25,26 @@ use std::ops::RangeInclusive;
 use serde::Serialize;
 
 use crate::base::options::Nowa;
+use crate::config::ModelDrive;
+
+/// What `--drive` takes where only the flash model will do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum ModelKind {
+    Conventional,
+    Zns,
+    Fdp,
+}
+
+impl From<ModelKind> for ModelDrive {
+    fn from(drive: ModelKind) -> Self {
+        match drive {
+            ModelKind::Conventional => Self::Conventional,
+            ModelKind::Zns => Self::Zns,
+            ModelKind::Fdp => Self::Fdp,
+        }
+    }
+}
 
 /// What `--nowa` takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]

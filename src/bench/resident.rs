@@ -7,6 +7,14 @@ pub fn forget_peak() {
     let _ = fs::write("/proc/self/clear_refs", "5");
 }
 
+pub fn bytes() -> Option<u64> {
+    figure("VmRSS")
+}
+
 pub fn peak_bytes() -> Option<u64> {
-    crate::base::memory::figure(&fs::read_to_string("/proc/self/status").ok()?, "VmHWM").map(|kib| kib << 10)
+    figure("VmHWM")
+}
+
+fn figure(key: &str) -> Option<u64> {
+    crate::base::memory::figure(&fs::read_to_string("/proc/self/status").ok()?, key).map(|kib| kib << 10)
 }

@@ -4,7 +4,7 @@ use clap::Subcommand;
 
 use super::output::Output;
 use crate::base::error::Result;
-use crate::bench::{compaction, pages, tpcc, ycsb};
+use crate::bench::{compaction, large, memory, pages, tpcc, volume, ycsb};
 
 #[derive(Subcommand)]
 pub enum Benchmark {
@@ -12,6 +12,27 @@ pub enum Benchmark {
     Pages {
         #[command(flatten)]
         options: pages::Options,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Writes of 4 KiB to a volume, through the whole engine onto the flash model, beside the bare drive
+    Volume {
+        #[command(flatten)]
+        options: volume::Options,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Opening and reactor rounds with all the zones of a drive of many terabytes in use
+    Large {
+        #[command(flatten)]
+        options: large::Options,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Resident memory while writing, after a turn to reading, and in recovery
+    Memory {
+        #[command(flatten)]
+        options: memory::Options,
         #[command(flatten)]
         output: Output,
     },
@@ -41,6 +62,9 @@ pub enum Benchmark {
 pub fn run(benchmark: Benchmark) -> Result<()> {
     match benchmark {
         Benchmark::Pages { options, output } => output.report(&pages::run(options)?),
+        Benchmark::Volume { options, output } => output.report(&volume::run(options)?),
+        Benchmark::Large { options, output } => output.report(&large::run(options)?),
+        Benchmark::Memory { options, output } => output.report(&memory::run(options)?),
         Benchmark::Ycsb { options, output } => output.report(&ycsb::run(options)?),
         Benchmark::Compaction { options, output } => output.report(&compaction::run(options)?),
         Benchmark::Tpcc { options, output } => {

@@ -21,9 +21,7 @@ use std::sync::{Arc, Mutex};
 
 pub use check::{CheckOptions, CheckReport, Damage, Lost};
 use futures_lite::future::block_on;
-#[cfg(test)]
-pub use layout::format;
-pub use layout::{DeviceLayout, FormatOptions, Layout};
+pub use layout::{DeviceLayout, FormatOptions, Layout, format};
 pub use model::flash_options;
 pub use runtime::{Needs, Runtime};
 pub use scan::Scan;
@@ -57,6 +55,8 @@ pub struct Pool {
 impl Pool {
     /// The memory that each shard takes on top of its share of [`Config::memory`], for transfers and batches.
     pub const SHARD_BYTES: u64 = shard::FIXED_BYTES;
+    /// The memory that each zone in use takes on top of [`Config::memory`].
+    pub const ZONE_BYTES: u64 = 512;
 
     /// Makes an empty pool on the config's devices, creating files as needed.
     ///

@@ -43,7 +43,7 @@ use futures_channel::oneshot;
 pub use inspect::{Findings, ShardStatus};
 use objects::Objects;
 pub use objects::{Access, Claim, Handle, Pause, Use};
-pub use start::{NodePager, Options, Shards, nodes_in_store};
+pub use start::{MIN_SHARD_MEMORY, NodePager, Options, Shards, nodes_in_store};
 
 use crate::base::error::{Error, Result};
 use crate::base::options::Engine;

@@ -26,7 +26,7 @@ use crate::store::{Pager, Store};
 use crate::zones::AnchorWriter;
 
 /// The least that a shard's caches can work with.
-const MIN_SHARD_MEMORY: u64 = 256 << 10;
+pub const MIN_SHARD_MEMORY: u64 = 256 << 10;
 
 /// Makes the pager of one shard's B-tree nodes, on that shard's reactor.
 pub type NodePager = Arc<dyn Fn(&Rc<Store>, &Reactor) -> Result<Rc<dyn Pager<Node>>> + Send + Sync>;

@@ -9,18 +9,17 @@ mod options;
 mod report;
 mod rig;
 mod shard;
-mod skew;
 mod source;
 #[cfg(test)]
 mod tests;
 
 use frozen::Recognition;
-use options::DriveKind;
 pub use options::Options;
 use report::{Reading, Report};
 use rig::Rig;
 use source::Foresight;
 
+use super::ModelKind;
 use super::trace::Trace;
 use crate::base::error::{Error, Result};
 use crate::base::options::Placement;
@@ -38,7 +37,7 @@ const LARGEST_SIZE: u64 = 1 << 40;
 const MOST_IN_USE: f64 = 0.8;
 
 fn check(options: &Options) -> Result<(), &'static str> {
-    if options.unit_guess != 1.0 && options.drive != DriveKind::Conventional {
+    if options.unit_guess != 1.0 && options.drive != ModelKind::Conventional {
         Err("only a conventional drive's unit must be guessed; leave out --unit-guess")
     } else if options.size > LARGEST_SIZE {
         Err("the drive may have at most 1TiB; lower --size")

@@ -1,15 +1,15 @@
 //! The flags of `bench pages`, which its report repeats.
 
-use clap::{ValueEnum, value_parser};
+use clap::value_parser;
 use serde::Serialize;
 
-use super::skew::Skew;
 use super::source::{ExactMdc, Foresight};
 use crate::base::options::{Cleaning, Placement};
 use crate::base::size::parse_size;
 use crate::bench::policies::{Named, named};
-use crate::bench::{Log, Shaping, within};
-use crate::config::{DeviceKind, ModelDrive};
+use crate::bench::skew::Skew;
+use crate::bench::{Log, ModelKind, Shaping, within};
+use crate::config::DeviceKind;
 use crate::policy::Clean;
 use crate::zones::Streams;
 
@@ -17,7 +17,7 @@ use crate::zones::Streams;
 pub struct Options {
     /// The kind of the flash model
     #[arg(long, default_value = "conventional")]
-    pub drive: DriveKind,
+    pub drive: ModelKind,
     /// The drive's size. With a trace, the size follows from --fill or --garbage
     #[arg(long, default_value = "8GiB", value_parser = parse_size)]
     pub size: u64,
@@ -81,24 +81,6 @@ pub struct Options {
     /// Decides the pages written, and how shards and commands interleave
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum DriveKind {
-    Conventional,
-    Zns,
-    Fdp,
-}
-
-impl From<DriveKind> for ModelDrive {
-    fn from(drive: DriveKind) -> Self {
-        match drive {
-            DriveKind::Conventional => Self::Conventional,
-            DriveKind::Zns => Self::Zns,
-            DriveKind::Fdp => Self::Fdp,
-        }
-    }
 }
 
 impl Options {

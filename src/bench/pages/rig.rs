@@ -8,13 +8,13 @@ use std::time::Instant;
 
 use fastrand::Rng;
 
-use super::options::{DriveKind, Options};
+use super::options::Options;
 use super::shard::{Shard, Tally};
-use super::skew::Pattern;
 use super::source::Source;
 use crate::base::error::{Error, Result};
-use crate::bench::Log;
+use crate::bench::skew::Pattern;
 use crate::bench::trace::Trace;
+use crate::bench::{Log, ModelKind};
 use crate::device::model::{FlashOptions, Model, ModelOptions};
 use crate::device::{Command, Kind, Wear};
 use crate::format::{Anchor, Layout, Media, SLOT_BYTES, Slot, Superblock, ZoneId};
@@ -51,7 +51,7 @@ fn plan(options: &Options, flash: FlashOptions, model: &Model) -> Result<Superbl
     let data = Member::survey(Arc::new(model.clone()))?;
     let log = (options.log == Log::Separate).then(|| data.clone());
     let unit =
-        (options.drive == DriveKind::Conventional).then_some((flash.unit as f64 * options.unit_guess) as u64 * SLOT);
+        (options.drive == ModelKind::Conventional).then_some((flash.unit as f64 * options.unit_guess) as u64 * SLOT);
     let sizes = vec![(None, unit), (None, None)];
     let request =
         FormatRequest { pool: [0; 16], secret: 0, shards: options.shards, log_size: None, sizes, force: true };

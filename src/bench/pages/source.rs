@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::skew::Pattern;
+use crate::bench::skew::Pattern;
 use crate::bench::trace::{Event, Trace};
 use crate::format::{Hotness, ObjectId, PageId, PageKind, SLOT_BYTES};
 use crate::policy::{Clean, Unit};

@@ -32,6 +32,8 @@ pub struct Trace {
     pub events: Vec<Event>,
     /// For each page, a number for its table or volume.
     pub objects: Vec<u16>,
+    /// For each page, its place in its table or volume.
+    pub indexes: Vec<u64>,
     /// The most pages that are live at once.
     pub peak: u32,
 }
@@ -76,6 +78,7 @@ impl Trace {
                 let page = *pages.entry((object, change.shard, index)).or_insert(trace.objects.len() as u32);
                 if page as usize == trace.objects.len() {
                     trace.objects.push(object as u16);
+                    trace.indexes.push(index);
                     is_live.push(false);
                 }
                 let was_live = std::mem::replace(&mut is_live[page as usize], change.hotness.is_some());

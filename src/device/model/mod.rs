@@ -10,7 +10,9 @@ mod faults;
 mod flash;
 mod page_map;
 mod queue;
+mod seeds;
 mod storage;
+mod table;
 #[cfg(test)]
 mod tests;
 mod zones;
@@ -20,6 +22,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 #[cfg(test)]
 pub use self::faults::Faults;
 pub use self::flash::{Flash, FlashOptions};
+pub use self::seeds::fill_with_noise;
 use self::storage::Storage;
 use super::{Device, Geometry, Queue, Wear, ZoneReport};
 use crate::base::error::{Error, Result};
@@ -32,6 +35,8 @@ pub struct ModelOptions {
     pub max_write: u32,
     /// Whether data is stored. If false, written data is dropped and every slot reads as zeros.
     pub keeps_data: bool,
+    /// Whether the data is kept as seeds, as far as [`fill_with_noise`] has made it. Such a drive has no faults.
+    pub keeps_seeds: bool,
     /// Whether the wear counters can be read. If false, the model is like a drive that has no OCP log.
     pub reports_wear: bool,
 }
@@ -39,7 +44,7 @@ pub struct ModelOptions {
 impl ModelOptions {
     /// A drive that keeps its data, reports its wear and takes 128 KiB in one write.
     pub fn new(name: impl Into<String>, flash: FlashOptions) -> Self {
-        Self { name: name.into(), flash, max_write: 32, keeps_data: true, reports_wear: true }
+        Self { name: name.into(), flash, max_write: 32, keeps_data: true, keeps_seeds: false, reports_wear: true }
     }
 }
 

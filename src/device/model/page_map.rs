@@ -8,23 +8,40 @@
 //! - The host never takes the last free erase unit, so the cleaner always has room for a victim's survivors.
 //! - When the cleaner runs, the full erase units have more pages than the drive has slots, so it always gains room.
 
+use std::num::NonZeroU64;
 use std::ops::Range;
 
 use super::FlashOptions;
+use super::table::Table;
+use crate::format::Location;
 
-const UNMAPPED: u32 = u32::MAX;
+/// A page or a slot, or none.
+#[derive(Clone, Copy, Default)]
+struct Place(Option<NonZeroU64>);
+
+impl Place {
+    fn of(number: u64) -> Self {
+        Self(NonZeroU64::new(number + 1))
+    }
+
+    fn get(self) -> Option<u64> {
+        self.0.map(|number| number.get() - 1)
+    }
+}
+
+const MOST_UNITS: u64 = 1 << 24;
 
 #[derive(Clone)]
 pub struct PageMap {
-    unit: u32,
-    page_of: Vec<u32>,
-    slot_of: Vec<u32>,
-    valid: Vec<u32>,
-    free: Vec<u32>,
+    unit: u64,
+    page_of: Table<Place>,
+    slot_of: Table<Place>,
+    valid: Vec<u64>,
+    free: Vec<u64>,
     /// The full erase units, oldest first, which breaks the cleaner's ties.
-    full: Vec<u32>,
+    full: Vec<u64>,
     /// The pages left in the open erase unit of each append point. The last is the cleaner's.
-    open: Vec<Range<u32>>,
+    open: Vec<Range<u64>>,
     programmed: u64,
 }
 
@@ -43,39 +60,39 @@ impl PageMap {
                  give it more over-provisioning (`spare`) or a smaller erase unit"
             ));
         }
-        let pages = units * unit;
-        if pages >= u64::from(UNMAPPED) {
-            return Err("it must have less than 16 TiB of flash".into());
+        if slots > Location::MAX_SLOTS || units > MOST_UNITS {
+            return Err(format!("it may have at most 256 TiB, in at most {MOST_UNITS} erase units"));
         }
         let mut map = Self {
-            unit: unit as u32,
-            page_of: vec![UNMAPPED; slots as usize],
-            slot_of: vec![UNMAPPED; pages as usize],
+            unit,
+            page_of: Table::default(),
+            slot_of: Table::default(),
             valid: vec![0; units as usize],
-            free: (0..units as u32).rev().collect(),
+            free: (0..units).rev().collect(),
             full: Vec::new(),
             open: vec![0..0; host_points + 1],
             programmed: 0,
         };
         for point in 0..host_points {
             map.open_unit(point);
-            map.open[point].start += out_of_step as u32;
+            map.open[point].start += out_of_step;
         }
         Ok(map)
     }
 
     pub fn write(&mut self, slots: Range<u64>, point: usize) {
         for slot in slots {
-            self.unmap(slot as usize);
+            let old = std::mem::take(&mut self.page_of[slot]);
+            invalidate(old, self.unit, &mut self.slot_of, &mut self.valid);
             while self.open[point].is_empty() && self.free.len() <= 1 {
                 self.clean();
             }
-            self.program(slot as u32, point);
+            self.program(slot, point);
         }
     }
 
     pub fn trim(&mut self, slots: Range<u64>) {
-        slots.for_each(|slot| self.unmap(slot as usize));
+        self.page_of.clear(slots, |page| invalidate(page, self.unit, &mut self.slot_of, &mut self.valid));
     }
 
     /// Pages programmed so far, for the host and by the cleaner.
@@ -86,18 +103,10 @@ impl PageMap {
     /// What each of the host's append points can take before it moves to another erase unit.
     pub fn room(&self) -> Vec<u64> {
         let host = &self.open[..self.open.len() - 1];
-        host.iter().map(|pages| if pages.is_empty() { self.unit.into() } else { pages.len() as u64 }).collect()
+        host.iter().map(|pages| if pages.is_empty() { self.unit } else { pages.end - pages.start }).collect()
     }
 
-    fn unmap(&mut self, slot: usize) {
-        let page = std::mem::replace(&mut self.page_of[slot], UNMAPPED);
-        if page != UNMAPPED {
-            self.slot_of[page as usize] = UNMAPPED;
-            self.valid[(page / self.unit) as usize] -= 1;
-        }
-    }
-
-    fn program(&mut self, slot: u32, point: usize) {
+    fn program(&mut self, slot: u64, point: usize) {
         if self.open[point].is_empty() {
             self.open_unit(point);
         }
@@ -107,8 +116,8 @@ impl PageMap {
         if open.start == open.end {
             self.full.push(erase_unit);
         }
-        self.page_of[slot as usize] = page;
-        self.slot_of[page as usize] = slot;
+        self.page_of[slot] = Place::of(page);
+        self.slot_of[page] = Place::of(slot);
         self.valid[erase_unit as usize] += 1;
         self.programmed += 1;
     }
@@ -127,12 +136,20 @@ impl PageMap {
         if survivors > 0 {
             let cleaner = self.open.len() - 1;
             for page in victim * self.unit..(victim + 1) * self.unit {
-                let slot = std::mem::replace(&mut self.slot_of[page as usize], UNMAPPED);
-                if slot != UNMAPPED {
+                if let Some(slot) = self.slot_of[page].get() {
                     self.program(slot, cleaner);
                 }
             }
         }
+        self.slot_of.clear(victim * self.unit..(victim + 1) * self.unit, drop);
         self.free.push(victim);
+    }
+}
+
+/// Notes that no slot is mapped to this page any more.
+fn invalidate(page: Place, unit: u64, slot_of: &mut Table<Place>, valid: &mut [u64]) {
+    if let Some(page) = page.get() {
+        slot_of[page] = Place::default();
+        valid[(page / unit) as usize] -= 1;
     }
 }

@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use super::seeds::Kept;
+use super::table::Table;
 use super::{Flash, ModelOptions};
 use crate::base::error::Result;
 use crate::device::{Command, Fault};
@@ -20,8 +22,10 @@ type Block = Box<[u8; SLOT_BYTES]>;
 #[derive(Clone)]
 pub struct Storage {
     pub flash: Flash,
-    /// The data of each slot. The list is empty if the drive keeps no data.
-    pub(super) blocks: Vec<Option<Block>>,
+    keeps_data: bool,
+    /// The data of each slot, unless it is in `seeds`.
+    pub(super) blocks: Table<Option<Block>>,
+    seeds: Option<Table<Kept>>,
     /// The memory of erased slots, for the next writes.
     unused: Vec<Block>,
     max_write: u32,
@@ -39,12 +43,19 @@ pub enum Effect {
 impl Storage {
     pub fn new(options: &ModelOptions) -> Result<Self> {
         let flash = Flash::new(options.flash)?;
-        let blocks = vec![None; if options.keeps_data { options.flash.slots as usize } else { 0 }];
-        Ok(Self { flash, blocks, unused: Vec::new(), max_write: options.max_write })
+        let (keeps_data, seeds) = (options.keeps_data, options.keeps_seeds.then(Table::default));
+        Ok(Self {
+            flash,
+            keeps_data,
+            blocks: Table::default(),
+            seeds,
+            unused: Vec::new(),
+            max_write: options.max_write,
+        })
     }
 
     pub fn keeps_data(&self) -> bool {
-        !self.blocks.is_empty()
+        self.keeps_data
     }
 
     /// Passes a command through the translation layer. Returns its effect and, for an append, where it landed.
@@ -69,30 +80,45 @@ impl Storage {
     }
 
     pub fn transfer(&mut self, effect: Effect, buffer: &mut [u8]) {
+        if let Some(seeds) = &mut self.seeds {
+            return transfer_seeds(seeds, effect, buffer);
+        }
         match effect {
             Effect::Read(slots) => {
                 for (slot, bytes) in split(slots, buffer) {
-                    match self.blocks.get(slot as usize) {
-                        Some(Some(block)) => bytes.copy_from_slice(&block[..]),
-                        _ => bytes.fill(0),
+                    match &self.blocks[slot] {
+                        Some(block) => bytes.copy_from_slice(&block[..]),
+                        None => bytes.fill(0),
                     }
                 }
             }
             Effect::Write(slots) if self.keeps_data() => {
                 for (slot, bytes) in split(slots, buffer) {
-                    let block = self.blocks[slot as usize]
+                    let block = self.blocks[slot]
                         .get_or_insert_with(|| self.unused.pop().unwrap_or_else(|| Block::new([0; SLOT_BYTES])));
                     #[cfg(test)]
                     let block = Block::make_mut(block);
                     block.copy_from_slice(bytes);
                 }
             }
-            Effect::Erase(slots) if self.keeps_data() => {
-                let erased = self.blocks[slots.start as usize..slots.end as usize].iter_mut();
-                self.unused.extend(erased.filter_map(Option::take));
-            }
+            Effect::Erase(slots) => self.blocks.clear(slots, |block| self.unused.extend(block)),
             _ => {}
         }
+    }
+}
+
+fn transfer_seeds(seeds: &mut Table<Kept>, effect: Effect, buffer: &mut [u8]) {
+    match effect {
+        Effect::Read(slots) => split(slots, buffer).for_each(|(slot, bytes)| seeds[slot].restore(bytes)),
+        Effect::Write(slots) => {
+            let mut last: &[u8] = &[];
+            for (slot, bytes) in split(slots, buffer) {
+                seeds[slot] = if bytes == last { seeds[slot - 1].clone() } else { Kept::of(bytes) };
+                last = bytes;
+            }
+        }
+        Effect::Erase(slots) => seeds.clear(slots, drop),
+        Effect::None => {}
     }
 }
 

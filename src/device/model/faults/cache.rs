@@ -170,7 +170,7 @@ impl Cache {
             if let Some(pointers) = &mut self.pointers {
                 let hole = pointers.position(change.slots.start)..change.slots.start;
                 if change.action == Action::Write && drive.keeps_data() && rng.bool() {
-                    hole.for_each(|slot| drive.blocks[slot as usize] = Some(noise(rng)));
+                    hole.for_each(|slot| drive.blocks[slot] = Some(noise(rng)));
                 }
                 pointers.apply(&change);
             }
@@ -193,7 +193,7 @@ impl Change {
     fn redo(&mut self, fate: Fate, drive: &mut Storage, surface: &mut Surface, rng: &mut Rng) {
         if self.action == Action::Reset && drive.keeps_data() {
             // Holes that this power loss has filled with noise are not among the cells.
-            drive.blocks[self.slots.start as usize..self.slots.end as usize].fill(None);
+            drive.blocks.clear(self.slots.clone(), drop);
         }
         for (slot, mut cell) in self.cells.drain(..).filter(|(slot, _)| self.slots.contains(slot)) {
             let fate = if fate == Fate::Torn { [Fate::Lost, Fate::Torn, Fate::Kept][rng.usize(..3)] } else { fate };

@@ -33,16 +33,16 @@ pub struct Cell {
 
 impl Surface {
     pub fn cell(&self, drive: &Storage, slot: u64) -> Cell {
-        Cell { data: drive.blocks[slot as usize].clone(), unreadable: self.unreadable.contains(&slot) }
+        Cell { data: drive.blocks[slot].clone(), unreadable: self.unreadable.contains(&slot) }
     }
 
     pub fn replace(&mut self, drive: &mut Storage, slot: u64, cell: Cell) -> Cell {
         let unreadable = if cell.unreadable { !self.unreadable.insert(slot) } else { self.unreadable.remove(&slot) };
-        Cell { data: std::mem::replace(&mut drive.blocks[slot as usize], cell.data), unreadable }
+        Cell { data: std::mem::replace(&mut drive.blocks[slot], cell.data), unreadable }
     }
 
     pub fn contents(&self, drive: &Storage, slot: u64) -> Block {
-        let block = drive.blocks[slot as usize].as_ref().or_else(|| self.residue.get(&slot));
+        let block = drive.blocks[slot].as_ref().or_else(|| self.residue.get(&slot));
         block.cloned().unwrap_or_else(|| Arc::new([0; SLOT_BYTES]))
     }
 
@@ -52,7 +52,7 @@ impl Surface {
             return Err(Fault::Media(format!("slot {slot} is unreadable")));
         }
         for (slot, bytes) in split(slots, buffer) {
-            if let Some(residue) = self.residue.get(&slot).filter(|_| drive.blocks[slot as usize].is_none()) {
+            if let Some(residue) = self.residue.get(&slot).filter(|_| drive.blocks[slot].is_none()) {
                 bytes.copy_from_slice(&residue[..]);
             }
         }
@@ -62,7 +62,7 @@ impl Surface {
     /// Empties a slot for a write or an erase, which also mends it.
     pub fn overwrite(&mut self, drive: &mut Storage, slot: u64) {
         self.unreadable.remove(&slot);
-        if let Some(block) = drive.blocks[slot as usize].take() {
+        if let Some(block) = drive.blocks[slot].take() {
             self.previous.insert(slot, block);
         }
     }
@@ -71,7 +71,7 @@ impl Surface {
     pub fn erase(&mut self, drive: &mut Storage, slots: Range<u64>, residue: Option<&mut Rng>) {
         let leftover = residue.map(|rng| rng.bool().then(|| noise(rng)));
         for slot in slots {
-            if let Some(old) = &drive.blocks[slot as usize] {
+            if let Some(old) = &drive.blocks[slot] {
                 match &leftover {
                     Some(noise) => self.residue.insert(slot, noise.as_ref().unwrap_or(old).clone()),
                     None => self.residue.remove(&slot),
@@ -91,7 +91,8 @@ pub fn noise(rng: &mut Rng) -> Block {
 impl Model {
     /// The slots that hold data, durable or not, in address order.
     pub fn written_slots(&self) -> Vec<Slot> {
-        (0..).zip(&self.lock().drive.blocks).filter(|(_, block)| block.is_some()).map(|(slot, _)| Slot(slot)).collect()
+        let blocks = &self.lock().drive.blocks;
+        (0..self.options.flash.slots).filter(|&slot| blocks[slot].is_some()).map(Slot).collect()
     }
 
     /// What a read of the slot would give if it did not fail.
@@ -133,6 +134,6 @@ impl Model {
     }
 
     fn plant(&self, Slot(slot): Slot, bytes: &[u8]) {
-        self.lock().drive.blocks[slot as usize] = Some(Arc::new(bytes.try_into().expect("a whole slot")));
+        self.lock().drive.blocks[slot] = Some(Arc::new(bytes.try_into().expect("a whole slot")));
     }
 }

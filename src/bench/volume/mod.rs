@@ -1,0 +1,124 @@
+//! Writes of 4 KiB to one volume, through the whole engine, onto a flash model that keeps their noise as seeds.
+//!
+//! A run writes every block once, overwrites blocks until cleaning is at its steady rate, and then measures. It reads
+//! some blocks back, and sends the same writes to the [`bare`] drive.
+
+mod bare;
+mod clients;
+mod options;
+mod report;
+mod stream;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use clients::{Clients, Job};
+use futures_lite::future::block_on;
+pub use options::Options;
+use report::{Phase, Report};
+use stream::{Replay, Stream};
+
+use super::ModelKind;
+use super::trace::Trace;
+use crate::base::error::{Error, Result};
+use crate::base::size::show_size;
+use crate::config::{Config, DeviceConfig, DeviceKind, ModelDrive, VolumeConfig};
+use crate::device::model::{Model, ModelOptions};
+use crate::format::{Entry, SLOT_BYTES};
+use crate::pool::{FormatOptions, Layout, Needs, Pool, Runtime, flash_options};
+use crate::shard::MIN_SHARD_MEMORY;
+
+const SLOT: u64 = SLOT_BYTES as u64;
+/// What the model takes for each slot, with room for the map's real bytes: if the data is noise, and if not.
+const MODEL_BYTES: [u64; 2] = [96, 192];
+const LEAST_BLOCKS: u64 = 100;
+const READS: u64 = 200_000;
+
+pub fn run(mut options: Options) -> Result<Report> {
+    let replay = options.trace.as_deref().map(Trace::load).transpose()?.map(|trace| Replay::of(&trace));
+    if let Some(replay) = &replay {
+        options.size = (f64::from(replay.blocks()) / options.fill) as u64 * SLOT;
+    }
+    let flash = flash_options(options.drive.into(), options.size, options.spare, options.unit);
+    options.size = flash.slots * SLOT;
+    let blocks = replay.as_ref().map_or((flash.slots as f64 * options.fill) as u64, |replay| replay.blocks().into());
+    let config = config(&options, blocks)?;
+    let stream = Stream::new(&options, blocks as u32, replay);
+
+    let mut runtime = Runtime::start(&config, Needs::default())?;
+    let model = ModelOptions { keeps_seeds: true, ..ModelOptions::new("the flash model", flash) };
+    runtime.replace_devices(Arc::new(Model::new(model)?));
+    let layout = Pool::format_on(&runtime, &config, FormatOptions::default())?;
+    let pool = Pool::open_on(runtime, &config)?;
+    let phases = measure(&options, &pool, stream.clone()).map_err(|error| explain(error, &options, &layout));
+    // Nothing of the pool is to be kept, so it is not closed.
+    drop(pool.abandon());
+
+    // A ZNS drive takes no random writes.
+    let (drive, unit) = match options.drive {
+        ModelKind::Zns => (ModelDrive::Conventional, None),
+        drive => (drive.into(), options.unit),
+    };
+    let phases = phases?;
+    let mut alone = flash_options(drive, options.size, options.spare, unit);
+    alone.slots = alone.slots.max(flash.slots);
+    let bare = bare::flash_per_byte(&options, alone, stream)?;
+    Ok(Report::new(options, config.memory, &layout, phases, bare))
+}
+
+fn config(options: &Options, blocks: u64) -> Result<Config> {
+    let (size, spare, unit) = (options.size, options.spare, options.unit);
+    if !(LEAST_BLOCKS..=(size / SLOT).min(u32::MAX.into())).contains(&blocks) {
+        let why = format!("a drive of {} cannot be run with {blocks} blocks", show_size(size));
+        return Err(Error::Invalid(format!("{why}; change --size or --fill, or use a longer trace")));
+    }
+    let device = DeviceConfig::new(DeviceKind::Model { drive: options.drive.into(), size, spare, unit });
+    let mut config = Config { shards: Some(options.shards), ..Config::new(vec![device]) };
+    let by_share = options.map_share.map(|share| (share * (blocks * Entry::BYTES as u64) as f64) as u64);
+    config.memory = options.memory.or(by_share).unwrap_or(config.memory);
+    let least = MIN_SHARD_MEMORY * u64::from(options.shards);
+    if config.memory < least {
+        let [memory, least] = [config.memory, least].map(show_size);
+        let remedy = "raise --map-share, --memory or --size";
+        return Err(Error::Invalid(format!("the pool would have {memory} of memory, and needs {least}; {remedy}")));
+    }
+    let needed = config.memory + size / SLOT * MODEL_BYTES[usize::from(options.noise < 1.0)];
+    match crate::base::memory::available().filter(|&available| available < needed) {
+        None => Ok(config),
+        Some(available) => {
+            let [needed, available] = [needed, available].map(show_size);
+            Err(Error::Invalid(format!(
+                "the run needs {needed} of memory, and {available} are available; lower --size"
+            )))
+        }
+    }
+}
+
+fn measure(options: &Options, pool: &Pool, stream: Stream) -> Result<[Phase; 2]> {
+    let blocks = stream.blocks();
+    let size = stream.offset(blocks - 1).saturating_add(SLOT);
+    let mut clients = Clients { pool, volume: block_on(pool.create_volume(&VolumeConfig::new("v", size)))?, stream };
+    let until_sent = |times: f64| {
+        let before = pool.written().total;
+        move |_| (pool.written().total - before) as f64 / (times * options.size as f64).max(1.0)
+    };
+    clients.run(Job::Fill, "filling", |done| done as f64 / f64::from(blocks))?;
+    clients.run(Job::Overwrite, "warming up", until_sent(options.warm_up))?;
+    let mut timed = |job, name, share_done: &dyn Fn(u64) -> f64| {
+        let (then, began) = (block_on(pool.status()), Instant::now());
+        let blocks = clients.run(job, name, share_done)?;
+        Ok::<_, Error>(Phase { blocks, time: began.elapsed(), then, now: block_on(pool.status()) })
+    };
+    let writes = timed(Job::Overwrite, "measuring", &until_sent(options.measure))?;
+    Ok([writes, timed(Job::Read, "reading", &|done| done as f64 / READS as f64)?])
+}
+
+fn explain(error: Error, options: &Options, layout: &Layout) -> Error {
+    let admitted = layout.capacity as f64 / options.size as f64;
+    match error {
+        Error::Full => Error::Invalid(format!(
+            "the pool is full, as it admits {admitted:.3} of the drive; lower --fill or --noise"
+        )),
+        error => error,
+    }
+}
