@@ -85,7 +85,7 @@ pub use config::{
 pub use lsm::{LevelStatus, LsmStatus};
 pub use pool::{
     Batch, CacheStatus, CheckOptions, CheckReport, Damage, DeviceLayout, DeviceStatus, Durability, FormatOptions,
-    Layout, Lost, ObjectStatus, Pool, Scan, Sharing, Smart, Snapshot, SpaceStatus, Status, Table, Transaction,
-    TransactionScan, Volume, VolumeSpace, WriteStatus,
+    Layout, Lost, MapStatus, ObjectStatus, Pool, Scan, Sharing, Smart, Snapshot, SpaceStatus, Status, Table,
+    Transaction, TransactionScan, Volume, VolumeSpace, WriteStatus,
 };
 pub use reactor::Allocator;

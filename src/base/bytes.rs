@@ -7,6 +7,7 @@ pub struct Malformed(pub &'static str);
 
 pub type Decoded<T> = Result<T, Malformed>;
 
+#[inline]
 pub fn ensure(condition: bool, otherwise: &'static str) -> Decoded<()> {
     if condition { Ok(()) } else { Err(Malformed(otherwise)) }
 }

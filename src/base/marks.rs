@@ -29,6 +29,18 @@ pub enum Mark {
     Merge,
     /// A merge gives a page up.
     Scarred,
+    /// A flush of the map's updates begins, ends with delta pages, or logs updates anew that it cannot write.
+    MapFlush,
+    DeltasWritten,
+    UpdatesCarried,
+    /// A checkpoint logs a slice of the ledger.
+    LedgerSlice,
+    /// Cleaning looks up a volume block that has died.
+    AskedInVain,
+    /// The map is searched for the pages of a zone.
+    Search,
+    /// Free zones are emptied after a start.
+    Erasing,
 }
 
 thread_local! {

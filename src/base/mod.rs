@@ -2,6 +2,7 @@
 //!
 //! Nothing here knows of pools or devices, so `config` and `wire` need nothing else.
 
+pub mod arena;
 pub mod bytes;
 pub mod error;
 #[cfg(test)]
@@ -11,4 +12,5 @@ pub mod options;
 #[cfg(feature = "appliance")]
 pub mod progress;
 pub mod size;
+pub mod split_map;
 pub mod text;

@@ -12,9 +12,9 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use clap::value_parser;
-use rustix::time::{ClockId, clock_gettime};
 use serde::Serialize;
 
+use super::untimed::Untimed;
 use super::{ModelKind, flags, resident};
 use crate::base::error::Result;
 use crate::base::progress::Progress;
@@ -34,6 +34,8 @@ use crate::zones::{Cause, Class};
 const VOLUME: ObjectId = ObjectId(1);
 /// After the restart, this part of the zones is used again, which cleaning must free first.
 const REUSED: u64 = 8;
+/// Longer rounds are logged, so that they can be found in a profile.
+const LONG_ROUND: Duration = Duration::from_millis(3);
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Options {
@@ -68,46 +70,50 @@ pub struct Report {
     open_empty_seconds: f64,
     open_seconds: f64,
     /// The most processor time that one round of a reactor took, with all zones in use, through cleaning, checkpoints
-    /// and the deletion of the volume.
+    /// and the deletion of the volume. The model's own time is left out.
     longest_round_ms: f64,
     /// What the process grew by at the restart, for each zone.
     bytes_per_zone: Option<u64>,
 }
 
 struct Machine {
+    drive: Untimed,
     reactors: Vec<Rc<Reactor>>,
     cores: Vec<Core>,
     longest_round: Duration,
 }
 
 impl Machine {
-    fn new(shards: u16) -> Self {
+    fn new(drive: &Untimed, shards: u16) -> Self {
         let clock = Clock::real();
         let (reactors, cores) = (0..shards).map(|_| Reactor::new(clock.clone())).unzip();
-        Self { reactors, cores, longest_round: Duration::ZERO }
+        Self { drive: drive.clone(), reactors, cores, longest_round: Duration::ZERO }
     }
 
     /// Polls the reactors until `work` ends. The work itself runs beside them, as a program's own thread would.
     fn run<T>(&mut self, work: impl Future<Output = T>) -> T {
-        let used = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).expect("the time is not negative");
         let mut work = std::pin::pin!(work);
         loop {
             if let Poll::Ready(result) = work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
                 return result;
             }
-            let mut before = used();
+            let mut before = self.drive.time_besides();
             for reactor in &self.reactors {
                 reactor.poll();
-                let after = used();
-                self.longest_round = self.longest_round.max(after - std::mem::replace(&mut before, after));
+                let after = self.drive.time_besides();
+                let round = after - std::mem::replace(&mut before, after);
+                if round > LONG_ROUND {
+                    tracing::debug!("a round has taken {round:?}");
+                }
+                self.longest_round = self.longest_round.max(round);
             }
         }
     }
 
     /// Opens the pool, and tells how many seconds that took.
-    fn open(&mut self, model: &Model, config: &Config) -> Result<(Pool, f64)> {
+    fn open(&mut self, config: &Config) -> Result<(Pool, f64)> {
         let (began, cores) = (Instant::now(), self.cores.clone());
-        let pool = self.run(Pool::start(&cores, members(model)?, options_of(config)))?;
+        let pool = self.run(Pool::start(&cores, members(&self.drive)?, options_of(config)))?;
         Ok((pool, began.elapsed().as_secs_f64()))
     }
 
@@ -136,8 +142,8 @@ impl Drop for Machine {
     }
 }
 
-fn members(model: &Model) -> Result<Members> {
-    Ok(Members { data: vec![Member::survey(Arc::new(model.clone()))?], log: None })
+fn members(drive: &Untimed) -> Result<Members> {
+    Ok(Members { data: vec![Member::survey(Arc::new(drive.clone()))?], log: None })
 }
 
 /// Writes one block of the volume, and claims what is left of its zone.
@@ -171,23 +177,24 @@ pub fn run(options: Options) -> Result<Report> {
         *max_active = None;
     }
     let model = Model::new(ModelOptions { keeps_seeds: true, ..ModelOptions::new("the flash model", flash) })?;
+    let model = Untimed::new(model);
     let device = DeviceConfig::new(DeviceKind::Model { drive, size, spare, unit });
     let device = DeviceConfig { cleaning_unit: options.cleaning_unit, ..device };
     let config = Config { shards: Some(options.shards), ..Config::new(vec![device]) };
     config.validate()?;
 
-    let mut first = Machine::new(options.shards);
+    let mut first = Machine::new(&model, options.shards);
     let core = first.cores[0].clone();
     let layout = first.run(pool::format(&core, members(&model)?, &config, FormatOptions::default(), ([1; 16], 1)))?;
-    let (pool, open_empty_seconds) = first.open(&model, &config)?;
+    let (pool, open_empty_seconds) = first.open(&config)?;
     first.run(pool.create_volume(&VolumeConfig::new("v", 1 << 50)))?;
     let (zones, zone_bytes) = (layout.devices[0].zones, layout.devices[0].zone_size);
     let each = u64::from(zones) / u64::from(options.shards);
     first.use_zones(&pool, 0, each, "using the zones")?;
 
     // The first machine crashes by never being polled again. It stays in memory, so the second cannot reuse what it has.
-    let (mut second, before) = (Machine::new(options.shards), resident::bytes());
-    let (reopened, open_seconds) = second.open(&model, &config)?;
+    let (mut second, before) = (Machine::new(&model, options.shards), resident::bytes());
+    let (reopened, open_seconds) = second.open(&config)?;
     let grown = resident::bytes().zip(before).map(|(after, before)| after.saturating_sub(before));
     second.longest_round = Duration::ZERO;
     second.run(reopened.checkpoint())?;
@@ -216,7 +223,7 @@ impl Display for Report {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         let Self { options, zones, admitted_fill, open_empty_seconds, open_seconds, longest_round_ms, .. } = self;
         writeln!(out, "run         bench large {}", flags(options))?;
-        writeln!(out, "device      {} on a thin flash model, which takes no time", show_size(options.size))?;
+        writeln!(out, "device      {} on a thin flash model", show_size(options.size))?;
         let [zone, log] = [self.zone_bytes, self.log_size].map(show_size);
         writeln!(out, "layout      {zones} zones of {zone}, {log} of log a shard; it admits {admitted_fill:.3}")?;
         writeln!(out, "opening     {open_empty_seconds:.2} s when empty, {open_seconds:.2} s with all zones in use")?;

@@ -32,13 +32,20 @@ const ROOM: u64 = 512;
 enum Object {
     /// A B-tree table with rows of 128 bytes, which is 10 times the memory
     Table,
-    /// A volume of blocks that compress to next to nothing, whose map is 4 times the memory
+    /// A volume of blocks that compress to next to nothing, whose map is 3 times the memory
     Volume,
+}
+
+impl Object {
+    /// The memory that a row, or a block's entry in the map, takes.
+    fn bytes(self) -> u64 {
+        if self == Self::Table { 128 } else { 16 }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Options {
-    /// What is written and read, uniformly at random
+    /// What is written and read, at random
     #[arg(long, default_value = "table")]
     object: Object,
     /// The pool's memory
@@ -59,6 +66,8 @@ pub struct Report {
     writing_bytes: u64,
     reading_bytes: u64,
     recovery_bytes: u64,
+    /// The unwritten changes that were in memory before the reads, and after them. The difference has gone to the caches.
+    dirty_bytes: [u64; 2],
     /// The log that recovery read.
     log_bytes: u64,
 }
@@ -119,7 +128,7 @@ impl Target {
 }
 
 pub fn run(options: Options) -> Result<Report> {
-    let items = if options.object == Object::Table { options.memory / 128 * 10 } else { options.memory / 16 * 4 };
+    let items = options.memory / options.object.bytes() * if options.object == Object::Table { 10 } else { 3 };
     let size = items.saturating_mul(ROOM).max(1 << 30);
     let mut config = Config::new(vec![DeviceConfig::new(DriveKind::File.scratch(size, None, &options.dir))]);
     config.memory = options.memory;
@@ -147,13 +156,25 @@ pub fn run(options: Options) -> Result<Report> {
     let target = block_on(Target::find(&pool, options.object))?;
     target.work(&pool, Job::Update, items, items / 3, "writing")?;
     let writing_bytes = writing_bytes.max(take_peak()?);
-    target.work(&pool, Job::Read, items, items / 3, "reading")?;
-    let reading_bytes = take_peak()?;
+    // The reads are of a part that is half as large again as the memory, so that the caches have use for all of it.
+    let (dirty, hot) = (|| block_on(pool.status()).cache.dirty_bytes, options.memory / options.object.bytes() / 2 * 3);
+    let dirty_before = dirty();
+    target.work(&pool, Job::Read, hot, items, "reading")?;
+    let (reading_bytes, dirty_bytes) = (take_peak()?, [dirty_before, dirty()]);
     drop(pool.abandon());
 
     let of_zones = u64::from(layout.devices[0].zones) * Pool::ZONE_BYTES;
     let stated_bytes = options.memory + Pool::SHARD_BYTES + of_zones + THREAD_CACHE_BYTES as u64;
-    Ok(Report { options, device: "file", stated_bytes, writing_bytes, reading_bytes, recovery_bytes, log_bytes })
+    Ok(Report {
+        options,
+        device: "file",
+        stated_bytes,
+        writing_bytes,
+        reading_bytes,
+        recovery_bytes,
+        dirty_bytes,
+        log_bytes,
+    })
 }
 
 impl Display for Report {
@@ -162,6 +183,8 @@ impl Display for Report {
         let [stated, writing, reading, recovery, log] = figures.map(show_size);
         writeln!(out, "run         bench memory {}", flags(&self.options))?;
         writeln!(out, "stated      {stated}")?;
+        let [before, after] = self.dirty_bytes.map(show_size);
+        writeln!(out, "unwritten   {before} before the reads, {after} after")?;
         write!(out, "resident    {writing} writing, {reading} reading, {recovery} recovering {log} of log")
     }
 }

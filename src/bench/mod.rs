@@ -16,6 +16,7 @@ mod skew;
 mod smoothness;
 pub mod tpcc;
 mod trace;
+mod untimed;
 pub mod volume;
 pub mod ycsb;
 mod zipf;

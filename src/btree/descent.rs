@@ -163,7 +163,6 @@ impl Trees {
 
     pub(super) async fn load_all(&self, ids: &[PageId], loaded: &mut Loaded) {
         self.cache.room_freed.until(|| self.cache.has_room()).await;
-        self.store.map.room_freed.until(|| self.store.map.has_room()).await;
         if let [id] = *ids {
             return loaded.add(id, self.load(id).await);
         }

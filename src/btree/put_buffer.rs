@@ -10,12 +10,13 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
+use crate::base::arena::{Arena, Handle};
 use crate::base::bytes::Malformed;
 use crate::format::node::{self, CELL_HEADER_BYTES, MAX_BUFFERED_BYTES};
 use crate::format::{Lsn, ObjectId, PageId, Record};
 
-/// The memory that the tables of [`PutBuffer`] and the allocator take for each leaf.
-pub const BOOKKEEPING_BYTES: usize = 104;
+/// The memory that the tables of [`PutBuffer`] take for each leaf.
+pub const BOOKKEEPING_BYTES: usize = 88;
 /// How many leaves are looked at for each that is chosen.
 const SWEEP: usize = 24;
 /// How many recently read leaves are remembered, and the factor on their score for needing no read.
@@ -27,7 +28,7 @@ struct Leaf {
     /// The position from which the log has all the leaf's buffered puts.
     since: Lsn,
     /// The buffered puts, as whole cells in key order.
-    rows: Box<[u8]>,
+    rows: Handle,
 }
 
 #[derive(Default)]
@@ -35,6 +36,7 @@ pub struct PutBuffer {
     leaves: Vec<Leaf>,
     places: FxHashMap<PageId, u32>,
     by_age: BTreeSet<(Lsn, PageId)>,
+    arena: Arena,
     row_bytes: usize,
     cursor: usize,
     recently_read: VecDeque<PageId>,
@@ -86,22 +88,18 @@ impl PutBuffer {
     /// Replaces the buffered put of `key` with `cell`. An empty `cell` removes the put.
     fn splice(&mut self, id: PageId, at: Lsn, key: &[u8], cell: &[u8]) -> Result<(), Malformed> {
         let place = *self.places.entry(id).or_insert_with(|| {
-            self.leaves.push(Leaf { id, since: at, rows: Box::default() });
+            self.leaves.push(Leaf { id, since: at, rows: self.arena.insert(&[]) });
             self.by_age.insert((at, id));
             self.leaves.len() as u32 - 1
         });
-        let rows = &mut self.leaves[place as usize].rows;
-        let old = find(rows, key);
-        if rows.len() - old.len() + cell.len() > MAX_BUFFERED_BYTES {
+        let rows = self.leaves[place as usize].rows;
+        let old = find(self.arena.get(rows), key);
+        if self.arena.get(rows).len() - old.len() + cell.len() > MAX_BUFFERED_BYTES {
             return Err(Malformed("too much is buffered for a leaf"));
         }
         self.row_bytes = self.row_bytes + cell.len() - old.len();
-        if old.len() == cell.len() {
-            rows[old].copy_from_slice(cell);
-        } else {
-            *rows = [&rows[..old.start], cell, &rows[old.end..]].concat().into();
-        }
-        if rows.is_empty() {
+        self.arena.splice(rows, old, cell);
+        if self.arena.get(rows).is_empty() {
             self.remove(id);
         }
         Ok(())
@@ -111,7 +109,8 @@ impl PutBuffer {
         let Some(place) = self.places.remove(&id) else { return };
         let leaf = self.leaves.swap_remove(place as usize);
         self.by_age.remove(&(leaf.since, id));
-        self.row_bytes -= leaf.rows.len();
+        self.row_bytes -= self.arena.get(leaf.rows).len();
+        self.arena.remove(leaf.rows);
         if let Some(moved) = self.leaves.get(place as usize) {
             self.places.insert(moved.id, place);
         }
@@ -123,7 +122,7 @@ impl PutBuffer {
 
     /// The buffered puts of a leaf, as whole cells in key order.
     pub fn rows(&self, leaf: PageId) -> &[u8] {
-        self.places.get(&leaf).map_or(&[], |&place| &self.leaves[place as usize].rows)
+        self.places.get(&leaf).map_or(&[], |&place| self.arena.get(self.leaves[place as usize].rows))
     }
 
     /// The position from which the log has all the buffered puts of a leaf.
@@ -175,7 +174,7 @@ impl PutBuffer {
     pub fn choose(&mut self, count: usize, head: Lsn) -> Vec<PageId> {
         let (start, swept) = (self.cursor % self.leaves.len().max(1), (SWEEP * count).min(self.leaves.len()));
         self.cursor = start + swept;
-        let score = |leaf: &Leaf| leaf.rows.len() as u64 * (head.0 - leaf.since.0);
+        let score = |leaf: &Leaf| self.arena.get(leaf.rows).len() as u64 * (head.0 - leaf.since.0);
         let in_turn = self.leaves[start..].iter().chain(&self.leaves[..start]).take(swept);
         let mut scored: Vec<_> = in_turn.map(|leaf| (std::cmp::Reverse(score(leaf)), leaf.id)).collect();
         let recently_read =
@@ -194,6 +193,6 @@ impl PutBuffer {
     }
 
     pub fn weight(&self) -> usize {
-        self.row_bytes + self.leaves.len() * BOOKKEEPING_BYTES
+        self.arena.weight() + self.leaves.len() * BOOKKEEPING_BYTES
     }
 }

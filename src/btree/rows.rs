@@ -12,9 +12,10 @@ use std::hint::black_box;
 use rustc_hash::FxBuildHasher;
 
 use super::row_index::{Index, Position};
-use crate::format::ObjectId;
+use crate::format::{ObjectId, SLOT_BYTES};
 
-const SEGMENT_BYTES: usize = 16 << 10;
+/// A segment is as large as a cached node, so that each can take the memory that the other gives back.
+const SEGMENT_BYTES: usize = SLOT_BYTES;
 /// The longest row that is cached. A longer one gains little over its leaf.
 const LONGEST_ROW: usize = 1024;
 /// A row's header is four numbers of two bytes: one more than the row's uses, or 0 after a segment's last row; its
@@ -22,7 +23,7 @@ const LONGEST_ROW: usize = 1024;
 const HEADER_BYTES: usize = 8;
 const MOST_USES: u8 = 3;
 /// The most segments that are evicted each time that the capacity is set.
-const SHRINK_STEPS: usize = 32;
+const SHRINK_STEPS: usize = 128;
 
 pub struct RowCache {
     segments: VecDeque<Box<[u8]>>,

@@ -8,9 +8,8 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use rustc_hash::{FxHashMap, FxHashSet};
-
 use super::{Cache, Frame, Taken, Weigh};
+use crate::base::split_map::SplitMap;
 use crate::format::PageId;
 
 /// The probation queue holds one in this many frames.
@@ -20,6 +19,8 @@ const RESERVE: usize = 16;
 const MOST_RESERVE_BYTES: usize = 2 << 20;
 /// The most frames that one call of `evict` looks at.
 const STEPS: usize = 256;
+/// A call ends when it has met this many pinned frames, as a small cache may have no others.
+const MOST_PINNED: usize = 32;
 
 /// The queues of S3-FIFO and of write-back. Each frame's id stands in one of the first four.
 #[derive(Default)]
@@ -31,14 +32,14 @@ pub struct Eviction {
     being_written: Vec<(PageId, usize)>,
     leaving_weight: usize,
     /// The pages that were evicted from probation lately.
-    ghosts: (VecDeque<PageId>, FxHashSet<PageId>),
+    ghosts: (VecDeque<PageId>, SplitMap<PageId, ()>),
     returns: u64,
 }
 
 impl Eviction {
     /// Queues a new frame. A page that no user has asked for does not count as having come back.
     pub fn admit(&mut self, id: PageId, is_used: bool) {
-        let has_returned = self.ghosts.1.remove(&id) && is_used;
+        let has_returned = self.ghosts.1.remove(&id).is_some() && is_used;
         self.returns += u64::from(has_returned);
         if has_returned { &mut self.main } else { &mut self.probation }.push_back(id);
     }
@@ -48,7 +49,7 @@ impl Eviction {
     }
 
     /// Keeps the ids of removed pages from piling up in a cache that never fills.
-    pub fn forget_removed<T>(&mut self, frames: &FxHashMap<PageId, T>) {
+    pub fn forget_removed<T>(&mut self, frames: &SplitMap<PageId, T>) {
         if self.probation.len() + self.main.len() > 2 * frames.len() + STEPS {
             self.probation.retain(|id| frames.contains_key(id));
             self.main.retain(|id| frames.contains_key(id));
@@ -58,7 +59,7 @@ impl Eviction {
     fn add_ghost(&mut self, id: PageId, most: usize) {
         let (order, set) = &mut self.ghosts;
         order.push_back(id);
-        set.insert(id);
+        set.insert(id, ());
         while order.len() > most {
             set.remove(&order.pop_front().expect("a queue over its limit is not empty"));
         }
@@ -79,8 +80,9 @@ impl<T: Weigh> Cache<T> {
     pub(super) fn evict(&self) {
         let was_over = self.weight.get() > self.capacity();
         let mut queues = self.eviction.borrow_mut();
+        let mut pinned = 0;
         for _ in 0..STEPS {
-            if self.weight.get() <= self.goal() + queues.leaving_weight {
+            if self.weight.get() <= self.goal() + queues.leaving_weight || pinned == MOST_PINNED {
                 break;
             }
             let frames = queues.probation.len() + queues.main.len();
@@ -92,6 +94,7 @@ impl<T: Weigh> Cache<T> {
 
             let uses = frame.uses.get();
             let reprieve = uses == 0 && !on_probation && frame.is_dirty() && !frame.reprieved.replace(true);
+            pinned += usize::from(is_pinned(&frame));
             if uses > 0 || reprieve || is_pinned(&frame) {
                 frame.uses.set(if on_probation { 0 } else { uses.saturating_sub(1) });
                 queues.main.push_back(id);

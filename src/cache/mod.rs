@@ -17,13 +17,14 @@ pub use frame::{Frame, Weigh};
 use rustc_hash::FxHashMap;
 
 use crate::base::error::Result;
+use crate::base::split_map::SplitMap;
 use crate::format::{Lsn, PageId};
 use crate::reactor::Signal;
 
 #[doc(alias = "buffer pool")]
 pub struct Cache<T> {
     capacity: Cell<usize>,
-    frames: RefCell<FxHashMap<PageId, Rc<Frame<T>>>>,
+    frames: RefCell<SplitMap<PageId, Rc<Frame<T>>>>,
     loading: RefCell<FxHashMap<PageId, Rc<Signal>>>,
     eviction: RefCell<Eviction>,
     /// The dirty frames, by the log position of their oldest unwritten change.
@@ -80,9 +81,9 @@ impl<T: Weigh> Cache<T> {
     pub async fn without_uses<R>(&self, work: impl Future<Output = R>) -> R {
         let mut work = std::pin::pin!(work);
         std::future::poll_fn(|context| {
-            self.counts_uses.set(false);
+            let before = self.counts_uses.replace(false);
             let polled = work.as_mut().poll(context);
-            self.counts_uses.set(true);
+            self.counts_uses.set(before);
             polled
         })
         .await
@@ -155,6 +156,14 @@ impl<T: Weigh> Cache<T> {
         let (before, after) = (frame.weight.get(), frame.reweigh());
         self.weight.set(self.weight.get() + after - before);
         self.dirty_weight.set(self.dirty_weight.get() + after - before);
+        result
+    }
+
+    /// Applies `change` to a page that stays clean, as its owner keeps track of what is to be written.
+    pub fn amend<R>(&self, frame: &Frame<T>, change: impl FnOnce(&mut T) -> R) -> R {
+        debug_assert!(!frame.is_dirty());
+        let (result, before) = (frame.annotate(change), frame.weight.get());
+        self.weight.set(self.weight.get() + frame.reweigh() - before);
         result
     }
 

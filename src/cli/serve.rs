@@ -23,7 +23,7 @@ pub fn run(config: &Config) -> Result<()> {
     let runtime = Runtime::start(config, Needs { export: true, ..Needs::default() })?;
     let pool = Arc::new(Pool::open_on(runtime, config)?);
     if !stopping.has_come() {
-        let scrubber = Scrubber::start(pool.clone(), config.scrub_rate);
+        let scrubber = Scrubber::start(pool.clone(), config);
         let objects = Arc::new(Objects::load(pool.clone(), config)?);
         let monitor = Arc::new(Monitor::new(pool.clone(), config));
         let watch = Watch::start(monitor.clone())?;

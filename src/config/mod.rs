@@ -70,7 +70,9 @@ pub struct Config {
     /// Which zones are cleaned first.
     pub cleaning: Cleaning,
     /// The bytes a second at which the server scrubs the pool, once a week. With 0 it does so only when asked.
+    /// Unless a config file sets it, the server raises it as far as a pass needs to end within a week.
     pub scrub_rate: u64,
+    pub(crate) has_scrub_rate: bool,
     /// The share of its capacity from which the server warns that the pool is filling up.
     pub space_warning: f64,
     /// One or more data devices, and at most one for the log.
@@ -259,6 +261,7 @@ impl Config {
             placement: Placement::default(),
             cleaning: Cleaning::default(),
             scrub_rate: 16 << 20,
+            has_scrub_rate: false,
             space_warning: 0.8,
             devices,
             metrics: None,

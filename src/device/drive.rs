@@ -18,9 +18,12 @@ use crate::base::error::{Error, Result};
 use crate::format::{Layout, SLOT_BYTES, Slot, ZoneId};
 use crate::reactor::{Activity, Permit, Poller, Reactor, Semaphore};
 
-/// The slots in a buffer, and how many such buffers there may be.
-const BUFFERS: [(u32, usize); 3] = [(1, 128), (8, 32), (Drive::MAX_TRANSFER, 16)];
-const _: () = assert!(BUFFERS[0].1 + BUFFERS[1].1 + BUFFERS[2].1 + BARE_COMMANDS <= QUEUE_DEPTH);
+/// The slots in a buffer, and how many such buffers there may be. The last are the log's, so that its appends wait for none
+/// behind reads or cleaning.
+const BUFFERS: [(u32, usize); 4] = [(1, 128), (8, 32), (Drive::MAX_TRANSFER, 14), (Drive::MAX_TRANSFER, 2)];
+const _: () = assert!(BUFFERS[0].1 + BUFFERS[1].1 + BUFFERS[2].1 + BUFFERS[3].1 + BARE_COMMANDS <= QUEUE_DEPTH);
+/// One call that reads many slots takes no more than this part of the buffers of each size, and leaves the rest to others.
+const READER_PART: usize = 2;
 
 const READ_ATTEMPTS: usize = 3;
 
@@ -87,7 +90,7 @@ pub struct Drive {
     commands: RefCell<Slab<State>>,
     in_flight: Cell<usize>,
     done: RefCell<Vec<Completion>>,
-    shelves: [Shelf; 3],
+    shelves: [Shelf; 4],
     bare: Semaphore,
 }
 
@@ -98,7 +101,7 @@ impl Drive {
     pub const BUFFER_BYTES: usize = SLOT_BYTES
         * (BUFFERS[0].0 as usize * BUFFERS[0].1
             + BUFFERS[1].0 as usize * BUFFERS[1].1
-            + BUFFERS[2].0 as usize * BUFFERS[2].1);
+            + BUFFERS[2].0 as usize * (BUFFERS[2].1 + BUFFERS[3].1));
 
     pub fn new(reactor: &Reactor, device: &dyn Device, health: Health) -> Result<Rc<Self>> {
         let drive = Rc::new(Self {
@@ -136,7 +139,15 @@ impl Drive {
     }
 
     pub async fn lease(&self, slots: u32) -> Result<Lease<'_>> {
-        let shelf = self.shelves.iter().find(|shelf| shelf.slots >= slots).expect("transfers are cut to size");
+        self.lease_from(&self.shelves[shelf_for(slots)]).await
+    }
+
+    /// A buffer for the longest transfer, of those that only the log uses.
+    pub async fn lease_for_log(&self) -> Result<Lease<'_>> {
+        self.lease_from(&self.shelves[BUFFERS.len() - 1]).await
+    }
+
+    async fn lease_from<'a>(&'a self, shelf: &'a Shelf) -> Result<Lease<'a>> {
         let permit = shelf.permits.acquire(1).await;
         let idle = shelf.idle.borrow_mut().pop();
         let buffer = idle.map_or_else(|| self.queue.borrow_mut().allocate(shelf.slots), Ok)?;
@@ -260,9 +271,10 @@ impl Drive {
     /// Reads the given slots, neighbours in one command, and shows each to `visit` with its place in the list, in no
     /// particular order. A slot that is bad is left out and takes no other with it.
     pub async fn read_each(&self, slots: &[Slot], visit: impl FnMut(usize, &[u8])) -> Result<()> {
-        let visit = RefCell::new(visit);
+        let (visit, shares) = (RefCell::new(visit), BUFFERS.map(|(_, count)| Semaphore::new(count / READER_PART)));
         let read_run = async |first: usize, len: usize| {
             let span = (slots[first + len - 1].0 - slots[first].0) as u32 + 1;
+            let _share = shares[shelf_for(span)].acquire(1).await;
             let lease = self.read(slots[first], span).await?;
             for (index, slot) in slots.iter().enumerate().skip(first).take(len) {
                 let offset = (slot.0 - slots[first].0) as usize * SLOT_BYTES;
@@ -302,6 +314,10 @@ impl Drive {
     }
 }
 
+fn shelf_for(slots: u32) -> usize {
+    BUFFERS.iter().position(|(most, _)| *most >= slots).expect("transfers are cut to size")
+}
+
 impl Poller for Drive {
     fn poll(&self) -> Activity {
         if self.in_flight.get() == 0 {
@@ -321,5 +337,30 @@ impl Poller for Drive {
             }
         }
         Activity::Busy
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_lite::future::{block_on, poll_once};
+
+    use super::*;
+    use crate::device::model::{FlashOptions, Model, ModelOptions};
+    use crate::reactor::Clock;
+
+    #[test]
+    fn a_long_read_leaves_buffers_for_others_and_the_log_has_its_own() {
+        let flash = FlashOptions { slots: 8192, kind: Kind::Conventional, unit: 256, spare: 0.5, out_of_step: 0 };
+        let (model, (reactor, _core)) =
+            (Model::new(ModelOptions::new("model", flash)).unwrap(), Reactor::new(Clock::real()));
+        let drive = Drive::new(&reactor, &model, Health::default()).unwrap();
+        let scattered: Vec<_> = (0..1000).map(|nth| Slot(8 * nth)).collect();
+        let mut reading = Box::pin(drive.read_each(&scattered, |_, _| {}));
+        (0..10).for_each(|_| assert!(block_on(poll_once(&mut reading)).is_none(), "nobody polls the drive"));
+
+        let all_left = |slots| std::iter::from_fn(|| block_on(poll_once(drive.lease(slots)))).collect::<Vec<_>>();
+        let taken = [1, 8, Drive::MAX_TRANSFER].map(all_left);
+        assert_eq!(taken[0].len(), BUFFERS[0].1 / 2);
+        assert!(block_on(poll_once(drive.lease_for_log())).is_some());
     }
 }

@@ -49,7 +49,7 @@ impl Layout {
         (ZoneId((slot.0 / stride) as u32), (slot.0 % stride) as u32)
     }
 
-    pub fn data_zones(&self) -> impl Iterator<Item = ZoneId> + use<> {
+    pub fn data_zones(&self) -> impl ExactSizeIterator<Item = ZoneId> + use<> {
         (Self::ANCHOR_ZONES..self.zones).map(ZoneId)
     }
 

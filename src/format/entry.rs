@@ -35,6 +35,7 @@ impl Location {
         Self(NonZeroU64::new(bits).expect("the kind is not zero"))
     }
 
+    #[inline]
     fn field(self, shift: u32, bits: u32) -> u64 {
         self.0.get() >> shift & ((1 << bits) - 1)
     }
@@ -44,6 +45,7 @@ impl Location {
     }
 
     /// The page's bytes within its slot.
+    #[inline]
     pub fn within(self) -> Range<usize> {
         let start = self.field(36, 9) as usize * Self::ALIGNMENT;
         start..start + self.field(45, 12) as usize + 1
@@ -88,7 +90,12 @@ impl Location {
     }
 
     pub(super) fn decode(from: &mut Reader) -> Decoded<Option<Self>> {
-        let Some(location) = NonZeroU64::new(from.u64()?).map(Self) else { return Ok(None) };
+        Self::from_bits(from.u64()?)
+    }
+
+    #[inline]
+    fn from_bits(bits: u64) -> Decoded<Option<Self>> {
+        let Some(location) = NonZeroU64::new(bits).map(Self) else { return Ok(None) };
         ensure(location.field(60, 4) == Self::DIRECT, "a map entry is of no known kind")?;
         ensure(location.field(57, 2) < 3, "a page has no known codec")?;
         ensure(location.within().end <= SLOT_BYTES, "a page crosses its slot")?;
@@ -140,14 +147,22 @@ impl Entry {
     pub const BYTES: usize = 16;
 
     pub(super) fn encode(entry: Option<Self>, out: &mut Vec<u8>) {
-        Location::encode(entry.map(|entry| entry.location), out);
-        let seal = entry.map_or(Seal { stamp: 0, checksum: 0 }, |entry| entry.seal);
-        out.u32(seal.stamp).u32(seal.checksum);
+        out.bytes(&entry.map_or([0; Self::BYTES], Self::to_bytes));
+    }
+
+    pub(super) fn to_bytes(self) -> [u8; Self::BYTES] {
+        let Self { location: Location(location), seal: Seal { stamp, checksum } } = self;
+        (u128::from(location.get()) | u128::from(stamp) << 64 | u128::from(checksum) << 96).to_le_bytes()
     }
 
     pub(super) fn decode(from: &mut Reader) -> Decoded<Option<Self>> {
-        let location = Location::decode(from)?;
-        match (location, Seal { stamp: from.u32()?, checksum: from.u32()? }) {
+        Self::from_bytes(from.array()?)
+    }
+
+    #[inline]
+    pub(super) fn from_bytes(bytes: [u8; Self::BYTES]) -> Decoded<Option<Self>> {
+        let bits = u128::from_le_bytes(bytes);
+        match (Location::from_bits(bits as u64)?, Seal { stamp: (bits >> 64) as u32, checksum: (bits >> 96) as u32 }) {
             (Some(location), seal) => Ok(Some(Self { location, seal })),
             (None, Seal { stamp: 0, checksum: 0 }) => Ok(None),
             (None, _) => Err(Malformed("an empty map entry has a checksum")),

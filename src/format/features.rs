@@ -8,6 +8,10 @@ bitflags::bitflags! {
     /// A set of feature bits, as the anchor stores it. The bits named here are those that this release can read.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Features: u64 {
+        /// Delta pages, and the records of the map's flushes.
+        const MAP_DELTAS = 1 << 0;
+        /// Checkpoints whose ledger follows in slices.
+        const LEDGER_SLICES = 1 << 2;
         /// Stands for the next feature in the simulation. No release reads it, and none will assign the bit.
         #[cfg(test)]
         const TRIAL = 1 << 63;

@@ -87,6 +87,8 @@ pub enum PageKind {
     /// The id of a remote reference to another shard's page. Such an id is only ever scheduled to be freed, and never
     /// mapped.
     RemoteRef = 10,
+    /// Updates that stand over some pages of the map.
+    Delta = 11,
     /// A page of the map itself.
     Map = 15,
 }
@@ -98,6 +100,11 @@ impl PageKind {
     /// Whether pages of this kind belong to one table, volume or snapshot.
     pub fn is_of_objects(self) -> bool {
         self == Self::Block || Self::OF_TABLES.contains(&self)
+    }
+
+    /// Whether pages of this kind are the store's own bookkeeping.
+    pub fn is_metadata(self) -> bool {
+        matches!(self, Self::Map | Self::Delta | Self::Summary)
     }
 
     /// The most bytes that a page of this kind has before compression. After compression, no page has more than a slot.
@@ -125,6 +132,10 @@ impl PageId {
     pub const MAX_PIECES: u32 = (1 << Self::SUMMARY_PIECE_BITS) - 1;
     pub const ROOT_LEVEL: u32 = 8;
     pub const MAP_ROOT: Self = Self::map(Self::ROOT_LEVEL, 0);
+    /// The first id of a delta page.
+    pub const DELTAS: Self = Self((PageKind::Delta as u64) << Self::KIND_SHIFT);
+    /// The highest id that is not of a page of the map.
+    pub const LAST: Self = Self(((PageKind::Map as u64) << Self::KIND_SHIFT) - 1);
 
     pub fn new(kind: PageKind, object: ObjectId, index: u64) -> Self {
         assert!(index < Self::INDEXES && kind != PageKind::Map);
@@ -151,7 +162,7 @@ impl PageId {
     pub(super) fn checked(bits: u64) -> Decoded<Self> {
         let id = Self(bits);
         let valid = match bits >> Self::KIND_SHIFT {
-            0..=4 | 6..=10 => true,
+            0..=4 | 6..=11 => true,
             15 => (1..=Self::ROOT_LEVEL).contains(&id.level()) && id.path() >> (64 - 8 * id.level()) == 0,
             _ => false,
         };
@@ -170,6 +181,7 @@ impl PageId {
             8 => PageKind::Shared,
             9 => PageKind::Granted,
             10 => PageKind::RemoteRef,
+            11 => PageKind::Delta,
             _ => PageKind::Map,
         }
     }
@@ -193,9 +205,13 @@ impl PageId {
     }
 
     /// The id's *space*: the first id of the same kind and object, which stands for them all. The space of map pages is
-    /// the root.
+    /// the root, and all delta pages are one space.
     pub fn space(self) -> Self {
-        if self.level() > 0 { Self::MAP_ROOT } else { Self(self.0 - self.index()) }
+        match self.kind() {
+            PageKind::Map => Self::MAP_ROOT,
+            PageKind::Delta => Self::DELTAS,
+            _ => Self(self.0 - self.index()),
+        }
     }
 
     /// The page's height in the map: 0 for pages that are not part of the map.
@@ -224,6 +240,11 @@ impl PageId {
         (first.0 >> Self::KIND_SHIFT..=last.0 >> Self::KIND_SHIFT).contains(&(kind as u64))
     }
 
+    /// Whether this is a summary page, or a page of the map with only such pages beneath it.
+    pub fn is_of_summaries(self) -> bool {
+        self.span().0.kind() == PageKind::Summary && self.span().1.kind() == PageKind::Summary
+    }
+
     /// The lowest and highest id at level 0 that lie beneath this page.
     pub fn span(self) -> (Self, Self) {
         let bits = 8 * self.level();
@@ -246,6 +267,7 @@ impl fmt::Display for PageId {
             PageKind::Shared => write!(f, "shared block {}", index / 2),
             PageKind::Granted => write!(f, "reference {index} granted to shard {object}"),
             PageKind::RemoteRef => write!(f, "remote reference {index}"),
+            PageKind::Delta => write!(f, "delta page {:#x} of the map", self.0 - Self::DELTAS.0),
             PageKind::Map => write!(f, "map page {:#x} of level {}", self.path(), self.level()),
         }
     }

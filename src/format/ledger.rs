@@ -1,11 +1,12 @@
 //! The ledger, which is a shard's space accounting and allocation metadata: all that the shard knows apart from its
-//! pages. A checkpoint stores the ledger whole.
+//! pages. A checkpoint stores the ledger whole, or with many zones their accounts in slices.
 //!
 //! The ledger changes only through [`Ledger::apply`], while serving and in recovery alike, so the two cannot disagree.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
-use super::summary::{self, ContentId};
+use super::summary::{self, Content, Spot};
 use super::{
     Entry, Layout, Linking, Location, Mapping, PageId, PageKind, PageRange, Record, SLOT_BYTES, ZoneId, ZoneLabel,
 };
@@ -59,7 +60,59 @@ pub struct ZoneAccount {
     /// How many summary pages the zone has.
     pub summaries: u32,
     /// The pages that have been mapped into the zone and stand in no summary page yet.
-    pub unsummarized: Vec<ContentId>,
+    pub unsummarized: Vec<Content>,
+}
+
+impl ZoneAccount {
+    /// The bytes of an account whose pages are all summarized.
+    pub const BYTES: usize = ZoneLabel::BYTES + 36;
+
+    fn encode_all(accounts: &BTreeMap<ZoneId, Self>, out: &mut Vec<u8>) {
+        out.count(accounts.len());
+        for account in accounts.values() {
+            account.label.encode(out);
+            account.live.encode(out.u32(account.written).u32(account.summaries));
+            summary::encode_counted(&account.unsummarized, out);
+        }
+    }
+
+    fn decode_all(from: &mut Reader) -> Decoded<BTreeMap<ZoneId, Self>> {
+        from.list(|from| {
+            let (label, written, summaries) = (ZoneLabel::decode(from)?, from.u32()?, from.u32()?);
+            ensure(
+                label.id.0 < PageId::MAX_ZONES && summaries <= PageId::MAX_PIECES,
+                "a zone's account is out of range",
+            )?;
+            let (live, unsummarized) = (Usage::decode(from)?, summary::decode_counted(from)?);
+            Ok((label.id, Self { label, written, live, summaries, unsummarized }))
+        })
+    }
+}
+
+/// A slice of a ledger: all its accounts for a range of zones.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Accounts {
+    pub range: Range<ZoneId>,
+    zones: BTreeMap<ZoneId, ZoneAccount>,
+}
+
+impl Accounts {
+    /// The end of the last slice's range.
+    const END: ZoneId = ZoneId(PageId::MAX_ZONES);
+
+    pub fn is_last(&self) -> bool {
+        self.range.end == Self::END
+    }
+
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        ZoneAccount::encode_all(&self.zones, out.u32(self.range.start.0).u32(self.range.end.0));
+    }
+
+    pub(super) fn decode(from: &mut Reader) -> Decoded<Self> {
+        let (range, zones) = (ZoneId(from.u32()?)..ZoneId(from.u32()?), ZoneAccount::decode_all(from)?);
+        let is_sound = !range.is_empty() && range.end <= Self::END && zones.keys().all(|zone| range.contains(zone));
+        ensure(is_sound, "a slice of the ledger is out of range").map(|()| Self { range, zones })
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -70,6 +123,8 @@ pub struct Ledger {
     pub next_stamp: u32,
     pub total: Usage,
     pub zones: BTreeMap<ZoneId, ZoneAccount>,
+    /// The first zone whose account is still to come in a slice. Until it does, records leave that account alone.
+    pub unknown_from: Option<ZoneId>,
     /// The usage of each [`PageId::space`]. Spaces with no page are left out.
     pub spaces: BTreeMap<PageId, Usage>,
     /// How many links each [`PageId::space`] has. Spaces with none are left out.
@@ -89,6 +144,9 @@ impl Ledger {
             Record::Buffered { .. } | Record::Unbuffered { .. } | Record::Absorbed(_) => {}
             Record::Learned(weights) => self.weights.clone_from(weights),
             Record::Put(_) | Record::Frozen(_) | Record::Flushed { .. } => {}
+            Record::MapFlushed { .. } | Record::MapCarried { .. } => {}
+            Record::Adopted(ZoneLabel { id: zone, .. }) | Record::Released(zone) | Record::Summarized { zone, .. }
+                if !self.knows(*zone) => {}
             Record::Adopted(label) => {
                 ensure(layout.is_data_zone(label.id), "a zone lies outside the pool")?;
                 let account = ZoneAccount {
@@ -121,11 +179,54 @@ impl Ledger {
             Record::Changed { id, .. } => self.note_given_out(PageRange { first: *id, count: 1 }),
             Record::Linked(linkings) => linkings.iter().try_for_each(|linking| self.link(linking))?,
             Record::Erased(object) => self.next_index.retain(|space, _| !space.is_of(*object)),
-            Record::Checkpoint { ledger, .. } => ensure(**ledger == *self, "a checkpoint contradicts the log")?,
+            Record::Checkpoint { ledger, .. } => {
+                let agrees =
+                    if ledger.unknown_from.is_some() { **ledger == self.without_zones() } else { **ledger == *self };
+                ensure(agrees, "a checkpoint contradicts the log")?
+            }
+            Record::Accounts(slice) if self.unknown_from == Some(slice.range.start) => {
+                self.zones.extend(slice.zones.clone());
+                self.unknown_from = (!slice.is_last()).then_some(slice.range.end);
+            }
+            Record::Accounts(slice) => {
+                let agrees = self.unknown_from.is_none() && self.zones.range(slice.range.clone()).eq(&slice.zones);
+                ensure(agrees, "a slice of a checkpoint contradicts the log")?
+            }
             #[cfg(test)]
             Record::Trial => {}
         }
         Ok(())
+    }
+
+    /// The ledger as a checkpoint has it whose accounts follow in slices.
+    pub fn without_zones(&self) -> Self {
+        Self {
+            zones: BTreeMap::new(),
+            unknown_from: Some(ZoneId(0)),
+            spaces: self.spaces.clone(),
+            links: self.links.clone(),
+            next_index: self.next_index.clone(),
+            scheduled_frees: self.scheduled_frees.clone(),
+            weights: self.weights.clone(),
+            ..*self
+        }
+    }
+
+    /// The accounts from the zone `start` on, until they have come to `bytes`.
+    pub fn slice(&self, start: ZoneId, bytes: usize) -> Accounts {
+        let (mut zones, mut taken) = (BTreeMap::new(), 0);
+        for (&zone, account) in self.zones.range(start..) {
+            if taken >= bytes {
+                return Accounts { range: start..zone, zones };
+            }
+            taken += ZoneAccount::BYTES + account.unsummarized.len() * summary::ITEM_BYTES;
+            zones.insert(zone, account.clone());
+        }
+        Accounts { range: start..Accounts::END, zones }
+    }
+
+    fn knows(&self, zone: ZoneId) -> bool {
+        self.unknown_from.is_none_or(|unknown| zone < unknown)
     }
 
     fn zone(&mut self, zone: ZoneId) -> Decoded<&mut ZoneAccount> {
@@ -151,10 +252,13 @@ impl Ledger {
         if let Some(Entry { location, seal }) = new {
             let (zone, offset) = layout.locate(location.slot());
             ensure(offset + location.copies() <= layout.zone_slots, "a page lies beyond its zone")?;
-            let account = self.zone(zone)?;
-            account.written = account.written.max(offset + location.copies());
-            account.live.add(location);
-            account.unsummarized.push((id, super::stamp::time(seal.stamp)));
+            if self.knows(zone) {
+                let account = self.zone(zone)?;
+                account.written = account.written.max(offset + location.copies());
+                account.live.add(location);
+                let (time, spot) = (super::stamp::time(seal.stamp), Spot::of(location, offset));
+                account.unsummarized.push(Content { id, time, spot });
+            }
             self.total.add(location);
             self.spaces.entry(id.space()).or_default().add(location);
             if seal.stamp.wrapping_sub(self.next_stamp).cast_signed() >= 0 {
@@ -162,7 +266,10 @@ impl Ledger {
             }
         }
         if let Some(location) = old {
-            self.zone(layout.locate(location.slot()).0)?.live.remove(location)?;
+            let (zone, _) = layout.locate(location.slot());
+            if self.knows(zone) {
+                self.zone(zone)?.live.remove(location)?;
+            }
             self.total.remove(location)?;
             let space = self.spaces.entry(id.space()).or_default();
             space.remove(location)?;
@@ -179,12 +286,7 @@ impl Ledger {
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         Entry::encode(self.map_root, out);
         self.total.encode(out.u32(self.next_stamp));
-        out.count(self.zones.len());
-        for account in self.zones.values() {
-            account.label.encode(out);
-            account.live.encode(out.u32(account.written).u32(account.summaries));
-            summary::encode_counted(&account.unsummarized, out);
-        }
+        ZoneAccount::encode_all(&self.zones, out);
         out.count(self.spaces.len());
         for (space, usage) in &self.spaces {
             usage.encode(out.u64(space.0));
@@ -204,21 +306,13 @@ impl Ledger {
     }
 
     pub(super) fn decode(from: &mut Reader) -> Decoded<Self> {
-        let account = |from: &mut Reader| {
-            let (label, written, summaries) = (ZoneLabel::decode(from)?, from.u32()?, from.u32()?);
-            ensure(
-                label.id.0 < PageId::MAX_ZONES && summaries <= PageId::MAX_PIECES,
-                "a zone's account is out of range",
-            )?;
-            let (live, unsummarized) = (Usage::decode(from)?, summary::decode_counted(from)?);
-            Ok((label.id, ZoneAccount { label, written, live, summaries, unsummarized }))
-        };
         let range = |from: &mut Reader| PageRange::decode(from).map(|range| (range.first, range.count));
         Ok(Self {
             map_root: Entry::decode(from)?,
             next_stamp: from.u32()?,
             total: Usage::decode(from)?,
-            zones: from.list(account)?,
+            zones: ZoneAccount::decode_all(from)?,
+            unknown_from: None,
             spaces: from.list(|from| Ok((PageId::decode(from)?, Usage::decode(from)?)))?,
             links: from.list(range)?,
             next_index: from.list(range)?,

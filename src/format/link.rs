@@ -99,21 +99,20 @@ impl Target {
         if let Self::Link(LinkBits(bits)) = self { Some(Link::from_bits(bits, 0)) } else { None }
     }
 
-    pub(super) fn encode(self, place: u8, out: &mut Vec<u8>) {
+    /// The bytes that stand for this target at `place` in a map page.
+    pub(super) fn to_bytes(self, place: u8) -> [u8; Entry::BYTES] {
         match self {
-            Self::Page(entry) => Entry::encode(Some(entry), out),
-            Self::Link(_) => {
-                Link::encode(self.link(), place.into(), out);
-                out.u64(0);
-            }
+            Self::Page(entry) => entry.to_bytes(),
+            Self::Link(LinkBits(bits)) => u128::from(Link::from_bits(bits, 0).bits(place.into())).to_le_bytes(),
         }
     }
 
+    #[inline]
     pub(super) fn decode(bytes: &[u8; Entry::BYTES], place: u8) -> Decoded<Option<Self>> {
-        let mut from = Reader(bytes);
         if u64::from(bytes[7] >> 6) != KIND {
-            return Ok(Entry::decode(&mut from)?.map(Self::Page));
+            return Ok(Entry::from_bytes(*bytes)?.map(Self::Page));
         }
+        let mut from = Reader(bytes);
         let link = Link::decode(&mut from, place.into())?;
         ensure(from.u64()? == 0, "a link has a checksum").map(|()| link.map(Self::from))
     }

@@ -8,7 +8,7 @@ pub fn encode(entries: impl Iterator<Item = (u8, Target)>, out: &mut Vec<u8>) {
     out.clear();
     for (place, target) in entries {
         out.resize(usize::from(place) * Entry::BYTES, 0);
-        target.encode(place, out);
+        out.extend(target.to_bytes(place));
     }
 }
 

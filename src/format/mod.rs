@@ -6,6 +6,7 @@
 mod anchor;
 mod catalog;
 mod commit;
+pub mod delta;
 mod entry;
 mod features;
 mod history;
@@ -26,7 +27,7 @@ pub use entry::{Entry, Location, Seal};
 pub use features::Features;
 pub use history::{History, Hotness, Rough, stamp};
 pub use ids::{Epoch, Group, Lsn, ObjectId, PageId, PageKind, PageRange, ShardId, Slot, ZoneId, ZoneLabel};
-pub use ledger::{Ledger, Usage};
+pub use ledger::{Accounts, Ledger, Usage, ZoneAccount};
 pub use link::{Link, Linking, Target};
 pub use log_slot::{BatchPart, LogSlot, LogSlotId};
 pub use record::{Mapping, Record};

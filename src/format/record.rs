@@ -2,9 +2,10 @@
 
 use std::borrow::Cow;
 
+use super::delta::{self, Region, Update};
 use super::{
-    Entry, Features, Intent, Ledger, Linking, Location, Lsn, ObjectId, PageId, PageKind, PageRange, PartId, Vote,
-    ZoneId, ZoneLabel, node,
+    Accounts, Entry, Features, Intent, Ledger, Linking, Location, Lsn, ObjectId, PageId, PageKind, PageRange, PartId,
+    Vote, ZoneId, ZoneLabel, node,
 };
 use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use crate::base::options::Engine;
@@ -48,8 +49,15 @@ pub enum Record<'a> {
     Erased(ObjectId),
     /// The weights that placement has learned so far, in words that only placement reads.
     Learned(Vec<u32>),
-    /// The ledger as it stands at this record. Recovery needs no record before `redo`.
+    /// The ledger as it stands at this record, with its zones' accounts or with none. Recovery needs no record before
+    /// `redo`.
     Checkpoint { redo: Lsn, ledger: Cow<'a, Ledger> },
+    /// Accounts that the last checkpoint has left out, as they stand at this record.
+    Accounts(Accounts),
+    /// Stored pages have all that was changed in these regions of the map before `as_of`, but for what is carried.
+    MapFlushed { as_of: Lsn, regions: Cow<'a, [Region]> },
+    /// Updates to the map that are logged anew, as their pages cannot be read.
+    MapCarried { region: Region, updates: &'a [Update] },
     /// The shard will apply these updates if another decides on its vote.
     Prepared { part: PartId, intents: Cow<'a, [Intent]> },
     /// A prepared part has been applied, by records in this batch, or dropped.
@@ -77,6 +85,12 @@ impl<'a> Record<'a> {
     pub fn features(&self) -> Features {
         // No wildcard, so that a new record cannot be added without a decision here.
         match self {
+            Self::Mapped { mappings, .. } if mappings.iter().any(|mapping| mapping.id.kind() == PageKind::Delta) => {
+                Features::MAP_DELTAS
+            }
+            Self::MapFlushed { .. } | Self::MapCarried { .. } => Features::MAP_DELTAS,
+            Self::Checkpoint { ledger, .. } if ledger.unknown_from.is_some() => Features::LEDGER_SLICES,
+            Self::Accounts(_) => Features::LEDGER_SLICES,
             Self::Opened
             | Self::Adopted(_)
             | Self::Released(_)
@@ -130,7 +144,18 @@ impl<'a> Record<'a> {
             Self::Linked(linkings) => Linking::encode_all(linkings, out.u8(30)),
             Self::Erased(object) => _ = out.u8(31).u16(object.0),
             Self::Learned(weights) => Ledger::encode_weights(weights, out.u8(40)),
-            Self::Checkpoint { redo, ledger } => ledger.encode(out.u8(9).u64(redo.0)),
+            Self::Checkpoint { redo, ledger } => {
+                ledger.encode(out.u8(if ledger.unknown_from.is_some() { 50 } else { 9 }).u64(redo.0));
+            }
+            Self::Accounts(slice) => slice.encode(out.u8(51)),
+            Self::MapFlushed { as_of, regions } => {
+                out.u8(52).u64(as_of.0).count(regions.len());
+                regions.iter().for_each(|region| region.encode(out));
+            }
+            Self::MapCarried { region, updates } => {
+                region.encode(out.u8(53));
+                out.count(size_of_val(*updates)).bytes(delta::encode(updates));
+            }
             Self::Prepared { part, intents } => {
                 part.encode(out.u8(10)).count(intents.len());
                 intents.iter().for_each(|intent| intent.encode(out));
@@ -188,6 +213,16 @@ impl<'a> Record<'a> {
             30 => Self::Linked(Linking::decode_all(&mut from)?.into()),
             31 => Self::Erased(ObjectId(from.u16()?)),
             40 => Self::Learned(from.list(Reader::u32)?),
+            50 => Self::Checkpoint {
+                redo: Lsn(from.u64()?),
+                ledger: Cow::Owned(Ledger::decode(&mut from)?.without_zones()),
+            },
+            51 => Self::Accounts(Accounts::decode(&mut from)?),
+            52 => Self::MapFlushed { as_of: Lsn(from.u64()?), regions: from.list(Region::decode)? },
+            53 => {
+                let region = Region::decode(&mut from)?;
+                Self::MapCarried { region, updates: delta::decode_counted(region, &mut from)? }
+            }
             #[cfg(test)]
             255 => Self::Trial,
             _ => return Err(Malformed("a record is of no known kind")),

@@ -5,10 +5,16 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Latency, Lifetime, Operation, Sent, Traffic};
-use crate::pool::{DeviceStatus, Status};
+use crate::base::size::{SLOT_BYTES, show_size};
+use crate::pool::{DeviceStatus, Status, memory_for_map};
 
 /// The share of its endurance from which a drive should be replaced.
 const WORN: f64 = 0.9;
+/// A map that does not fit is warned of from this many bytes written for each of the users', or this many reads for
+/// each page that they read or write. Until they have come to so many pages, the figures say little.
+const COSTLY_WRITES: f64 = 0.1;
+const COSTLY_READS: f64 = 0.25;
+const TELLING_PAGES: u64 = 4096;
 
 /// What `status`, the metrics and the SMART log show.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -56,13 +62,14 @@ pub enum Concern {
     Damage,
     Endurance,
     Drive,
+    Memory,
 }
 
 impl Concern {
-    pub const ALL: [Self; 4] = [Self::Space, Self::Damage, Self::Endurance, Self::Drive];
+    pub const ALL: [Self; 5] = [Self::Space, Self::Damage, Self::Endurance, Self::Drive, Self::Memory];
 
     pub fn name(self) -> &'static str {
-        ["space", "damage", "endurance", "drive"][self as usize]
+        ["space", "damage", "endurance", "drive", "memory"][self as usize]
     }
 }
 
@@ -99,6 +106,23 @@ pub(super) fn too_full(fullness: f64) -> String {
     )
 }
 
+/// What too little memory has cost, if that is much.
+fn short_of_memory(status: &Status) -> Option<String> {
+    let (map, pages) = (status.map, status.page_bytes / SLOT_BYTES as u64 + status.map.page_reads);
+    let (writes, reads) = (map.written as f64 / status.page_bytes.max(1) as f64, map.reads as f64 / pages as f64);
+    let writes = if status.page_bytes >= TELLING_PAGES * SLOT_BYTES as u64 { writes } else { 0.0 };
+    let is_costly = pages >= TELLING_PAGES && (writes >= COSTLY_WRITES || reads >= COSTLY_READS);
+    (map.whole_bytes > map.memory && is_costly).then(|| {
+        // Tables that are in use take half of the memory.
+        let enough = memory_for_map(map.whole_bytes) * if status.cache.node_bytes > map.memory / 8 { 2 } else { 1 };
+        let [whole, memory, enough] = [map.whole_bytes, map.memory, enough.next_multiple_of(1 << 20)].map(show_size);
+        format!(
+            "the map takes {whole} and has {memory} of memory; since the start it has added {writes:.2} bytes to each \
+             byte written, and {reads:.2} reads to each page read or written; raise `memory`, to {enough} to hold it all"
+        )
+    })
+}
+
 impl Report {
     /// Sets the warnings and the health. `traffic` counts from this server's start, so that old media errors do not
     /// warn for ever.
@@ -114,6 +138,7 @@ impl Report {
             let remedy = "`wearless check --live` names what is still damaged";
             warn(Concern::Damage, format!("{} command(s) have met damaged data; {remedy}", traffic.media_errors));
         }
+        short_of_memory(&self.status).into_iter().for_each(|message| warn(Concern::Memory, message));
         for (DeviceStatus { name, smart, retired_zones, .. }, life) in self.status.devices.iter().zip(&self.life) {
             if let Some(used) = life.used.filter(|&used| used >= WORN) {
                 warn(Concern::Endurance, format!("{name} has used {:.0}% of its life; replace it", 100.0 * used));
@@ -135,5 +160,27 @@ impl Report {
 
     pub fn warns_of(&self, kind: Concern) -> bool {
         self.warnings.iter().any(|warning| warning.kind == kind)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pool::MapStatus;
+
+    #[test]
+    fn a_map_that_does_not_fit_is_warned_of_once_it_costs_flash_or_reads() {
+        let warning = |memory: u64, written: u64, reads| {
+            let map =
+                MapStatus { whole_bytes: 30 << 20, memory: memory << 20, written: written << 20, reads, page_reads: 0 };
+            short_of_memory(&Status { map, page_bytes: 400 << 20, ..Status::default() })
+        };
+        assert_eq!([warning(3, 4, 1000), warning(64, 100, 200_000)], [None, None]);
+        assert!(warning(3, 100, 0).is_some() && warning(3, 0, 51_200).is_some());
+        let message = warning(3, 100, 204_800).unwrap();
+        assert!(
+            ["30MiB", "0.25 bytes", "2.00 reads", "to 40MiB"].iter().all(|part| message.contains(part)),
+            "{message}"
+        );
     }
 }

@@ -108,7 +108,10 @@ fn run(monitor: &Monitor, questions: &Receiver<Question>, shared: &Mutex<Arc<Rep
             let report = Arc::new(monitor.report());
             share(report.clone());
             let Report { warnings, lifetime, .. } = &*report;
-            let is_new = |it: &&Warning| it.kind != Concern::Space && !logged.contains(*it);
+            // The figures in a warning of memory change all the time, and it is logged once.
+            let is_same =
+                |old: &Warning, new: &Warning| old == new || (old.kind, new.kind) == (Concern::Memory, Concern::Memory);
+            let is_new = |new: &&Warning| new.kind != Concern::Space && !logged.iter().any(|old| is_same(old, new));
             warnings.iter().filter(is_new).for_each(|warning| tracing::warn!("{}", warning.message));
             logged.clone_from(warnings);
             if saved.0.elapsed() >= SAVE_TIME || pool.written().total - saved.1 >= SAVE_BYTES {

@@ -126,21 +126,6 @@ impl Pool {
         })
     }
 
-    /// Reads every stored page while the pool goes on serving, at most `bytes_per_second` if that is given, and
-    /// writes anew those that are damaged in one place and whole in another.
-    pub async fn scrub(&self, bytes_per_second: Option<u64>) -> Result<CheckReport> {
-        let rate = bytes_per_second.map(|rate| (rate / self.shards.len() as u64).max(1));
-        let scrub = async {
-            let mut findings = self.shards.call_all(async move |shard: Rc<Shard>| shard.scrub(rate).await).await?;
-            self.trace_damage(&mut findings).await?;
-            Ok(self.name_damage(&findings, &self.objects().await?, |_| true))
-        };
-        let report = scrub.await;
-        let mut scrubs = self.scrubs.lock().expect("nothing panics under the lock on scrubs");
-        *scrubs = (scrubs.0 + 1, report.clone().ok());
-        report
-    }
-
     /// Checks a pool that was opened read-only, and stops it.
     pub(crate) async fn verify(self) -> Result<CheckReport> {
         let report = self.verify_shards().await;
@@ -149,10 +134,12 @@ impl Pool {
     }
 
     async fn verify_shards(&self) -> Result<CheckReport> {
-        let mut findings = self.shards.call_all(async |shard: Rc<Shard>| shard.scrub(None).await).await?;
+        let mut findings =
+            self.shards.call_all(async |shard: Rc<Shard>| shard.scrub(PageId::MAP_ROOT, u64::MAX, None).await).await?;
         let objects = self.objects().await?;
         self.trace_damage(&mut findings).await?;
-        let mut report = self.name_damage(&findings, &objects, |kind| kind != Kind::Table);
+        let mut report = CheckReport::default();
+        self.name_damage(&mut report, &findings, &objects, |kind| kind != Kind::Table);
         report.miscounts.extend(self.miscounted_links().await?);
         for orphan in self.catalog().await?.orphans {
             findings.iter_mut().for_each(|found| found.wanted.retain(|space, _| !space.is_of(orphan.id)));
@@ -199,14 +186,14 @@ impl Pool {
         Ok(report)
     }
 
-    /// Sums up the findings, and names the damage to objects of the `wanted` kinds.
-    fn name_damage(
+    /// Adds the findings to a report, and names the damage to objects of the `wanted` kinds.
+    pub(super) fn name_damage(
         &self,
+        report: &mut CheckReport,
         findings: &[Findings],
         objects: &[(String, CatalogEntry)],
         wanted: impl Fn(Kind) -> bool,
-    ) -> CheckReport {
-        let mut report = CheckReport::default();
+    ) {
         for (shard, found) in findings.iter().enumerate() {
             report.pages += found.pages;
             report.damaged_pages += found.damaged_pages;
@@ -238,7 +225,6 @@ impl Pool {
                 }
             }
         }
-        report
     }
 }
 

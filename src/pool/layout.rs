@@ -8,10 +8,18 @@ use crate::base::error::Result;
 use crate::base::size::show_size;
 use crate::config::{Config, Role};
 use crate::device::Kind;
-use crate::format::{self, SLOT_BYTES};
+use crate::format::{self, Entry, SLOT_BYTES};
 use crate::reactor::Core;
 use crate::shard::{self, FormatRequest, Members};
 use crate::zones::Budget;
+
+/// A pool wants memory for this part of its map.
+const WANTED_PART: u64 = 10;
+
+/// The memory in which a map of this size is never paged: its pages' frames and its buffered updates take some too.
+pub fn memory_for_map(bytes: u64) -> u64 {
+    bytes + bytes / 3
+}
 
 /// Options for [`Pool::format`](crate::Pool::format).
 #[derive(Clone, Copy, Debug, Default)]
@@ -40,6 +48,11 @@ pub struct Layout {
     pub capacity: u64,
     /// How long each shard's log may grow, in bytes.
     pub log_size: u64,
+    /// The [`Config::memory`] that the pool wants when it is full of data that does not compress. With less, the map
+    /// costs much flash.
+    pub memory_wanted: u64,
+    /// The memory that holds the whole map of that data, so that no look-up needs a read.
+    pub memory_for_whole_map: u64,
     /// The data devices, then the log device.
     pub devices: Vec<DeviceLayout>,
 }
@@ -124,12 +137,16 @@ pub async fn format(
         }
     };
     let devices: Vec<_> = plans.into_iter().zip(members.data.iter().chain(&members.log)).map(describe).collect();
-    let capacity = devices.iter().map(|device| device.capacity).sum();
+    let capacity: u64 = devices.iter().map(|device| device.capacity).sum();
+    let whole_map = capacity / SLOT_BYTES as u64 * Entry::BYTES as u64;
+    let least_memory = u64::from(config.shard_count()) * shard::MIN_SHARD_MEMORY;
     Ok(Layout {
         pool: uuid::Uuid::from_bytes(pool).to_string(),
         shards: config.shard_count(),
         capacity,
         log_size,
+        memory_wanted: (whole_map / WANTED_PART).max(least_memory),
+        memory_for_whole_map: memory_for_map(whole_map).max(least_memory),
         devices,
     })
 }
@@ -141,6 +158,12 @@ impl fmt::Display for Layout {
             f,
             "pool {}: holds {capacity} after compression; {} shard(s), each with {log} of log",
             self.pool, self.shards
+        )?;
+        let [wanted, whole] = [self.memory_wanted, self.memory_for_whole_map].map(show_size);
+        write!(
+            f,
+            "\nwhen full it wants a `memory` of at least {wanted}, and {whole} would hold its whole map; data that \
+             compresses to half needs twice that"
         )?;
         for device in &self.devices {
             let DeviceLayout { name, drive, role, zones, streams, .. } = device;

@@ -6,10 +6,7 @@ use std::sync::Arc;
 use super::Pool;
 use crate::base::error::{Error, Result};
 use crate::format::{Link, PageId, PageKind, ShardId};
-use crate::shard::{Findings, Shard};
-
-/// How many names of damaged blocks one shard gives.
-const MOST_NAMED: usize = 4096;
+use crate::shard::{Findings, MOST_NAMED, Shard};
 
 impl Pool {
     /// Reports where names, counts of names and remote references disagree, in a pool that was opened read-only.

@@ -10,6 +10,7 @@ mod model;
 mod objects;
 mod runtime;
 mod scan;
+mod scrub;
 mod snapshots;
 mod status;
 mod table;
@@ -21,12 +22,13 @@ use std::sync::{Arc, Mutex};
 
 pub use check::{CheckOptions, CheckReport, Damage, Lost};
 use futures_lite::future::block_on;
-pub use layout::{DeviceLayout, FormatOptions, Layout, format};
+pub use layout::{DeviceLayout, FormatOptions, Layout, format, memory_for_map};
 pub use model::flash_options;
 pub use runtime::{Needs, Runtime};
 pub use scan::Scan;
+pub use scrub::ScrubPass;
 pub use snapshots::{Sharing, Snapshot, VolumeSpace};
-pub use status::{CacheStatus, DeviceStatus, ObjectStatus, SpaceStatus, Status, WriteStatus};
+pub use status::{CacheStatus, DeviceStatus, MapStatus, ObjectStatus, SpaceStatus, Status, WriteStatus};
 pub use table::{Batch, Durability, Table};
 pub use transaction::{Transaction, TransactionScan};
 pub use volume::Volume;
@@ -37,6 +39,7 @@ pub use crate::device::Smart;
 use crate::lsm::Tuning;
 use crate::reactor::Core;
 use crate::shard::{self, Checkpointing, Members, Options, Shard, Shards};
+use crate::store::MapTuning;
 
 /// An open pool.
 ///
@@ -48,15 +51,14 @@ pub struct Pool {
     pub(crate) shards: Arc<Shards>,
     /// The reactors and devices. `None` where the caller polls the reactors.
     runtime: Option<Runtime>,
-    /// How many scrubs have ended, and the last one's report unless it failed. Never locked on a reactor of a server.
-    scrubs: Mutex<(u64, Option<CheckReport>)>,
+    scrubs: Mutex<scrub::Scrubs>,
 }
 
 impl Pool {
     /// The memory that each shard takes on top of its share of [`Config::memory`], for transfers and batches.
     pub const SHARD_BYTES: u64 = shard::FIXED_BYTES;
     /// The memory that each zone in use takes on top of [`Config::memory`].
-    pub const ZONE_BYTES: u64 = 512;
+    pub const ZONE_BYTES: u64 = 768;
 
     /// Makes an empty pool on the config's devices, creating files as needed.
     ///
@@ -225,6 +227,8 @@ pub fn options_of(config: &Config) -> Options {
             log_budget: config.log_budget,
             interval: config.checkpoint_interval,
             max_count: config.max_checkpoint_count,
+            sizes_log: config.log_size.is_none(),
+            ..Checkpointing::default()
         },
         // A fixed count is there to keep the log short, and buffered puts keep it long.
         buffers_puts: config.hold_updates && config.max_checkpoint_count.is_none(),
@@ -236,6 +240,7 @@ pub fn options_of(config: &Config) -> Options {
             merge_after: config.merge_after,
             level_ratio: config.level_ratio,
         },
+        map: MapTuning::default(),
         node_pager: shard::nodes_in_store(),
         read_only: false,
         cut_damaged_log: false,

@@ -43,8 +43,13 @@ pub struct Status {
     pub scrubs: u64,
     /// What the last scrub found, unless it failed.
     pub last_scrub: Option<CheckReport>,
+    /// How many pages the scrub that is under way has read.
+    pub scrubbed_pages: Option<u64>,
     /// What the pool keeps in memory.
     pub cache: CacheStatus,
+    /// How the map fits its memory, and what it costs if it does not.
+    #[serde(default)]
+    pub map: MapStatus,
     /// The data devices, then the log device.
     pub devices: Vec<DeviceStatus>,
     /// The pool's tables and volumes, oldest first.
@@ -91,9 +96,9 @@ pub struct WriteStatus {
 pub struct CacheStatus {
     /// Nodes of B-trees, and the memtables, blocks and indexes of LSM tables.
     pub node_bytes: u64,
-    /// Pages of the map.
+    /// Pages of the map, its buffered updates, and the marks on dead pages.
     pub map_bytes: u64,
-    /// The bytes of nodes and map pages that have not been written.
+    /// The bytes of nodes, and of changes to the map, that have not been written.
     pub dirty_bytes: u64,
     /// Nodes that were found in memory.
     pub hits: u64,
@@ -101,6 +106,22 @@ pub struct CacheStatus {
     pub misses: u64,
     /// How full a sample of the cached leaves is, from 0 to 1.
     pub leaf_fill: Option<f64>,
+}
+
+/// How the map fits its memory, and what it has cost since the pool was opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MapStatus {
+    /// The memory that the whole map would take.
+    pub whole_bytes: u64,
+    /// The memory that the map may take, which is what tables leave of [`Config::memory`](crate::Config::memory).
+    pub memory: u64,
+    /// The bytes written for the map's pages, with their padding.
+    pub written: u64,
+    /// How many of the map's pages have been read.
+    pub reads: u64,
+    /// How many of the users' pages have been read, without those that cleaning and scrubs read.
+    pub page_reads: u64,
 }
 
 /// One device's figures.
@@ -201,7 +222,7 @@ fn device_status(open: &OpenDevice) -> DeviceStatus {
         drive: drive_name(device.geometry().kind).to_owned(),
         role: if open.anchors.anchor.superblock.role == Role::Log { "log" } else { "data" }.to_owned(),
         zones: open.space.layout.zones,
-        free_zones: open.space.free_zones(),
+        free_zones: open.space.unused_zones(),
         recycled_zones: open.space.recycled_zones(),
         retired_zones: open.space.retired_zones(),
         written: WriteStatus::of([&*open.space].into_iter()),
@@ -273,10 +294,11 @@ impl Pool {
                 lsm: shards.iter().filter_map(|shard| shard.lsm.get(&entry.id).cloned()).reduce(LsmStatus::plus),
             }
         };
-        let (scrubs, last_scrub) = self.scrubs.lock().expect("nothing panics under the lock on scrubs").clone();
+        let scrubs = self.scrubs().clone();
         Status {
-            scrubs,
-            last_scrub,
+            scrubs: scrubs.ended,
+            last_scrub: scrubs.last,
+            scrubbed_pages: scrubs.pages,
             pool: uuid::Uuid::from_bytes(self.uuid()).to_string(),
             shards: self.shards.superblock.shards,
             failure: self.failure().map(|error| error.to_string()),
@@ -301,6 +323,13 @@ impl Pool {
                 hits: sum(&|shard| shard.hits),
                 misses: sum(&|shard| shard.misses),
                 leaf_fill: ratio(sum(&|shard| shard.leaves.1), sum(&|shard| shard.leaves.0) * SLOT_BYTES as u64),
+            },
+            map: MapStatus {
+                whole_bytes: sum(&|shard| shard.whole_map_bytes),
+                memory: sum(&|shard| shard.map_capacity),
+                written: sum(&|shard| shard.map_costs.written),
+                reads: sum(&|shard| shard.map_costs.reads),
+                page_reads: sum(&|shard| shard.page_reads),
             },
             objects: objects.into_iter().map(object).collect(),
             devices,

@@ -68,8 +68,9 @@ impl Shard {
         self.spawn_after_opening(tasks, async |shard| shard.store.zones.recycle().await);
         self.spawn_after_opening(tasks, async |shard| shard.store.clean(&shard.trees.cache).await);
         self.spawn_after_opening(tasks, async |shard| shard.store.summarize().await);
+        self.spawn_after_opening(tasks, async |shard| shard.store.search_for_unlisted().await);
         self.spawn_after_opening(tasks, async |shard| shard.store.reap().await);
-        self.spawn_after_opening(tasks, async |shard| shard.store.evict_map().await);
+        self.spawn_after_opening(tasks, async |shard| shard.store.flush_map_continuously().await);
         self.spawn_after_opening(tasks, async |shard| shard.evict_nodes().await);
         self.spawn_after_opening(tasks, async |shard| shard.absorb_continuously().await);
         self.spawn_after_opening(tasks, async |shard| shard.checkpoint_continuously().await);
@@ -108,7 +109,7 @@ impl Shard {
         let space = self.store.space();
         let mut groups = Groups::new(self.store.zones.allocator.space.clone(), self.store.cleaning.policy());
         loop {
-            groups.step();
+            groups.step().await;
             self.reactor
                 .sleep(if space.needs_cleaning() || space.has_victim() { GROUP_TICK } else { 4 * GROUP_TICK })
                 .await;

@@ -10,10 +10,9 @@ use std::time::Duration;
 use super::deferral::Deferral;
 use super::{PageWrites, Shard};
 use crate::base::error::Result;
-use crate::cache::Cache;
-use crate::format::{Lsn, PageId, Record};
+use crate::format::{Lsn, PageId, Record, ZoneId};
 use crate::reactor::yield_now;
-use crate::store::{BATCH_PAGES, Page, Pager};
+use crate::store::BATCH_PAGES;
 use crate::zones::{Cause, Class};
 
 /// The shares of the log's budget at which a checkpoint starts, and to which it cuts the log.
@@ -76,27 +75,48 @@ impl Shard {
     async fn checkpoint(&self, target: Lsn) -> Result<u64> {
         #[cfg(test)]
         crate::base::marks::Mark::Checkpoint.hit();
-        let (store, nodes, pager) = (&self.store, &self.trees.cache, &*self.trees.pager);
-        self.write_older(nodes, pager, target, || store.checkpoint_class(), Cause::User).await?;
+        let store = &self.store;
+        self.write_older(target).await?;
         self.count_writes(0, self.lsm.flush_older(target).await);
-        self.write_older(&store.map, &**store, target, || Class::Metadata, Cause::Metadata).await?;
+        self.count_writes(0, store.flush_map_older(target).await?);
 
         // Buffered puts go last, so that crashes before the cut do not have the same rows logged again and again.
         let before = store.log.head();
         self.carry_buffered(target).await;
         // A leaf that has absorbed older puts meanwhile needs the log from the oldest of them on, so nodes go once
         // more.
-        self.write_older(nodes, pager, target, || store.checkpoint_class(), Cause::User).await?;
+        self.write_older(target).await?;
 
         // Nothing waits from here until the checkpoint is in the log, so the record and the redo position agree.
         let redo = self.dirty_since().unwrap_or(store.log.head());
         assert!(redo >= target, "a checkpoint has left a change behind that is older than its target");
         self.carry_commits(redo);
-        let at = store.log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
+        let at = self.log_ledger(redo).await;
         let own_bytes = store.log.head().0 - before.0;
         store.log.cut(redo, at).await;
         assert!(self.dirty_since().is_none_or(|since| since >= redo), "the log has let go of an unwritten change");
         Ok(own_bytes)
+    }
+
+    /// Logs a checkpoint, without waiting, and returns its position. With many zones their accounts follow in slices,
+    /// each as it stands by then, as encoding all at once would hold the reactor up.
+    async fn log_ledger(&self, redo: Lsn) -> Lsn {
+        let (store, log) = (&self.store, &self.store.log);
+        let slice_from = |zone| store.ledger().slice(zone, self.checkpointing.slice_bytes);
+        let mut slice = slice_from(ZoneId(0));
+        if slice.is_last() {
+            return log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
+        }
+        let at = log.append(&Record::Checkpoint { redo, ledger: Cow::Owned(store.ledger().without_zones()) });
+        loop {
+            #[cfg(test)]
+            crate::base::marks::Mark::LedgerSlice.hit();
+            let next = (!slice.is_last()).then_some(slice.range.end);
+            log.append(&Record::Accounts(slice));
+            let Some(next) = next else { return at };
+            log.sync().await;
+            slice = slice_from(next);
+        }
     }
 
     /// The oldest change that only the log has.
@@ -104,14 +124,9 @@ impl Shard {
         [self.trees.dirty_since(), self.lsm.dirty_since(), self.store.map.dirty_since()].into_iter().flatten().min()
     }
 
-    async fn write_older<T: Page>(
-        &self,
-        cache: &Cache<T>,
-        pager: &dyn Pager<T>,
-        target: Lsn,
-        class: impl Fn() -> Class,
-        cause: Cause,
-    ) -> Result<()> {
+    /// Writes the nodes that have been dirty since before `target`.
+    async fn write_older(&self, target: Lsn) -> Result<()> {
+        let (cache, class) = (&self.trees.cache, || self.store.checkpoint_class());
         while cache.dirty_since().is_some_and(|since| since < target) {
             self.store.wait_for_memory().await;
             let space = self.store.space();
@@ -122,7 +137,7 @@ impl Shard {
                 self.reactor.timeout(TICK, cache.room_freed.wait()).await;
             } else {
                 self.count_writes(0, frames.len());
-                pager.write_back(cache, frames, class(), cause).await?;
+                self.trees.pager.write_back(cache, frames, class(), Cause::User).await?;
             }
         }
         Ok(())
@@ -149,8 +164,8 @@ impl Shard {
     pub async fn close(&self) {
         self.admission.close().await;
         self.lsm.close();
-        // Writing a map page dirties its parent, so the map settles one level at a time.
-        for _ in 0..=PageId::ROOT_LEVEL {
+        // Writing a map page changes its parent, so the map settles one level at a time, after its delta pages.
+        for _ in 0..=PageId::ROOT_LEVEL + 1 {
             self.checkpoint_all().await;
             if self.store.map.dirty_since().is_none() {
                 break;

@@ -19,12 +19,22 @@ const NOTICEABLE: f64 = 1.0 / 128.0;
 const MEMORY: f64 = 7.0 / 8.0;
 
 /// What the operator has set. Sizes are each shard's, in bytes of log.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub struct Checkpointing {
     pub log_budget: Option<u64>,
     pub interval: Option<u64>,
     /// How many rounds may pass over a dirty page. If this is not set, the limit adapts.
     pub max_count: Option<u8>,
+    /// Whether the log's size is left to the pool. A large drive then has a log to match, and the budget follows memory.
+    pub sizes_log: bool,
+    /// How much of the zones' accounts is logged at once. Only the simulation changes it.
+    pub slice_bytes: usize,
+}
+
+impl Default for Checkpointing {
+    fn default() -> Self {
+        Self { log_budget: None, interval: None, max_count: None, sizes_log: true, slice_bytes: 256 << 10 }
+    }
 }
 
 /// How many cached pages a shard has written.

@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use futures_util::future::join_all;
-
+use super::log_size;
 use crate::base::error::{Error, Result};
 use crate::base::options::Nowa;
 use crate::base::size::show_size;
@@ -33,6 +32,10 @@ impl Member {
             device,
         })
     }
+
+    pub(super) fn report(&self, zone: ZoneId) -> Option<ZoneReport> {
+        self.reports.get(zone.0 as usize).copied()
+    }
 }
 
 /// A pool's devices. The data devices may come in any order.
@@ -48,10 +51,13 @@ pub struct OpenDevice {
     pub space: Arc<Space>,
     /// The device's anchors, as they were found.
     pub anchors: Anchors,
+    /// How long each shard's log may grow.
+    pub log_slots: u32,
 }
 
-/// Reads each device's anchor, and makes sure that together they are one whole pool.
-pub async fn open_devices(core: &Core, members: Members, nowa: Nowa) -> Result<Vec<Arc<OpenDevice>>> {
+/// Reads each device's anchor, and makes sure that together they are one whole pool. With `grows_log`, the
+/// logs get the length that the drives call for, if they were formatted with less.
+pub async fn open_devices(core: &Core, members: Members, nowa: Nowa, grows_log: bool) -> Result<Vec<Arc<OpenDevice>>> {
     let configured = (members.data.len(), members.log.is_some());
     let mut devices = Vec::new();
     for (index, member) in members.data.into_iter().chain(members.log).enumerate() {
@@ -68,16 +74,15 @@ pub async fn open_devices(core: &Core, members: Members, nowa: Nowa) -> Result<V
         let superblock = anchors.anchor.superblock;
         check_device(&member, &superblock, index == configured.0)
             .map_err(|why| Error::Setup(format!("{name} {why}")))?;
-        let space = Arc::new(Space::new(superblock.layout, Budget::of(&superblock), nowa));
-        devices.push(Arc::new(OpenDevice { member, space, anchors }));
+        devices.push((member, anchors));
     }
 
-    let superblock = |open: &OpenDevice| open.anchors.anchor.superblock;
+    let superblock = |(_, anchors): &(Member, Anchors)| anchors.anchor.superblock;
     let first = superblock(&devices[0]);
     if let Some(foreign) =
         devices.iter().find(|open| Superblock { role: first.role, layout: first.layout, ..superblock(open) } != first)
     {
-        let (foreign, first) = (foreign.member.device.name(), devices[0].member.device.name());
+        let (foreign, first) = (foreign.0.device.name(), devices[0].0.device.name());
         return Err(Error::Setup(format!("{foreign} and {first} belong to different pools; name the devices of one")));
     }
     devices[..configured.0].sort_by_key(|open| superblock(open).own_shards().next());
@@ -90,7 +95,14 @@ pub async fn open_devices(core: &Core, members: Members, nowa: Nowa) -> Result<V
             "the pool was formatted with {data} data device(s) and {log}; name each once in the config"
         )));
     }
-    Ok(devices)
+    let superblocks: Vec<_> = devices.iter().map(superblock).collect();
+    let log_slots = if grows_log { log_size::grown(&superblocks) } else { first.log_slots };
+    let open = |((member, anchors), superblock): (_, Superblock)| {
+        let (capacity, grown) = (Budget::of(&superblock).capacity, Budget::of(&Superblock { log_slots, ..superblock }));
+        let space = Arc::new(Space::new(superblock.layout, grown.with_capacity(capacity), nowa));
+        Arc::new(OpenDevice { member, space, anchors, log_slots })
+    };
+    Ok(devices.into_iter().zip(superblocks).map(open).collect())
 }
 
 /// Whether the device is still what it was at format.
@@ -129,13 +141,9 @@ pub struct Cleanup {
 }
 
 impl OpenDevice {
-    fn report(&self, zone: ZoneId) -> Option<ZoneReport> {
-        self.member.reports.get(zone.0 as usize).copied()
-    }
-
     /// How much of a zone may have been written.
     pub(super) fn written(&self, zone: ZoneId) -> u32 {
-        match self.report(zone) {
+        match self.member.report(zone) {
             Some(ZoneReport::Empty) => 0,
             Some(ZoneReport::Active(slots) | ZoneReport::Torn(slots)) => {
                 slots.min(self.space.layout.zone_slots.into()) as u32
@@ -166,20 +174,18 @@ impl OpenDevice {
             let slots =
                 zones.filter(|(_, label, _)| label.group == group).map(|(.., written)| u64::from(*written)).sum();
             let anchored = if handle == 0 { self.anchors.anchor.position } else { AppendPosition::default() };
-            let mut position = anchored.max(AppendPosition { group, slots });
-            if let Some(room) = self.member.unit_room.get(usize::from(handle)) {
-                let slots = layout.unit_slots.saturating_sub(*room);
-                position = AppendPosition {
-                    group: Group(position.group.0.saturating_add((slots < position.slots).into())),
-                    slots,
-                };
-            }
+            let known = anchored.max(AppendPosition { group, slots });
+            let position = self
+                .member
+                .unit_room
+                .get(usize::from(handle))
+                .map_or(known, |&room| in_step(known, room, self.reclaim_unit(), layout.unit_slots));
             self.space.set_position(handle, position);
         }
 
         let mut resume = BTreeMap::new();
         for &(shard, label, written) in owners.values() {
-            let offset = match self.report(label.id) {
+            let offset = match self.member.report(label.id) {
                 None => written,
                 Some(ZoneReport::Active(_)) if self.written(label.id) >= written => self.written(label.id),
                 Some(_) => continue,
@@ -195,7 +201,7 @@ impl OpenDevice {
             }
         }
         let is_left_active = |zone: &ZoneId| {
-            matches!(self.report(*zone), Some(ZoneReport::Active(_) | ZoneReport::Torn(_)))
+            matches!(self.member.report(*zone), Some(ZoneReport::Active(_) | ZoneReport::Torn(_)))
                 && !resume.values().any(|(resumed, _)| resumed == zone)
         };
         let finish = owners.keys().copied().filter(is_left_active).collect();
@@ -203,32 +209,55 @@ impl OpenDevice {
         Ok((resume.into_iter().map(|((shard, _), zone)| (shard, zone)).collect(), Cleanup { free, finish }))
     }
 
+    /// Makes enough zones free for the shards to start. The others follow while they run.
     pub(super) async fn tidy(&self, zones: &Zones, cleanup: Cleanup) -> Result<()> {
         for zone in cleanup.finish {
             // A zone that refuses has worn out, and is no longer active either.
             drop(zones.drive.try_run(Command::Finish { zone: self.space.layout.start(zone) }, None).await?);
         }
-        let worn = self.erase(&zones.drive, &cleanup.free).await?;
+        let (mut first, mut later) = (Vec::new(), Vec::new());
+        let enough = self.space.budget.cleaning_starts(false) as usize;
         for zone in cleanup.free {
-            if worn.contains(&zone) { self.space.count_retired() } else { self.space.add_free(zone) }
-        }
-        Ok(())
-    }
-
-    /// Empties these zones, which come in order. Returns those that are worn out.
-    pub(super) async fn erase(&self, drive: &Drive, zones: &[ZoneId]) -> Result<Vec<ZoneId>> {
-        let layout = &self.space.layout;
-        let used: Vec<_> = zones.iter().copied().filter(|&zone| self.report(zone) != Some(ZoneReport::Empty)).collect();
-        // Deallocations are kept short enough for any drive to finish in time.
-        let longest = if layout.media == Media::Zns { 1 } else { (1 << 18) / layout.zone_stride as usize + 1 };
-        let runs: Vec<_> = used.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| run.chunks(longest)).collect();
-        let mut worn = Vec::new();
-        for runs in runs.chunks(256) {
-            let results = join_all(runs.iter().map(|run| drive.erase(layout, run[0], run.len() as u32))).await;
-            for (run, usable) in runs.iter().zip(results) {
-                worn.extend((!usable?).then_some(run[0]));
+            match self.member.report(zone) {
+                _ if zones.drive.geometry.kind == Kind::File => self.space.add_free(zone),
+                Some(ZoneReport::Empty) => self.space.add_free(zone),
+                Some(ZoneReport::Worn) => self.space.count_retired(),
+                // An active zone counts against the drive's limit.
+                Some(ZoneReport::Active(_) | ZoneReport::Torn(_)) => first.push(zone),
+                _ => if first.len() < enough { &mut first } else { &mut later }.push(zone),
             }
         }
-        Ok(worn)
+        zones.erase_later(later);
+        zones.erase_and_free(&first).await
+    }
+
+    /// The slots in the drive's own unit, of which a group may have several.
+    fn reclaim_unit(&self) -> u64 {
+        match (self.member.device.geometry().kind, self.space.layout.unit_slots) {
+            (Kind::Fdp { unit, .. }, group) if group.is_multiple_of(unit) => unit,
+            (_, group) => group,
+        }
+    }
+}
+
+/// The first position from `known` on at which a handle has `room` left in its reclaim unit.
+fn in_step(known: AppendPosition, room: u64, unit: u64, group: u64) -> AppendPosition {
+    let within = unit.saturating_sub(room);
+    let slots = known.slots.min(group).saturating_sub(within).next_multiple_of(unit) + within;
+    AppendPosition { group: Group(known.group.0.saturating_add((slots / group) as u32)), slots: slots % group }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_handle_is_found_at_or_after_its_last_known_position() {
+        let found = |slots, room, group| {
+            let position = in_step(AppendPosition { group: Group(5), slots }, room, 100, group);
+            (position.group.0, position.slots)
+        };
+        assert_eq!([found(30, 70, 100), found(30, 60, 100), found(30, 80, 100)], [(5, 30), (5, 40), (6, 20)]);
+        assert_eq!([found(230, 60, 400), found(230, 80, 400), found(330, 80, 400)], [(5, 240), (5, 320), (6, 20)]);
     }
 }

@@ -2,9 +2,8 @@
 //!
 //! An empty pool is its anchors and nothing else.
 
-use std::sync::Arc;
-
-use super::devices::{Member, Members, OpenDevice};
+use super::devices::{Member, Members};
+use super::log_size;
 use crate::base::error::{Error, Result};
 use crate::base::options::Nowa;
 use crate::base::size::show_size;
@@ -12,13 +11,7 @@ use crate::device::signature::{HEAD_BYTES, foreign_contents};
 use crate::device::{Drive, Health, ZoneReport};
 use crate::format::{Anchor, AppendPosition, Group, Media, Role, SLOT_BYTES, Slot, Superblock, ZoneId};
 use crate::reactor::{Core, Reactor};
-use crate::zones::{Anchors, Budget, Plan, Requirements, Space};
-
-/// The default log of a shard is at most 256 MiB, which recovery reads in a second or two.
-const LONGEST_DEFAULT_LOG: u64 = 65536;
-const SHORTEST_LOG: u64 = 256;
-/// A log may hold this many times its zones while checkpoints catch up, and the anchor must be able to name them.
-const LOG_OVERSHOOT: u32 = 3;
+use crate::zones::{Anchors, Budget, Plan, Requirements, Space, erase_zones};
 
 #[derive(Clone, Debug)]
 pub struct FormatRequest {
@@ -91,18 +84,18 @@ async fn contents(reactor: &Reactor, member: &Member) -> Result<Option<&'static 
 async fn write(reactor: &Reactor, member: Member, superblock: Superblock) -> Result<()> {
     let drive = Drive::new(reactor, &*member.device, Health::default())?;
     let layout = superblock.layout;
-    let space = Arc::new(Space::new(layout, Budget::of(&superblock), Nowa::Off));
+    let space = Space::new(layout, Budget::of(&superblock), Nowa::Off);
     if let Some(room) = member.unit_room.first() {
         space.set_position(0, AppendPosition { group: Group(0), slots: layout.unit_slots.saturating_sub(*room) });
     }
-    let mut open = OpenDevice { member, space, anchors: Anchors::fresh(Anchor::first(superblock)) };
 
     if layout.media != Media::Zns {
-        Anchors::wipe(&drive, &open.space).await?;
+        Anchors::wipe(&drive, &space).await?;
     }
-    open.erase(&drive, &(0..layout.zones).map(ZoneId).collect::<Vec<_>>()).await?;
+    let used = (0..layout.zones).map(ZoneId).filter(|&zone| member.report(zone) != Some(ZoneReport::Empty));
+    erase_zones(&drive, &layout, &used.collect::<Vec<_>>()).await?;
     drive.flush().await?;
-    open.anchors.write(&drive, &open.space).await
+    Anchors::fresh(Anchor::first(superblock)).write(&drive, &space).await
 }
 
 /// What [`format`] would choose.
@@ -138,51 +131,19 @@ pub fn plan(members: &Members, request: &FormatRequest) -> Result<Vec<DevicePlan
     // A checkpoint holds an account of every zone, and must be a small part of the log.
     let most_zones =
         plans[..data_devices].iter().map(|plan| u64::from(plan.superblock.layout.zones)).max().unwrap_or(0);
-    let shortest = SHORTEST_LOG.max(most_zones / 8);
-    let share = |plan: &DevicePlan| {
-        let (layout, shards) = (plan.superblock.layout, Budget::of(&plan.superblock).shards);
-        default_log_slots(u64::from(layout.zones) * u64::from(layout.zone_slots), shards, has_log_device)
-    };
-    let default = plans[if has_log_device { data_devices } else { 0 }..].iter().map(share).fold(u64::MAX, u64::min);
-    let mut log_slots = slots(request.log_size).unwrap_or(default.max(shortest));
-    if !(shortest..=(1 << 24)).contains(&log_slots) {
-        return Err(Error::Setup(format!(
-            "`log_size` must be from {} to 64 GiB",
-            show_size(shortest * SLOT_BYTES as u64)
-        )));
+    let shortest = log_size::SHORTEST.max(most_zones / 8);
+    let superblocks = |plans: &[DevicePlan]| plans.iter().map(|plan| plan.superblock).collect::<Vec<_>>();
+    let mut log_slots = slots(request.log_size).unwrap_or(log_size::default_for(&superblocks(&plans)).max(shortest));
+    if !(shortest..=log_size::LONGEST).contains(&log_slots) {
+        let shortest = show_size(shortest * SLOT_BYTES as u64);
+        return Err(Error::Setup(format!("`log_size` must be from {shortest} to 64 GiB")));
     }
     loop {
         plans.iter_mut().for_each(|plan| plan.superblock.log_slots = log_slots as u32);
-        match (0..plans.len()).find_map(|index| Some((index, shortfall(&plans, index)?))) {
+        match log_size::shortfall(&superblocks(&plans)) {
             None => return Ok(plans),
             Some(_) if request.log_size.is_none() && log_slots > shortest => log_slots = shortest.max(log_slots / 2),
             Some((index, why)) => return Err(refuse(index, why.into())),
         }
     }
-}
-
-/// Each shard's log on a device of `slots`, which is the logs' own or holds the data too.
-pub fn default_log_slots(slots: u64, shards: u32, is_own: bool) -> u64 {
-    (slots / u64::from(shards) / if is_own { 4 } else { 16 }).clamp(SHORTEST_LOG, LONGEST_DEFAULT_LOG)
-}
-
-/// What keeps one device from playing its part.
-fn shortfall(plans: &[DevicePlan], index: usize) -> Option<&'static str> {
-    let superblock = &plans[index].superblock;
-    let (layout, budget) = (superblock.layout, Budget::of(superblock));
-    if superblock.role == Role::Log {
-        let too_few = layout.data_zones().count() < (2 * budget.log_zones * budget.shards) as usize;
-        return too_few
-            .then_some("it has too few zones for the logs; use a larger one, fewer `shards` or a smaller `log_size`");
-    }
-    if budget.capacity < u64::from(layout.zones) * layout.zone_bytes() / 8 || budget.capacity == 0 {
-        return Some(
-            "it has too few zones for so many shards; use a larger one, fewer `shards`, or a smaller `log_size` or `zone_size`",
-        );
-    }
-    let log_zones =
-        Budget::of(&plans[if superblock.has_log_device { plans.len() - 1 } else { index }].superblock).log_zones;
-    let anchor_slots = Anchor::slots_for(budget.shards as usize, (LOG_OVERSHOOT * log_zones) as usize);
-    (anchor_slots > layout.anchor_window() / 3)
-        .then_some("its logs would span too many zones; use a smaller `log_size` or a larger `zone_size`")
 }

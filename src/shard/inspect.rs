@@ -1,5 +1,6 @@
 //! What a shard can tell about itself: its figures, and whether all that it has stored is intact.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -7,10 +8,10 @@ use super::Shard;
 use crate::base::error::{Error, Result};
 use crate::format::{ObjectId, PageId, PageKind, SLOT_BYTES, Usage};
 use crate::lsm::LsmStatus;
-use crate::store::SIZE_CLASSES;
+use crate::store::{MapCosts, SIZE_CLASSES, whole_map_bytes};
 
 /// How many damaged pages one shard names. The rest are only counted.
-const MOST_NAMED: usize = 4096;
+pub const MOST_NAMED: usize = 4096;
 /// How many cached nodes are looked at for the leaves' fill.
 const SAMPLE: usize = 1024;
 
@@ -22,6 +23,11 @@ pub struct ShardStatus {
     pub sizes: [u64; SIZE_CLASSES],
     pub node_bytes: u64,
     pub map_bytes: u64,
+    /// The memory that the whole map would take, and that it may.
+    pub whole_map_bytes: u64,
+    pub map_capacity: u64,
+    pub map_costs: MapCosts,
+    pub page_reads: u64,
     pub dirty_bytes: u64,
     pub hits: u64,
     pub misses: u64,
@@ -31,7 +37,7 @@ pub struct ShardStatus {
     pub lsm: BTreeMap<ObjectId, LsmStatus>,
 }
 
-/// What reading all of a shard's pages found.
+/// What reading a shard's pages found.
 #[derive(Debug, Default)]
 pub struct Findings {
     pub pages: u64,
@@ -44,6 +50,8 @@ pub struct Findings {
     pub miscounts: Vec<String>,
     /// The mapped pages that are not scheduled to be freed, by [`PageId::space`].
     pub wanted: BTreeMap<PageId, u64>,
+    /// The map page at which the reading is to go on, unless it has come to the end.
+    pub next: Option<PageId>,
 }
 
 impl Findings {
@@ -72,6 +80,10 @@ impl Shard {
             sizes: self.store.sizes(),
             node_bytes: (self.trees.weight() + self.lsm.cache.weight() + self.lsm.resident_bytes()) as u64,
             map_bytes: map.weight() as u64,
+            whole_map_bytes: whole_map_bytes(&self.store.ledger()),
+            map_capacity: map.capacity() as u64,
+            map_costs: map.costs.get(),
+            page_reads: self.store.page_reads.get(),
             dirty_bytes: (nodes.dirty_weight() + self.trees.put_buffer.borrow().weight() + map.dirty_weight()) as u64,
             hits: hits + of_blocks.0 + self.trees.rows.borrow().hits,
             misses: misses + of_blocks.1,
@@ -81,11 +93,12 @@ impl Shard {
         }
     }
 
-    /// Reads every copy of every mapped page, at most `rate` bytes a second. A running shard writes degraded pages
-    /// anew. One that has not been started cannot change meanwhile, so its ledger is checked against the map too.
-    pub async fn scrub(&self, rate: Option<u64>) -> Result<Findings> {
+    /// Reads every copy of about `most` mapped pages, from the map page `from` on, at most `rate` bytes a second. A
+    /// running shard writes degraded pages anew. One that has not been started cannot change meanwhile, so if all its
+    /// pages are read, its ledger is checked against the map too.
+    pub async fn scrub(&self, from: PageId, most: u64, rate: Option<u64>) -> Result<Findings> {
         let store = &self.store;
-        let mut findings = Findings::default();
+        let (mut findings, read) = (Findings::default(), Cell::new(0));
         let (mut zones, mut spaces) = (BTreeMap::<_, Usage>::new(), BTreeMap::<_, Usage>::new());
         let visit = async |ids: Result<Vec<PageId>, (PageId, Error)>| {
             let ids = match ids {
@@ -107,7 +120,7 @@ impl Shard {
                     .range(..=id)
                     .next_back()
                     .is_some_and(|(first, count)| id.0 - first.0 < *count);
-                findings.pages += 1;
+                read.set(read.get() + 1);
                 zones.entry(store.layout().locate(entry.location.slot()).0).or_default().add(entry.location);
                 spaces.entry(id.space()).or_default().add(entry.location);
                 *findings.wanted.entry(id.space()).or_default() += u64::from(!is_scheduled);
@@ -135,14 +148,17 @@ impl Shard {
             }
             Ok(())
         };
-        store.walk(visit).await?;
+        let next = store.walk_from(from, || read.get() >= most, visit).await?;
+        (findings.pages, findings.next) = (read.get(), next);
         for (id, error) in self.lsm.lost_pages() {
-            if findings.damaged.iter().all(|(named, _)| *named != id) {
+            let is_in_this_part = from.span().0 <= id && next.is_none_or(|next| id < next.span().0);
+            if is_in_this_part && findings.damaged.iter().all(|(named, _)| *named != id) {
                 findings.add_damage(id, error);
             }
         }
 
-        if !self.started.get() && findings.damaged.iter().all(|(id, _)| id.kind() != PageKind::Map) {
+        let is_whole = from == PageId::MAP_ROOT && next.is_none();
+        if is_whole && !self.started.get() && findings.damaged.iter().all(|(id, _)| id.kind() != PageKind::Map) {
             let ledger = store.ledger();
             for (zone, account) in &ledger.zones {
                 let mapped = zones.remove(zone).unwrap_or_default();

@@ -4,6 +4,7 @@ use std::cell::Cell;
 
 use super::Shard;
 use crate::format::SLOT_BYTES;
+use crate::store::whole_map_bytes;
 
 /// The memory of the B-trees is shared out in so many parts, of which the cached nodes always have some.
 const PARTS: usize = 32;
@@ -81,7 +82,7 @@ impl Shard {
         let (map, trees, blocks) = (&self.store.map, &self.trees, &self.lsm.cache);
         let beside = |other: usize, whole: usize| whole - other.min(whole / 2);
         let for_caches = beside(self.lsm.resident_bytes(), self.memory);
-        map.set_capacity(beside(trees.weight() + blocks.weight(), for_caches));
+        map.set_capacity(beside(trees.weight() + blocks.weight(), for_caches), whole_map_bytes(&self.store.ledger()));
         let for_tables = beside(map.weight(), for_caches);
         blocks.set_capacity(beside(trees.weight(), for_tables));
         self.share_among_trees(beside(blocks.weight(), for_tables));

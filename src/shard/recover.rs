@@ -10,6 +10,7 @@ use futures_channel::oneshot;
 
 use super::commit::{Commits, Journal};
 use super::devices::OpenDevice;
+use super::log_size::useful_log_bytes;
 use super::{Admission, Options, Shard};
 use crate::base::bytes::Malformed;
 use crate::base::error::{Error, Result};
@@ -132,7 +133,7 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
         shard: *id,
         secret: superblock.secret,
         epoch: startup.epoch,
-        slots: superblock.log_slots,
+        slots: data.log_slots,
     };
     let log = Rc::new(Log::new(
         setting,
@@ -154,9 +155,10 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
         placement: options.placement,
         cleaning: options.cleaning,
         map_bytes: memory / 2,
+        map_tuning: options.map,
     };
     let adopted: Vec<_> = analysis.ledger().map_err(malformed)?.zones.keys().map(|id| pinned[0][id].clone()).collect();
-    let (store, unwritten) = analysis.into_store(setting, adopted.into_iter()).await?;
+    let (store, unwritten) = analysis.into_store(setting, adopted.into_iter());
     let store = Rc::new(store);
     let trees = Trees::new(store.clone(), (options.node_pager)(&store, &reactor)?, memory, put_buffer);
     if let Some(&from) = unwritten.values().min() {
@@ -168,6 +170,10 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
     }
     drop(replay);
     let lsm = Lsm::open(store.clone(), reactor.clone(), memory, options.lsm, memtables).await?;
+
+    let mut checkpointing = options.checkpointing;
+    let useful = useful_log_bytes(&superblock, data.log_slots, memory as u64).filter(|_| checkpointing.sizes_log);
+    checkpointing.log_budget = checkpointing.log_budget.or(useful);
 
     let committed = journal.committed().collect();
     let shard = Rc::new(Shard {
@@ -182,7 +188,7 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
         catalog_turn: Semaphore::new(1),
         reactor: reactor.clone(),
         page_writes: Cell::default(),
-        checkpointing: options.checkpointing,
+        checkpointing,
         memory,
         shares: Default::default(),
         absorbing: Semaphore::new(1),

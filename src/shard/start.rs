@@ -22,7 +22,7 @@ use crate::device::Health;
 use crate::format::{Epoch, Features, ShardId, Superblock};
 use crate::lsm::Tuning;
 use crate::reactor::{Core, Mailbox, Reactor};
-use crate::store::{Pager, Store};
+use crate::store::{MapTuning, Pager, Store};
 use crate::zones::AnchorWriter;
 
 /// The least that a shard's caches can work with.
@@ -46,6 +46,7 @@ pub struct Options {
     pub placement: Placement,
     pub cleaning: Cleaning,
     pub lsm: Tuning,
+    pub map: MapTuning,
     pub node_pager: NodePager,
     /// Recover, but write nothing and start nothing.
     pub read_only: bool,
@@ -69,7 +70,7 @@ pub struct Shards {
 impl Shards {
     /// Recovers the shards and starts them. Shards go to the cores in turn.
     pub async fn open(cores: &[Core], members: Members, options: Options) -> Result<Self> {
-        let devices = open_devices(&cores[0], members, options.nowa).await?;
+        let devices = open_devices(&cores[0], members, options.nowa, options.checkpointing.sizes_log).await?;
         let superblock = devices[0].anchors.anchor.superblock;
         let needed = MIN_SHARD_MEMORY * u64::from(superblock.shards);
         if options.memory < needed {

@@ -11,7 +11,7 @@ use super::data;
 use crate::base::options::{Compression, Engine};
 use crate::btree::Node;
 use crate::format::node::{Change, Overflow, Value};
-use crate::format::*;
+use crate::format::{delta, *};
 use crate::lsm::Memtables;
 use crate::store::{Analysis, Codec, Copies, Page};
 
@@ -175,6 +175,14 @@ fn records() {
     ];
     let mut ledger = Ledger::default();
     history.iter().for_each(|record| ledger.apply(record, &LAYOUT).unwrap());
+    let (region, _) = delta::Region::of(page(PageKind::Block, 0));
+    let updates = [delta::Update::new(2, None), delta::Update::new(700, Some(LINKS[1].into()))];
+    let sliced = [
+        Record::Checkpoint { redo: Lsn(1), ledger: Cow::Owned(ledger.without_zones()) },
+        Record::MapCarried { region, updates: &updates },
+        Record::MapFlushed { as_of: Lsn(2), regions: vec![region].into() },
+        Record::Accounts(ledger.slice(ZoneId(0), usize::MAX)),
+    ];
     let undone = first.map(|Mapping { id, new, .. }| mapping(id, None, new));
     let rest = [
         Record::Checkpoint { redo: Lsn(1), ledger: Cow::Owned(ledger) },
@@ -183,22 +191,26 @@ fn records() {
         Record::Released(LABEL.id),
     ];
     let encode = |records: &[Record]| encoded(|out| records.iter().for_each(|record| record.encode(out)));
-    fuzz(&[[encode(&history), encode(&rest)].concat(), encode(&rest)], |mut bytes| {
-        let checkpoint = Lsn(u64::from(bytes.first() == Some(&9)));
-        let mut analysis = Analysis::new(LAYOUT, &LogHead { checkpoint, ..LogHead::default() });
-        let mut put_buffer = crate::btree::PutBuffer::default();
-        let mut memtables = Memtables::default();
-        for at in 1.. {
-            if bytes.is_empty() {
-                break;
+    fuzz(
+        &[[encode(&history), encode(&sliced), encode(&rest)].concat(), encode(&rest), encode(&sliced)],
+        |mut bytes| {
+            let checkpoint = Lsn(u64::from(matches!(bytes.first(), Some(9 | 50))));
+            let mut analysis = Analysis::new(LAYOUT, &LogHead { checkpoint, ..LogHead::default() });
+            let mut put_buffer = crate::btree::PutBuffer::default();
+            let mut memtables = Memtables::default();
+            for at in 1.. {
+                if bytes.is_empty() {
+                    break;
+                }
+                let note = |record| analysis.note(Lsn(at), &record).and(put_buffer.note(Lsn(at), &record));
+                if Record::decode(&mut bytes).inspect(|record| memtables.note(Lsn(at), record)).and_then(note).is_err()
+                {
+                    return false;
+                }
             }
-            let note = |record| analysis.note(Lsn(at), &record).and(put_buffer.note(Lsn(at), &record));
-            if Record::decode(&mut bytes).inspect(|record| memtables.note(Lsn(at), record)).and_then(note).is_err() {
-                return false;
-            }
-        }
-        analysis.ledger().is_ok()
-    });
+            analysis.ledger().is_ok()
+        },
+    );
 }
 
 #[test]
@@ -220,10 +232,22 @@ fn map_page() {
 }
 
 #[test]
+fn delta_page() {
+    let targets = [None, Some(Target::Page(entry(3))), Some(LINKS[1].into())];
+    let updates: Vec<_> = (0..30).map(|nth| delta::Update::new(nth * 2001, targets[usize::from(nth) % 3])).collect();
+    assert!(updates.iter().map(delta::Update::target).eq(targets.into_iter().cycle().take(30)));
+    fuzz(&[delta::encode(&updates).to_vec()], |bytes| {
+        delta::decode(bytes, 0..=u16::MAX).map(|found| found.iter().for_each(|update| _ = update.target())).is_ok()
+    });
+}
+
+#[test]
 fn summary() {
     let contents = [(page(PageKind::Block, 9), 4), (PageId::MAP_ROOT, 5), (PageId::summary(ZoneId(3), 1), 6)];
+    let spot = |time| summary::Spot::of(entry(time).location, 7);
+    let contents = contents.map(|(id, time)| summary::Content { id, time: time << 8, spot: spot(time.into()) });
     fuzz(&[encoded(|out| summary::encode(&contents, out))], |bytes| {
-        let follow = |(id, _): &summary::ContentId| {
+        let follow = |summary::Content { id, .. }: &summary::Content| {
             drop((id.to_string(), id.span(), std::iter::successors(Some(*id), |id| Some(id.parent()?.0)).count()))
         };
         summary::decode(bytes).map(|contents| contents.iter().for_each(follow)).is_ok()

@@ -36,7 +36,10 @@ const CLEANING: Ending = Ending::During(Mark::Cleaning, "crashes aimed at cleani
 const CHECKPOINT: Ending = Ending::During(Mark::Checkpoint, "crashes aimed at a checkpoint");
 const RESET: Ending = Ending::During(Mark::Reset, "crashes aimed at a zone reset");
 const ABSORBING: Ending = Ending::During(Mark::Absorbing, "crashes aimed at a leaf that takes in buffered puts");
-const ENDINGS: [Ending; 17] = {
+const MAP_FLUSH: Ending = Ending::During(Mark::MapFlush, "crashes aimed at a flush of the map");
+const DELTAS: Ending = Ending::During(Mark::DeltasWritten, "crashes aimed at delta pages");
+const SLICE: Ending = Ending::During(Mark::LedgerSlice, "crashes aimed at a slice of the ledger");
+const ENDINGS: [Ending; 20] = {
     use Ending::*;
     [
         AnyTime,
@@ -51,6 +54,9 @@ const ENDINGS: [Ending; 17] = {
         RESET,
         RESET,
         ABSORBING,
+        MAP_FLUSH,
+        DELTAS,
+        SLICE,
         FailedWrite,
         Hang,
         Vanish,
@@ -66,7 +72,7 @@ const IN_A_COMMIT: [Ending; 5] = [
     Ending::During(Mark::Finishing, "crashes aimed at the end of a prepared part"),
     Ending::During(Mark::Carried, "crashes aimed at a checkpoint with a prepared part"),
 ];
-const COUNTED: [(Mark, &str); 8] = [
+const COUNTED: [(Mark, &str); 11] = [
     (Mark::AbsorbedAgain, "leaves that took their buffered puts in again in recovery"),
     (Mark::RowFound, "gets that found their rows cached"),
     (Mark::InDoubtApplied, "prepared parts applied by recovery"),
@@ -75,6 +81,9 @@ const COUNTED: [(Mark, &str); 8] = [
     (Mark::BufferedCarried, "leaves whose buffered puts were logged anew"),
     (Mark::Merge, "steps of merges"),
     (Mark::Scarred, "blocks given up by merges"),
+    (Mark::DeltasWritten, "flushes of the map with delta pages"),
+    (Mark::UpdatesCarried, "regions whose updates were logged anew"),
+    (Mark::Erasing, "steps of emptying free zones after a start"),
 ];
 /// The endings of a quarter of the crashes that are not aimed at a commit, where the clients have an LSM table.
 const IN_A_STEP: [Ending; 2] = [
@@ -138,6 +147,7 @@ impl Life {
         let mut life = Self::new(scenario, rng, fill);
         life.sharer = (seed % 3 != 2).then(|| Rc::new(Sharer::new(seed)));
         life.transactors = (seed % 2 == 1).then(|| Rc::new(Transactors::new(seed)));
+        let searches = Mark::Search.hits();
         let before = COUNTED.map(|(mark, _)| mark.hits());
         if life.rng.u8(..4) != 0 {
             let (objects, clients) = (life.restart(), life.clients.clone());
@@ -153,6 +163,8 @@ impl Life {
                 life.work_and_crash(objects);
             }
         }
+        // A page that is wrongly marked as dead would be found only by a search, and so go unnoticed.
+        assert!(with_damage || Mark::Search.hits() == searches, "cleaning missed a page, though no summary is damaged");
         for ((mark, what), before) in COUNTED.into_iter().zip(before) {
             life.tally.add(what, mark.hits() - before);
         }
@@ -279,7 +291,8 @@ impl Life {
         let (mut last_command, soon) = (commands() + self.rng.u64(..most), self.rng.u64(..soon));
         let mut awaited = None;
         if let Ending::During(mark, _) = ending {
-            let wait = if let Mark::Checkpoint = mark { LONGEST_WAIT_FOR_THE_LOG } else { LONGEST_WAIT };
+            let wait =
+                if let Mark::Checkpoint | Mark::LedgerSlice = mark { LONGEST_WAIT_FOR_THE_LOG } else { LONGEST_WAIT };
             (last_command, awaited) = (commands() + wait, Some((mark, mark.hits())));
         }
         let steps = if let Ending::AtRest | Ending::Closing = ending { self.rng.u64(..40) } else { u64::MAX };

@@ -51,7 +51,7 @@ impl Rig {
     }
 
     pub fn options(&self) -> Options {
-        let Scenario { memory, compression, nowa, placement, cleaning, checkpointing, buffers_puts, lsm, .. } =
+        let Scenario { memory, compression, nowa, placement, cleaning, checkpointing, buffers_puts, lsm, map, .. } =
             self.scenario;
         Options {
             memory,
@@ -62,6 +62,7 @@ impl Rig {
             checkpointing,
             buffers_puts,
             lsm,
+            map,
             node_pager: nodes_in_store(),
             read_only: false,
             cut_damaged_log: false,

@@ -7,6 +7,7 @@ use crate::device::Kind;
 use crate::device::model::FlashOptions;
 use crate::lsm::Tuning;
 use crate::shard::Checkpointing;
+use crate::store::MapTuning;
 
 #[derive(Clone, Debug)]
 pub struct Scenario {
@@ -24,6 +25,7 @@ pub struct Scenario {
     pub placement: Placement,
     pub cleaning: Cleaning,
     pub lsm: Tuning,
+    pub map: MapTuning,
     /// The engines of the clients' tables.
     pub engines: [Engine; 2],
 }
@@ -75,6 +77,7 @@ impl Scenario {
             placement: Placement::Auto,
             cleaning: Cleaning::Auto,
             lsm: Tuning::default(),
+            map: MapTuning::default(),
             engines: [Engine::BTree; 2],
         }
     }
@@ -105,6 +108,7 @@ impl Scenario {
             compression: [Compression::Lz4, Compression::Lz4, Compression::Zstd, Compression::None][rng.usize(..4)],
             checkpointing: Checkpointing {
                 max_count: (rng.u8(..4) == 0).then(|| rng.u8(..4)),
+                slice_bytes: [256 << 10, 2048, 256][rng.usize(..3)],
                 ..Checkpointing::default()
             },
             buffers_puts: rng.u8(..4) != 0,
@@ -118,6 +122,16 @@ impl Scenario {
                 memtable_bytes: [None, Some(16 << 10), Some(4 << 10)][rng.usize(..3)],
                 merge_after: [4, 4, 2, 12][rng.usize(..4)],
                 level_ratio: [10, 10, 2, 4][rng.usize(..4)],
+            },
+            // A small pool's map outgrows only a few KiB, and its pages are too few and small to need delta pages.
+            map: match rng.u8(..4) {
+                0 => MapTuning::default(),
+                1 => MapTuning { most_bytes: 1 << rng.u32(13..=16), ..MapTuning::default() },
+                _ => MapTuning {
+                    most_bytes: 1 << rng.u32(13..=15),
+                    bytes_per_update: 1 << rng.u32(3..=6),
+                    least_saved: 1,
+                },
             },
         }
     }

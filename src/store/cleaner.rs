@@ -1,16 +1,19 @@
 //! Garbage collection, which we call cleaning: moves the live pages out of a zone, and lets the zone go.
 //!
 //! A zone is released only when the ledger counts no page in it, and stays pinned until the log has that on record
-//! beyond the reach of one damaged slot. A zone with a page that cannot be read is set aside, and cleaning goes on
-//! elsewhere. Only if the page still cannot be read later, when the drive reads others, is it moved as the damage that
-//! it is.
+//! beyond the reach of one damaged slot. A zone that cannot be emptied is [set aside](super::set_aside), and cleaning
+//! goes on elsewhere. Only if a page still cannot be read later, when the drive reads others, is it moved as the damage
+//! that it is.
 
 use std::time::Duration;
+
+use futures_lite::future::zip;
 
 use super::mover::Mover;
 use super::{Candidate, Page, Placed, Store, credit_progress};
 use crate::base::error::Result;
 use crate::cache::Cache;
+use crate::format::summary::{self, Content};
 use crate::format::{PageId, Record, ZoneId};
 use crate::reactor::yield_now;
 use crate::zones::Cause;
@@ -22,13 +25,14 @@ const RESTING_TICK: Duration = Duration::from_millis(10);
 const ALERT_TICK: Duration = Duration::from_millis(1);
 /// How often zones that have emptied by themselves are released when there is no need.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
-/// How long a zone is set aside for a page that cannot be read, and for pages that the map has lost.
-const RETRY_UNREADABLE: Duration = Duration::from_secs(10);
-const RETRY_UNMAPPED: Duration = Duration::from_secs(3600);
+/// The most zones that are released with one write of the log, and without yielding.
+const RELEASED_AT_ONCE: usize = 256;
+const RELEASED_IN_A_STEP: usize = 16;
 
 /// One round of cleaning.
 struct Round<'a, N> {
     store: &'a Store,
+    nodes: &'a Cache<N>,
     mover: Mover<'a, N>,
     victims: Vec<Candidate>,
     cause: Cause,
@@ -47,19 +51,26 @@ impl Store {
             self.log.vacate_victim();
             let alert = space.needs_cleaning() || space.has_victim();
             let mut victims = Vec::new();
-            if alert {
+            // With the last free zones, a zone that has failed before is tried only if there is no other.
+            if alert && !space.is_short() {
                 victims.extend(self.overdue());
             }
             if alert && victims.is_empty() {
                 victims = self.victims.borrow_mut().choose(allocator);
             }
+            if alert && victims.is_empty() {
+                victims.extend(self.overdue());
+            }
             let resting = victims.is_empty();
             if !resting {
                 let mover = Mover::new(self, nodes);
-                Round { store: self, mover, victims, cause: Cause::Cleaning, doubtful: Vec::new() }.run().await?;
+                Round { store: self, nodes, mover, victims, cause: Cause::Cleaning, doubtful: Vec::new() }
+                    .run()
+                    .await?;
             }
             if !resting || self.reactor.now() - last_sweep >= SWEEP_INTERVAL {
-                self.release_empty().await?;
+                // A deleted volume may leave many zones empty at once.
+                while self.release_empty().await? == RELEASED_AT_ONCE {}
                 allocator.set_credit(0);
                 last_sweep = self.reactor.now();
             }
@@ -71,27 +82,16 @@ impl Store {
         }
     }
 
-    /// A zone that has been set aside for long enough.
-    fn overdue(&self) -> Option<Candidate> {
-        let (adopted, now) = (self.adopted.borrow(), self.reactor.now());
-        let is_due = |zone: &Candidate| adopted[&zone.label.id].set_aside_until.is_some_and(|until| until <= now);
-        self.victims.borrow().all_set_aside().find(is_due)
-    }
-
-    fn set_aside(&self, zone: ZoneId, time: Duration) {
-        let mut adopted = self.adopted.borrow_mut();
-        let adopted = adopted.get_mut(&zone).expect("only the cleaner releases a zone");
-        adopted.set_aside_until = Some(self.reactor.now() + time);
-        adopted.zone.leave_group();
-        self.victims.borrow_mut().set_aside(zone);
-    }
-
-    async fn release_empty(&self) -> Result<()> {
+    /// Releases some of the zones that are empty, and returns how many.
+    async fn release_empty(&self) -> Result<usize> {
         let summaries =
             |zone: ZoneId| (0..self.ledger().zones[&zone].summaries).map(move |piece| PageId::summary(zone, piece));
         let mut pinned = Vec::new();
-        let emptied: Vec<_> = self.victims.borrow().emptied().collect();
-        for zone in emptied {
+        let emptied: Vec<_> = self.victims.borrow().emptied().take(RELEASED_AT_ONCE).collect();
+        for (zone, count) in emptied.into_iter().zip(1usize..) {
+            if count.is_multiple_of(RELEASED_IN_A_STEP) {
+                yield_now().await;
+            }
             let pieces: Vec<_> = summaries(zone).collect();
             let (reachable, _pins) = self.pin_reachable(pieces.clone()).await?;
             // A write that was under way may have been published meanwhile.
@@ -100,7 +100,11 @@ impl Store {
                 self.record(&Record::Released(zone));
                 let adopted = self.adopted.borrow_mut().remove(&zone).expect("the ledger's zones are adopted");
                 assert!(!adopted.zone.is_open(), "a stream still appends to a released zone");
-                pinned.push(adopted);
+                self.map.return_from_marks(adopted.dead.weight());
+                if self.set_aside.borrow_mut().remove(&zone).is_some() {
+                    self.wake_searcher.notify();
+                }
+                pinned.push(adopted.zone);
                 if let Some((lane, lifespan)) = self.victims.borrow_mut().release(zone, self.space()) {
                     self.placer.borrow_mut().reclaimed(lane, lifespan);
                 }
@@ -111,7 +115,7 @@ impl Store {
             self.log.protect().await;
             assert!(self.log.protected() >= released, "zones are unpinned before their release is safe");
         }
-        Ok(())
+        Ok(pinned.len())
     }
 }
 
@@ -136,32 +140,42 @@ impl<N: Page> Round<'_, N> {
                     self.write().await?;
                     self.cause = cause;
                 }
-                let mut contents = store.contents(victim.label.id);
-                while let Some(piece) = store.next_contents(&mut contents).await? {
-                    self.gather_from(victim.label.id, piece.into_iter().map(|(id, _)| id).collect()).await?;
-                    if self.has_a_better_choice() {
-                        return self.write().await;
-                    }
+                if !self.gather_zone(victim.label.id).await? {
+                    return self.write().await;
                 }
             }
             self.write().await?;
         }
 
         for zone in victims.iter().map(|victim| victim.label.id).filter(|&zone| store.live_slots(zone) > 0) {
-            if !self.doubtful.contains(&zone) {
-                tracing::warn!("the summary of zone {} is incomplete, so the whole map is searched", zone.0);
-                store.walk(async |ids| self.gather_from(zone, ids.unwrap_or_default()).await).await?;
-                self.write().await?;
-            }
-            if store.live_slots(zone) > 0 {
-                store.set_aside(zone, if self.doubtful.contains(&zone) { RETRY_UNREADABLE } else { RETRY_UNMAPPED });
-            }
+            store.set_aside(zone, self.doubtful.contains(&zone));
         }
         Ok(())
     }
 
+    /// Gathers a zone's live pages, and writes them as they come to a batch. False if the round should be given up.
+    async fn gather_zone(&mut self, zone: ZoneId) -> Result<bool> {
+        let store = self.store;
+        for ids in store.found_in(zone).chunks(summary::CAPACITY) {
+            self.gather(zone, ids.to_vec()).await?;
+        }
+        let mut contents = store.contents(zone);
+        while store.live_slots(zone) > 0
+            && let Some(pieces) = store.next_contents(&mut contents).await?
+        {
+            for piece in pieces.chunks(summary::CAPACITY) {
+                let may_live = |content: &&Content| !content.spot.is_some_and(|spot| store.is_marked_dead(zone, spot));
+                self.gather(zone, piece.iter().filter(may_live).map(|content| content.id).collect()).await?;
+                if self.has_a_better_choice() {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+
     /// Whether free zones are about to run out, and another zone would give one sooner than going on. That happens
-    /// when moving pages has pushed much of the map out of memory.
+    /// when moving pages has had much of the map written.
     fn has_a_better_choice(&self) -> bool {
         let space = self.store.space();
         if !space.is_short() {
@@ -172,28 +186,36 @@ impl<N: Page> Round<'_, N> {
             && self.store.victims.borrow_mut().best(space).is_some_and(|zone| 2 * zone.live_slots < left)
     }
 
-    async fn gather_from(&mut self, zone: ZoneId, ids: Vec<PageId>) -> Result<()> {
-        let (store, layout) = (self.store, self.store.layout());
-        let unreadable = self.mover.gather(ids, |entry| layout.locate(entry.location.slot()).0 == zone).await?;
+    /// Gathers those of `ids` that lie in the zone. A batch that is full is written meanwhile, so that the drive always
+    /// has both reads and writes to work on.
+    async fn gather(&mut self, zone: ZoneId, ids: Vec<PageId>) -> Result<()> {
+        let (store, layout, cause) = (self.store, self.store.layout(), self.cause);
+        let is_full = self.mover.bytes() >= BATCH_BYTES.min(layout.zone_bytes() as usize);
+        let full = is_full.then(|| std::mem::replace(&mut self.mover, Mover::new(store, self.nodes)));
+        let write = async {
+            let Some(mut full) = full else { return Ok(()) };
+            full.write(cause).await.map(|()| credit(store, &self.victims))
+        };
+        let gather = self.mover.gather(ids, |entry| layout.locate(entry.location.slot()).0 == zone);
+        let (written, unreadable) = zip(write, gather).await;
+        let unreadable = written.and(unreadable)?;
         if !unreadable.is_empty() {
-            if store.adopted.borrow()[&zone].set_aside_until.is_some() {
+            if store.was_unreadable(zone) {
                 self.mover.give_up(unreadable).await?;
             } else if !self.doubtful.contains(&zone) {
                 tracing::warn!("{}; its zone is set aside for now", unreadable[0].2);
                 self.doubtful.push(zone);
             }
         }
-        if self.mover.bytes() >= BATCH_BYTES.min(layout.zone_bytes() as usize) {
-            self.write().await?;
-        }
         yield_now().await;
         Ok(())
     }
 
     async fn write(&mut self) -> Result<()> {
-        let store = self.store;
-        self.mover.write(self.cause).await?;
-        credit_progress(&store.zones.allocator, &self.victims, |zone| store.live_slots(zone));
-        Ok(())
+        self.mover.write(self.cause).await.map(|()| credit(self.store, &self.victims))
     }
+}
+
+fn credit(store: &Store, victims: &[Candidate]) {
+    credit_progress(&store.zones.allocator, victims, |zone| store.live_slots(zone));
 }

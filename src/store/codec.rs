@@ -7,7 +7,7 @@ use lz4_flex::block;
 use super::Copies;
 use crate::base::error::{Error, Result};
 use crate::base::options::Compression;
-use crate::format::{Entry, History, Hotness, Location, PageId, PageKind, Seal, ShardId};
+use crate::format::{Entry, History, Hotness, Location, PageId, PageKind, SLOT_BYTES, Seal, ShardId};
 
 const ZSTD_LEVEL: i32 = 1;
 
@@ -76,8 +76,10 @@ impl Codec {
     pub fn seal(&self, id: PageId, stamp: u32, page: &[u8], copies: Copies) -> Sealed {
         assert!((1..=id.kind().max_bytes()).contains(&page.len()));
         // Pages of the map and summaries are often mostly zeros, whatever the users' pages are.
-        let ours = matches!(id.kind(), PageKind::Map | PageKind::Summary);
-        let codec = if ours { Compression::Lz4 } else { self.compression };
+        let codec = if id.kind().is_metadata() { Compression::Lz4 } else { self.compression };
+        // A page of the map is read often, and is worth decompressing only if that lets it share its slot.
+        let is_of_map = matches!(id.kind(), PageKind::Map | PageKind::Delta);
+        let longest = if is_of_map { (page.len() / 4 * 3).min(SLOT_BYTES / 2) } else { page.len() };
         let mut scratch = self.scratch.borrow_mut();
         let compressed = match codec {
             Compression::None => None,
@@ -90,7 +92,7 @@ impl Codec {
             }
         };
         let (codec, stored) = match compressed {
-            Some(len) if len < page.len() => (codec, &scratch[..len]),
+            Some(len) if len < longest => (codec, &scratch[..len]),
             _ => (Compression::None, page),
         };
         let seal = Seal::new(self.secret, self.shard, id, stamp, stored);

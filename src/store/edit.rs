@@ -11,8 +11,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use super::map::Pins;
-use super::{MapPage, Placed, Store};
+use super::{MapPage, Pins, Placed, Store};
 use crate::base::error::{Result, check_limit};
 use crate::cache::Frame;
 use crate::format::{Entry, Link, Linking, ObjectId, PageId, PageKind, PageRange, Record, Target};
@@ -24,8 +23,10 @@ pub struct Edit<'a> {
     changes: BTreeMap<PageId, Option<Target>>,
     /// The map page that was looked at last.
     holder: Option<Rc<Frame<MapPage>>>,
-    /// Ids whose map pages are not in memory. If there are any, the edit is void.
+    /// Ids whose entries are not in memory. If there are any, the edit is void.
     missing: Vec<PageId>,
+    /// The ids that were looked at, if they are to be pinned.
+    seen: Option<Vec<PageId>>,
     newly_shared: u64,
     renamed: usize,
     /// The ids of the remote references that have lost their names, and so must be released.
@@ -33,21 +34,39 @@ pub struct Edit<'a> {
 }
 
 impl Store {
-    /// Runs `plan` until it finds all its map pages in memory, and then makes its changes and returns, without waiting
+    /// Runs `plan` until it finds all its entries in memory, and then makes its changes and returns, without waiting
     /// in between. Only that last run counts, so `plan` must have no effects. New entries come from `placed`.
-    pub async fn edit<R>(&self, placed: &Placed, mut plan: impl FnMut(&mut Edit) -> R) -> Result<R> {
-        let mut pins = Pins::new();
+    pub async fn edit<R>(&self, placed: &Placed, plan: impl FnMut(&mut Edit) -> R) -> Result<R> {
+        self.run_edit(placed, false, plan).await.map(|(result, _)| result)
+    }
+
+    /// Like [`Self::remap`], for a plan that prepares a later edit. Where the map is paged, what the plan has looked at
+    /// comes back pinned, so that the edit need not read it again.
+    pub async fn look_ahead<R>(&self, plan: impl FnMut(&mut Edit) -> R) -> Result<(R, Pins)> {
+        self.run_edit(&Placed::default(), self.map.is_paged(), plan).await
+    }
+
+    async fn run_edit<R>(
+        &self,
+        placed: &Placed,
+        keeps: bool,
+        mut plan: impl FnMut(&mut Edit) -> R,
+    ) -> Result<(R, Pins)> {
+        let mut pins = Pins::default();
         loop {
             let missing = {
                 let (changes, holder, missing, ref_ids) = Default::default();
-                let mut edit = Edit { store: self, changes, holder, missing, newly_shared: 0, renamed: 0, ref_ids };
+                let seen = keeps.then(Vec::new);
+                let mut edit =
+                    Edit { store: self, changes, holder, missing, seen, newly_shared: 0, renamed: 0, ref_ids };
                 let result = plan(&mut edit);
                 if edit.missing.is_empty() {
-                    return edit.commit(placed).map(|()| result);
+                    let kept = edit.seen.take().map(|seen| self.map.pin_known(seen)).unwrap_or_default();
+                    return edit.commit(placed).map(|()| (result, kept));
                 }
                 edit.missing
             };
-            pins.extend(Box::pin(self.pin(missing)).await?);
+            pins.append(Box::pin(self.pin(missing)).await?);
         }
     }
 
@@ -71,12 +90,19 @@ impl Edit<'_> {
         }
         let (parent, place) = id.parent().expect("the map's root is never edited");
         if self.holder.as_ref().is_none_or(|holder| holder.id != parent) {
-            self.holder = self.store.map.get(parent);
+            self.holder = self.store.map.cache.get(parent);
         }
-        if self.holder.is_none() && self.missing.last().is_none_or(|last| last.0 >> 8 != id.0 >> 8) {
-            self.missing.push(id);
-        }
-        self.holder.as_ref()?.page().get(place)
+        self.seen.iter_mut().for_each(|seen| seen.push(id));
+        let cached = self.holder.as_ref().map(|holder| holder.page().get(place));
+        let known = cached.or_else(|| self.store.map.peek_uncached(id));
+        self.missing.extend(known.is_none().then_some(id));
+        known?
+    }
+
+    /// Changes an entry and nothing else. The commit needs the old one, so it is looked at first.
+    fn replace(&mut self, id: PageId, new: Option<Target>) {
+        self.get(id);
+        self.changes.insert(id, new);
     }
 
     /// If this shard has the page that `id` names: the id under which its entry stands, the entry, and its reference
@@ -152,9 +178,9 @@ impl Edit<'_> {
 
     fn set_ref_count(&mut self, number: u64, count: u64) {
         let (page, counter) = Link::shared_ids(number);
-        self.changes.insert(counter, (count > 0).then(|| Link::RefCount(count).into()));
+        self.replace(counter, (count > 0).then(|| Link::RefCount(count).into()));
         if count == 0 {
-            self.changes.insert(page, None);
+            self.replace(page, None);
         }
     }
 

@@ -12,7 +12,7 @@
 //!    records that recovery would apply.
 //! 3. A page lies within one slot, so one command reads it.
 //! 4. No stored byte is handed on before its checksum, which covers the page's identity, has passed.
-//! 5. An entry is read or changed only while its map page is pinned. A cached map page pins its parent.
+//! 5. An entry is read or changed only while it is pinned, or within one step that has found it in memory.
 //! 6. A range that is scheduled to be freed stays mapped while a [`FreeGuard`] exists for it.
 //! 7. No `RefCell` is borrowed across an `await`, which clippy checks. Map and ledger may change at any `await`, so a
 //!    step that rests on an entry or a count from before one looks at it again. Only pins and guards last.
@@ -21,6 +21,7 @@
 
 mod cleaner;
 mod codec;
+mod dead;
 mod edit;
 mod long;
 mod map;
@@ -31,30 +32,33 @@ mod placing;
 mod read;
 mod reaper;
 mod recovery;
+mod set_aside;
 mod summaries;
 mod victims;
 mod write;
 
 use std::cell::{Cell, Ref, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 pub use codec::{Codec, Sealed};
 pub use edit::Edit;
-pub use map::{BATCH_PAGES, MapPage};
+use map::{Map, MapPage, MapReplay};
+pub use map::{MapCosts, MapTuning, Pins, whole_map_bytes};
 pub use pager::Pager;
 pub use reaper::FreeGuard;
 pub use recovery::Analysis;
 use rustc_hash::FxHashMap;
 pub use victims::{Candidate, Victims, credit_progress};
-pub use write::{Copies, Page, Placed, SIZE_CLASSES};
+pub use write::{BATCH_PAGES, Copies, Page, Placed, SIZE_CLASSES};
 
 use crate::base::options::{Cleaning, Compression, Placement};
-use crate::cache::Cache;
+use crate::base::split_map::SplitMap;
 use crate::device::Drive;
-use crate::format::{Layout, Ledger, Lsn, ObjectId, PageId, PageKind, Record, ShardId, ZoneId};
+use crate::format::{Layout, Ledger, Lsn, ObjectId, PageId, PageKind, Record, ShardId, ZoneAccount, ZoneId};
 use crate::log::Log;
 use crate::policy::Placer;
-use crate::reactor::{Reactor, Signal, Time};
+use crate::reactor::{Reactor, Signal};
 use crate::zones::{Space, Zone, Zones};
 
 /// What a store is made of.
@@ -67,8 +71,9 @@ pub struct Setting {
     pub compression: Compression,
     pub placement: Placement,
     pub cleaning: Cleaning,
-    /// The memory for the map's pages.
+    /// The map's memory at first.
     pub map_bytes: usize,
+    pub map_tuning: MapTuning,
 }
 
 /// A zone that the ledger has an account for, with the store's pin on it.
@@ -76,18 +81,24 @@ struct Adopted {
     zone: Rc<Zone>,
     /// The position of the record that adopted the zone, which tells one adoption from the next.
     since: Lsn,
-    /// When cleaning is to try again, if it has failed to empty the zone.
-    set_aside_until: Option<Time>,
+    dead: dead::Marks,
+}
+
+impl Adopted {
+    fn new(zone: Rc<Zone>, since: Lsn) -> Self {
+        Self { zone, since, dead: dead::Marks::default() }
+    }
 }
 
 pub struct Store {
     pub log: Rc<Log>,
     pub zones: Rc<Zones>,
-    pub map: Cache<MapPage>,
+    pub map: Map,
     reactor: Rc<Reactor>,
     codec: Codec,
     ledger: RefCell<Ledger>,
-    adopted: RefCell<FxHashMap<ZoneId, Adopted>>,
+    adopted: RefCell<SplitMap<ZoneId, Adopted>>,
+    set_aside: RefCell<BTreeMap<ZoneId, set_aside::SetAside>>,
     pub cleaning: Cleaning,
     pub placer: RefCell<Placer>,
     victims: RefCell<Victims>,
@@ -97,6 +108,10 @@ pub struct Store {
     guards: RefCell<FxHashMap<PageId, u32>>,
     /// Pages published since summaries were last written.
     unsummarized: Cell<usize>,
+    /// The zones whose lists in the ledger may be long enough for a summary page.
+    long_lists: RefCell<BTreeSet<ZoneId>>,
+    /// How many of the users' pages have been read from the drive.
+    pub page_reads: Cell<u64>,
     /// Users' pages written, by their size after compression.
     sizes: [Cell<u64>; SIZE_CLASSES],
     /// Notified when scheduled frees have been carried out or cancelled.
@@ -105,14 +120,18 @@ pub struct Store {
     /// Notified when there may be scheduled frees that nobody guards.
     pub wake_reaper: Signal,
     wake_summarizer: Signal,
+    wake_searcher: Signal,
 }
 
 impl Store {
     /// `zones` pin the zones that the ledger has accounts for.
-    fn new(setting: Setting, ledger: Ledger, zones: impl Iterator<Item = Rc<Zone>>) -> Self {
-        let (space, zones) = (setting.zones.space(), zones.collect::<Vec<_>>());
-        let mut victims = Victims::new(setting.cleaning.policy());
-        zones.iter().for_each(|zone| victims.adopt(zone.clone(), space));
+    fn new(setting: Setting, ledger: Ledger, map: MapReplay, zones: impl Iterator<Item = Rc<Zone>>) -> Self {
+        let space = setting.zones.space();
+        let (mut victims, mut adopted) = (Victims::new(setting.cleaning.policy()), SplitMap::default());
+        for zone in zones {
+            victims.adopt(zone.clone(), space);
+            adopted.insert(zone.label.id, Adopted::new(zone, Lsn(0)));
+        }
         let store = Self {
             cleaning: setting.cleaning,
             placer: RefCell::new(Placer::new(setting.placement, space.placing(), &ledger.weights)),
@@ -120,25 +139,25 @@ impl Store {
             observer: RefCell::default(),
             log: setting.log,
             zones: setting.zones,
-            map: Cache::new(setting.map_bytes),
+            map: Map::new(map, setting.map_tuning),
             reactor: setting.reactor,
             codec: Codec::new(setting.secret, setting.shard, setting.compression),
-            adopted: RefCell::new(
-                zones
-                    .into_iter()
-                    .map(|zone| (zone.label.id, Adopted { zone, since: Lsn(0), set_aside_until: None }))
-                    .collect(),
-            ),
+            adopted: RefCell::new(adopted),
+            set_aside: RefCell::default(),
             next_stamp: Cell::new(ledger.next_stamp),
             guards: RefCell::default(),
             unsummarized: Cell::new(ledger.zones.values().map(|account| account.unsummarized.len()).sum()),
+            long_lists: RefCell::default(),
+            page_reads: Cell::new(0),
             ledger: RefCell::new(ledger),
             sizes: Default::default(),
             reaped: Signal::default(),
             wake_cleaner: Signal::default(),
             wake_reaper: Signal::default(),
             wake_summarizer: Signal::default(),
+            wake_searcher: Signal::default(),
         };
+        store.map.set_capacity(setting.map_bytes, whole_map_bytes(&store.ledger()));
         store.ledger().zones.keys().for_each(|&zone| store.show_live(zone));
         store
     }
@@ -175,9 +194,13 @@ impl Store {
         self.ledger().next_index.get(&PageId::new(kind, object, 0)).copied().unwrap_or(0)
     }
 
-    /// Tells the choice of victims how much of a zone is live.
+    /// Tells the choice of victims how much of a zone is live, and the summaries whether its list is long.
     fn show_live(&self, zone: ZoneId) {
-        let live = self.ledger().zones[&zone].live;
+        let ledger = self.ledger();
+        let ZoneAccount { live, unsummarized, .. } = &ledger.zones[&zone];
+        if unsummarized.len() >= self.shortest_piece() {
+            self.long_lists.borrow_mut().insert(zone);
+        }
         self.victims.borrow_mut().set_live(zone, live.slots(), live.pages as u32, self.space());
     }
 

@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use rustc_hash::FxHashSet;
 
-use super::{MapPage, Page, Placed, Sealed, Store};
+use super::{Page, Pins, Placed, Sealed, Store};
 use crate::base::error::{Error, Result};
 use crate::cache::{Cache, Taken};
 use crate::format::{Entry, PageId, PageKind, SLOT_BYTES};
+use crate::reactor::yield_now;
 use crate::zones::{Cause, Class};
 
-/// How many pages are published at once, as each may need a map page of its own.
+/// How many pages are published without yielding.
 const PUBLISH_PAGES: usize = 256;
 const RECHECK: Duration = Duration::from_millis(1);
 
@@ -24,9 +25,10 @@ pub struct Mover<'a, N> {
     nodes: &'a Cache<N>,
     /// The gathered pages, each with its old entry.
     pages: Vec<(Sealed, Entry)>,
-    /// The gathered pages that are dirty in a cache. Writing the new version saves moving the old.
+    /// The gathered pages that are dirty in their cache. Writing the new version saves moving the old.
     dirty_nodes: Vec<Taken<N>>,
-    dirty_map: Vec<Taken<MapPage>>,
+    /// The pins on the gathered pages' entries, so that publishing them needs no read.
+    pins: Pins,
     /// The ids of all gathered pages. A page that was written to a zone twice stands in its summary twice, and moves
     /// once.
     gathered: FxHashSet<PageId>,
@@ -55,6 +57,10 @@ impl Store {
         }
         let mut bytes = Vec::with_capacity(SLOT_BYTES);
         let copies = frame.page().encode(id, &mut bytes);
+        // A map page may have been emptied since it was stored.
+        if bytes.is_empty() {
+            return false;
+        }
         let history = frame.annotate(|page| page.history().map(|(history, _)| *history));
         let page = self.codec.seal(id, entry.seal.stamp, &bytes, copies);
         pages.push((Sealed { moved_from: Some(entry), history, ..page }, entry));
@@ -64,14 +70,14 @@ impl Store {
 
 impl<'a, N: Page> Mover<'a, N> {
     pub fn new(store: &'a Store, nodes: &'a Cache<N>) -> Self {
-        let (pages, dirty_nodes, dirty_map, gathered) = Default::default();
-        Self { store, nodes, pages, dirty_nodes, dirty_map, gathered }
+        let (pages, dirty_nodes, pins, gathered) = Default::default();
+        Self { store, nodes, pages, dirty_nodes, pins, gathered }
     }
 
     /// The most bytes that the gathered pages will take.
     pub fn bytes(&self) -> usize {
         let sealed: usize = self.pages.iter().map(|(page, _)| page.bytes.len() << usize::from(page.mirrored)).sum();
-        sealed + (self.dirty_nodes.len() + 2 * self.dirty_map.len()) * SLOT_BYTES
+        sealed + self.dirty_nodes.len() * SLOT_BYTES
     }
 
     /// Gathers those of `ids` whose entries are `wanted`, and returns the ones that cannot be read.
@@ -79,11 +85,17 @@ impl<'a, N: Page> Mover<'a, N> {
         let store = self.store;
         self.wait_for_memory().await;
         let (ids, _pins) = store.pin_reachable(ids).await?;
+        #[cfg(test)]
+        ids.iter()
+            .filter(|&&id| id.kind() == PageKind::Block && store.entry(id).filter(&wanted).is_none())
+            .for_each(|_| crate::base::marks::Mark::AskedInVain.hit());
+        let live: Vec<_> = ids.into_iter().filter_map(|id| Some((id, store.entry(id).filter(&wanted)?))).collect();
+        self.pins.append(store.map.pin_known(live.iter().map(|(id, _)| *id).collect()));
         let mut to_read = Vec::new();
-        for (id, entry) in ids.into_iter().filter_map(|id| Some((id, store.entry(id).filter(&wanted)?))) {
+        for (id, entry) in live {
             let gathered = !self.gathered.insert(id)
                 || store.take_cached(self.nodes, id, entry, &mut self.pages, &mut self.dirty_nodes)
-                || store.take_cached(&store.map, id, entry, &mut self.pages, &mut self.dirty_map);
+                || store.take_cached(&store.map.cache, id, entry, &mut self.pages, &mut Vec::new());
             if !gathered {
                 to_read.push((id, entry));
             }
@@ -123,11 +135,8 @@ impl<'a, N: Page> Mover<'a, N> {
         if !self.dirty_nodes.is_empty() {
             store.write_back(self.nodes, std::mem::take(&mut self.dirty_nodes), Class::Survivor, cause).await?;
         }
-        if !self.dirty_map.is_empty() {
-            store.write_back(&store.map, std::mem::take(&mut self.dirty_map), Class::MovedMetadata, cause).await?;
-        }
         self.gathered.clear();
-        let is_ours = |(page, _): &(Sealed, Entry)| matches!(page.id.kind(), PageKind::Map | PageKind::Summary);
+        let is_ours = |(page, _): &(Sealed, Entry)| page.id.kind().is_metadata();
         let (ours, users): (Vec<_>, Vec<_>) = self.pages.drain(..).partition(is_ours);
         for (class, pages) in [(Class::MovedMetadata, ours), (Class::Survivor, users)] {
             let (pages, old): (Vec<_>, Vec<_>) = pages.into_iter().unzip();
@@ -135,19 +144,19 @@ impl<'a, N: Page> Mover<'a, N> {
             let moves: Vec<_> = pages.iter().map(|page| page.id).zip(old).zip(&placed.entries).collect();
             for moves in moves.chunks(PUBLISH_PAGES) {
                 self.wait_for_memory().await;
-                let _pins = store.pin(moves.iter().map(|((id, _), _)| *id)).await?;
                 let current = moves.iter().filter(|((id, old), _)| store.entry(*id) == Some(*old));
                 store.publish(&placed, None, current.map(|((id, _), new)| (*id, Some(**new))));
+                yield_now().await;
             }
         }
+        self.pins = Pins::default();
         Ok(())
     }
 
-    /// While zones are short, map pages are not written, and so may exceed their memory until one has been freed. Nor
-    /// is there any use in waiting for map pages that this mover has gathered.
+    /// While zones are short, the map is not flushed, and so may exceed its memory until one has been freed.
     async fn wait_for_memory(&self) {
         let store = self.store;
-        while !store.map.has_room() && !store.space().is_short() && self.dirty_map.is_empty() {
+        while !store.map.has_room() && !store.space().is_short() {
             store.reactor.timeout(RECHECK, store.map.room_freed.wait()).await;
         }
         store.log.progress.until(|| store.log.has_buffer_room()).await;

@@ -29,7 +29,10 @@ impl Store {
 
     pub(super) async fn choose(&self, class: Class, pages: &[impl Borrow<Sealed>]) -> Result<Vec<Choice>> {
         if pages.is_empty() || !matches!(class, Class::User | Class::Survivor) {
-            return Ok(vec![Choice::default(); pages.len()]);
+            // A summary lives as long as a zone of data, and would keep a zone of the map's pages from emptying.
+            let lasts = |page: &Sealed| page.id.is_of_summaries() && !self.space().is_short();
+            let choose = |page: &Sealed| Choice { lane: if lasts(page) { u8::MAX } else { 0 }, ..Choice::default() };
+            return Ok(pages.iter().map(|page| choose(page.borrow())).collect());
         }
         let pages = pages.iter().map(Borrow::<Sealed>::borrow);
         let unknown = pages.clone().filter(|page| page.moved_from.is_none() && page.lifetime.is_none());
@@ -70,7 +73,7 @@ impl Store {
     pub(super) fn note_unmapped(&self, id: PageId) {
         self.placer.borrow_mut().note_death(id);
         if let Some(observer) = &*self.observer.borrow()
-            && !matches!(id.kind(), PageKind::Map | PageKind::Summary)
+            && !id.kind().is_metadata()
         {
             observer(id, None);
         }

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::{Sealed, Store};
 use crate::base::error::{Error, Result};
+use crate::base::options::Compression;
 use crate::format::{Entry, PageId, SLOT_BYTES};
 use crate::zones::Zone;
 
@@ -30,13 +31,25 @@ impl Store {
     /// Reads and decompresses one page. `entry` must be the page's entry at the time of the call.
     pub async fn read_entry(&self, id: PageId, entry: Entry) -> Result<Vec<u8>> {
         let _pinned = self.pin_zone(id, entry)?;
+        self.page_reads.set(self.page_reads.get() + u64::from(!id.kind().is_metadata()));
         self.fetch_one(id, entry, |stored| self.codec.restore(id, entry.location.codec(), stored)).await?
+    }
+
+    /// Like [`Self::read_entry`], but shows the page to `visit`, which saves copying one that is not compressed.
+    pub(super) async fn read_with<R>(&self, id: PageId, entry: Entry, visit: impl FnOnce(&[u8]) -> R) -> Result<R> {
+        let _pinned = self.pin_zone(id, entry)?;
+        let restore = |stored: &[u8]| match entry.location.codec() {
+            Compression::None => Ok(visit(stored)),
+            codec => self.codec.restore(id, codec, stored).map(|page| visit(&page)),
+        };
+        self.fetch_one(id, entry, restore).await?
     }
 
     /// Reads pages into their places in `out`: the `n`th 4 KiB for a page given with `n`. Each must have the length
     /// of its place. The entries must be those at the time of the call, so the pages are read as of one moment.
     pub async fn read_into(&self, pages: &[(usize, PageId, Entry)], out: &mut [u8]) -> Result<()> {
         let mut result = Ok(());
+        self.page_reads.set(self.page_reads.get() + pages.len() as u64);
         let wanted: Vec<_> = pages.iter().map(|&(_, id, entry)| (id, entry)).collect();
         let expand = |index: usize, stored: &[u8]| {
             let (place, id, entry) = pages[index];

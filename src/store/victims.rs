@@ -7,6 +7,7 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
+use crate::base::split_map::SplitMap;
 use crate::format::{Group, SLOT_BYTES, ZoneId, ZoneLabel};
 use crate::policy::{Before, Clean, Decay, Greedy, Unit};
 use crate::zones::{Allocator, Cause, Space, Zone};
@@ -87,8 +88,8 @@ impl Watched {
 pub struct Victims {
     policy: Box<dyn Clean>,
     zones: Vec<Watched>,
-    /// For each zone of the device, its index in `zones`.
-    places: Vec<Option<u32>>,
+    /// For each zone, its index in `zones`.
+    places: SplitMap<ZoneId, u32>,
     by_group: BTreeSet<(u8, Group, ZoneId)>,
     empty: BTreeSet<ZoneId>,
     set_aside: BTreeSet<ZoneId>,
@@ -105,7 +106,7 @@ impl Victims {
     }
 
     fn place_of(&self, zone: ZoneId) -> Option<usize> {
-        self.places.get(zone.0 as usize).copied().flatten().map(|place| place as usize)
+        self.places.get(&zone).map(|&place| place as usize)
     }
 
     fn get(&self, zone: ZoneId) -> &Watched {
@@ -120,8 +121,7 @@ impl Victims {
     /// Starts watching a zone, and pins it until it is released.
     pub fn adopt(&mut self, zone: Rc<Zone>, space: &Space) {
         let (ZoneLabel { id, stream, handle, group }, opened) = (zone.label, space.clock());
-        self.places.resize(space.layout.zones as usize, None);
-        self.places[id.0 as usize] = Some(self.zones.len() as u32);
+        self.places.insert(id, self.zones.len() as u32);
         self.by_group.extend(space.is_grouped().then_some((handle, group, id)));
         self.empty.insert(id);
         let decay = Decay::new(opened, 0.0);
@@ -131,10 +131,10 @@ impl Victims {
     /// Stops watching a zone. Returns the zone's lane and the time since its adoption, unless it was for the log or
     /// metadata.
     pub fn release(&mut self, zone: ZoneId, space: &Space) -> Option<(u8, u64)> {
-        let place = self.places[zone.0 as usize].take().expect("the zone was adopted");
+        let place = self.places.remove(&zone).expect("the zone was adopted");
         let gone = self.zones.swap_remove(place as usize);
         if let Some(last) = self.zones.get(place as usize) {
-            self.places[last.zone.label.id.0 as usize] = Some(place);
+            self.places.insert(last.zone.label.id, place);
         }
         let label = gone.zone.label;
         self.by_group.remove(&(label.handle, label.group, zone));
@@ -180,8 +180,8 @@ impl Victims {
         self.set_aside.insert(zone);
     }
 
-    pub fn all_set_aside(&self) -> impl Iterator<Item = Candidate> {
-        self.set_aside.iter().map(|&zone| self.get(zone).candidate())
+    pub fn candidate(&self, zone: ZoneId) -> Candidate {
+        self.get(zone).candidate()
     }
 
     /// The zones that are empty and closed, and so can be released.

@@ -13,6 +13,8 @@ use crate::cache::{Cache, Taken, Weigh};
 use crate::format::{Entry, History, Location, Lsn, Mapping, PageId, Record, SLOT_BYTES, Seal, stamp};
 use crate::zones::{Cause, Class, Extent, Payload};
 
+/// How many cached pages are written at once.
+pub const BATCH_PAGES: usize = 64;
 /// Sizes after compression are counted in this many equal steps.
 pub const SIZE_CLASSES: usize = 16;
 /// Beyond this share of the log's size, a checkpoint waits no longer for the cleaning whose records are filling the log.
@@ -45,6 +47,13 @@ pub struct Placed {
     pub entries: Vec<Entry>,
     /// The slots that were written, each run with the mean lead of its pages.
     extents: Vec<(Extent, f32)>,
+}
+
+impl Placed {
+    /// The bytes of all slots that were written.
+    pub fn bytes(&self) -> u64 {
+        self.extents.iter().map(|(extent, _)| u64::from(extent.slots) * SLOT_BYTES as u64).sum()
+    }
 }
 
 impl Store {
@@ -118,7 +127,7 @@ impl Store {
         self.zones.append(Payload { class, lane, cause, slots, fill, used: &used, paired }).await
     }
 
-    /// Gives pages new entries, which come from `placed`, or none. Their map pages must be pinned. `as_of` says that
+    /// Gives pages new entries, which come from `placed`, or none. They must be pinned. `as_of` says that
     /// the pages come from a cache, with all their changes before that position.
     pub fn publish(
         &self,
@@ -130,9 +139,7 @@ impl Store {
         for (Extent { zone, slots, .. }, lead) in &placed.extents {
             if !self.ledger().zones.contains_key(&zone.label.id) {
                 let since = self.record(&Record::Adopted(zone.label));
-                self.adopted
-                    .borrow_mut()
-                    .insert(zone.label.id, Adopted { zone: Rc::clone(zone), since, set_aside_until: None });
+                self.adopted.borrow_mut().insert(zone.label.id, Adopted::new(Rc::clone(zone), since));
                 self.victims.borrow_mut().adopt(Rc::clone(zone), space);
             }
             self.victims.borrow_mut().note_written(zone.label.id, *slots, *lead, space);
@@ -147,6 +154,7 @@ impl Store {
         let logged_at = self.record(&Record::Mapped { as_of, mappings: Cow::Borrowed(&mappings) });
         assert_eq!(logged_at, at, "the map's pages were changed under the position of another record");
 
+        self.mark_dead(&mappings);
         let locations = mappings.iter().flat_map(|m| m.old.into_iter().chain(m.new.map(|entry| entry.location)));
         let mut zones: Vec<_> = locations.map(|location| self.layout().locate(location.slot()).0).collect();
         zones.sort_unstable();

@@ -13,7 +13,7 @@ use super::Layers;
 use crate::base::error::Result;
 use crate::format::{PageId, Target};
 use crate::reactor::{Signal, Time};
-use crate::store::{Edit, Sealed, Store};
+use crate::store::{Edit, Pins, Sealed, Store};
 use crate::zones::{Cause, Class};
 
 const BATCH_BYTES: usize = 256 << 10;
@@ -26,6 +26,8 @@ struct Batch {
     ids: Vec<PageId>,
     bytes: usize,
     growth: u64,
+    /// The pins on the entries that mapping the batch will need.
+    pins: Pins,
     /// When [`Buffer::tick`] first saw the batch in use.
     seen: Option<Time>,
 }
@@ -90,8 +92,12 @@ impl Buffer {
         self.room.until(|| !self.open.borrow().is_full()).await;
     }
 
-    pub(super) fn add(&self, blocks: Vec<(PageId, Option<Sealed>)>, growth: u64) {
+    pub(super) fn add(&self, blocks: Vec<(PageId, Option<Sealed>)>, growth: u64, pins: Pins) {
         let (mut open, number) = (self.open.borrow_mut(), self.closed.get());
+        // Zeros over blocks that are not mapped join no batch, so nothing would ever drop their pins.
+        if blocks.is_empty() {
+            return;
+        }
         for (id, page) in blocks {
             open.bytes += page.as_ref().map_or(0, |page| page.bytes.len());
             match self.blocks.borrow_mut().insert(id, (number, page.map(Rc::new))) {
@@ -99,6 +105,7 @@ impl Buffer {
                 _ => open.ids.push(id),
             }
         }
+        open.pins.append(pins);
         open.growth += growth;
         self.growth.set(self.growth.get() + growth);
         if open.is_full() {

@@ -35,7 +35,7 @@ pub use stripes::{Piece, Stripes};
 use crate::base::error::Result;
 use crate::format::{Link, ObjectId, PageId, PageKind, PageRange, SLOT_BYTES, Shape, ShardId, Target};
 use crate::reactor::{Mailbox, Reactor, Semaphore};
-use crate::store::{Copies, Edit, Sealed, Store};
+use crate::store::{Copies, Edit, Pins, Sealed, Store};
 
 /// How many copies one shard works on at once.
 const COPIES: usize = 4;
@@ -57,6 +57,7 @@ pub struct Prepared<'a> {
     /// By how much the write would raise the pool's charge.
     pub growth: u64,
     blocks: Vec<(PageId, Option<Sealed>)>,
+    pins: Pins,
     _turn: Turn<'a>,
 }
 
@@ -98,7 +99,6 @@ impl Blocks {
         let blocks = blocks_of(volume, offset, len as u64);
         let mut remote_before = Vec::new();
         loop {
-            self.store.map.room_freed.until(|| self.store.map.has_room()).await;
             let look_up = |edit: &mut Edit| {
                 let (mut buffered, mut stored, mut remote, mut dangling) = (vec![], vec![], vec![], None);
                 for (place, id) in blocks.ids().enumerate() {
@@ -170,7 +170,7 @@ impl Blocks {
             };
             range.ids().map(freed).collect::<Vec<_>>()
         };
-        let freed = self.store.remap(look_up).await?;
+        let (freed, pins) = self.store.look_ahead(look_up).await?;
         let (mut blocks, mut growth) = (Vec::with_capacity(range.count as usize), 0);
         for ((id, block), old) in range.ids().zip(data.chunks(SLOT_BYTES)).zip(freed) {
             let new = (*block != [0; SLOT_BYTES]).then(|| self.store.seal(id, block, Copies::One));
@@ -179,11 +179,11 @@ impl Blocks {
                 blocks.push((id, new));
             }
         }
-        Ok(Prepared { growth: growth.max(0).cast_unsigned(), blocks, _turn: turn })
+        Ok(Prepared { growth: growth.max(0).cast_unsigned(), blocks, pins, _turn: turn })
     }
 
     pub fn commit(&self, write: Prepared) {
-        self.buffer.add(write.blocks, write.growth);
+        self.buffer.add(write.blocks, write.growth, write.pins);
     }
 
     /// Unmaps whole blocks.

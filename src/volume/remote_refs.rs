@@ -117,7 +117,6 @@ impl Blocks {
     }
 
     async fn read_granted(&self, names: &[PageId]) -> Result<Option<Vec<u8>>> {
-        self.store.map.room_freed.until(|| self.store.map.has_room()).await;
         let resolve = |edit: &mut crate::store::Edit| {
             let pages = names
                 .iter()

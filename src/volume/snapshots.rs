@@ -82,7 +82,6 @@ impl Blocks {
         let mut from = 0;
         while let Some(first) = self.next_chunk(chain, from).await? {
             from = first + CHUNK;
-            self.store.map.room_freed.until(|| self.store.map.has_room()).await;
             // Each page that the chunk has, by the shard and name under which it is weighed, with all that see it.
             let list = |edit: &mut Edit| {
                 let (mut pages, mut seen_from) = (Vec::new(), [0; CHUNK as usize]);

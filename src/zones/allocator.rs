@@ -201,7 +201,7 @@ impl Allocator {
         self.publish_slack();
     }
 
-    /// Claims between one and `slots` slots, or nothing if the class must wait for cleaning. Only pages have a `lane`.
+    /// Claims between one and `slots` slots, or nothing if the class must wait for cleaning. The log has no `lane`.
     pub fn claim(&self, class: Class, lane: u8, slots: u32) -> Option<Claim> {
         let (space, layout) = (&self.space, &self.space.layout);
         if !class.may_write(space) {

@@ -1,17 +1,19 @@
 //! One shard's appends to a device, and the resetting of the zones that it is done with.
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_lite::future::try_zip;
 use futures_util::future::join_all;
 
 use super::{Allocator, Cause, Class, Space, Zone};
 use crate::base::error::{Error, Result};
-use crate::device::{Command, Drive, Fault};
-use crate::format::{Media, SLOT_BYTES, Slot, ZoneLabel};
-use crate::reactor::Reactor;
+use crate::device::{BARE_COMMANDS, Command, Drive, Fault};
+use crate::format::{Media, SLOT_BYTES, Slot, ZoneId, ZoneLabel};
+use crate::reactor::{Reactor, yield_now};
 
 /// How often a write that waits for another shard, or for cleaning, looks again.
 const RECHECK: Duration = Duration::from_micros(100);
@@ -53,11 +55,13 @@ pub struct Zones {
     pub drive: Rc<Drive>,
     pub allocator: Allocator,
     reactor: Rc<Reactor>,
+    /// The zones that were free at the start, and are still to be emptied.
+    pub(super) unerased: Cell<Vec<ZoneId>>,
 }
 
 impl Zones {
     pub fn new(reactor: Rc<Reactor>, drive: Rc<Drive>, space: Arc<Space>, shard: usize) -> Self {
-        Self { drive, allocator: Allocator::new(space, shard), reactor }
+        Self { drive, allocator: Allocator::new(space, shard), reactor, unerased: Cell::default() }
     }
 
     pub fn space(&self) -> &Space {
@@ -80,7 +84,10 @@ impl Zones {
         let mut bad_zones = 0;
         while !slots.is_empty() {
             // The buffer comes first, so that a claim never waits behind later ones that wait for it.
-            let mut lease = self.drive.lease(slots.len() as u32).await?;
+            let mut lease = match payload.class {
+                Class::Log => self.drive.lease_for_log().await?,
+                _ => self.drive.lease(slots.len() as u32).await?,
+            };
             let Some(claim) = self.allocator.claim(payload.class, payload.lane, slots.len() as u32) else {
                 drop(lease);
                 let space = self.space();
@@ -157,12 +164,18 @@ impl Zones {
         Ok(())
     }
 
-    /// Resets zones as their last pins are dropped, until the pool stops.
+    /// Empties the zones that were left at the start, and others as their last pins are dropped, until the pool stops.
     pub async fn recycle(&self) -> Result<()> {
+        try_zip(self.erase_the_rest(), self.reset_dead()).await.map(drop)
+    }
+
+    async fn reset_dead(&self) -> Result<()> {
         loop {
             self.allocator.wait_for_dead().await;
-            let dead = self.allocator.take_dead();
-            join_all(dead.into_iter().map(|zone| self.reset(zone))).await.into_iter().collect::<Result<()>>()?;
+            for dead in self.allocator.take_dead().chunks(BARE_COMMANDS / 2) {
+                join_all(dead.iter().map(|&zone| self.reset(zone))).await.into_iter().collect::<Result<()>>()?;
+                yield_now().await;
+            }
         }
     }
 

@@ -16,6 +16,8 @@ const GROUP_FILL: f64 = 0.90;
 const ROUND_OVERHEAD_SLOTS: f64 = 8.0;
 /// What a round should cover, so that this overhead and its flushes do not count.
 const ROUND_SLOTS: u32 = 1024;
+/// A group can afford a zone for the map of each shard if it has this many for each.
+const AMPLE_GROUP: u32 = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Budget {
@@ -23,7 +25,7 @@ pub struct Budget {
     pub shards: u32,
     /// How many zones a shard cleans at once.
     pub round_zones: u32,
-    /// The most zones in a group. 0 without groups.
+    /// The most zones in a group, besides one for each shard's map. 0 without groups.
     pub group_zones: u32,
     /// What a shard's streams are for while zones are cleaned singly.
     pub streams: Streams,
@@ -62,7 +64,12 @@ impl Budget {
         let whole = layout.unit_slots.div_ceil(zone_slots.into()).min(layout.zones.into()) as u32;
         let group_zones = if whole == 0 { 0 } else { whole + ragged };
         let log_zones = if log_slots == 0 { 0 } else { log_slots.div_ceil(zone_slots) + 3 };
-        let [streams, group_streams] = [layout.streams, group_streams].map(|count| Streams::new(count, log_slots > 0));
+        // The map's zone is one more that a group ends with. The slack of `GROUP_FILL` pays for it where groups are large.
+        let has_log = log_slots > 0;
+        let is_map_apart = layout.handles == 1 && layout.streams > group_streams && whole >= AMPLE_GROUP * shards;
+        let group_streams =
+            if is_map_apart { Streams::with_one_lane(has_log) } else { Streams::new(group_streams, has_log) };
+        let streams = Streams::new(layout.streams, has_log);
         let mut budget =
             Self { shards, round_zones, group_zones, streams, group_streams, log_zones, capacity: 0, layout };
 
@@ -76,6 +83,10 @@ impl Budget {
         let slots = u64::from(layout.zones).saturating_sub(reserved) * u64::from(zone_slots);
         budget.capacity = (slots as f64 * fill) as u64 * SLOT_BYTES as u64;
         budget
+    }
+
+    pub fn with_capacity(self, capacity: u64) -> Self {
+        Self { capacity, ..self }
     }
 
     /// Free zones that only cleaning and the log may take: two for survivors, one for metadata and one for the log.

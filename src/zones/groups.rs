@@ -2,7 +2,7 @@
 //!
 //! The zones that share a cleaning unit of the drive form a group. Victims are whole groups, and a dead zone is not
 //! used again until its group is dead, so our zones never pin more of the drive's units than the drive has room for.
-//! One shard of each device runs this, without I/O.
+//! One shard of each device runs this, without I/O. A large drive has a million zones, so a pass over them yields.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use super::space::Event;
 use crate::base::options::Nowa;
 use crate::format::{Group, SLOT_BYTES, ZoneId};
 use crate::policy::{Clean, Decay, Unit};
+use crate::reactor::yield_now;
 
 /// A group that is fuller than this gains too little to pay for its own cleaning.
 const WORTHWHILE: f32 = 0.96;
@@ -21,6 +22,23 @@ const WORTHWHILE: f32 = 0.96;
 const HOT_RATE: f32 = 1.5;
 /// A burst prefers by this much to go on with groups as hot or cold as its last, so that their survivors stay apart.
 const LIKE_PREFERENCE: f32 = 6.0;
+
+/// How many zones are looked at without yielding.
+const STEP_ZONES: usize = 8192;
+
+/// Counts the zones that a pass has looked at.
+#[derive(Default)]
+struct Effort(usize);
+
+impl Effort {
+    async fn spend(&mut self, zones: usize) {
+        self.0 += zones;
+        if self.0 >= STEP_ZONES {
+            self.0 = 0;
+            yield_now().await;
+        }
+    }
+}
 
 struct Members {
     alive: Vec<ZoneId>,
@@ -75,14 +93,15 @@ impl Groups {
     }
 
     /// Frees the groups that have died, and chooses the next to be cleaned. To be called often.
-    pub fn step(&mut self) {
-        self.take_events();
+    pub async fn step(&mut self) {
+        self.take_events().await;
         let space = self.space.clone();
         let mut suspended = space.groups_suspended.load(Relaxed);
 
-        self.changing.retain(|&key| {
+        let mut effort = Effort::default();
+        for key in std::mem::take(&mut self.changing) {
             let members = self.groups.get_mut(&key).expect("a group stops changing when it goes");
-            let is_complete = is_complete(&space, key);
+            let (is_complete, zones) = (is_complete(&space, key), members.zones() as usize);
             if is_complete && members.decay.is_none() {
                 members.written = members.written.midpoint(space.clock());
                 members.decay = Some(Decay::new(space.clock(), members.live_slots(&space) as f32));
@@ -92,10 +111,11 @@ impl Groups {
             }
             if members.zones() == 0 {
                 self.groups.remove(&key);
-                return false;
+            } else if !is_complete {
+                self.changing.insert(key);
             }
-            !is_complete
-        });
+            effort.spend(zones).await;
+        }
         self.victim.take_if(|victim| suspended || !self.groups.contains_key(&victim.key));
         self.publish();
 
@@ -105,13 +125,13 @@ impl Groups {
         if !space.is_low_on_room() {
             suspended = false;
             if space.needs_cleaning() && self.victim.is_none() {
-                self.victim = self.choose();
+                self.victim = self.choose().await;
                 self.bursts.iter().filter(|_| self.victim.is_none()).for_each(|bursts| bursts.call_off(&space));
             }
         } else if space.is_short() {
             suspended = true;
         } else if self.victim.is_none() && !suspended {
-            self.victim = self.choose();
+            self.victim = self.choose().await;
             suspended = self.victim.is_none();
         }
         self.publish();
@@ -120,7 +140,8 @@ impl Groups {
         }
     }
 
-    fn take_events(&mut self) {
+    async fn take_events(&mut self) {
+        let mut effort = Effort::default();
         while let Some(event) = self.space.events.pop() {
             let (Event::Opened(zone) | Event::Died(zone) | Event::Left(zone)) = event;
             let new = || Members { alive: Vec::new(), dead: Vec::new(), written: self.space.clock(), decay: None };
@@ -133,30 +154,36 @@ impl Groups {
             if let Event::Died(_) = event {
                 members.dead.push(zone.id);
             }
+            // A zone that goes is sought among the group's, which costs far less for each than a look at it does.
+            effort.spend(if let Event::Opened(_) = event { 2 } else { 2 + members.alive.len() / 16 }).await;
         }
     }
 
-    fn choose(&mut self) -> Option<Victim> {
+    async fn choose(&mut self) -> Option<Victim> {
         let (space, now) = (&*self.space, self.space.clock());
         // Survivors take more zones than they fill, as every group ends with some partly written.
         let spread = space.slots_in(space.budget.group_zones) as f32 / space.layout.unit_slots as f32;
         let (group, in_burst) = (space.position(0).group, space.gate.is_bursting());
         let is_hot = |unit: &Unit| unit.death_rate * (space.stored() / SLOT_BYTES as i64) as f32 > HOT_RATE;
-        let units = self.groups.iter_mut().filter_map(|(&key, members)| {
+        let (mut units, mut effort) = (Vec::new(), Effort::default());
+        for (&key, members) in &mut self.groups {
+            effort.spend(members.alive.len()).await;
             let slots = members.live_slots(space);
+            let Some(death_rate) = members.decay.as_mut().map(|decay| decay.rate(now, slots as f32)) else { continue };
             let unit = Unit {
                 live: slots as f32 / space.slots_in(members.zones()) as f32 * (1.0 + spread) / 2.0,
                 pages: slots as f32,
                 age: (now - members.written).max(1) as f32,
                 lead: members.lead(space),
-                death_rate: members.decay.as_mut()?.rate(now, slots as f32),
+                death_rate,
                 stream: key.0,
             };
             let factor = if in_burst && self.last == Some((group, is_hot(&unit))) { LIKE_PREFERENCE } else { 1.0 };
-            (unit.live < WORTHWHILE)
-                .then(|| (factor * self.policy.rank(&unit), unit, Victim { key, live_at_first: slots }))
-        });
-        let (_, unit, victim) = units.min_by(|a, b| b.0.total_cmp(&a.0))?;
+            if unit.live < WORTHWHILE {
+                units.push((factor * self.policy.rank(&unit), unit, Victim { key, live_at_first: slots }));
+            }
+        }
+        let (_, unit, victim) = units.into_iter().min_by(|a, b| b.0.total_cmp(&a.0))?;
         self.policy.chosen(&unit);
         self.last = Some((group, is_hot(&unit)));
         Some(victim)

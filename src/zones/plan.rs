@@ -1,11 +1,16 @@
 //! Chooses how a device is cut into zones, and says why.
 
 use super::Streams;
+use crate::base::size::show_size;
 use crate::device::{Geometry, Kind};
 use crate::format::{Layout, Location, Media, PageId, SLOT_BYTES};
 
 /// The largest zone that we choose by ourselves: 64 MiB. Recovery reads the log's last zone whole.
 const LARGEST_ZONE: u64 = 16384;
+/// Each zone takes memory and a place in every checkpoint. So zones grow, up to [`LARGEST_ZONE`], until each shard and
+/// the whole device are within these numbers of zones.
+const MOST_ZONES_OF_SHARD: u64 = 1 << 15;
+const MOST_ZONES: u64 = 1 << 22;
 /// A cleaning unit that no drive measured so far exceeds: 32 GiB.
 const SAFE_UNIT: u64 = (32 << 30) / SLOT_BYTES as u64;
 /// A guessed unit is at most this part of the device, as a few groups' worth of room is reserved.
@@ -110,7 +115,7 @@ impl Plan {
                 (Media::Plain, 0)
             }
         };
-        let unit_slots = if wanted.groups { unit_slots } else { 0 };
+        let mut unit_slots = if wanted.groups { unit_slots } else { 0 };
         if !wanted.groups {
             reasons = vec!["Log zones die in the order in which they were written, so they need no cleaning.".into()];
         }
@@ -140,12 +145,19 @@ impl Plan {
                 // Open and reserved zones should be a small part of the device, and of each group.
                 let shards = u64::from(wanted.shards);
                 let mut size = slots / (256 * shards).max(512);
+                // Behind one append point, every group ends with a zone of each shard half empty.
+                let parts = if handles == 1 { 128 } else { 64 };
                 if unit_slots > 0 {
-                    // Behind one append point, every group ends with a zone of each shard half empty.
-                    let parts = if handles == 1 { 128 } else { 64 };
                     size = size.min(unit_slots * u64::from(handles.min(4)) / (parts * shards));
                 }
-                let size = 1 << size.clamp(*allowed.start(), LARGEST_ZONE).ilog2();
+                let mut size = 1 << size.clamp(*allowed.start(), LARGEST_ZONE).ilog2();
+                let least = (slots / (MOST_ZONES_OF_SHARD * shards)).max(slots / MOST_ZONES);
+                let least = least.next_power_of_two().min(LARGEST_ZONE);
+                if unit_slots > 0 && (unit_slots / (parts * shards)).max(*allowed.start()) < least {
+                    let units = (least * parts * shards).div_ceil(unit_slots);
+                    (size, unit_slots) = (least, units * unit_slots);
+                    reasons.push(format!("A group is {units} of these units, so that zones can be large and few."));
+                }
                 (size, size)
             }
         };
@@ -158,6 +170,10 @@ impl Plan {
             streams = ample_for(stride);
         }
         let zones = (slots / stride).min(PageId::MAX_ZONES.into()) as u32;
+        if u64::from(zones) < geometry.slots / stride {
+            let (used, most) = (show_size(u64::from(zones) * stride * SLOT_BYTES as u64), PageId::MAX_ZONES);
+            reasons.push(format!("Only its first {used} are used, as a device may have 256 TiB in {most} zones."));
+        }
         let (zone_stride, zone_slots) = (stride as u32, zone_slots as u32);
         Ok(Self { layout: Layout { media, zones, zone_stride, zone_slots, unit_slots, streams, handles }, reasons })
     }

@@ -85,6 +85,9 @@ pub struct Space {
     retired_zones: AtomicU32,
     /// For each zone, whether it has been written and emptied again.
     recycled: Box<[AtomicBool]>,
+    recycled_zones: AtomicU32,
+    /// How many zones nobody owns that are still to be emptied after the start.
+    unerased: AtomicU32,
     written: [AtomicU64; 6],
 }
 
@@ -117,6 +120,8 @@ impl Space {
             shortages: AtomicU64::new(0),
             retired_zones: AtomicU32::new(0),
             recycled: (0..zones).map(|_| AtomicBool::new(false)).collect(),
+            recycled_zones: AtomicU32::new(0),
+            unerased: AtomicU32::new(0),
             written: Default::default(),
         }
     }
@@ -154,6 +159,15 @@ impl Space {
         self.free.len() as u32
     }
 
+    pub(super) fn set_unerased(&self, zones: u32) {
+        self.unerased.store(zones, Relaxed);
+    }
+
+    /// The zones that are free, and those that only wait to be emptied after the start.
+    pub fn unused_zones(&self) -> u32 {
+        self.free_zones() + self.unerased.load(Relaxed)
+    }
+
     /// Counts a zone that can never be written again, which lowers the capacity.
     pub fn count_retired(&self) {
         self.retired_zones.fetch_add(1, Relaxed);
@@ -164,12 +178,13 @@ impl Space {
     }
 
     pub(super) fn note_recycled(&self, zone: ZoneId) {
-        self.recycled[zone.0 as usize].store(true, Relaxed);
+        let is_first_time = !self.recycled[zone.0 as usize].swap(true, Relaxed);
+        self.recycled_zones.fetch_add(is_first_time.into(), Relaxed);
     }
 
     /// How many different zones have been written and emptied again.
     pub fn recycled_zones(&self) -> u32 {
-        self.recycled.iter().filter(|zone| zone.load(Relaxed)).count() as u32
+        self.recycled_zones.load(Relaxed)
     }
 
     pub(super) fn report(&self, event: Event) {
@@ -235,7 +250,7 @@ impl Space {
     /// by slot, where the count of free zones jumps, so writers that wait for it are slowed down smoothly.
     pub(super) fn room(&self) -> u64 {
         let slack: u64 = self.gauges.iter().map(|gauge| gauge.slack.load(Relaxed)).sum();
-        self.slots_in(self.free_zones()) + slack + self.victim_credit.load(Relaxed)
+        self.slots_in(self.unused_zones()) + slack + self.victim_credit.load(Relaxed)
     }
 
     pub(super) fn slots_in(&self, zones: u32) -> u64 {

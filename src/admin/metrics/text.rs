@@ -77,6 +77,11 @@ fn health(page: &mut Page, report: &Report) {
     page.one("cache_dirty_bytes", "The part of that which has not been written.", of_shards(report, cache.dirty_bytes));
     page.one("cache_hits_total", "Nodes found in memory.", of_shards(report, cache.hits));
     page.one("cache_misses_total", "Nodes read from a device.", of_shards(report, cache.misses));
+    let map = status.map;
+    page.one("map_bytes", "The memory that the whole map would take.", of_shards(report, map.whole_bytes));
+    page.one("map_memory_bytes", "The memory that the map may take.", of_shards(report, map.memory));
+    page.one("map_reads_total", "Pages of the map read from a device.", of_shards(report, map.reads));
+    page.one("map_written_bytes_total", "Written for pages of the map.", of_shards(report, map.written));
 }
 
 fn space(page: &mut Page, report: &Report) {

@@ -195,7 +195,7 @@ impl Rig {
         }
         if number == 0 && self.space.is_grouped() {
             let began = Instant::now();
-            self.groups.step();
+            futures_lite::future::block_on(self.groups.step());
             self.group_nanos += began.elapsed().as_nanos() as u64;
         }
         self.hand_out_zones();
@@ -257,7 +257,12 @@ impl Rig {
         self.groups = Groups::new(self.space.clone(), self.options.cleaning_policy());
 
         let member = Member::survey(Arc::new(self.model.clone()))?;
-        let open = OpenDevice { member, space: self.space.clone(), anchors: Anchors::fresh(self.anchor.clone()) };
+        let open = OpenDevice {
+            log_slots: 0,
+            member,
+            space: self.space.clone(),
+            anchors: Anchors::fresh(self.anchor.clone()),
+        };
         let shards = self.shards.iter().enumerate();
         let owned = shards.flat_map(|(number, shard)| shard.owned().into_values().map(move |zone| (number, zone)));
         let (resumed, cleanup) = open.reconcile(owned)?;

@@ -25,7 +25,7 @@ use crate::base::size::show_size;
 use crate::config::{Config, DeviceConfig, DeviceKind, ModelDrive, VolumeConfig};
 use crate::device::model::{Model, ModelOptions};
 use crate::format::{Entry, SLOT_BYTES};
-use crate::pool::{FormatOptions, Layout, Needs, Pool, Runtime, flash_options};
+use crate::pool::{FormatOptions, Layout, Needs, Pool, Runtime, flash_options, options_of};
 use crate::shard::MIN_SHARD_MEMORY;
 
 const SLOT: u64 = SLOT_BYTES as u64;
@@ -42,14 +42,14 @@ pub fn run(mut options: Options) -> Result<Report> {
     let flash = flash_options(options.drive.into(), options.size, options.spare, options.unit);
     options.size = flash.slots * SLOT;
     let blocks = replay.as_ref().map_or((flash.slots as f64 * options.fill) as u64, |replay| replay.blocks().into());
-    let config = config(&options, blocks)?;
+    let (config, memory) = config(&options, blocks)?;
     let stream = Stream::new(&options, blocks as u32, replay);
 
     let mut runtime = Runtime::start(&config, Needs::default())?;
     let model = ModelOptions { keeps_seeds: true, ..ModelOptions::new("the flash model", flash) };
     runtime.replace_devices(Arc::new(Model::new(model)?));
     let layout = Pool::format_on(&runtime, &config, FormatOptions::default())?;
-    let pool = Pool::open_on(runtime, &config)?;
+    let pool = Pool::open_with(runtime, &config, crate::shard::Options { memory, ..options_of(&config) })?;
     let phases = measure(&options, &pool, stream.clone()).map_err(|error| explain(error, &options, &layout));
     // Nothing of the pool is to be kept, so it is not closed.
     drop(pool.abandon());
@@ -63,28 +63,30 @@ pub fn run(mut options: Options) -> Result<Report> {
     let mut alone = flash_options(drive, options.size, options.spare, unit);
     alone.slots = alone.slots.max(flash.slots);
     let bare = bare::flash_per_byte(&options, alone, stream)?;
-    Ok(Report::new(options, config.memory, &layout, phases, bare))
+    Ok(Report::new(options, memory, &layout, phases, bare))
 }
 
-fn config(options: &Options, blocks: u64) -> Result<Config> {
+/// The config and the memory of the pool. The memory may be less than a config allows, as a small drive may stand for a
+/// large one.
+fn config(options: &Options, blocks: u64) -> Result<(Config, u64)> {
     let (size, spare, unit) = (options.size, options.spare, options.unit);
     if !(LEAST_BLOCKS..=(size / SLOT).min(u32::MAX.into())).contains(&blocks) {
         let why = format!("a drive of {} cannot be run with {blocks} blocks", show_size(size));
         return Err(Error::Invalid(format!("{why}; change --size or --fill, or use a longer trace")));
     }
     let device = DeviceConfig::new(DeviceKind::Model { drive: options.drive.into(), size, spare, unit });
-    let mut config = Config { shards: Some(options.shards), ..Config::new(vec![device]) };
+    let config = Config { shards: Some(options.shards), ..Config::new(vec![device]) };
     let by_share = options.map_share.map(|share| (share * (blocks * Entry::BYTES as u64) as f64) as u64);
-    config.memory = options.memory.or(by_share).unwrap_or(config.memory);
+    let memory = options.memory.or(by_share).unwrap_or(config.memory);
     let least = MIN_SHARD_MEMORY * u64::from(options.shards);
-    if config.memory < least {
-        let [memory, least] = [config.memory, least].map(show_size);
+    if memory < least {
+        let [memory, least] = [memory, least].map(show_size);
         let remedy = "raise --map-share, --memory or --size";
         return Err(Error::Invalid(format!("the pool would have {memory} of memory, and needs {least}; {remedy}")));
     }
-    let needed = config.memory + size / SLOT * MODEL_BYTES[usize::from(options.noise < 1.0)];
+    let needed = memory + size / SLOT * MODEL_BYTES[usize::from(options.noise < 1.0)];
     match crate::base::memory::available().filter(|&available| available < needed) {
-        None => Ok(config),
+        None => Ok((config, memory)),
         Some(available) => {
             let [needed, available] = [needed, available].map(show_size);
             Err(Error::Invalid(format!(
@@ -120,5 +122,56 @@ fn explain(error: Error, options: &Options, layout: &Layout) -> Error {
             "the pool is full, as it admits {admitted:.3} of the drive; lower --fill or --noise"
         )),
         error => error,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Command {
+        #[command(flatten)]
+        options: Options,
+    }
+
+    fn bench(flags: &str) -> Result<Report> {
+        run(Command::parse_from(["volume"].into_iter().chain(flags.split(' '))).options)
+    }
+
+    #[test]
+    fn half_compressible_blocks_cost_less_than_on_the_bare_drive_and_noise_more() {
+        let [noise, half] =
+            ["1", "0.5"].map(|noise| bench(&format!("--size 128MiB --drive zns --noise {noise}")).unwrap());
+        assert!(noise.written.user.abs_diff(noise.operations * SLOT) < noise.written.user / 50, "{noise}");
+        assert!(noise.ssd_waf == 1.0 && (1.3..1.7).contains(&noise.bare_flash_bytes_per_byte), "{noise}");
+        assert!(noise.flash_over_bare > 1.0 && half.flash_over_bare < 0.6, "{noise}\n{half}");
+    }
+
+    #[test]
+    fn a_block_trace_is_repeated_at_its_own_addresses() {
+        let trace = tempfile::NamedTempFile::new().unwrap();
+        let line = |nth: u64| format!("{},W,{},65536,{nth}\n", nth % 2, (nth * 7 % 1000) << 20);
+        std::fs::write(&trace, (0..1000).map(line).collect::<String>()).unwrap();
+        let report = bench(&format!("--drive zns --fill 0.5 --trace {}", trace.path().display())).unwrap();
+        assert!(
+            report.written.cleaning < report.written.user / 20,
+            "blocks die in the order of their births: {report}"
+        );
+    }
+
+    #[test]
+    fn a_run_that_cannot_work_says_which_flag_to_change() {
+        for (flags, remedy) in [
+            ("--size 128MiB --drive zns --fill 0.99", "lower --fill"),
+            ("--size 128MiB --map-share 0.01", "raise --map-share"),
+            ("--size 15TiB --fill 0.9", "lower --size"),
+            ("--size 1MiB", "change --size"),
+        ] {
+            let refusal = bench(flags).unwrap_err().to_string();
+            assert!(refusal.contains(remedy), "{flags}: {refusal}");
+        }
     }
 }

@@ -24,6 +24,10 @@ impl Phase {
         (figure(&self.now) - figure(&self.then)) as f64
     }
 
+    fn map_reads(&self) -> f64 {
+        self.gain(|status| status.map.reads) / self.blocks as f64
+    }
+
     fn rate(&self) -> f64 {
         self.blocks as f64 / self.time.as_secs_f64()
     }
@@ -44,6 +48,9 @@ pub struct Report {
     pub device_bytes_per_byte: f64,
     /// The part of that which is log, metadata and padding.
     pub overhead_per_byte: f64,
+    /// The map's pages that were read for each block written, with those that cleaning read, and for each block read.
+    pub map_reads_per_write: f64,
+    pub map_reads_per_read: f64,
     pub ssd_waf: f64,
     pub flash_bytes_per_byte: f64,
     /// The flash that the same writes cost on the drive alone. A conventional drive stands in for a ZNS drive.
@@ -69,6 +76,8 @@ impl Report {
             written,
             device_bytes_per_byte: written.total as f64 / host,
             overhead_per_byte: (written.log + written.metadata + written.padding) as f64 / host,
+            map_reads_per_write: writes.map_reads(),
+            map_reads_per_read: reads.map_reads(),
             ssd_waf: flash / writes.gain(|status| status.devices[0].host_bytes.unwrap_or(0)),
             flash_bytes_per_byte: flash / host,
             bare_flash_bytes_per_byte: bare,
@@ -88,6 +97,8 @@ impl Display for Report {
         let [memory, log] = [self.memory_bytes, self.log_size].map(show_size);
         writeln!(out, "pool        {memory} of memory, {zones} zones, {log} of log a shard")?;
         writeln!(out, "rate        {ops_per_s:.0} writes and {reads_per_s:.0} reads a second, on one core")?;
+        let (per_write, per_read) = (self.map_reads_per_write, self.map_reads_per_read);
+        writeln!(out, "map reads   {per_write:.2} for each write, {per_read:.2} for each read")?;
         let host = (self.operations * SLOT_BYTES as u64) as f64;
         let causes = self.written.by_cause().map(|(cause, bytes)| format!("{cause} {:.3}", bytes as f64 / host));
         writeln!(out, "by cause    {}", causes.join(", "))?;

@@ -75,7 +75,12 @@ fn upkeep(out: &mut Formatter, status: &Status) -> fmt::Result {
     if cache.hits > 0 {
         write!(out, "; {} hits", percent(cache.hits as f64 / (cache.hits + cache.misses) as f64))?;
     }
-    writeln!(out, "\nlog      {} for a recovery to read", show_size(status.log_bytes))?;
+    let [whole, memory, written] = [status.map.whole_bytes, status.map.memory, status.map.written].map(show_size);
+    writeln!(out, "\nmap      {whole}, with {memory} of memory; {written} written, {} pages read", status.map.reads)?;
+    writeln!(out, "log      {} for a recovery to read", show_size(status.log_bytes))?;
+    if let Some(pages) = status.scrubbed_pages {
+        writeln!(out, "scrub    under way, with {pages} pages read")?;
+    }
     match &status.last_scrub {
         Some(report) if report.is_sound() => writeln!(out, "scrub    {report}"),
         Some(report) => writeln!(out, "scrub    DAMAGE FOUND\n{report}"),

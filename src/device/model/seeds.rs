@@ -137,6 +137,7 @@ mod tests {
     #[test]
     fn noise_does_not_compress_and_is_kept_as_its_seed_also_when_half_is_zeros() {
         let compressed = |seed, len| {
+            let seed = fastrand::Rng::with_seed(seed).u64(..);
             let mut block = vec![0; SLOT_BYTES];
             fill_with_noise(seed, &mut block[..len]);
             (lz4_flex::block::compress(&block), block)

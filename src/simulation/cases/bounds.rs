@@ -222,7 +222,8 @@ fn a_relaxed_write_is_durable_a_second_later() {
 
 #[test]
 fn a_ledger_that_outgrows_the_logs_budget_does_not_keep_an_idle_pool_writing() {
-    let checkpointing = crate::shard::Checkpointing { log_budget: Some(4 * KIB), interval: None, max_count: Some(0) };
+    let checkpointing =
+        crate::shard::Checkpointing { log_budget: Some(4 * KIB), max_count: Some(0), ..Default::default() };
     let mut case = Case::new(Scenario { checkpointing, ..Scenario::plain(DriveKind::Zns, 1) });
     case.run(async |open| open.volume.write_durable(0, value(0, MIB as usize)).await);
     case.rig.world.pass(Duration::from_secs(5));

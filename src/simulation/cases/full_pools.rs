@@ -151,7 +151,7 @@ fn all_capacity_is_reached_with_fourteen_active_zones_and_with_the_fewest() {
     }
 }
 
-/// With such a map, every block that cleaning moves dirties a map page of its own, which must be written soon after.
+/// With such a map, each block that cleaning moves is an update to the map, which must be flushed soon after.
 #[test]
 fn cleaning_keeps_up_when_the_map_is_far_larger_than_memory() {
     for drive in DriveKind::ALL {
@@ -173,7 +173,8 @@ fn cleaning_keeps_up_when_the_map_is_far_larger_than_memory() {
                 assert!(volume.read(block * 4096, 4096).await? == content(version));
             }
             let status = pool.status().await;
-            assert!(status.written.metadata > status.written.user, "the map was not paged: {:?}", status.written);
+            assert!(status.map.reads > version / 4, "the map was not paged: {:?}", status.map);
+            assert!(status.written.metadata < status.written.user / 2, "{:?}", status.written);
             assert!(status.cache.map_bytes <= 256 * KIB);
             Ok(())
         });

@@ -6,6 +6,8 @@ mod cached_rows;
 mod damaged_media;
 mod features;
 mod full_pools;
+mod large_drives;
+mod large_maps;
 mod layouts;
 mod lsm;
 mod sharing;
@@ -23,7 +25,7 @@ use super::scenario::{DriveKind, Scenario};
 use crate::base::error::{Error, Result};
 use crate::base::options::Engine;
 use crate::config::{TableConfig, VolumeConfig};
-use crate::format::{ObjectId, PageId, PageKind};
+use crate::format::{Location, ObjectId, PageId, PageKind};
 use crate::pool::{Durability, Pool, Status, Table, Volume};
 use crate::shard::Shard;
 
@@ -96,10 +98,19 @@ impl Case {
         Ok(())
     }
 
+    /// Where shard 0 has stored a page.
+    fn stored(&mut self, id: PageId) -> Option<Location> {
+        let find = async move |shard: Rc<Shard>| shard.store.pin([id]).await.map(|_pins| shard.store.entry(id));
+        self.run(async move |open| open.pool.shards.call(0, find).await).map(|entry| entry.location)
+    }
+
     /// Flips a bit in each copy of a page that shard 0 has stored.
     fn damage(&mut self, id: PageId) {
-        let find = async move |shard: Rc<Shard>| shard.store.pin([id]).await.map(|_pins| shard.store.entry(id));
-        let location = self.run(async move |open| open.pool.shards.call(0, find).await).expect("it is stored").location;
+        let location = self.stored(id).expect("it is stored");
+        self.flip_bits(location);
+    }
+
+    fn flip_bits(&self, location: Location) {
         for copy in 0..location.copies() {
             self.rig.drives[0].flip_bit(location.slot().plus(copy), 8 * location.within().start);
         }
