@@ -38,7 +38,7 @@ const VERB_TIME: Duration = Duration::from_secs(24 * 3600);
 #[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Request {
     Status,
-    /// Starts a scrub, in place of the one that may be running.
+    /// Starts a scrub, in place of the weekly one if that is running.
     Scrub,
     // `Objects::answer` handles all the requests below.
     ListVolumes,

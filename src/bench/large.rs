@@ -69,6 +69,8 @@ pub struct Report {
     /// The time to open the pool when it is empty, and after a crash with all its zones in use.
     open_empty_seconds: f64,
     open_seconds: f64,
+    /// The log that the second opening read, which is short as so little data is written.
+    log_bytes: u64,
     /// The most processor time that one round of a reactor took, with all zones in use, through cleaning, checkpoints
     /// and the deletion of the volume. The model's own time is left out.
     longest_round_ms: f64,
@@ -191,6 +193,7 @@ pub fn run(options: Options) -> Result<Report> {
     let (zones, zone_bytes) = (layout.devices[0].zones, layout.devices[0].zone_size);
     let each = u64::from(zones) / u64::from(options.shards);
     first.use_zones(&pool, 0, each, "using the zones")?;
+    let log_bytes = first.run(pool.status()).log_bytes;
 
     // The first machine crashes by never being polled again. It stays in memory, so the second cannot reuse what it has.
     let (mut second, before) = (Machine::new(&model, options.shards), resident::bytes());
@@ -213,6 +216,7 @@ pub fn run(options: Options) -> Result<Report> {
         admitted_fill: layout.capacity as f64 / options.size as f64,
         open_empty_seconds,
         open_seconds,
+        log_bytes,
         longest_round_ms: 1e3 * second.longest_round.as_secs_f64(),
         bytes_per_zone: grown.map(|bytes| bytes / u64::from(zones)),
         options,
@@ -226,7 +230,11 @@ impl Display for Report {
         writeln!(out, "device      {} on a thin flash model", show_size(options.size))?;
         let [zone, log] = [self.zone_bytes, self.log_size].map(show_size);
         writeln!(out, "layout      {zones} zones of {zone}, {log} of log a shard; it admits {admitted_fill:.3}")?;
-        writeln!(out, "opening     {open_empty_seconds:.2} s when empty, {open_seconds:.2} s with all zones in use")?;
+        writeln!(
+            out,
+            "opening     {open_empty_seconds:.2} s when empty, {open_seconds:.2} s with all zones in use and {} of log",
+            show_size(self.log_bytes)
+        )?;
         if let Some(bytes) = self.bytes_per_zone {
             writeln!(out, "memory      {bytes} bytes a zone")?;
         }

@@ -4,6 +4,7 @@
 //! Each figure is the peak that the kernel reports, less what the process had before it opened the pool.
 
 use std::fmt::{self, Display, Formatter};
+use std::time::Instant;
 
 use clap::ValueEnum;
 use fastrand::Rng;
@@ -68,8 +69,9 @@ pub struct Report {
     recovery_bytes: u64,
     /// The unwritten changes that were in memory before the reads, and after them. The difference has gone to the caches.
     dirty_bytes: [u64; 2],
-    /// The log that recovery read.
+    /// The log that recovery read, and how long the opening took.
     log_bytes: u64,
+    recovery_seconds: f64,
 }
 
 #[derive(Clone)]
@@ -151,8 +153,9 @@ pub fn run(options: Options) -> Result<Report> {
     let (writing_bytes, log_bytes) = (take_peak()?, block_on(pool.status()).log_bytes);
 
     drop(target);
-    let pool = Pool::open_on(pool.abandon(), &config)?;
-    let recovery_bytes = take_peak()?;
+    let (runtime, began) = (pool.abandon(), Instant::now());
+    let pool = Pool::open_on(runtime, &config)?;
+    let (recovery_seconds, recovery_bytes) = (began.elapsed().as_secs_f64(), take_peak()?);
     let target = block_on(Target::find(&pool, options.object))?;
     target.work(&pool, Job::Update, items, items / 3, "writing")?;
     let writing_bytes = writing_bytes.max(take_peak()?);
@@ -174,6 +177,7 @@ pub fn run(options: Options) -> Result<Report> {
         recovery_bytes,
         dirty_bytes,
         log_bytes,
+        recovery_seconds,
     })
 }
 
@@ -185,6 +189,10 @@ impl Display for Report {
         writeln!(out, "stated      {stated}")?;
         let [before, after] = self.dirty_bytes.map(show_size);
         writeln!(out, "unwritten   {before} before the reads, {after} after")?;
-        write!(out, "resident    {writing} writing, {reading} reading, {recovery} recovering {log} of log")
+        write!(
+            out,
+            "resident    {writing} writing, {reading} reading, {recovery} recovering {log} of log in {:.1} s",
+            self.recovery_seconds
+        )
     }
 }

@@ -5,10 +5,8 @@
 //! than what its leaf has for that key. A leaf that has buffered puts is neither split nor merged, so they always lie
 //! in its range.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
-
-use rustc_hash::FxHashMap;
 
 use crate::base::arena::{Arena, Handle};
 use crate::base::bytes::Malformed;
@@ -16,7 +14,7 @@ use crate::format::node::{self, CELL_HEADER_BYTES, MAX_BUFFERED_BYTES};
 use crate::format::{Lsn, ObjectId, PageId, Record};
 
 /// The memory that the tables of [`PutBuffer`] take for each leaf.
-pub const BOOKKEEPING_BYTES: usize = 88;
+pub const BOOKKEEPING_BYTES: usize = 80;
 /// How many leaves are looked at for each that is chosen.
 const SWEEP: usize = 24;
 /// How many recently read leaves are remembered, and the factor on their score for needing no read.
@@ -33,13 +31,18 @@ struct Leaf {
 
 #[derive(Default)]
 pub struct PutBuffer {
-    leaves: Vec<Leaf>,
-    places: FxHashMap<PageId, u32>,
+    /// The leaves by their [`scrambled`] ids. A tree takes its memory in small pieces, which fit where nodes have been.
+    leaves: BTreeMap<u64, Leaf>,
     by_age: BTreeSet<(Lsn, PageId)>,
     arena: Arena,
     row_bytes: usize,
-    cursor: usize,
+    cursor: u64,
     recently_read: VecDeque<PageId>,
+}
+
+/// A number for each id, and no two the same. Neighbouring leaves lie far apart by it, so any stretch is a fair sample.
+fn scrambled(id: PageId) -> u64 {
+    id.0.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
 /// The key and value of each cell in `rows`.
@@ -87,12 +90,11 @@ impl PutBuffer {
 
     /// Replaces the buffered put of `key` with `cell`. An empty `cell` removes the put.
     fn splice(&mut self, id: PageId, at: Lsn, key: &[u8], cell: &[u8]) -> Result<(), Malformed> {
-        let place = *self.places.entry(id).or_insert_with(|| {
-            self.leaves.push(Leaf { id, since: at, rows: self.arena.insert(&[]) });
+        let new = || {
             self.by_age.insert((at, id));
-            self.leaves.len() as u32 - 1
-        });
-        let rows = self.leaves[place as usize].rows;
+            Leaf { id, since: at, rows: self.arena.insert(&[]) }
+        };
+        let rows = self.leaves.entry(scrambled(id)).or_insert_with(new).rows;
         let old = find(self.arena.get(rows), key);
         if self.arena.get(rows).len() - old.len() + cell.len() > MAX_BUFFERED_BYTES {
             return Err(Malformed("too much is buffered for a leaf"));
@@ -106,28 +108,20 @@ impl PutBuffer {
     }
 
     fn remove(&mut self, id: PageId) {
-        let Some(place) = self.places.remove(&id) else { return };
-        let leaf = self.leaves.swap_remove(place as usize);
+        let Some(leaf) = self.leaves.remove(&scrambled(id)) else { return };
         self.by_age.remove(&(leaf.since, id));
         self.row_bytes -= self.arena.get(leaf.rows).len();
         self.arena.remove(leaf.rows);
-        if let Some(moved) = self.leaves.get(place as usize) {
-            self.places.insert(moved.id, place);
-        }
-        if self.leaves.len() < self.leaves.capacity() / 4 {
-            self.leaves.shrink_to(2 * self.leaves.len());
-            self.places.shrink_to(2 * self.leaves.len());
-        }
     }
 
     /// The buffered puts of a leaf, as whole cells in key order.
     pub fn rows(&self, leaf: PageId) -> &[u8] {
-        self.places.get(&leaf).map_or(&[], |&place| self.arena.get(self.leaves[place as usize].rows))
+        self.leaves.get(&scrambled(leaf)).map_or(&[], |leaf| self.arena.get(leaf.rows))
     }
 
     /// The position from which the log has all the buffered puts of a leaf.
     pub fn since(&self, leaf: PageId) -> Option<Lsn> {
-        self.places.get(&leaf).map(|&place| self.leaves[place as usize].since)
+        self.leaves.get(&scrambled(leaf)).map(|leaf| leaf.since)
     }
 
     pub fn get(&self, leaf: PageId, key: &[u8]) -> Option<&[u8]> {
@@ -146,7 +140,7 @@ impl PutBuffer {
     }
 
     pub fn leaves(&self) -> Vec<PageId> {
-        self.leaves.iter().map(|leaf| leaf.id).collect()
+        self.leaves.values().map(|leaf| leaf.id).collect()
     }
 
     /// The leaf whose buffered puts reach back furthest in the log, and how far.
@@ -156,7 +150,7 @@ impl PutBuffer {
 
     /// Notes that the record at `at` has all the buffered puts of a leaf.
     pub fn carried(&mut self, id: PageId, at: Lsn) {
-        let since = &mut self.leaves[self.places[&id] as usize].since;
+        let since = &mut self.leaves.get_mut(&scrambled(id)).expect("the leaf has buffered puts").since;
         self.by_age.remove(&(std::mem::replace(since, at), id));
         self.by_age.insert((at, id));
     }
@@ -172,13 +166,12 @@ impl PutBuffer {
     /// Up to `count` leaves that should absorb their puts next, now that the log stands at `head`. A leaf that gathers
     /// puts fast is best left to gather more of them than a slow one, so the score is bytes times age.
     pub fn choose(&mut self, count: usize, head: Lsn) -> Vec<PageId> {
-        let (start, swept) = (self.cursor % self.leaves.len().max(1), (SWEEP * count).min(self.leaves.len()));
-        self.cursor = start + swept;
+        let swept = (SWEEP * count).min(self.leaves.len());
         let score = |leaf: &Leaf| self.arena.get(leaf.rows).len() as u64 * (head.0 - leaf.since.0);
-        let in_turn = self.leaves[start..].iter().chain(&self.leaves[..start]).take(swept);
-        let mut scored: Vec<_> = in_turn.map(|leaf| (std::cmp::Reverse(score(leaf)), leaf.id)).collect();
-        let recently_read =
-            self.recently_read.drain(..).filter_map(|id| Some(&self.leaves[*self.places.get(&id)? as usize]));
+        let in_turn = self.leaves.range(self.cursor..).chain(self.leaves.range(..self.cursor)).take(swept);
+        let mut scored: Vec<_> = in_turn.map(|(_, leaf)| (std::cmp::Reverse(score(leaf)), leaf.id)).collect();
+        self.cursor = scored.last().map_or(0, |(_, last)| scrambled(*last).wrapping_add(1));
+        let recently_read = self.recently_read.drain(..).filter_map(|id| self.leaves.get(&scrambled(id)));
         scored.extend(recently_read.map(|leaf| (std::cmp::Reverse(RECENTLY_READ_BONUS * score(leaf)), leaf.id)));
         let count = count.min(swept.div_ceil(SWEEP));
         if count < scored.len() {

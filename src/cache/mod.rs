@@ -19,7 +19,7 @@ use rustc_hash::FxHashMap;
 use crate::base::error::Result;
 use crate::base::split_map::SplitMap;
 use crate::format::{Lsn, PageId};
-use crate::reactor::Signal;
+use crate::reactor::{Signal, with_flag};
 
 #[doc(alias = "buffer pool")]
 pub struct Cache<T> {
@@ -79,14 +79,7 @@ impl<T: Weigh> Cache<T> {
 
     /// Runs `work`, whose lookups do not count as uses.
     pub async fn without_uses<R>(&self, work: impl Future<Output = R>) -> R {
-        let mut work = std::pin::pin!(work);
-        std::future::poll_fn(|context| {
-            let before = self.counts_uses.replace(false);
-            let polled = work.as_mut().poll(context);
-            self.counts_uses.set(before);
-            polled
-        })
-        .await
+        with_flag(&self.counts_uses, false, work).await
     }
 
     /// Looks a page up without counting that as a use.

@@ -21,8 +21,10 @@ const TICK: Duration = Duration::from_millis(100);
 /// The setting that has the pass which is under way. Saving it costs a commit.
 const KEY: &str = "scrub/pass";
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
-/// A pass that has named so much damage keeps its last place, and the next server finds the rest again.
-const MOST_SAVED_BYTES: usize = 256 << 10;
+/// How many damaged ranges a saved pass names. It only counts the others.
+const MOST_SAVED: usize = 1024;
+/// The wait before a pass that has failed goes on.
+const AFTER_FAILURE: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 pub struct Requests {
@@ -31,13 +33,9 @@ pub struct Requests {
 }
 
 impl Requests {
-    /// Has a pass begun at once, in place of any that is under way.
+    /// Has a pass begun at once, in place of the weekly one. A pass that was itself asked for goes on instead.
     pub fn ask_for_a_pass(&self) {
         self.pass.store(true, Relaxed);
-    }
-
-    fn has_any(&self) -> bool {
-        self.pass.load(Relaxed) || self.stop.load(Relaxed)
     }
 }
 
@@ -86,28 +84,35 @@ impl Worker {
     fn run(mut self) {
         let saved = block_on(self.pool.setting(KEY)).ok().flatten();
         self.has_saved = saved.is_some();
-        let mut interrupted = saved.and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        let mut interrupted =
+            saved.and_then(|bytes| serde_json::from_slice(&bytes).ok()).filter(|pass| self.pool.can_resume(pass));
         let mut due = Instant::now() + if interrupted.is_some() { Duration::ZERO } else { FIRST_PASS };
         while !self.requests.stop.load(Relaxed) {
             let is_asked = self.requests.pass.swap(false, Relaxed);
             if is_asked || (self.config.scrub_rate > 0 && Instant::now() >= due) {
-                let pass = interrupted.take().filter(|_| !is_asked).unwrap_or_else(|| self.pool.new_scrub());
-                self.scrub(pass, is_asked);
-                due = Instant::now() + INTERVAL;
+                if let Some(pass) =
+                    interrupted.take_if(|_| is_asked).filter(|pass: &ScrubPass| !pass.report().is_sound())
+                {
+                    tracing::error!("the scrub starts anew, and had found damage:\n{}", pass.report());
+                }
+                let pass = interrupted.take().unwrap_or_else(|| self.pool.new_scrub());
+                interrupted = self.scrub(pass, is_asked);
+                self.save(interrupted.as_ref());
+                due = Instant::now() + if interrupted.is_some() { AFTER_FAILURE } else { INTERVAL };
             } else {
                 thread::park_timeout(TICK);
             }
         }
     }
 
-    /// Goes on with a pass until it ends, or a request interrupts it.
-    fn scrub(&mut self, mut pass: ScrubPass, is_asked: bool) {
+    /// Goes on with a pass until it ends, and returns it if it has failed or been interrupted first.
+    fn scrub(&mut self, mut pass: ScrubPass, is_asked: bool) -> Option<ScrubPass> {
         let mut saved = Instant::now();
         let outcome = loop {
             let space = block_on(self.pool.status()).space;
             let rate = rate(&self.config, space.logical.max(space.used), is_asked);
-            match self.until_interrupted(self.pool.scrub_part(&mut pass, rate)).map(Result::transpose) {
-                None => return self.save(Some(&pass)),
+            match self.until_interrupted(is_asked, self.pool.scrub_part(&mut pass, rate)).map(Result::transpose) {
+                None => return Some(pass),
                 Some(Some(outcome)) => break outcome,
                 Some(None) if saved.elapsed() < SAVE_INTERVAL => {}
                 Some(None) => {
@@ -116,17 +121,22 @@ impl Worker {
                 }
             }
         };
-        match outcome {
+        match &outcome {
             Ok(report) if report.is_sound() => tracing::info!("scrubbed: {report}"),
             Ok(report) => tracing::error!("the scrub found damage:\n{report}"),
             Err(error) => tracing::error!("the scrub failed: {error}"),
         }
-        self.save(None);
+        outcome.is_err().then_some(pass)
     }
 
-    fn until_interrupted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    fn until_interrupted<T>(&self, is_asked: bool, work: impl Future<Output = T>) -> Option<T> {
         let mut work = std::pin::pin!(work);
-        while !self.requests.has_any() {
+        while !self.requests.stop.load(Relaxed) {
+            if is_asked {
+                self.requests.pass.store(false, Relaxed);
+            } else if self.requests.pass.load(Relaxed) {
+                break;
+            }
             if let Poll::Ready(outcome) = work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
                 return Some(outcome);
             }
@@ -136,8 +146,8 @@ impl Worker {
     }
 
     fn save(&mut self, pass: Option<&ScrubPass>) {
-        let bytes = pass.map(|pass| serde_json::to_vec(pass).expect("a pass is plain data"));
-        if !bytes.as_ref().map_or(self.has_saved, |bytes| bytes.len() <= MOST_SAVED_BYTES) {
+        let bytes = pass.map(|pass| serde_json::to_vec(&pass.shortened(MOST_SAVED)).expect("a pass is plain data"));
+        if bytes.is_none() && !self.has_saved {
             return;
         }
         self.has_saved = bytes.is_some();
@@ -189,7 +199,7 @@ mod tests {
         let pages = wait_for(&|status| status.scrubbed_pages > Some(0)).scrubbed_pages;
         drop(first);
         let saved: ScrubPass = serde_json::from_slice(&block_on(pool.setting(KEY)).unwrap().unwrap()).unwrap();
-        assert!(serde_json::to_value(saved).unwrap()["report"]["pages"].as_u64() >= pages);
+        assert!(pool.can_resume(&saved) && Some(saved.report().pages) >= pages);
 
         // Nobody asks the second, and it would wait ten minutes for a pass of its own.
         let second = Scrubber::start(pool.clone(), &fast);

@@ -108,6 +108,7 @@ pub fn within(updates: &[Update], indexes: RangeInclusive<u16>) -> &[Update] {
 
 /// Encodes updates, which are in the order of their indexes.
 pub fn encode(updates: &[Update]) -> &[u8] {
+    assert!(updates.is_sorted_by(|a, b| a.index() < b.index()), "the decoder would refuse these updates");
     updates.as_bytes()
 }
 

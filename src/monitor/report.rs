@@ -113,8 +113,8 @@ fn short_of_memory(status: &Status) -> Option<String> {
     let writes = if status.page_bytes >= TELLING_PAGES * SLOT_BYTES as u64 { writes } else { 0.0 };
     let is_costly = pages >= TELLING_PAGES && (writes >= COSTLY_WRITES || reads >= COSTLY_READS);
     (map.whole_bytes > map.memory && is_costly).then(|| {
-        // Tables that are in use take half of the memory.
-        let enough = memory_for_map(map.whole_bytes) * if status.cache.node_bytes > map.memory / 8 { 2 } else { 1 };
+        // Memtables may take a quarter of the memory, and tables that are in use half of the rest.
+        let enough = memory_for_map(map.whole_bytes) * if status.cache.node_bytes > map.memory / 8 { 3 } else { 1 };
         let [whole, memory, enough] = [map.whole_bytes, map.memory, enough.next_multiple_of(1 << 20)].map(show_size);
         format!(
             "the map takes {whole} and has {memory} of memory; since the start it has added {writes:.2} bytes to each \

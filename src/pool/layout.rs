@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
+use super::Pool;
 use crate::base::error::Result;
 use crate::base::size::show_size;
 use crate::config::{Config, Role};
@@ -15,8 +16,10 @@ use crate::zones::Budget;
 
 /// A pool wants memory for this part of its map.
 const WANTED_PART: u64 = 10;
+/// The frames of a map's pages and the entries of summaries add up to this part to the entries of the data.
+const FRAMES_PART: u64 = 8;
 
-/// The memory in which a map of this size is never paged: its pages' frames and its buffered updates take some too.
+/// The `memory` in which a map that takes so much is not paged. Its buffered updates and the allocator take some too.
 pub fn memory_for_map(bytes: u64) -> u64 {
     bytes + bytes / 3
 }
@@ -53,6 +56,8 @@ pub struct Layout {
     pub memory_wanted: u64,
     /// The memory that holds the whole map of that data, so that no look-up needs a read.
     pub memory_for_whole_map: u64,
+    /// The memory that the zones take on top of that, once they are all in use.
+    pub memory_for_zones: u64,
     /// The data devices, then the log device.
     pub devices: Vec<DeviceLayout>,
 }
@@ -139,14 +144,15 @@ pub async fn format(
     let devices: Vec<_> = plans.into_iter().zip(members.data.iter().chain(&members.log)).map(describe).collect();
     let capacity: u64 = devices.iter().map(|device| device.capacity).sum();
     let whole_map = capacity / SLOT_BYTES as u64 * Entry::BYTES as u64;
-    let least_memory = u64::from(config.shard_count()) * shard::MIN_SHARD_MEMORY;
+    let least_memory = (u64::from(config.shard_count()) * shard::MIN_SHARD_MEMORY).max(1 << 20);
     Ok(Layout {
         pool: uuid::Uuid::from_bytes(pool).to_string(),
         shards: config.shard_count(),
         capacity,
         log_size,
+        memory_for_zones: devices.iter().map(|device| u64::from(device.zones) * Pool::ZONE_BYTES).sum(),
         memory_wanted: (whole_map / WANTED_PART).max(least_memory),
-        memory_for_whole_map: memory_for_map(whole_map).max(least_memory),
+        memory_for_whole_map: memory_for_map(whole_map + whole_map / FRAMES_PART).max(least_memory),
         devices,
     })
 }
@@ -159,11 +165,12 @@ impl fmt::Display for Layout {
             "pool {}: holds {capacity} after compression; {} shard(s), each with {log} of log",
             self.pool, self.shards
         )?;
-        let [wanted, whole] = [self.memory_wanted, self.memory_for_whole_map].map(show_size);
+        let [wanted, whole, zones] =
+            [self.memory_wanted, self.memory_for_whole_map, self.memory_for_zones].map(show_size);
         write!(
             f,
-            "\nwhen full it wants a `memory` of at least {wanted}, and {whole} would hold its whole map; data that \
-             compresses to half needs twice that"
+            "\nwhen full it wants a `memory` of {wanted} to write little flash, and {whole} to spare random reads a read \
+             of the map\ndata that compresses to half needs twice that, and the zones take {zones} more"
         )?;
         for device in &self.devices {
             let DeviceLayout { name, drive, role, zones, streams, .. } = device;

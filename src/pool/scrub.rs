@@ -23,6 +23,20 @@ pub struct ScrubPass {
     report: CheckReport,
 }
 
+impl ScrubPass {
+    /// The findings so far.
+    pub fn report(&self) -> &CheckReport {
+        &self.report
+    }
+
+    /// The pass with no more than `most` of its damage named. The count of damaged pages stays.
+    pub fn shortened(&self, most: usize) -> Self {
+        let mut pass = self.clone();
+        pass.report.damage.truncate(most);
+        pass
+    }
+}
+
 /// What the pool's status tells of scrubs.
 #[derive(Clone, Default)]
 pub(super) struct Scrubs {
@@ -47,6 +61,15 @@ impl Pool {
 
     pub(crate) fn new_scrub(&self) -> ScrubPass {
         ScrubPass { next: vec![Some(PageId::MAP_ROOT.0); self.shards.len()], report: CheckReport::default() }
+    }
+
+    /// Whether a pass that was stored can be one over this pool.
+    pub(crate) fn can_resume(&self, pass: &ScrubPass) -> bool {
+        let is_of_map = |&next: &u64| (1..=PageId::ROOT_LEVEL).contains(&PageId(next).level());
+        let CheckReport { pages, damaged_pages, degraded_pages, .. } = pass.report;
+        pass.next.len() == self.shards.len()
+            && pass.next.iter().flatten().all(is_of_map)
+            && (pages | damaged_pages | degraded_pages) < 1 << 62
     }
 
     /// Takes a pass some seconds further, and returns its report if that was the end. If the future is dropped, the

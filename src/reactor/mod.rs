@@ -50,6 +50,18 @@ thread_local! {
 /// A way to run futures on another core's reactor.
 pub type Core = Mailbox<Reactor>;
 
+/// Runs `work` with `flag` set to `value` whenever it is polled, and so for no other task.
+pub async fn with_flag<R>(flag: &Cell<bool>, value: bool, work: impl Future<Output = R>) -> R {
+    let mut work = std::pin::pin!(work);
+    poll_fn(|context| {
+        let before = flag.replace(value);
+        let polled = work.as_mut().poll(context);
+        flag.set(before);
+        polled
+    })
+    .await
+}
+
 /// Whatever polls a pool's reactors.
 pub trait Host: Send + Sync {
     /// One entry for each configured core, in the config's order.

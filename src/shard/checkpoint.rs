@@ -171,5 +171,8 @@ impl Shard {
                 break;
             }
         }
+        for zones in [&self.store.zones].into_iter().chain(&self.log_zones) {
+            zones.stop_erasing().await;
+        }
     }
 }

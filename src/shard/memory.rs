@@ -15,6 +15,16 @@ const ROWS_LEAST: usize = 4;
 /// A leaf's read and write, counted in reads.
 const REWRITE_COST: u64 = 4;
 
+/// The allocator leaves gaps of about a tenth between cached pages. A shard's fixed share has room for those of this much
+/// memory, and of any more the caches leave one part in `GAPS_PART` unused.
+const WITHOUT_GAPS: u64 = 64 << 20;
+const GAPS_PART: u64 = 8;
+
+/// What a shard's caches may take of its share of `memory`.
+pub(super) fn for_caches(share: u64) -> usize {
+    (share - share.saturating_sub(WITHOUT_GAPS) / GAPS_PART) as usize
+}
+
 /// Moves memory, a part at a time, to whichever side would save more transfers with it. Twice the memory would halve
 /// the rewrites of leaves, or save the reads of the nodes or rows that had just left.
 pub struct Shares {

@@ -144,7 +144,7 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
         // Parity cannot be added to an earlier epoch, so the need for its slots is ended instead.
         log.ask_for_checkpoint(head.flushed);
     }
-    let memory = (options.memory / u64::from(superblock.shards)) as usize;
+    let memory = super::memory::for_caches(options.memory / u64::from(superblock.shards));
     let setting = store::Setting {
         reactor: reactor.clone(),
         zones: zones.clone(),

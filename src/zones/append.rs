@@ -13,7 +13,7 @@ use super::{Allocator, Cause, Class, Space, Zone};
 use crate::base::error::{Error, Result};
 use crate::device::{BARE_COMMANDS, Command, Drive, Fault};
 use crate::format::{Media, SLOT_BYTES, Slot, ZoneId, ZoneLabel};
-use crate::reactor::{Reactor, yield_now};
+use crate::reactor::{Reactor, Semaphore, yield_now};
 
 /// How often a write that waits for another shard, or for cleaning, looks again.
 const RECHECK: Duration = Duration::from_micros(100);
@@ -57,11 +57,21 @@ pub struct Zones {
     reactor: Rc<Reactor>,
     /// The zones that were free at the start, and are still to be emptied.
     pub(super) unerased: Cell<Vec<ZoneId>>,
+    /// The turn for one step of emptying them.
+    pub(super) erasing: Semaphore,
+    pub(super) has_stopped_erasing: Cell<bool>,
 }
 
 impl Zones {
     pub fn new(reactor: Rc<Reactor>, drive: Rc<Drive>, space: Arc<Space>, shard: usize) -> Self {
-        Self { drive, allocator: Allocator::new(space, shard), reactor, unerased: Cell::default() }
+        Self {
+            drive,
+            allocator: Allocator::new(space, shard),
+            reactor,
+            unerased: Cell::default(),
+            erasing: Semaphore::new(1),
+            has_stopped_erasing: Cell::new(false),
+        }
     }
 
     pub fn space(&self) -> &Space {

@@ -51,18 +51,29 @@ impl Zones {
         self.unerased.set(zones);
     }
 
+    /// Lets the step that is under way end, and starts no other. A drive might carry out a deallocation that nobody
+    /// waits for after the next start has written there.
+    pub async fn stop_erasing(&self) {
+        if !self.has_stopped_erasing.replace(true) {
+            self.erasing.acquire(1).await;
+        }
+    }
+
     pub(super) async fn erase_the_rest(&self) -> Result<()> {
         let (space, zones) = (self.space(), self.unerased.take());
         let mut left = &zones[..];
-        while !left.is_empty() {
+        while !left.is_empty() && !self.has_stopped_erasing.get() {
+            let turn = self.erasing.acquire(1).await;
             #[cfg(test)]
             crate::base::marks::Mark::Erasing.hit();
             let most = left.len().min(AT_ONCE_WHILE_SERVING * zones_per_command(&space.layout));
             let count = left[..most].chunk_by(|a, b| a.0 + 1 == b.0).take(AT_ONCE_WHILE_SERVING).flatten().count();
             self.erase_and_free(left.split_off(..count).expect("no more are counted than are left")).await?;
             space.set_unerased(left.len() as u32);
+            drop(turn);
             yield_now().await;
         }
-        Ok(())
+        // The driver cannot send a zone reset again that a controller's reset has lost.
+        if zones.is_empty() { Ok(()) } else { self.drive.flush().await }
     }
 }

@@ -68,8 +68,9 @@ fn every_benchmark_parses_and_runs_on_its_tables_source() {
     }
     let check = |run: &Flags, source: Source| {
         let defaults = bench.defaults(run).unwrap_or_else(|error| panic!("{run}: {error}"));
-        let drive = run.values.get("--drive").unwrap_or(&defaults["--drive"]);
-        assert_eq!(drive == "file", source == Source::File, "{run}");
+        // A benchmark that offers no choice of drive has only a file.
+        let drive = run.values.get("--drive").or(defaults.get("--drive"));
+        assert_eq!(drive.is_none_or(|drive| drive == "file"), source == Source::File, "{run}");
     };
     for table in &figures.tables {
         for (run, round) in table.schedule().unwrap() {

@@ -23,14 +23,15 @@ use super::trace::Trace;
 use crate::base::error::{Error, Result};
 use crate::base::size::show_size;
 use crate::config::{Config, DeviceConfig, DeviceKind, ModelDrive, VolumeConfig};
-use crate::device::model::{Model, ModelOptions};
+use crate::device::model::{Flash, FlashOptions, Model, ModelOptions};
 use crate::format::{Entry, SLOT_BYTES};
 use crate::pool::{FormatOptions, Layout, Needs, Pool, Runtime, flash_options, options_of};
 use crate::shard::MIN_SHARD_MEMORY;
 
 const SLOT: u64 = SLOT_BYTES as u64;
-/// What the model takes for each slot, with room for the map's real bytes: if the data is noise, and if not.
-const MODEL_BYTES: [u64; 2] = [96, 192];
+/// What the model takes for each slot, with room for the map's real bytes, and for each compressed block.
+const SLOT_MEMORY: u64 = 96;
+const BLOCK_MEMORY: f64 = 48.0;
 const LEAST_BLOCKS: u64 = 100;
 const READS: u64 = 200_000;
 
@@ -44,6 +45,13 @@ pub fn run(mut options: Options) -> Result<Report> {
     let blocks = replay.as_ref().map_or((flash.slots as f64 * options.fill) as u64, |replay| replay.blocks().into());
     let (config, memory) = config(&options, blocks)?;
     let stream = Stream::new(&options, blocks as u32, replay);
+    // A ZNS drive takes no random writes.
+    let (drive, unit) = match options.drive {
+        ModelKind::Zns => (ModelDrive::Conventional, None),
+        drive => (drive.into(), options.unit),
+    };
+    let alone =
+        Flash::new(FlashOptions { slots: flash.slots, ..flash_options(drive, options.size, options.spare, unit) })?;
 
     let mut runtime = Runtime::start(&config, Needs::default())?;
     let model = ModelOptions { keeps_seeds: true, ..ModelOptions::new("the flash model", flash) };
@@ -54,15 +62,8 @@ pub fn run(mut options: Options) -> Result<Report> {
     // Nothing of the pool is to be kept, so it is not closed.
     drop(pool.abandon());
 
-    // A ZNS drive takes no random writes.
-    let (drive, unit) = match options.drive {
-        ModelKind::Zns => (ModelDrive::Conventional, None),
-        drive => (drive.into(), options.unit),
-    };
     let phases = phases?;
-    let mut alone = flash_options(drive, options.size, options.spare, unit);
-    alone.slots = alone.slots.max(flash.slots);
-    let bare = bare::flash_per_byte(&options, alone, stream)?;
+    let bare = bare::flash_per_byte(&options, alone, stream, phases[0].writes.clone());
     Ok(Report::new(options, memory, &layout, phases, bare))
 }
 
@@ -84,7 +85,8 @@ fn config(options: &Options, blocks: u64) -> Result<(Config, u64)> {
         let remedy = "raise --map-share, --memory or --size";
         return Err(Error::Invalid(format!("the pool would have {memory} of memory, and needs {least}; {remedy}")));
     }
-    let needed = memory + size / SLOT * MODEL_BYTES[usize::from(options.noise < 1.0)];
+    let of_blocks = if options.noise < 1.0 { (BLOCK_MEMORY / options.noise) as u64 } else { 0 };
+    let needed = memory.saturating_add((size / SLOT).saturating_mul(SLOT_MEMORY + of_blocks.min(SLOT)));
     match crate::base::memory::available().filter(|&available| available < needed) {
         None => Ok((config, memory)),
         Some(available) => {
@@ -107,9 +109,15 @@ fn measure(options: &Options, pool: &Pool, stream: Stream) -> Result<[Phase; 2]>
     clients.run(Job::Fill, "filling", |done| done as f64 / f64::from(blocks))?;
     clients.run(Job::Overwrite, "warming up", until_sent(options.warm_up))?;
     let mut timed = |job, name, share_done: &dyn Fn(u64) -> f64| {
-        let (then, began) = (block_on(pool.status()), Instant::now());
+        let (then, began, first) = (block_on(pool.status()), Instant::now(), clients.stream.writes);
         let blocks = clients.run(job, name, share_done)?;
-        Ok::<_, Error>(Phase { blocks, time: began.elapsed(), then, now: block_on(pool.status()) })
+        Ok::<_, Error>(Phase {
+            blocks,
+            writes: first..clients.stream.writes,
+            time: began.elapsed(),
+            then,
+            now: block_on(pool.status()),
+        })
     };
     let writes = timed(Job::Overwrite, "measuring", &until_sent(options.measure))?;
     Ok([writes, timed(Job::Read, "reading", &|done| done as f64 / READS as f64)?])
@@ -167,7 +175,7 @@ mod tests {
         for (flags, remedy) in [
             ("--size 128MiB --drive zns --fill 0.99", "lower --fill"),
             ("--size 128MiB --map-share 0.01", "raise --map-share"),
-            ("--size 15TiB --fill 0.9", "lower --size"),
+            ("--size 15TiB --fill 0.9", "lower --size or --memory"),
             ("--size 1MiB", "change --size"),
         ] {
             let refusal = bench(flags).unwrap_err().to_string();

@@ -1,6 +1,7 @@
 //! What a run of `bench volume` found. Bytes sent come from the pool's counters, and bytes programmed from the model's.
 
 use std::fmt::{self, Display, Formatter};
+use std::ops::Range;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -14,6 +15,8 @@ use crate::pool::{Layout, Status, WriteStatus};
 /// One measured stretch of a run.
 pub struct Phase {
     pub blocks: u64,
+    /// The stream's numbers of those blocks.
+    pub writes: Range<u64>,
     pub time: Duration,
     pub then: Status,
     pub now: Status,

@@ -63,6 +63,11 @@ impl Stream {
         self.pattern.pages
     }
 
+    /// After how many writes the stream repeats itself, if it is a trace.
+    pub fn period(&self) -> Option<u64> {
+        self.replay.as_ref().map(|replay| replay.writes.len() as u64)
+    }
+
     pub fn next_block(&mut self) -> u32 {
         self.writes += 1;
         match &self.replay {

@@ -8,6 +8,8 @@ use std::ops::Range;
 use crate::device::{Fault, ZoneReport};
 use crate::format::Slot;
 
+const MOST_ZONES: u64 = 1 << 24;
+
 #[derive(Clone)]
 pub struct Zones {
     pub stride: u64,
@@ -25,6 +27,9 @@ impl Zones {
         }
         if !slots.is_multiple_of(stride) {
             return Err(format!("its {slots} slots must be a whole number of zones of {stride}"));
+        }
+        if slots / stride > MOST_ZONES {
+            return Err(format!("it may have at most {MOST_ZONES} zones; give it larger ones"));
         }
         let max_active = max_active.map_or(usize::MAX, |limit| limit as usize);
         let states = vec![ZoneReport::Empty; (slots / stride) as usize];

@@ -195,6 +195,37 @@ fn updates_outlast_pages_that_cannot_be_read_for_a_while() {
 }
 
 #[test]
+fn updates_for_several_pages_that_cannot_be_read_are_carried_together() {
+    let (region, _) = Region::of(block_id(VOLUME, 0));
+    let mut case = Case::new(paged(DriveKind::Zns, 64 * MIB, 4 * HUNDREDTH));
+    let versions = Versions::fill(&mut case, BLOCKS / 2);
+    let firsts = [0, 1 << 12, 2 << 12];
+    let unreadable = [region.lower_delta(firsts[0]), region.holder(firsts[1]), region.lower_delta(firsts[2])];
+    while unreadable.iter().any(|&id| case.stored(id).is_none()) {
+        let versions = versions.clone();
+        case.run(async |open| versions.overwrite(open.volume, 1).await.and(open.pool.checkpoint().await));
+    }
+    let new = |first: u16| (u64::from(first)..).take(32).flat_map(|index| block(index, 99)).collect::<Vec<_>>();
+    for first in firsts {
+        case.run(async move |open| open.volume.write_durable(u64::from(first) * BLOCK, new(first)).await);
+    }
+    let (locations, carried) = (unreadable.map(|id| case.stored(id).unwrap()), Mark::UpdatesCarried.hits());
+    case.rig.crash(true);
+    locations.into_iter().for_each(|location| case.flip_bits(location));
+
+    case.reopen().unwrap();
+    case.close();
+    assert!(Mark::UpdatesCarried.hits() > carried);
+    case.reopen().unwrap();
+    for first in firsts {
+        assert!(
+            case.run(async move |open| open.volume.read(u64::from(first) * BLOCK, 32 * BLOCK as usize).await)
+                == new(first)
+        );
+    }
+}
+
+#[test]
 fn zeros_over_blocks_that_are_not_mapped_pin_nothing() {
     let mut case = Case::new(paged(DriveKind::Zns, 64 * MIB, HUNDREDTH));
     Versions::fill(&mut case, 8192);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::memory::Pressure;
-use super::sinking::{Plan, groups};
+use super::sinking::merge;
 use crate::base::error::Result;
 use crate::format::delta::{self, PAGE_BITS, Region, Update};
 use crate::format::{Lsn, PageId, Record, SLOT_BYTES};
@@ -57,14 +57,15 @@ impl Store {
     async fn flush_regions(&self, regions: &[Region]) -> Result<usize> {
         self.log.progress.until(|| self.log.has_buffer_room()).await;
         self.zones.wait_until(|| Class::Metadata.may_write(self.space())).await?;
-        let (as_of, buffered) = self.take_regions(regions).await;
-        let plans = regions.iter().zip(&buffered).map(|(&region, updates)| self.plan_flush(region, updates));
+        let as_of = self.take_regions(regions).await;
+        let taken = |region, indexes| self.map.updates.borrow().taken(region, indexes).collect::<Vec<_>>();
+        let plans = regions.iter().map(|&region| self.plan_flush(region));
         let plans = self.map.cache.without_uses(join_all(plans)).await;
 
         let (mut planned, mut unwritten) = (Vec::new(), Vec::new());
-        for ((&region, plan), updates) in regions.iter().zip(plans).zip(buffered) {
+        for (&region, plan) in regions.iter().zip(plans) {
             match plan {
-                Err(error) if error.is_media_error() => unwritten.push((region, updates)),
+                Err(error) if error.is_media_error() => unwritten.push((region, taken(region, 0..=u16::MAX))),
                 plan => planned.push((region, plan?)),
             }
         }
@@ -73,15 +74,14 @@ impl Store {
         // While an old delta page stands over a new map page, recovery still needs the buffered updates. So with delta
         // pages only the last record says that the regions are flushed, and otherwise each map page's says so.
         let has_deltas = planned.iter().any(|(_, plan)| plan.has_deltas);
-        let of_region = |(region, plan): &'_ (Region, Plan)| {
-            groups(&plan.to_pages, PAGE_BITS).map(|updates| region.holder(updates[0].index())).collect::<Vec<_>>()
-        };
-        let pages: Vec<_> = planned.iter().flat_map(of_region).collect();
+        let pages: Vec<_> = planned.iter().flat_map(|(_, plan)| &plan.pages).copied().collect();
         for pages in pages.chunks(BATCH_PAGES) {
             for page in self.write_map_pages(pages, (!has_deltas).then_some(as_of)).await? {
                 let (region, index) = Region::of(page.child(0));
                 let (_, plan) = planned.iter().find(|(other, _)| *other == region).expect("the page is of a plan");
-                unwritten.push((region, delta::within(&plan.to_pages, delta::neighbours(index, PAGE_BITS)).to_vec()));
+                let indexes = delta::neighbours(index, PAGE_BITS);
+                unwritten
+                    .push((region, merge(delta::within(&plan.from_deltas, indexes.clone()), &taken(region, indexes))));
             }
         }
         if !unwritten.is_empty() {
@@ -104,8 +104,8 @@ impl Store {
         Ok(pages.len() + images.len())
     }
 
-    /// Begins to flush regions. Returns the position before which they have all changes, and each one's updates.
-    async fn take_regions(&self, regions: &[Region]) -> (Lsn, Vec<Vec<Update>>) {
+    /// Begins to flush regions. Returns the position before which they have all changes.
+    async fn take_regions(&self, regions: &[Region]) -> Lsn {
         #[cfg(test)]
         crate::base::marks::Mark::MapFlush.hit();
         let (cache, updates) = (&self.map.cache, &self.map.updates);
@@ -119,7 +119,8 @@ impl Store {
             yield_now().await;
         }
         spill(&changed());
-        (self.log.head(), regions.iter().map(|&region| updates.borrow_mut().take(region)).collect())
+        regions.iter().for_each(|&region| updates.borrow_mut().take(region));
+        self.log.head()
     }
 
     /// Writes map pages as they are now, and returns those that cannot be read.
@@ -163,7 +164,7 @@ impl Store {
 
     /// Logs anew the updates that a flush could not write, each as it stands by now.
     fn carry(&self, mut unwritten: Vec<(Region, Vec<Update>)>) {
-        unwritten.sort_by_key(|(region, updates)| (*region, updates[0].index()));
+        unwritten.sort_by_key(|(region, _)| *region);
         for unwritten in unwritten.chunk_by(|a, b| a.0 == b.0) {
             #[cfg(test)]
             crate::base::marks::Mark::UpdatesCarried.hit();
@@ -171,7 +172,8 @@ impl Store {
             let current = |update: &Update| {
                 self.map.peek(region.id(update.index())).map_or(*update, |target| Update::new(update.index(), target))
             };
-            let updates: Vec<_> = unwritten.iter().flat_map(|(_, updates)| updates).map(current).collect();
+            let mut updates: Vec<_> = unwritten.iter().flat_map(|(_, updates)| updates).map(current).collect();
+            updates.sort_unstable_by_key(Update::index);
             let at = self.record(&Record::MapCarried { region, updates: &updates });
             updates.iter().for_each(|update| self.map.set(region.id(update.index()), update.target(), at));
             self.map.updates.borrow_mut().note_carried(region, updates.len());

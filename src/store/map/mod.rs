@@ -61,7 +61,7 @@ impl Default for MapTuning {
 /// What the map has cost since the pool was opened.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MapCosts {
-    /// The map pages and delta pages that were read.
+    /// The map pages and delta pages that were read, other than by walks.
     pub reads: u64,
     /// The bytes of the slots that flushes have written.
     pub written: u64,
@@ -78,6 +78,8 @@ pub struct Map {
     /// Whether any task flushes. In recovery and in a check none does.
     has_writer: Cell<bool>,
     pub costs: Cell<MapCosts>,
+    /// Whether a walk over the whole map is being polled, whose reads are no cost of paging.
+    is_walking: Cell<bool>,
     /// Notified when updates have been flushed, or the map's memory has changed.
     pub room_freed: Signal,
     needs_flushing: Signal,
@@ -95,6 +97,7 @@ impl Map {
             flushing: Semaphore::new(1),
             has_writer: Cell::new(false),
             costs: Cell::default(),
+            is_walking: Cell::new(false),
             room_freed: Signal::default(),
             needs_flushing: Signal::default(),
         }
@@ -138,7 +141,7 @@ impl Map {
     }
 
     fn count(&self, reads: u64, written: u64) {
-        let costs = self.costs.get();
+        let (costs, reads) = (self.costs.get(), if self.is_walking.get() { 0 } else { reads });
         self.costs.set(MapCosts { reads: costs.reads + reads, written: costs.written + written });
     }
 }

@@ -12,13 +12,19 @@ use super::{MapTuning, Pins};
 use crate::base::error::Result;
 use crate::format::delta::{self, LOWER_BITS, PAGE_BITS, Region, Update};
 use crate::format::{PageId, SLOT_BYTES};
+use crate::reactor::yield_now;
 use crate::store::Store;
+
+/// Planning yields after a group of this many updates.
+const LARGE_GROUP: usize = 1024;
 
 /// Where one region's updates go.
 #[derive(Default)]
 pub(super) struct Plan {
-    /// The updates that go to their map pages, in order.
-    pub to_pages: Vec<Update>,
+    /// The map pages that are to be written.
+    pub pages: Vec<PageId>,
+    /// What the old delta pages had for the groups that sink, in order.
+    pub from_deltas: Vec<Update>,
     /// The delta pages that change, with all that they are to have.
     pub deltas: Vec<(PageId, Vec<Update>)>,
     /// The updates that belong in a lower delta page which cannot be read.
@@ -30,12 +36,12 @@ pub(super) struct Plan {
 }
 
 /// Cuts updates, which are in order, into the groups whose indexes differ only in their lowest `bits`.
-pub(super) fn groups(updates: &[Update], bits: u32) -> impl Iterator<Item = &[Update]> {
+fn groups(updates: &[Update], bits: u32) -> impl Iterator<Item = &[Update]> {
     updates.chunk_by(move |a, b| a.index() >> bits == b.index() >> bits)
 }
 
 /// Lays newer updates over older ones. All are in order.
-fn merge(older: &[Update], newer: &[Update]) -> Vec<Update> {
+pub(super) fn merge(older: &[Update], newer: &[Update]) -> Vec<Update> {
     let mut all = [newer, older].concat();
     all.sort_by_key(Update::index);
     all.dedup_by_key(|update| update.index());
@@ -60,15 +66,15 @@ fn split(all: &[Update], bits: u32, least_saved: usize, is_ripe: impl Fn(&[Updat
 }
 
 impl Store {
-    /// Plans the flush of a region's buffered updates, and reads the delta pages that it changes.
-    pub(super) async fn plan_flush(&self, region: Region, buffered: &[Update]) -> Result<Plan> {
-        let is_paged = self.map.is_paged();
+    /// Plans the flush of a region whose updates have been taken, and reads the delta pages that it changes.
+    pub(super) async fn plan_flush(&self, region: Region) -> Result<Plan> {
+        let (is_paged, updates) = (self.map.is_paged(), &self.map.updates);
         if !region.takes_deltas() || !(is_paged || self.has_deltas()) {
-            return Ok(Plan { to_pages: buffered.to_vec(), ..Plan::default() });
+            return Ok(Plan { pages: updates.borrow().changed_pages(region).collect(), ..Plan::default() });
         }
-        let lower_ids = (0..=u16::MAX).step_by(1 << LOWER_BITS).map(|index| region.lower_delta(index));
-        let ids: Vec<_> = lower_ids.chain([region.upper_delta()]).collect();
-        let pins = self.pin(ids.iter().copied()).await?;
+        let starts = (0..=u16::MAX).step_by(1 << LOWER_BITS);
+        let ids: Vec<_> = starts.clone().map(|index| region.lower_delta(index)).chain([region.upper_delta()]).collect();
+        let mut plan = Plan { _pins: self.pin(ids.iter().copied()).await?, ..Plan::default() };
         let parent = self.map_page(region.holder(0).parent().expect("a leaf of the map has a parent").0).await?;
         let read = async |id| self.read_delta(self.entry(id).map(|entry| (id, entry)), 0..=u16::MAX).await;
 
@@ -79,30 +85,38 @@ impl Store {
             let stored = parent.page().get((updates[0].index() >> PAGE_BITS) as u8).and_then(|target| target.page());
             updates.len() * bytes_per_update >= stored.map_or(0, |entry| entry.location.within().len())
         };
-        let is_lower_ripe = |updates: &[Update]| {
-            updates.len() * bytes_per_update >= SLOT_BYTES || groups(updates, PAGE_BITS).any(is_page_ripe)
-        };
+        let ripe = SLOT_BYTES.div_ceil(bytes_per_update);
+        let is_lower_ripe = |updates: &[Update]| updates.len() >= ripe || groups(updates, PAGE_BITS).any(is_page_ripe);
+        let lower = |index| delta::neighbours(index, LOWER_BITS);
+        let taken = |index, most| updates.borrow().taken(region, lower(index)).take(most).collect::<Vec<_>>();
 
-        let old = read(region.upper_delta()).await?;
-        let [staying, sinking] = split(&merge(&old, buffered), LOWER_BITS, least_saved, is_lower_ripe);
-        let (mut deltas, mut to_pages, mut unwritten) = (Vec::new(), Vec::new(), Vec::new());
-        deltas.extend((staying != old).then_some((region.upper_delta(), staying)));
-        let lower_id = |updates: &[Update]| region.lower_delta(updates[0].index());
-        let lower = join_all(groups(&sinking, LOWER_BITS).map(|updates| read(lower_id(updates)))).await;
-        for (updates, old) in groups(&sinking, LOWER_BITS).zip(lower) {
+        // That a group is ripe shows in its first updates, so the others are not looked at yet.
+        let upper = read(region.upper_delta()).await?;
+        let first_updates: Vec<_> = starts.flat_map(|start| taken(start, ripe)).collect();
+        let [staying, sinking] = split(&merge(&upper, &first_updates), LOWER_BITS, least_saved, is_lower_ripe);
+        plan.deltas.extend((staying != upper).then_some((region.upper_delta(), staying)));
+        let sinking: Vec<_> = groups(&sinking, LOWER_BITS).map(|group| group[0].index()).collect();
+        let olds = join_all(sinking.iter().map(|&index| read(region.lower_delta(index)))).await;
+        for (index, old) in sinking.into_iter().zip(olds) {
+            let (from_upper, buffered) = (delta::within(&upper, lower(index)), taken(index, usize::MAX));
             let old = match old {
                 Err(error) if error.is_media_error() => {
-                    unwritten.extend(updates);
+                    plan.unwritten.extend(merge(from_upper, &buffered));
                     continue;
                 }
                 old => old?,
             };
-            let [staying, sinking] = split(&merge(&old, updates), PAGE_BITS, least_saved, is_page_ripe);
-            deltas.extend((staying != old).then_some((lower_id(updates), staying)));
-            to_pages.extend(sinking);
+            let from_deltas = merge(&old, from_upper);
+            let [staying, sinking] = split(&merge(&from_deltas, &buffered), PAGE_BITS, least_saved, is_page_ripe);
+            plan.deltas.extend((staying != old).then_some((region.lower_delta(index), staying)));
+            plan.pages.extend(groups(&sinking, PAGE_BITS).map(|group| region.holder(group[0].index())));
+            plan.from_deltas.extend(from_deltas);
+            if buffered.len() >= LARGE_GROUP {
+                yield_now().await;
+            }
         }
-        let has_deltas = !deltas.is_empty() || ids.iter().any(|&id| self.entry(id).is_some());
-        Ok(Plan { to_pages, deltas, unwritten, has_deltas, _pins: pins })
+        plan.has_deltas = !plan.deltas.is_empty() || ids.iter().any(|&id| self.entry(id).is_some());
+        Ok(plan)
     }
 }
 

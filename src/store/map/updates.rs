@@ -6,6 +6,7 @@
 //! its region only knows that it has some.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 
 use super::page::Places;
 use super::pending::Pending;
@@ -189,18 +190,22 @@ impl Updates {
         regions.take(BATCH_REGIONS).take_while(has_room).collect()
     }
 
-    /// The map pages of a region that have changes.
+    /// The map pages of a region that have changes: those that are being flushed, if it is.
     pub fn changed_pages(&self, region: Region) -> impl Iterator<Item = PageId> + use<> {
-        self.regions[&region].pages.iter().map(move |page| region.holder(u16::from(page) << PAGE_BITS))
+        let oldest = self.layers(region).next_back().expect("the region has updates");
+        oldest.pages.iter().map(move |page| region.holder(u16::from(page) << PAGE_BITS))
     }
 
-    /// Begins to flush a region whose cached pages keep no changes. Returns its updates, in order.
-    pub fn take(&mut self, region: Region) -> Vec<Update> {
+    /// Begins to flush a region whose cached pages keep no changes.
+    pub fn take(&mut self, region: Region) {
         let pending = self.regions.remove(&region).expect("a region is flushed for its updates");
         self.by_age.remove(&(pending.since, region));
-        let updates = pending.within(0..=u16::MAX, &self.arena).copied().collect();
         assert!(self.taken.insert(region, pending).is_none(), "two flushes run at once");
-        updates
+    }
+
+    /// The updates within `indexes` of a region that is being flushed, in order.
+    pub fn taken(&self, region: Region, indexes: RangeInclusive<u16>) -> impl Iterator<Item = Update> {
+        self.taken[&region].within(indexes, &self.arena).copied()
     }
 
     /// Drops the updates that were taken, now that stored pages have them.

@@ -7,7 +7,7 @@ use super::{MapPage, Pins};
 use crate::base::error::{Error, Result};
 use crate::cache::Frame;
 use crate::format::PageId;
-use crate::reactor::yield_now;
+use crate::reactor::{with_flag, yield_now};
 use crate::store::Store;
 
 /// The pages that one map page has, or that page and why it cannot be read.
@@ -75,7 +75,7 @@ impl Store {
             if order(id) > order(from) && has_enough() {
                 return Ok(Some(id));
             }
-            match self.map_page(id).await {
+            match with_flag(&self.map.is_walking, true, self.map_page(id)).await {
                 Ok(frame) => {
                     let beneath = self.occupied(&frame).iter().rev().map(|place| id.child(place));
                     ahead.extend(beneath.filter(|child| id.level() > 1 && child.span().1 >= from.span().0));
