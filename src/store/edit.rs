@@ -88,11 +88,14 @@ impl Edit<'_> {
         if let Some(changed) = self.changes.get(&id) {
             return *changed;
         }
+        self.seen.iter_mut().for_each(|seen| seen.push(id));
+        if let Some(pinned) = self.store.map.pinned(id) {
+            return pinned;
+        }
         let (parent, place) = id.parent().expect("the map's root is never edited");
         if self.holder.as_ref().is_none_or(|holder| holder.id != parent) {
             self.holder = self.store.map.cache.get(parent);
         }
-        self.seen.iter_mut().for_each(|seen| seen.push(id));
         let cached = self.holder.as_ref().map(|holder| holder.page().get(place));
         let known = cached.or_else(|| self.store.map.peek_uncached(id));
         self.missing.extend(known.is_none().then_some(id));

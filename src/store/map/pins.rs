@@ -71,8 +71,10 @@ impl Pins {
     }
 
     /// Pins ids of one map page, unless that needs a read.
-    fn try_add(&mut self, map: &Map, ids: &[PageId]) -> bool {
-        if let Some(frame) = map.cache.get(holder(ids)) {
+    fn try_add(&mut self, map: &Map, ids: &[PageId], is_use: bool) -> bool {
+        // Work looks at its pinned entries several times, which must not make their page seem to be in demand.
+        let is_use = is_use && !ids.iter().all(|&id| map.pinned.get(id).is_some());
+        if let Some(frame) = if is_use { map.cache.get(holder(ids)) } else { map.cache.peek(holder(ids)) } {
             self.add(map, frame, ids);
             return true;
         }
@@ -112,10 +114,15 @@ fn by_page(ids: &mut Vec<PageId>) -> impl Iterator<Item = &[PageId]> {
 }
 
 impl Map {
-    /// Pins those of `ids` whose entries are in memory.
+    /// The entry of an id that is pinned by itself.
+    pub(in crate::store) fn pinned(&self, id: PageId) -> Option<Option<Target>> {
+        self.pinned.get(id)
+    }
+
+    /// Pins those of `ids` whose entries are in memory, which the caller has just looked at.
     pub(in crate::store) fn pin_known(&self, mut ids: Vec<PageId>) -> Pins {
         let mut pins = Pins::default();
-        by_page(&mut ids).for_each(|ids| _ = pins.try_add(self, ids));
+        by_page(&mut ids).for_each(|ids| _ = pins.try_add(self, ids, false));
         pins
     }
 }
@@ -124,7 +131,7 @@ impl Store {
     /// Brings the entries of these pages into memory, and keeps them there.
     pub async fn pin(&self, ids: impl IntoIterator<Item = PageId>) -> Result<Pins> {
         let (mut ids, mut pins) = (ids.into_iter().collect(), Pins::default());
-        let missing: Vec<_> = by_page(&mut ids).filter(|ids| !pins.try_add(&self.map, ids)).collect();
+        let missing: Vec<_> = by_page(&mut ids).filter(|ids| !pins.try_add(&self.map, ids, true)).collect();
         if let [ids] = missing[..] {
             pins.add(&self.map, self.map_page(holder(ids)).await?, ids);
             return Ok(pins);
