@@ -75,7 +75,7 @@ impl Drop for Scrubber {
 /// pass takes no longer than the time between two, and one that the operator waits for is not held back.
 fn rate(config: &Config, page_bytes: u64, is_asked: bool) -> Option<u64> {
     match config.scrub_rate {
-        rate if config.has_scrub_rate => Some(rate).filter(|&rate| rate > 0),
+        rate if config.has_scrub_rate() => Some(rate).filter(|&rate| rate > 0),
         least => (!is_asked).then(|| least.max(page_bytes / INTERVAL.as_secs())),
     }
 }
@@ -179,6 +179,9 @@ mod tests {
         assert_eq!(rates("", 60_000_000_000_000), [Some(99_206_349), None]);
         assert_eq!(rates("scrub_rate = \"16MiB\"", 60_000_000_000_000), [Some(16 << 20); 2]);
         assert_eq!(rates("scrub_rate = 0", 1 << 40)[1], None);
+        let mut set_by_a_program = config("".as_ref(), "");
+        set_by_a_program.scrub_rate = 1 << 20;
+        assert_eq!(rate(&set_by_a_program, 60_000_000_000_000, false), Some(1 << 20));
     }
 
     #[test]

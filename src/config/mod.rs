@@ -70,9 +70,9 @@ pub struct Config {
     /// Which zones are cleaned first.
     pub cleaning: Cleaning,
     /// The bytes a second at which the server scrubs the pool, once a week. With 0 it does so only when asked.
-    /// Unless a config file sets it, the server raises it as far as a pass needs to end within a week.
+    /// The server raises the default as far as a pass needs to end within a week, unless a config file names it.
     pub scrub_rate: u64,
-    pub(crate) has_scrub_rate: bool,
+    pub(crate) scrub_rate_origin: Origin,
     /// The share of its capacity from which the server warns that the pool is filling up.
     pub space_warning: f64,
     /// One or more data devices, and at most one for the log.
@@ -222,6 +222,20 @@ pub struct TableConfig {
     pub hosts: Option<Vec<String>>,
 }
 
+const DEFAULT_SCRUB_RATE: u64 = 16 << 20;
+
+/// Where a value came from. Configs with the same values are equal, whatever their origin.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Origin {
+    is_in_file: bool,
+}
+
+impl PartialEq for Origin {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
 impl Config {
     /// Reads a TOML file in UTF-8 or UTF-16. Relative paths in it start at its folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
@@ -260,8 +274,8 @@ impl Config {
             nowa: Nowa::default(),
             placement: Placement::default(),
             cleaning: Cleaning::default(),
-            scrub_rate: 16 << 20,
-            has_scrub_rate: false,
+            scrub_rate: DEFAULT_SCRUB_RATE,
+            scrub_rate_origin: Origin { is_in_file: false },
             space_warning: 0.8,
             devices,
             metrics: None,
@@ -301,6 +315,11 @@ impl Config {
     /// Whether idle reactors give their cores away.
     pub(crate) fn naps(&self) -> bool {
         self.polling == Polling::Auto && !self.uses_pcie()
+    }
+
+    /// Whether a file or a program has chosen the scrub's rate.
+    pub(crate) fn has_scrub_rate(&self) -> bool {
+        self.scrub_rate_origin.is_in_file || self.scrub_rate != DEFAULT_SCRUB_RATE
     }
 }
 

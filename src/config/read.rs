@@ -148,7 +148,7 @@ fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
         placement: top.optional("placement", choice(&Placement::NAMES))?.unwrap_or(default.placement),
         cleaning: top.optional("cleaning", choice(&Cleaning::NAMES))?.unwrap_or(default.cleaning),
         scrub_rate: top.optional("scrub_rate", size)?.unwrap_or(default.scrub_rate),
-        has_scrub_rate: top.optional("scrub_rate", size)?.is_some(),
+        scrub_rate_origin: super::Origin { is_in_file: top.optional("scrub_rate", size)?.is_some() },
         space_warning: top.optional("space_warning", fraction)?.unwrap_or(default.space_warning),
         metrics: top.table("metrics")?.map(metrics).transpose()?,
         devices: top.items("device", |section| device(&section, folder))?,

@@ -101,7 +101,7 @@ fn every_key_reaches_its_field() {
         compression: Compression::Zstd,
         polling: Polling::Always,
         scrub_rate: 2 << 20,
-        has_scrub_rate: true,
+        scrub_rate_origin: Origin { is_in_file: true },
         log_size: Some(16 << 20),
         log_budget: Some(8 << 20),
         checkpoint_interval: Some(1 << 20),
