@@ -160,6 +160,10 @@ async fn use_zone(shard: &Shard, block: u64) -> Result<()> {
 
     let (zone, _) = layout.locate(placed.entries[0].location.slot());
     let lane = store.space().streams().lane_of(store.ledger().zones[&zone].label.stream).unwrap_or(0);
+    // A write that is still on its way would find its zone finished.
+    while layout.media == Media::Zns && !allocator.is_idle() {
+        yield_now().await;
+    }
     if let Some(rest) = allocator.claim(Class::Survivor, lane, layout.zone_slots) {
         if layout.media == Media::Zns {
             store.drive().run(Command::Finish { zone: layout.start(rest.zone.label.id) }, None).await?;
@@ -239,5 +243,21 @@ impl Display for Report {
             writeln!(out, "memory      {bytes} bytes a zone")?;
         }
         write!(out, "reactors    the longest round took {longest_round_ms:.2} ms")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_zone_is_used_and_some_again_on_each_kind_of_drive() {
+        for drive in [ModelKind::Conventional, ModelKind::Zns, ModelKind::Fdp] {
+            let (size, unit) = (256 << 30, 64 << 20);
+            let report = run(Options { drive, size, unit, cleaning_unit: None, shards: 2 }).unwrap();
+            let in_zones = u64::from(report.zones) * report.zone_bytes;
+            assert!((size / 100 * 99..=size).contains(&in_zones), "{report}");
+            assert!(report.log_bytes > 0 && (0.5..1.0).contains(&report.admitted_fill), "{report}");
+        }
     }
 }

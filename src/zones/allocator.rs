@@ -255,6 +255,11 @@ impl Allocator {
         self.space.complete(claim.zone.label.handle, claim.slots);
     }
 
+    /// Whether every write that has claimed slots has ended.
+    pub fn is_idle(&self) -> bool {
+        self.streams.iter().all(|stream| stream.completed.get() == stream.claimed.get())
+    }
+
     /// Says how many slots the cleaning of single zones has won that are not yet free.
     pub fn set_credit(&self, slots: u64) {
         self.credit.set(slots);
