@@ -127,3 +127,19 @@ fn a_recorded_trace_is_replayed_and_never_overwritten() {
     assert!(!refused.status.success() && String::from_utf8_lossy(&refused.stderr).contains("cannot write the trace"));
     assert_eq!(std::fs::read(&trace).unwrap(), before);
 }
+
+#[test]
+fn the_memory_benchmark_recovers_a_log_and_adds_up_its_sum() {
+    for object in ["table", "volume"] {
+        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let mut command = Command::new(env!("CARGO_BIN_EXE_wearless"));
+        command.args(["bench", "memory", "--json", "--memory", "1MiB", "--object", object, "--dir"]).arg(folder.path());
+        let Output { status, stdout, stderr } = command.output().unwrap();
+        assert!(status.success(), "{object}: {}", String::from_utf8_lossy(&stderr));
+        let report: Value = serde_json::from_slice(&stdout).unwrap();
+        let of_shard = (wearless::Pool::SHARD_BYTES + (1 << 20)) as f64;
+        assert!(number(&report, "stated_bytes") > of_shard && number(&report, "log_bytes") > 0.0, "{report}");
+        assert!(["writing_bytes", "recovery_bytes", "reading_bytes"].iter().all(|key| number(&report, key) > 0.0));
+        assert_eq!(folder.path().read_dir().unwrap().count(), 0, "a scratch file is left");
+    }
+}

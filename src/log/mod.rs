@@ -13,6 +13,7 @@
 //!    that anchor is durable.
 
 mod reader;
+mod search;
 mod tail;
 mod writer;
 

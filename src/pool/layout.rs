@@ -21,7 +21,7 @@ const FRAMES_PART: u64 = 8;
 
 /// The `memory` in which a map that takes so much is not paged. Its buffered updates and the allocator take some too.
 pub fn memory_for_map(bytes: u64) -> u64 {
-    bytes + bytes / 3
+    bytes + bytes / 5 * 2
 }
 
 /// Options for [`Pool::format`](crate::Pool::format).

@@ -15,10 +15,10 @@ const ROWS_LEAST: usize = 4;
 /// A leaf's read and write, counted in reads.
 const REWRITE_COST: u64 = 4;
 
-/// The allocator leaves gaps of about a tenth between cached pages. A shard's fixed share has room for those of this much
+/// The allocator leaves gaps of up to a sixth between cached pages. A shard's fixed share has room for those of this much
 /// memory, and of any more the caches leave one part in `GAPS_PART` unused.
-const WITHOUT_GAPS: u64 = 64 << 20;
-const GAPS_PART: u64 = 8;
+const WITHOUT_GAPS: u64 = 32 << 20;
+const GAPS_PART: u64 = 6;
 
 /// What a shard's caches may take of its share of `memory`.
 pub(super) fn for_caches(share: u64) -> usize {

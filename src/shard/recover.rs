@@ -69,7 +69,7 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
     let replay =
         Replay::find(&log_zones.drive, log_device.space.layout, (superblock.secret, *id), anchored, written).await?;
     match &replay.damage {
-        Some(damage) if options.cut_damaged_log && replay.end() > anchored.checkpoint => {
+        Some(damage) if options.cut_damaged_log && replay.end > anchored.checkpoint => {
             tracing::warn!("{damage}; all that came after it is given up");
         }
         Some(Error::Damaged { what, why }) => {
@@ -78,14 +78,10 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
         }
         _ => {}
     }
-    if replay.rebuilt_slots() > 0 {
-        tracing::warn!(
-            "{} damaged slots of the log of shard {} were rebuilt from parity",
-            replay.rebuilt_slots(),
-            id.0
-        );
+    if replay.rebuilt_slots > 0 {
+        tracing::warn!("{} damaged slots of the log of shard {} were rebuilt from parity", replay.rebuilt_slots, id.0);
     }
-    let head = LogHead { flushed: replay.end(), ..anchored.clone() };
+    let head = LogHead { flushed: replay.end, ..anchored.clone() };
     let malformed = |why: Malformed| Error::damaged(format!("the log of shard {}", id.0), why);
     let mut progress =
         Progress { shard: *id, head: &head, reactor: &reactor, next_report: reactor.now() + Progress::INTERVAL };
@@ -109,7 +105,7 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
     let mut owned =
         [accounts.map(|account| (account.label.id, (account.label, account.written))).collect(), Owned::new()];
     let log_index = usize::from(startup.log.is_some());
-    let extents = replay.extent_of_zones();
+    let extents = &replay.extents;
     for label in &head.zones {
         let end = extents.get(&label.id).map_or(log_device.space.layout.zone_slots, |(_, end)| *end);
         let (_, written) = owned[log_index].entry(label.id).or_insert((*label, 0));
@@ -140,7 +136,7 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
         &head,
         head.zones.iter().map(|label| pinned[log_index][&label.id].clone()).collect(),
     ));
-    if !replay.has_parity() {
+    if !replay.has_parity {
         // Parity cannot be added to an earlier epoch, so the need for its slots is ended instead.
         log.ask_for_checkpoint(head.flushed);
     }
