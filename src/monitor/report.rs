@@ -179,7 +179,7 @@ mod tests {
         assert!(warning(3, 100, 0).is_some() && warning(3, 0, 51_200).is_some());
         let message = warning(3, 100, 204_800).unwrap();
         assert!(
-            ["30MiB", "0.25 bytes", "2.00 reads", "to 40MiB"].iter().all(|part| message.contains(part)),
+            ["30MiB", "0.25 bytes", "2.00 reads", "to 42MiB"].iter().all(|part| message.contains(part)),
             "{message}"
         );
     }

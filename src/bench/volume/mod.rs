@@ -92,7 +92,7 @@ fn config(options: &Options, blocks: u64) -> Result<(Config, u64)> {
         Some(available) => {
             let [needed, available] = [needed, available].map(show_size);
             Err(Error::Invalid(format!(
-                "the run needs {needed} of memory, and {available} are available; lower --size"
+                "the run needs {needed} of memory, and {available} are available; lower --size or --memory"
             )))
         }
     }
