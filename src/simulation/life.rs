@@ -144,12 +144,14 @@ impl Life {
         let mut rng = Rng::with_seed(seed);
         let (scenario, fill) = (Scenario::random(&mut rng), [0.2, 0.8, 1.5, 3.0][rng.usize(..4)]);
         let with_damage = rng.u8(..4) == 0;
-        let mut life = Self::new(scenario, rng, fill);
+        // Chance alone seldom brings transactions to a full pool.
+        let starts_full = seed % 10 == 7;
+        let mut life = Self::new(scenario, rng, if starts_full { 8.0 } else { fill });
         life.sharer = (seed % 3 != 2).then(|| Rc::new(Sharer::new(seed)));
         life.transactors = (seed % 2 == 1).then(|| Rc::new(Transactors::new(seed)));
         let searches = Mark::Search.hits();
         let before = COUNTED.map(|(mark, _)| mark.hits());
-        if life.rng.u8(..4) != 0 {
+        if life.rng.u8(..4) != 0 || starts_full {
             let (objects, clients) = (life.restart(), life.clients.clone());
             let filling = async move { join_all(clients.iter().map(|client| client.fill(&objects))).await };
             life.rig.world.run(filling).into_iter().collect::<Result<()>>().expect("the pool works");
