@@ -66,6 +66,8 @@ find_volume() {
 }
 
 has_sectors() { [ "$(blockdev --getsz "$1")" -eq "$2" ]; }
+# The SMART log may be a second old.
+counts_writes() { nvme smart-log "$1" | grep -E 'host_write_commands[[:space:]]*: [1-9]'; }
 has_lines() { [ "$(wc -l <"$1")" -ge "$2" ]; }
 mirror_is() { [ "$(cat /sys/block/md0/md/degraded) $(cat /sys/block/md0/md/sync_action)" = "$1 idle" ]; }
 
@@ -118,7 +120,7 @@ wearless volume grow files --size 96MiB --config a.toml
 await has_sectors "$DEVICE" $((96 * 2048))
 resize2fs "$DEVICE"
 [ "$(df -m /mnt | awk 'NR == 2 { print $2 }')" -gt 64 ]
-nvme smart-log "$DEVICE" | grep -E 'host_write_commands[[:space:]]*: [1-9]'
+await counts_writes "$DEVICE"
 
 echo '--- SQLite keeps every committed row through SIGKILL of the appliance.'
 sqlite3 /mnt/db 'PRAGMA journal_mode = WAL; CREATE TABLE t (id INTEGER PRIMARY KEY, body BLOB UNIQUE)'
