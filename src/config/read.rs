@@ -127,7 +127,7 @@ fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
     let codecs = [("lz4", Compression::Lz4), ("zstd", Compression::Zstd), ("none", Compression::None)];
     let pollings = [("auto", Polling::Auto), ("always", Polling::Always)];
     let remaps = [("on", Remap::On), ("base", Remap::Base), ("off", Remap::Off)];
-    let default = Config::new(Vec::new());
+    let (default, scrub_rate) = (Config::new(Vec::new()), top.optional("scrub_rate", size)?);
     Ok(Config {
         cores: top.optional("cores", integers)?.unwrap_or(default.cores),
         shards: top.optional("shards", integer)?,
@@ -147,8 +147,8 @@ fn whole(top: &Section, folder: &Path) -> Result<Config, Problem> {
         nowa: top.optional("nowa", nowa)?.unwrap_or(default.nowa),
         placement: top.optional("placement", choice(&Placement::NAMES))?.unwrap_or(default.placement),
         cleaning: top.optional("cleaning", choice(&Cleaning::NAMES))?.unwrap_or(default.cleaning),
-        scrub_rate: top.optional("scrub_rate", size)?.unwrap_or(default.scrub_rate),
-        scrub_rate_origin: super::Origin { is_in_file: top.optional("scrub_rate", size)?.is_some() },
+        scrub_rate: scrub_rate.unwrap_or(default.scrub_rate),
+        scrub_rate_origin: super::Origin { is_in_file: scrub_rate.is_some() },
         space_warning: top.optional("space_warning", fraction)?.unwrap_or(default.space_warning),
         metrics: top.table("metrics")?.map(metrics).transpose()?,
         devices: top.items("device", |section| device(&section, folder))?,

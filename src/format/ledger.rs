@@ -129,6 +129,8 @@ pub struct Ledger {
     pub spaces: BTreeMap<PageId, Usage>,
     /// How many links each [`PageId::space`] has. Spaces with none are left out.
     pub links: BTreeMap<PageId, u64>,
+    /// The sum of `links`.
+    pub total_links: u64,
     /// The first index that was never given out in each [`PageId::space`]. Ids are not used twice.
     pub next_index: BTreeMap<PageId, u64>,
     /// The first page and length of each range that is scheduled to be freed.
@@ -242,6 +244,7 @@ impl Ledger {
         let links = self.links.remove(&id.space()).unwrap_or(0).saturating_add(new.is_some().into());
         let links = links.checked_sub(replaces.into()).ok_or(Malformed("more is unlinked than was linked"))?;
         self.links.extend((links > 0).then_some((id.space(), links)));
+        self.total_links = self.total_links.wrapping_add(new.is_some().into()).wrapping_sub(replaces.into());
         if id.kind() == PageKind::Shared {
             self.note_given_out(PageRange { first: id, count: 1 });
         }
@@ -307,7 +310,7 @@ impl Ledger {
 
     pub(super) fn decode(from: &mut Reader) -> Decoded<Self> {
         let range = |from: &mut Reader| PageRange::decode(from).map(|range| (range.first, range.count));
-        Ok(Self {
+        let ledger = Self {
             map_root: Entry::decode(from)?,
             next_stamp: from.u32()?,
             total: Usage::decode(from)?,
@@ -315,9 +318,11 @@ impl Ledger {
             unknown_from: None,
             spaces: from.list(|from| Ok((PageId::decode(from)?, Usage::decode(from)?)))?,
             links: from.list(range)?,
+            total_links: 0,
             next_index: from.list(range)?,
             scheduled_frees: from.list(range)?,
             weights: from.list(Reader::u32)?,
-        })
+        };
+        Ok(Self { total_links: ledger.links.values().fold(0, |sum, links| sum.wrapping_add(*links)), ..ledger })
     }
 }

@@ -188,7 +188,7 @@ impl Pool {
     /// How many links the maps have.
     #[cfg(test)]
     pub(crate) async fn links(&self) -> Result<u64> {
-        let links = self.shards.call_all(async |shard: Rc<Shard>| Ok(shard.store.ledger().links.values().sum::<u64>()));
+        let links = self.shards.call_all(async |shard: Rc<Shard>| Ok(shard.store.ledger().total_links));
         Ok(links.await?.into_iter().sum())
     }
 

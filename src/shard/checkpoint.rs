@@ -18,6 +18,8 @@ use crate::zones::{Cause, Class};
 /// The shares of the log's budget at which a checkpoint starts, and to which it cuts the log.
 const START_AT: f64 = 7.0 / 8.0;
 const CUT_TO: f64 = 6.0 / 8.0;
+/// So many slices of the ledger are logged, one in each round, before they are written.
+const SLICES_IN_BATCH: u32 = 3;
 /// How often conditions that other shards bring about are looked at.
 const TICK: Duration = Duration::from_millis(10);
 
@@ -108,15 +110,19 @@ impl Shard {
             return log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
         }
         let at = log.append(&Record::Checkpoint { redo, ledger: Cow::Owned(store.ledger().without_zones()) });
-        loop {
+        for count in 1.. {
             #[cfg(test)]
             crate::base::marks::Mark::LedgerSlice.hit();
             let next = (!slice.is_last()).then_some(slice.range.end);
             log.append(&Record::Accounts(slice));
-            let Some(next) = next else { return at };
-            log.sync().await;
+            let Some(next) = next else { break };
+            if count % SLICES_IN_BATCH == 0 {
+                log.sync().await;
+            }
+            yield_now().await;
             slice = slice_from(next);
         }
+        at
     }
 
     /// The oldest change that only the log has.

@@ -33,7 +33,7 @@ pub struct Checkpointing {
 
 impl Default for Checkpointing {
     fn default() -> Self {
-        Self { log_budget: None, interval: None, max_count: None, sizes_log: true, slice_bytes: 256 << 10 }
+        Self { log_budget: None, interval: None, max_count: None, sizes_log: true, slice_bytes: 64 << 10 }
     }
 }
 

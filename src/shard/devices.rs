@@ -157,24 +157,26 @@ impl OpenDevice {
     #[expect(clippy::type_complexity)]
     pub fn reconcile(
         &self,
-        owned: impl Iterator<Item = (usize, (ZoneLabel, u32))>,
+        owned: impl Iterator<Item = (usize, (ZoneLabel, u32))> + Clone,
     ) -> Result<(Vec<(usize, (ZoneId, u32))>, Cleanup)> {
         let layout = &self.space.layout;
-        let mut owners = BTreeMap::new();
-        for (shard, (label, written)) in owned {
-            if let Some((other, ..)) = owners.insert(label.id, (shard, label, written)) {
+        let (mut is_owned, mut furthest) = (vec![false; layout.zones as usize], BTreeMap::<_, AppendPosition>::new());
+        for (shard, (label, written)) in owned.clone() {
+            if std::mem::replace(&mut is_owned[label.id.0 as usize], true) {
+                let (other, _) = owned.clone().find(|(_, (first, _))| first.id == label.id).expect("it was met before");
                 let zone = format!("zone {} of {}", label.id.0, self.member.device.name());
                 return Err(Error::damaged(zone, format!("shards {other} and {shard} both claim it")));
+            }
+            let position = furthest.entry(label.handle).or_default();
+            *position = AppendPosition { group: label.group, slots: 0 }.max(*position);
+            if label.group == position.group {
+                position.slots += u64::from(written);
             }
         }
 
         for handle in (0..layout.handles).filter(|_| layout.unit_slots > 0) {
-            let zones = owners.values().filter(|(_, label, _)| label.handle == handle);
-            let group = zones.clone().map(|(_, label, _)| label.group).max().unwrap_or_default();
-            let slots =
-                zones.filter(|(_, label, _)| label.group == group).map(|(.., written)| u64::from(*written)).sum();
             let anchored = if handle == 0 { self.anchors.anchor.position } else { AppendPosition::default() };
-            let known = anchored.max(AppendPosition { group, slots });
+            let known = anchored.max(furthest.get(&handle).copied().unwrap_or_default());
             let position = self
                 .member
                 .unit_room
@@ -184,7 +186,7 @@ impl OpenDevice {
         }
 
         let mut resume = BTreeMap::new();
-        for &(shard, label, written) in owners.values() {
+        for (shard, (label, written)) in owned.clone() {
             let offset = match self.member.report(label.id) {
                 None => written,
                 Some(ZoneReport::Active(_)) if self.written(label.id) >= written => self.written(label.id),
@@ -204,8 +206,8 @@ impl OpenDevice {
             matches!(self.member.report(*zone), Some(ZoneReport::Active(_) | ZoneReport::Torn(_)))
                 && !resume.values().any(|(resumed, _)| resumed == zone)
         };
-        let finish = owners.keys().copied().filter(is_left_active).collect();
-        let free = layout.data_zones().filter(|zone| !owners.contains_key(zone)).collect();
+        let finish = owned.map(|(_, (label, _))| label.id).filter(is_left_active).collect();
+        let free = layout.data_zones().filter(|zone| !is_owned[zone.0 as usize]).collect();
         Ok((resume.into_iter().map(|((shard, _), zone)| (shard, zone)).collect(), Cleanup { free, finish }))
     }
 

@@ -265,7 +265,7 @@ impl Rig {
         };
         let shards = self.shards.iter().enumerate();
         let owned = shards.flat_map(|(number, shard)| shard.owned().into_values().map(move |zone| (number, zone)));
-        let (resumed, cleanup) = open.reconcile(owned)?;
+        let (resumed, cleanup) = open.reconcile(owned.collect::<Vec<_>>().into_iter())?;
         for (number, shard) in self.shards.iter_mut().enumerate() {
             let own = resumed.iter().filter(|(owner, _)| *owner == number);
             shard.restart(self.space.clone(), own.map(|(_, zone)| *zone), &self.options);

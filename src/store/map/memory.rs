@@ -21,7 +21,7 @@ const WRITE_COST: u64 = 64;
 
 /// The memory that a shard's whole map would take.
 pub fn whole_map_bytes(ledger: &Ledger) -> u64 {
-    let entries = ledger.total.pages + ledger.links.values().sum::<u64>();
+    let entries = ledger.total.pages + ledger.total_links;
     entries * Entry::BYTES as u64 + ledger.spaces.get(&PageId::MAP_ROOT).map_or(0, |usage| usage.pages) * FRAME_BYTES
 }
 
