@@ -11,6 +11,8 @@ const LARGEST_ZONE: u64 = 16384;
 /// the whole device are within these numbers of zones.
 const MOST_ZONES_OF_SHARD: u64 = 1 << 15;
 const MOST_ZONES: u64 = 1 << 22;
+/// Larger zones need larger groups. A device that keeps only one group open can afford so few zones for every 64 shards.
+const MOST_ZONES_OF_64_SHARDS: u64 = 1 << 20;
 /// A cleaning unit that no drive measured so far exceeds: 32 GiB.
 const SAFE_UNIT: u64 = (32 << 30) / SLOT_BYTES as u64;
 /// A guessed unit is at most this part of the device, as a few groups' worth of room is reserved.
@@ -151,8 +153,8 @@ impl Plan {
                     size = size.min(unit_slots * u64::from(handles.min(4)) / (parts * shards));
                 }
                 let mut size = 1 << size.clamp(*allowed.start(), LARGEST_ZONE).ilog2();
-                let least = (slots / (MOST_ZONES_OF_SHARD * shards)).max(slots / MOST_ZONES);
-                let least = least.next_power_of_two().min(LARGEST_ZONE);
+                let of_device = if handles == 1 { MOST_ZONES_OF_64_SHARDS * shards.div_ceil(64) } else { MOST_ZONES };
+                let least = (slots / of_device.min(MOST_ZONES_OF_SHARD * shards)).next_power_of_two().min(LARGEST_ZONE);
                 if unit_slots > 0 && (unit_slots / (parts * shards)).max(*allowed.start()) < least {
                     let units = (least * parts * shards).div_ceil(unit_slots);
                     (size, unit_slots) = (least, units * unit_slots);

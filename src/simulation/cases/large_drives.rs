@@ -38,7 +38,8 @@ fn sixty_terabytes_are_used_whole_with_few_zones_and_a_log_to_match() {
         let admitted = Budget::of(&superblock).capacity as f64 / SIZE as f64;
         let logs = (u64::from(superblock.log_slots) * 4096 * u64::from(shards)) as f64 / SIZE as f64;
         let is_in_step = unit.is_none_or(|unit| (superblock.layout.unit_slots * 4096).is_multiple_of(unit));
-        let is_sound = admitted >= 0.85 && (0.0009..0.0011).contains(&logs) && superblock.layout.zones < 2_000_000;
+        let most_zones = if superblock.layout.handles == 1 { 1_000_000 } else { 2_000_000 };
+        let is_sound = admitted >= 0.85 && (0.0009..0.0011).contains(&logs) && superblock.layout.zones < most_zones;
         assert!(is_sound && is_in_step, "{admitted} of {drive:?} is admitted, with {superblock:?}");
     }
 }
