@@ -67,6 +67,10 @@ impl ZoneAccount {
     /// The bytes of an account whose pages are all summarized.
     pub const BYTES: usize = ZoneLabel::BYTES + 36;
 
+    fn encoded_bytes(&self) -> usize {
+        Self::BYTES + self.unsummarized.len() * summary::ITEM_BYTES
+    }
+
     fn encode_all(accounts: &BTreeMap<ZoneId, Self>, out: &mut Vec<u8>) {
         out.count(accounts.len());
         for account in accounts.values() {
@@ -214,6 +218,11 @@ impl Ledger {
         }
     }
 
+    /// Whether the zones' accounts take no more than `bytes`. No more than that much of them is looked at.
+    pub fn accounts_fit(&self, bytes: usize) -> bool {
+        self.zones.values().try_fold(bytes, |left, account| left.checked_sub(account.encoded_bytes())).is_some()
+    }
+
     /// The accounts from the zone `start` on, until they have come to `bytes`.
     pub fn slice(&self, start: ZoneId, bytes: usize) -> Accounts {
         let (mut zones, mut taken) = (BTreeMap::new(), 0);
@@ -221,7 +230,7 @@ impl Ledger {
             if taken >= bytes {
                 return Accounts { range: start..zone, zones };
             }
-            taken += ZoneAccount::BYTES + account.unsummarized.len() * summary::ITEM_BYTES;
+            taken += account.encoded_bytes();
             zones.insert(zone, account.clone());
         }
         Accounts { range: start..Accounts::END, zones }

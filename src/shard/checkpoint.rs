@@ -18,6 +18,8 @@ use crate::zones::{Cause, Class};
 /// The shares of the log's budget at which a checkpoint starts, and to which it cuts the log.
 const START_AT: f64 = 7.0 / 8.0;
 const CUT_TO: f64 = 6.0 / 8.0;
+/// A ledger that is no longer than so many slices is logged whole, which needs no feature bit.
+const SLICES_LOGGED_WHOLE: usize = 4;
 /// So many slices of the ledger are logged, one in each round, before they are written.
 const SLICES_IN_BATCH: u32 = 3;
 /// How often conditions that other shards bring about are looked at.
@@ -104,15 +106,16 @@ impl Shard {
     /// each as it stands by then, as encoding all at once would hold the reactor up.
     async fn log_ledger(&self, redo: Lsn) -> Lsn {
         let (store, log) = (&self.store, &self.store.log);
-        let slice_from = |zone| store.ledger().slice(zone, self.checkpointing.slice_bytes);
-        let mut slice = slice_from(ZoneId(0));
-        if slice.is_last() {
+        let slice_bytes = self.checkpointing.slice_bytes;
+        if store.ledger().accounts_fit(SLICES_LOGGED_WHOLE * slice_bytes) {
             return log.append(&Record::Checkpoint { redo, ledger: Cow::Borrowed(&store.ledger()) });
         }
         let at = log.append(&Record::Checkpoint { redo, ledger: Cow::Owned(store.ledger().without_zones()) });
+        let mut from = ZoneId(0);
         for count in 1.. {
             #[cfg(test)]
             crate::base::marks::Mark::LedgerSlice.hit();
+            let slice = store.ledger().slice(from, slice_bytes);
             let next = (!slice.is_last()).then_some(slice.range.end);
             log.append(&Record::Accounts(slice));
             let Some(next) = next else { break };
@@ -120,7 +123,7 @@ impl Shard {
                 log.sync().await;
             }
             yield_now().await;
-            slice = slice_from(next);
+            from = next;
         }
         at
     }

@@ -108,7 +108,7 @@ impl Scenario {
             compression: [Compression::Lz4, Compression::Lz4, Compression::Zstd, Compression::None][rng.usize(..4)],
             checkpointing: Checkpointing {
                 max_count: (rng.u8(..4) == 0).then(|| rng.u8(..4)),
-                slice_bytes: [64 << 10, 2048, 256][rng.usize(..3)],
+                slice_bytes: [64 << 10, 512, 128][rng.usize(..3)],
                 ..Checkpointing::default()
             },
             buffers_puts: rng.u8(..4) != 0,
