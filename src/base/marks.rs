@@ -33,6 +33,8 @@ pub enum Mark {
     MapFlush,
     DeltasWritten,
     UpdatesCarried,
+    /// The map's updates get more memory, as flushing them takes all the room that cleaning wins.
+    Overdraft,
     /// A checkpoint logs a slice of the ledger.
     LedgerSlice,
     /// Cleaning looks up a volume block that has died.

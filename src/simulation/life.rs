@@ -72,7 +72,7 @@ const IN_A_COMMIT: [Ending; 5] = [
     Ending::During(Mark::Finishing, "crashes aimed at the end of a prepared part"),
     Ending::During(Mark::Carried, "crashes aimed at a checkpoint with a prepared part"),
 ];
-const COUNTED: [(Mark, &str); 11] = [
+const COUNTED: [(Mark, &str); 12] = [
     (Mark::AbsorbedAgain, "leaves that took their buffered puts in again in recovery"),
     (Mark::RowFound, "gets that found their rows cached"),
     (Mark::InDoubtApplied, "prepared parts applied by recovery"),
@@ -83,6 +83,7 @@ const COUNTED: [(Mark, &str); 11] = [
     (Mark::Scarred, "blocks given up by merges"),
     (Mark::DeltasWritten, "flushes of the map with delta pages"),
     (Mark::UpdatesCarried, "regions whose updates were logged anew"),
+    (Mark::Overdraft, "times that the map took more memory for cleaning to make room"),
     (Mark::Erasing, "steps of emptying free zones after a start"),
 ];
 /// The endings of a quarter of the crashes that are not aimed at a commit, where the clients have an LSM table.

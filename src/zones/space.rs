@@ -262,6 +262,11 @@ impl Space {
         self.free_zones() <= self.budget.untouchable()
     }
 
+    /// Whether zones would be short once each shard took another.
+    pub fn is_nearly_short(&self) -> bool {
+        self.free_zones() <= self.budget.untouchable() + self.budget.shards
+    }
+
     pub fn users_may_write(&self) -> bool {
         !self.is_short()
             && self.room() > self.slots_in(self.budget.users_wait(self.is_grouped()))

@@ -336,3 +336,42 @@ fn a_scrub_in_parts_reads_each_page_once_even_over_a_crash() {
     assert!(parts > 5 && whole.damaged_pages == 1, "{parts} parts; {whole}");
     assert_eq!(report, whole);
 }
+
+/// Scattered blocks each have map pages of their own, and with two streams those pages' old versions lie among the data.
+fn overwrite_scattered_blocks(map_bytes: usize, run: u64) {
+    let mut case = Case::new(Scenario {
+        data: vec![DriveKind::Zns.sized_for(1, 2)],
+        map: MapTuning { most_bytes: map_bytes, ..MapTuning::default() },
+        ..Scenario::plain(DriveKind::Zns, 1)
+    });
+    let blocks = case.capacity() / BLOCK * 85 / 100;
+    let (written, reactor) = (case.rig.write_counter(), case.rig.world.client_reactor());
+    let most = written() + 2000 * blocks * BLOCK;
+    let offset = move |block: u64| block / run * (4 << 30) + block % run * BLOCK;
+    case.run(async move |Open { volume, .. }| {
+        let mut rng = Rng::with_seed(1);
+        for block in (0..blocks).chain((0..blocks).map(|_| rng.u64(..blocks))) {
+            let mut write = std::pin::pin!(volume.write(offset(block), value(block, 4096)));
+            while reactor.timeout(Duration::from_secs(1), &mut write).await.transpose()?.is_none() {
+                assert!(written() < most, "the pool cleans without end");
+            }
+        }
+        volume.flush().await
+    });
+    case.crash_and_reopen();
+    case.run(async move |Open { volume, .. }| {
+        for block in 0..blocks {
+            assert!(volume.read(offset(block), 4096).await? == value(block, 4096));
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn users_get_through_when_flushes_of_the_map_take_all_the_room_that_cleaning_wins() {
+    let overdrafts = Mark::Overdraft.hits();
+    for (map_bytes, run) in [(8 << 10, 4), (4 << 10, 16), (2 << 10, 8), (1 << 10, 16)] {
+        overwrite_scattered_blocks(map_bytes, run);
+    }
+    assert!(Mark::Overdraft.hits() > overdrafts, "cleaning was never short of memory");
+}

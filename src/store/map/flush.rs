@@ -20,14 +20,17 @@ use crate::zones::{Cause, Class};
 
 /// How many pages are compressed, or give up their changes, without yielding.
 const STEP_PAGES: usize = 16;
+/// Fewer pages give up their changes in one step if these come to so many.
+const STEP_CHANGES: usize = 1024;
 /// How long flushing rests when it could write nothing.
 const AFTER_DAMAGE: Duration = Duration::from_millis(10);
 
 impl Store {
     /// Flushes updates whenever they take too much memory, until the pool stops.
     pub async fn flush_map_continuously(&self) -> Result<()> {
-        let map = &self.map;
+        let (map, space) = (&self.map, self.space());
         map.has_writer.set(true);
+        let mut of_users = space.written(Cause::User);
         loop {
             map.needs_flushing.until(|| map.pressure().is_some()).await;
             let _turn = map.flushing.acquire(1).await;
@@ -40,6 +43,8 @@ impl Store {
                 0 => self.reactor.sleep(AFTER_DAMAGE).await,
                 pages => map.note_written_for_memory(pages),
             }
+            let have_waited = std::mem::replace(&mut of_users, space.written(Cause::User)) == of_users;
+            map.note_starvation(have_waited && space.is_nearly_short());
         }
     }
 
@@ -110,15 +115,17 @@ impl Store {
         crate::base::marks::Mark::MapFlush.hit();
         let (cache, updates) = (&self.map.cache, &self.map.updates);
         let changed = || regions.iter().flat_map(|&region| updates.borrow().changed_pages(region)).collect::<Vec<_>>();
-        let spill = |pages: &[PageId]| {
-            pages.iter().filter_map(|&page| cache.peek(page)).for_each(|frame| frame.annotate(|page| page.spill()));
-        };
-        let cached: Vec<_> = changed().into_iter().filter(|&page| cache.contains(page)).collect();
-        for pages in cached.chunks_exact(STEP_PAGES) {
-            spill(pages);
-            yield_now().await;
+        let spill = |page| cache.peek(page).map(|frame| frame.annotate(|page| page.spill()));
+        let (mut pages, mut changes) = (0, 0);
+        for spilled in changed().into_iter().filter_map(spill) {
+            (pages, changes) = (pages + 1, changes + spilled);
+            if pages == STEP_PAGES || changes >= STEP_CHANGES {
+                (pages, changes) = (0, 0);
+                yield_now().await;
+            }
         }
-        spill(&changed());
+        // Pages may have changed again meanwhile.
+        changed().into_iter().for_each(|page| _ = spill(page));
         regions.iter().for_each(|&region| updates.borrow_mut().take(region));
         self.log.head()
     }

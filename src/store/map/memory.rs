@@ -18,6 +18,9 @@ const ENOUGH_PART: usize = 4;
 const FRAME_BYTES: u64 = 352;
 /// The write of a map page and its mirror, counted in reads. Only writes wear the flash.
 const WRITE_COST: u64 = 64;
+/// After so many flushes that have found users starved, the overdraft grows. Any other flush pays a part of it back.
+const STARVED_FLUSHES: u32 = 8;
+const REPAID_PART: usize = 16;
 
 /// The memory that a shard's whole map would take.
 pub fn whole_map_bytes(ledger: &Ledger) -> u64 {
@@ -35,12 +38,17 @@ pub struct Shares {
     written: Cell<u64>,
     /// The cache's count of returns when the parts were last weighed.
     returns_then: Cell<u64>,
+    /// What the updates may take beyond the map's memory, so that cleaning can make room.
+    overdraft: Cell<usize>,
+    /// How many flushes in a row have found users starved of zones.
+    starved: Cell<u32>,
 }
 
 impl Default for Shares {
     fn default() -> Self {
-        let (capacity, whole, marks, written, returns_then) = Default::default();
-        Self { capacity, whole, marks, update_parts: Cell::new(PARTS - LEAST_PARTS), written, returns_then }
+        let (capacity, whole, marks, written, returns_then, overdraft, starved) = Default::default();
+        let update_parts = Cell::new(PARTS - LEAST_PARTS);
+        Self { capacity, whole, marks, update_parts, written, returns_then, overdraft, starved }
     }
 }
 
@@ -115,10 +123,11 @@ impl Map {
 
     pub(super) fn pressure(&self) -> Option<Pressure> {
         let updates = self.updates.borrow();
-        if updates.movable_weight() > self.shares.update_limit() {
+        let weight = updates.movable_weight().saturating_sub(self.shares.overdraft.get());
+        if weight > self.shares.update_limit() {
             return Some(Pressure::Memory);
         }
-        let unwritten = updates.movable_weight() + updates.in_cache * Update::BYTES;
+        let unwritten = weight + updates.in_cache * Update::BYTES;
         (unwritten > self.shares.shared() && updates.in_cache > 0).then_some(Pressure::Recovery)
     }
 
@@ -128,11 +137,32 @@ impl Map {
             return true;
         }
         self.needs_flushing.notify();
-        self.updates.borrow().movable_weight() <= self.shares.shared() / 16 * 15
+        self.updates.borrow().movable_weight() <= self.shares.shared() / 16 * 15 + self.shares.overdraft.get()
     }
 
     pub(super) fn note_written_for_memory(&self, pages: usize) {
         self.shares.written.set(self.shares.written.get() + pages as u64);
+    }
+
+    /// Notes whether zones were so short since the last flush that no user's page was written.
+    ///
+    /// With few updates to a page, flushing what cleaning has moved can take all the room that moving it has won. The
+    /// pool would then clean for ever, and fill up with its log. So updates exceed their memory until users get through.
+    pub(super) fn note_starvation(&self, is_starved: bool) {
+        let Shares { overdraft, starved, .. } = &self.shares;
+        starved.set(if is_starved { starved.get() + 1 } else { 0 });
+        if !is_starved {
+            overdraft.set(overdraft.get() - overdraft.get().div_ceil(REPAID_PART));
+        } else if starved.get() == STARVED_FLUSHES {
+            #[cfg(test)]
+            crate::base::marks::Mark::Overdraft.hit();
+            if overdraft.get() == 0 {
+                tracing::warn!("cleaning makes no room with so little memory, so the map takes more; raise `memory`");
+            }
+            starved.set(0);
+            overdraft.set(self.updates.borrow().movable_weight().max(overdraft.get()) + self.capacity() / 2);
+            self.room_freed.notify();
+        }
     }
 
     /// Takes memory for marks on dead pages, if they are of use and their share has room.

@@ -130,12 +130,13 @@ impl MapPage {
         (self.changed.is_empty(), self.changed.insert(place))
     }
 
-    /// Moves the page's changes to the buffered updates.
-    pub(super) fn spill(&mut self) {
+    /// Moves the page's changes to the buffered updates, and returns their number.
+    pub(super) fn spill(&mut self) -> usize {
         let changed = std::mem::take(&mut self.changed);
         if let Some(updates) = self.updates.upgrade().filter(|_| !changed.is_empty()) {
             updates.borrow_mut().take_over(self.id, changed.iter().map(|place| (place, self.get(place))));
         }
+        changed.len()
     }
 }
 
