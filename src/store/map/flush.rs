@@ -55,6 +55,9 @@ impl Store {
             let _turn = self.map.flushing.acquire(1).await;
             let regions = self.map.updates.borrow().oldest(target);
             pages += self.flush_regions(&regions).await?;
+            if !self.space().is_nearly_short() {
+                self.map.note_starvation(false);
+            }
         }
         Ok(pages)
     }

@@ -69,6 +69,11 @@ impl Shares {
         self.shared() / PARTS * (PARTS - LEAST_PARTS)
     }
 
+    /// The limit of the overdraft. With that much a page gathers enough updates, so more would win no room.
+    fn most_overdraft(&self) -> usize {
+        (self.whole.get() / ENOUGH_PART).max(self.capacity.get())
+    }
+
     /// Moves a part to whichever side would save more with it. With twice its memory the buffer would halve the
     /// map's writes, and the cache would have kept the pages that were read again soon after their eviction.
     fn weigh(&self, returns: u64) {
@@ -160,7 +165,8 @@ impl Map {
                 tracing::warn!("cleaning makes no room with so little memory, so the map takes more; raise `memory`");
             }
             starved.set(0);
-            overdraft.set(self.updates.borrow().movable_weight().max(overdraft.get()) + self.capacity() / 2);
+            let wanted = self.updates.borrow().movable_weight().max(overdraft.get()) + self.capacity() / 2;
+            overdraft.set(wanted.min(self.shares.most_overdraft()));
             self.room_freed.notify();
         }
     }
