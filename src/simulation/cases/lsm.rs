@@ -130,12 +130,14 @@ fn deletes_make_room_in_a_full_pool_and_all_room_comes_back() {
         let rows = case.run(async move |open| fill_table(&open.table, 0, len).await);
         assert!(rows * len as u64 > capacity / 2, "{rows} rows of {len} bytes fill {capacity}");
         case.crash_and_reopen();
+        let filled = case.status().space.used.max(capacity);
+        assert!(filled < capacity + capacity / 32, "rows of {len} bytes take {filled} of {capacity}");
         let again = case.run(async move |Open { table, pool, .. }| {
             // Tombstones that hide nothing must not pile up either.
             for number in 0..capacity / 8000 {
                 table.delete([scattered(number), value(number, 1000)].concat()).await?;
                 let Status { space, objects, .. } = pool.status().await;
-                assert!(space.used < capacity + capacity / 32, "rows of {len} bytes take {space:?}: {objects:?}");
+                assert!(space.used < filled + capacity / 64, "rows of {len} bytes take {space:?}: {objects:?}");
             }
             for number in 0..rows / 8 {
                 table.delete(scattered(number)).await?;
