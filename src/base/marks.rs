@@ -43,6 +43,12 @@ pub enum Mark {
     Search,
     /// Free zones are emptied after a start.
     Erasing,
+    /// A batch of volume blocks is placed with trailers, or recovery maps one by them.
+    Trailers,
+    RolledForward,
+    /// A batch of the log, or of volume blocks with trailers, is written while an earlier one still is.
+    LogOverlap,
+    TrailersOverlap,
 }
 
 thread_local! {

@@ -15,13 +15,14 @@ use slab::Slab;
 
 use super::{BARE_COMMANDS, Buffer, Command, Completion, Device, Fault, Geometry, Kind, QUEUE_DEPTH, Queue, Request};
 use crate::base::error::{Error, Result};
-use crate::format::{Layout, SLOT_BYTES, Slot, ZoneId};
+use crate::format::{Layout, Location, SLOT_BYTES, Slot, ZoneId};
 use crate::reactor::{Activity, Permit, Poller, Reactor, Semaphore};
 
 /// The slots in a buffer, and how many such buffers there may be. The last are the log's, so that its appends wait for none
 /// behind reads or cleaning.
-const BUFFERS: [(u32, usize); 4] = [(1, 128), (8, 32), (Drive::MAX_TRANSFER, 14), (Drive::MAX_TRANSFER, 2)];
+const BUFFERS: [(u32, usize); 4] = [(2, 128), (8, 32), (Drive::MAX_TRANSFER, 14), (Drive::MAX_TRANSFER, 2)];
 const _: () = assert!(BUFFERS[0].1 + BUFFERS[1].1 + BUFFERS[2].1 + BUFFERS[3].1 + BARE_COMMANDS <= QUEUE_DEPTH);
+const _: () = assert!(Drive::MAX_TRANSFER as usize == Location::RUN_SLOTS);
 /// One call that reads many slots takes no more than this part of the buffers of each size, and leaves the rest to others.
 const READER_PART: usize = 2;
 
@@ -89,6 +90,9 @@ pub struct Drive {
     /// drive with it.
     commands: RefCell<Slab<State>>,
     in_flight: Cell<usize>,
+    /// How many writes without FUA have completed, and how many of those a flush has covered.
+    writes: Cell<u64>,
+    flushed: Cell<u64>,
     done: RefCell<Vec<Completion>>,
     shelves: [Shelf; 4],
     bare: Semaphore,
@@ -111,6 +115,9 @@ impl Drive {
             queue: RefCell::new(device.queue()?),
             commands: RefCell::default(),
             in_flight: Cell::new(0),
+            // What an earlier process has left in the drive's cache counts as the first.
+            writes: Cell::new(1),
+            flushed: Cell::new(0),
             done: RefCell::default(),
             shelves: BUFFERS.map(|(slots, count)| Shelf {
                 slots,
@@ -160,6 +167,21 @@ impl Drive {
         command: Command,
         lease: Option<&mut Lease<'_>>,
     ) -> Result<Result<Option<Slot>, Fault>> {
+        self.try_run_with(command, lease, false).await
+    }
+
+    /// Whether a write can be made durable by itself, with no flush after it.
+    pub fn has_fua(&self) -> bool {
+        self.queue.borrow().has_fua()
+    }
+
+    /// Like [`Self::try_run`]. `fua` is only for a write, on a drive that [has it](Self::has_fua).
+    pub async fn try_run_with(
+        &self,
+        command: Command,
+        lease: Option<&mut Lease<'_>>,
+        fua: bool,
+    ) -> Result<Result<Option<Slot>, Fault>> {
         let mut none = None;
         let (buffer, _permit) = match lease {
             Some(lease) => (&mut lease.buffer, None),
@@ -168,7 +190,12 @@ impl Drive {
         self.health.check()?;
         let tag = self.commands.borrow_mut().insert(State::InFlight(None));
         self.in_flight.set(self.in_flight.get() + 1);
-        self.queue.borrow_mut().submit(Request { tag, command, buffer: buffer.take() });
+        let request = Request { tag, command, buffer: buffer.take() };
+        if fua {
+            self.queue.borrow_mut().submit_with_fua(request)
+        } else {
+            self.queue.borrow_mut().submit(request)
+        }
         let completion = poll_fn(|context| {
             let mut commands = self.commands.borrow_mut();
             if let State::InFlight(waker) = &mut commands[tag] {
@@ -180,6 +207,8 @@ impl Drive {
         })
         .await;
         *buffer = completion.buffer;
+        self.writes
+            .set(self.writes() + u64::from(!fua && matches!(command, Command::Write { .. } | Command::Append { .. })));
         Ok(completion.result)
     }
 
@@ -189,7 +218,21 @@ impl Drive {
     }
 
     pub async fn flush(&self) -> Result<()> {
-        self.run(Command::Flush, None).await.map(drop)
+        let writes = self.writes();
+        self.run(Command::Flush, None).await?;
+        self.flushed.set(self.flushed.get().max(writes));
+        // Linux may report a file's failure to only one of the flushes that are in flight.
+        self.health.check()
+    }
+
+    /// How many of this queue's writes have completed that need a flush.
+    pub fn writes(&self) -> u64 {
+        self.writes.get()
+    }
+
+    /// Flushes, unless so many [writes](Self::writes) are durable already.
+    pub async fn flush_through(&self, writes: u64) -> Result<()> {
+        if self.flushed.get() < writes { self.flush().await } else { Ok(()) }
     }
 
     /// Empties `count` zones from `first` on; on ZNS, only one. Returns false if the zone is worn out.
@@ -271,14 +314,25 @@ impl Drive {
     /// Reads the given slots, neighbours in one command, and shows each to `visit` with its place in the list, in no
     /// particular order. A slot that is bad is left out and takes no other with it.
     pub async fn read_each(&self, slots: &[Slot], visit: impl FnMut(usize, &[u8])) -> Result<()> {
+        self.read_spans(slots, |_| 1, visit).await
+    }
+
+    /// Like [`Self::read_each`], where each item of the list goes on for `span` of its place, in slots of one zone.
+    pub async fn read_spans(
+        &self,
+        slots: &[Slot],
+        span: impl Fn(usize) -> u32,
+        visit: impl FnMut(usize, &[u8]),
+    ) -> Result<()> {
+        let end = |index: usize| slots[index].plus(span(index)).0;
         let (visit, shares) = (RefCell::new(visit), BUFFERS.map(|(_, count)| Semaphore::new(count / READER_PART)));
         let read_run = async |first: usize, len: usize| {
-            let span = (slots[first + len - 1].0 - slots[first].0) as u32 + 1;
-            let _share = shares[shelf_for(span)].acquire(1).await;
-            let lease = self.read(slots[first], span).await?;
+            let all = ((first..first + len).map(end).fold(0, u64::max) - slots[first].0) as u32;
+            let _share = shares[shelf_for(all)].acquire(1).await;
+            let lease = self.read(slots[first], all).await?;
             for (index, slot) in slots.iter().enumerate().skip(first).take(len) {
                 let offset = (slot.0 - slots[first].0) as usize * SLOT_BYTES;
-                visit.borrow_mut()(index, &lease[offset..offset + SLOT_BYTES]);
+                visit.borrow_mut()(index, &lease[offset..][..span(index) as usize * SLOT_BYTES]);
             }
             Ok::<_, Error>(())
         };
@@ -302,7 +356,7 @@ impl Drive {
             // Reading through a short gap is cheaper than another command.
             let joins = slots.get(next).is_some_and(|slot| {
                 (slots[next - 1].0..=slots[next - 1].0 + 3).contains(&slot.0)
-                    && slot.0 - slots[first].0 < Self::MAX_TRANSFER.into()
+                    && end(next) - slots[first].0 <= Self::MAX_TRANSFER.into()
                     && slot.0 / zone_stride == slots[first].0 / zone_stride
             });
             if !joins {

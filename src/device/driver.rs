@@ -159,6 +159,16 @@ pub trait Queue {
     /// Submits a command. The queue may keep it until the next [`Queue::poll`], to submit it with others.
     fn submit(&mut self, request: Request);
 
+    /// Whether the queue has [`Queue::submit_with_fua`].
+    fn has_fua(&self) -> bool {
+        false
+    }
+
+    /// Submits a write that is durable when it completes, and that makes no other durable.
+    fn submit_with_fua(&mut self, _: Request) {
+        unreachable!("the queue has no FUA");
+    }
+
     /// Adds the commands that have finished to `done`. Called only while commands are in flight.
     fn poll(&mut self, done: &mut Vec<Completion>);
 }

@@ -11,27 +11,59 @@ use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use crate::base::options::Compression;
 
 /// A place on the shard's data drive. From bit 0: slot (36), offset in units of 8 bytes (9), length less one (12),
-/// codec (2), mirrored (1), two zero bits, and the kind of entry (2), which is 1.
+/// codec (2), mirrored (1), packed (1), a zero bit, and the kind of entry (2), which is 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Location(NonZeroU64);
+
+/// How a page lies in its slots.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lie {
+    /// Within one slot.
+    Plain,
+    /// Within one slot, of which the next slot is a copy.
+    Mirrored,
+    /// End to end with its neighbours, so that it may reach into the next slot.
+    Packed,
+}
+
+impl Lie {
+    pub fn copies(self) -> usize {
+        if self == Self::Mirrored { 2 } else { 1 }
+    }
+
+    /// The *charge* of a page of `len` stored bytes: the room that the page is counted as. Laying pages of like size
+    /// together needs no more than their charge, and a small page also pays for its entries in map, log and summary. So
+    /// a zone whose pages are charged less than it holds can always be cleaned at a profit.
+    pub fn charge(self, len: usize) -> u64 {
+        let share = match self {
+            Self::Packed => len + len / Location::RUN_SLOTS + 32,
+            _ => SLOT_BYTES / (SLOT_BYTES / len.next_multiple_of(Location::ALIGNMENT)),
+        };
+        let with_bookkeeping = (len + len / 4 + 96).min(SLOT_BYTES / 4);
+        (share.max(with_bookkeeping) * self.copies()) as u64
+    }
+}
 
 impl Location {
     /// Pages start at multiples of this within their slot.
     pub const ALIGNMENT: usize = 8;
     /// The most slots on a drive: 256 TiB.
     pub const MAX_SLOTS: u64 = 1 << 36;
-    const DIRECT: u64 = 0b0100;
+    /// Packed pages are laid end to end in runs of so many slots, each of which is written with one command.
+    pub const RUN_SLOTS: usize = 32;
+    const DIRECT: u64 = 0b010;
 
-    pub fn new(slot: Slot, within: Range<usize>, codec: Compression, mirrored: bool) -> Self {
+    pub fn new(slot: Slot, within: Range<usize>, codec: Compression, lie: Lie) -> Self {
         assert!(slot.0 < Self::MAX_SLOTS && within.start.is_multiple_of(Self::ALIGNMENT));
-        assert!(!within.is_empty() && within.end <= SLOT_BYTES);
+        assert!(within.start < SLOT_BYTES && (1..=SLOT_BYTES).contains(&within.len()));
+        assert!(within.end <= SLOT_BYTES || lie == Lie::Packed, "only a packed page may leave its slot");
         let codec: u64 = match codec {
             Compression::None => 0,
             Compression::Lz4 => 1,
             Compression::Zstd => 2,
         };
         let place = slot.0 | ((within.start / Self::ALIGNMENT) as u64) << 36 | (within.len() as u64 - 1) << 45;
-        let bits = place | codec << 57 | u64::from(mirrored) << 59 | Self::DIRECT << 60;
+        let bits = place | codec << 57 | (lie as u64) << 59 | Self::DIRECT << 61;
         Self(NonZeroU64::new(bits).expect("the kind is not zero"))
     }
 
@@ -44,7 +76,22 @@ impl Location {
         Slot(self.field(0, 36))
     }
 
-    /// The page's bytes within its slot.
+    /// The same place in a slot that lies so many further on.
+    pub fn shifted(self, by: Slot) -> Self {
+        Self::new(Slot(self.slot().0 + by.0), self.within(), self.codec(), self.lie())
+    }
+
+    /// How many slots one copy of the page touches.
+    pub fn span(self) -> u32 {
+        1 + u32::from(self.within().end > SLOT_BYTES)
+    }
+
+    /// How many slots all copies of the page touch.
+    pub fn slots(self) -> u32 {
+        self.span() * self.copies()
+    }
+
+    /// The page's bytes, counted from the start of its slot.
     #[inline]
     pub fn within(self) -> Range<usize> {
         let start = self.field(36, 9) as usize * Self::ALIGNMENT;
@@ -59,13 +106,16 @@ impl Location {
         }
     }
 
-    /// Whether the next slot is a copy of this one.
-    pub fn mirrored(self) -> bool {
-        self.field(59, 1) == 1
+    pub fn lie(self) -> Lie {
+        match self.field(59, 2) {
+            0 => Lie::Plain,
+            1 => Lie::Mirrored,
+            _ => Lie::Packed,
+        }
     }
 
     pub fn copies(self) -> u32 {
-        1 + u32::from(self.mirrored())
+        self.lie().copies() as u32
     }
 
     pub fn stored_bytes(self) -> u64 {
@@ -73,16 +123,7 @@ impl Location {
     }
 
     pub fn charge(self) -> u64 {
-        Self::charge_for(self.within().len(), self.mirrored())
-    }
-
-    /// The *charge* of a page of `len` stored bytes: the room that the page is counted as. Packing pages of like size
-    /// together needs no more than their charge, and a small page also pays for its entries in map, log and summary. So
-    /// a zone whose pages are charged less than it holds can always be cleaned at a profit.
-    pub fn charge_for(len: usize, mirrored: bool) -> u64 {
-        let share = SLOT_BYTES / (SLOT_BYTES / len.next_multiple_of(Self::ALIGNMENT));
-        let with_bookkeeping = (len + len / 4 + 96).min(SLOT_BYTES / 4);
-        (share.max(with_bookkeeping) as u64) << u32::from(mirrored)
+        self.lie().charge(self.within().len())
     }
 
     pub(super) fn encode(location: Option<Self>, out: &mut Vec<u8>) {
@@ -96,9 +137,9 @@ impl Location {
     #[inline]
     fn from_bits(bits: u64) -> Decoded<Option<Self>> {
         let Some(location) = NonZeroU64::new(bits).map(Self) else { return Ok(None) };
-        ensure(location.field(60, 4) == Self::DIRECT, "a map entry is of no known kind")?;
+        ensure(location.field(61, 3) == Self::DIRECT && location.field(59, 2) < 3, "a map entry is of no known kind")?;
         ensure(location.field(57, 2) < 3, "a page has no known codec")?;
-        ensure(location.within().end <= SLOT_BYTES, "a page crosses its slot")?;
+        ensure(location.span() == 1 || location.lie() == Lie::Packed, "a page crosses its slot")?;
         Ok(Some(location))
     }
 }

@@ -12,6 +12,10 @@ bitflags::bitflags! {
         const MAP_DELTAS = 1 << 0;
         /// Checkpoints whose ledger follows in slices.
         const LEDGER_SLICES = 1 << 2;
+        /// Volume blocks that are packed end to end.
+        const PACKED_BLOCKS = 1 << 3;
+        /// Volume blocks that only their trailers map so far, and the records that lead to those.
+        const TRAILERS = 1 << 4;
         /// Stands for the next feature in the simulation. No release reads it, and none will assign the bit.
         #[cfg(test)]
         const TRIAL = 1 << 63;

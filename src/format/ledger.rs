@@ -151,6 +151,7 @@ impl Ledger {
             Record::Learned(weights) => self.weights.clone_from(weights),
             Record::Put(_) | Record::Frozen(_) | Record::Flushed { .. } => {}
             Record::MapFlushed { .. } | Record::MapCarried { .. } => {}
+            Record::Frontier(_) | Record::Advanced(_) | Record::Layered { .. } => {}
             Record::Adopted(ZoneLabel { id: zone, .. }) | Record::Released(zone) | Record::Summarized { zone, .. }
                 if !self.knows(*zone) => {}
             Record::Adopted(label) => {
@@ -263,10 +264,10 @@ impl Ledger {
     fn map(&mut self, &Mapping { id, new, old }: &Mapping, layout: &Layout) -> Decoded<()> {
         if let Some(Entry { location, seal }) = new {
             let (zone, offset) = layout.locate(location.slot());
-            ensure(offset + location.copies() <= layout.zone_slots, "a page lies beyond its zone")?;
+            ensure(offset + location.slots() <= layout.zone_slots, "a page lies beyond its zone")?;
             if self.knows(zone) {
                 let account = self.zone(zone)?;
-                account.written = account.written.max(offset + location.copies());
+                account.written = account.written.max(offset + location.slots());
                 account.live.add(location);
                 let (time, spot) = (super::stamp::time(seal.stamp), Spot::of(location, offset));
                 account.unsummarized.push(Content { id, time, spot });

@@ -19,11 +19,12 @@ pub mod map_page;
 pub mod node;
 mod record;
 pub mod summary;
+mod trailer;
 
 pub use anchor::{Anchor, AppendPosition, Layout, LogHead, Media, NoAnchor, Role, Superblock};
 pub use catalog::{CatalogEntry, Shape};
 pub use commit::{Intended, Intent, PartId, Vote};
-pub use entry::{Entry, Location, Seal};
+pub use entry::{Entry, Lie, Location, Seal};
 pub use features::Features;
 pub use history::{History, Hotness, Rough, stamp};
 pub use ids::{Epoch, Group, Lsn, ObjectId, PageId, PageKind, PageRange, ShardId, Slot, ZoneId, ZoneLabel};
@@ -31,5 +32,6 @@ pub use ledger::{Accounts, Ledger, Usage, ZoneAccount};
 pub use link::{Link, Linking, Target};
 pub use log_slot::{BatchPart, LogSlot, LogSlotId};
 pub use record::{Mapping, Record};
+pub use trailer::{BatchId, Frontier, Trailer, Window};
 
 pub use crate::base::size::SLOT_BYTES;

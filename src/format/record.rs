@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use super::delta::{self, Region, Update};
 use super::{
-    Accounts, Entry, Features, Intent, Ledger, Linking, Location, Lsn, ObjectId, PageId, PageKind, PageRange, PartId,
-    Vote, ZoneId, ZoneLabel, node,
+    Accounts, Entry, Features, Frontier, Intent, Ledger, Lie, Linking, Location, Lsn, ObjectId, PageId, PageKind,
+    PageRange, PartId, Vote, ZoneId, ZoneLabel, node,
 };
 use crate::base::bytes::{Decoded, Malformed, Reader, Writer, ensure};
 use crate::base::options::Engine;
@@ -16,6 +16,16 @@ pub struct Mapping {
     pub id: PageId,
     pub new: Option<Entry>,
     pub old: Option<Location>,
+}
+
+impl Mapping {
+    fn features(&self) -> Features {
+        match self.new.map(|entry| entry.location.lie()) {
+            Some(Lie::Packed) => Features::PACKED_BLOCKS,
+            _ if self.id.kind() == PageKind::Delta => Features::MAP_DELTAS,
+            _ => Features::empty(),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,6 +68,12 @@ pub enum Record<'a> {
     MapFlushed { as_of: Lsn, regions: Cow<'a, [Region]> },
     /// Updates to the map that are logged anew, as their pages cannot be read.
     MapCarried { region: Region, updates: &'a [Update] },
+    /// From here on, recovery looks for trailers in these windows and no others.
+    Frontier(Frontier),
+    /// The frontier's first batch that earlier records do not map is this one.
+    Advanced(u64),
+    /// The layers that keep a volume's old blocks, for recovery to map the blocks of trailers by.
+    Layered { volume: ObjectId, layers: Cow<'a, [ObjectId]> },
     /// The shard will apply these updates if another decides on its vote.
     Prepared { part: PartId, intents: Cow<'a, [Intent]> },
     /// A prepared part has been applied, by records in this batch, or dropped.
@@ -85,16 +101,17 @@ impl<'a> Record<'a> {
     pub fn features(&self) -> Features {
         // No wildcard, so that a new record cannot be added without a decision here.
         match self {
-            Self::Mapped { mappings, .. } if mappings.iter().any(|mapping| mapping.id.kind() == PageKind::Delta) => {
-                Features::MAP_DELTAS
-            }
+            Self::Mapped { mappings, .. } => mappings.iter().map(Mapping::features).collect(),
             Self::MapFlushed { .. } | Self::MapCarried { .. } => Features::MAP_DELTAS,
             Self::Checkpoint { ledger, .. } if ledger.unknown_from.is_some() => Features::LEDGER_SLICES,
             Self::Accounts(_) => Features::LEDGER_SLICES,
+            // A trailer counts before any record names its blocks, so all that it may hold is enabled with it.
+            Self::Frontier(_) | Self::Advanced(_) | Self::Layered { .. } => {
+                Features::TRAILERS | Features::PACKED_BLOCKS
+            }
             Self::Opened
             | Self::Adopted(_)
             | Self::Released(_)
-            | Self::Mapped { .. }
             | Self::Summarized { .. }
             | Self::FreeScheduled(_)
             | Self::FreeSettled(_)
@@ -155,6 +172,12 @@ impl<'a> Record<'a> {
             Self::MapCarried { region, updates } => {
                 region.encode(out.u8(53));
                 out.count(size_of_val(*updates)).bytes(delta::encode(updates));
+            }
+            Self::Frontier(frontier) => frontier.encode(out.u8(54)),
+            Self::Advanced(next) => _ = out.u8(55).u64(*next),
+            Self::Layered { volume, layers } => {
+                out.u8(56).u16(volume.0).count(layers.len());
+                layers.iter().for_each(|layer| _ = out.u16(layer.0));
             }
             Self::Prepared { part, intents } => {
                 part.encode(out.u8(10)).count(intents.len());
@@ -223,6 +246,9 @@ impl<'a> Record<'a> {
                 let region = Region::decode(&mut from)?;
                 Self::MapCarried { region, updates: delta::decode_counted(region, &mut from)? }
             }
+            54 => Self::Frontier(Frontier::decode(&mut from)?),
+            55 => Self::Advanced(from.u64()?),
+            56 => Self::Layered { volume: ObjectId(from.u16()?), layers: from.list(|from| from.u16().map(ObjectId))? },
             #[cfg(test)]
             255 => Self::Trial,
             _ => return Err(Malformed("a record is of no known kind")),

@@ -4,7 +4,7 @@
 
 use std::num::NonZeroU32;
 
-use super::{Location, PageId, SLOT_BYTES};
+use super::{Lie, Location, PageId, SLOT_BYTES};
 use crate::base::bytes::{Decoded, Reader, Writer};
 
 pub const ITEM_BYTES: usize = 12;
@@ -20,11 +20,15 @@ pub struct Spot(NonZeroU32);
 impl Spot {
     /// The first page of a slot covers its start, and the second of two nearly always covers the other point.
     const POINTS: [usize; 2] = [0, SLOT_BYTES / 4 * 3];
+    /// Packed pages start anywhere, so their points are evenly spaced, and go on in the next slot. In a slot they
+    /// follow all other pages. So one of those that covers the second point leaves none for a packed page.
+    const PACKED_POINTS: [usize; 3] = [0, SLOT_BYTES / 2, SLOT_BYTES];
 
     /// The spot of a page whose slot lies at `offset` in its zone.
     pub fn of(location: Location, offset: u32) -> Option<Self> {
-        let point = Self::POINTS.iter().position(|point| location.within().contains(point))?;
-        NonZeroU32::new(offset << 8 | (point as u32 + 1)).map(Self)
+        let points: &[_] = if location.lie() == Lie::Packed { &Self::PACKED_POINTS } else { &Self::POINTS };
+        let point = points.iter().position(|point| location.within().contains(point))? as u32;
+        NonZeroU32::new((offset + point / 2) << 8 | (point % 2 + 1)).map(Self)
     }
 
     pub fn slot(self) -> u32 {

@@ -51,6 +51,8 @@ pub struct Setting {
     pub epoch: Epoch,
     /// How long the log may grow.
     pub slots: u32,
+    /// Whether a batch of any size may start beside the one in flight.
+    pub is_eager: bool,
 }
 
 #[doc(alias = "WAL", alias = "write-ahead log", alias = "journal")]
@@ -58,8 +60,8 @@ pub struct Log {
     setting: Setting,
     buffer: RefCell<Vec<u8>>,
     head: Cell<Lsn>,
-    /// Whether the buffer maps pages, which must be flushed first.
-    maps_pages: Cell<bool>,
+    /// How many of the data drive's [writes](Drive::writes) must be flushed first, as the buffer maps them.
+    relies_on: Cell<u64>,
     /// The feature bits that the records in the buffer need.
     features: Cell<Features>,
     durable: Cell<Lsn>,
@@ -86,7 +88,7 @@ impl Log {
             setting,
             buffer: RefCell::default(),
             head: Cell::new(head.flushed),
-            maps_pages: Cell::new(false),
+            relies_on: Cell::new(0),
             features: Cell::default(),
             durable: Cell::new(head.flushed),
             protected: Cell::new(head.flushed),
@@ -99,6 +101,10 @@ impl Log {
             wake_writer: Signal::default(),
             progress: Signal::default(),
         }
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.setting.epoch
     }
 
     /// The position that the next record will have.
@@ -128,8 +134,8 @@ impl Log {
         let before = buffer.len();
         record.encode(&mut buffer);
         self.features.set(self.features.get() | record.features());
-        if let Record::Mapped { mappings, .. } = record {
-            self.maps_pages.set(self.maps_pages.get() || mappings.iter().any(|mapping| mapping.new.is_some()));
+        if matches!(record, Record::Mapped { mappings, .. } if mappings.iter().any(|mapping| mapping.new.is_some())) {
+            self.relies_on.set(self.setting.data.writes());
         }
         if buffer.len() >= BATCH_BYTES {
             self.wake_writer.notify();
@@ -139,20 +145,32 @@ impl Log {
 
     /// Waits until all that has been appended is durable. Calls that wait together share one write: a group commit.
     pub async fn sync(&self) {
-        self.reach(&self.want_durable, &self.durable).await;
+        self.sync_to(self.head()).await;
+    }
+
+    /// Waits until the records before `position` are durable.
+    pub async fn sync_to(&self, position: Lsn) {
+        self.reach(position, &self.want_durable, &self.durable).await;
     }
 
     /// Like [`Self::sync`], and no single damaged slot can then cost any of it.
     pub async fn protect(&self) {
-        self.reach(&self.want_protected, &self.protected).await;
+        self.reach(self.head(), &self.want_protected, &self.protected).await;
     }
 
-    async fn reach(&self, want: &Cell<Lsn>, reached: &Cell<Lsn>) {
-        let head = self.head();
-        if reached.get() < head {
-            want.set(head);
+    /// Has the log protected up to `position`, without waiting for that.
+    pub fn protect_soon(&self, position: Lsn) {
+        if position > self.want_protected.get().max(self.protected()) {
+            self.want_protected.set(position);
             self.wake_writer.notify();
-            self.progress.until(|| reached.get() >= head).await;
+        }
+    }
+
+    async fn reach(&self, position: Lsn, want: &Cell<Lsn>, reached: &Cell<Lsn>) {
+        if reached.get() < position {
+            want.set(want.get().max(position));
+            self.wake_writer.notify();
+            self.progress.until(|| reached.get() >= position).await;
         }
     }
 

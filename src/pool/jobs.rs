@@ -55,7 +55,7 @@ impl CatalogTask {
         let mut layers = newest.map_or_else(Vec::new, |(_, newest)| catalog.layers_from(volume, newest.id));
         layers.retain(|&layer| Some(layer) != gone);
         let set = async move |shard: &Shard| {
-            shard.blocks.layers.set(volume, layers);
+            shard.blocks.set_layers(volume, layers);
             Ok(())
         };
         self.everywhere(set).await
@@ -212,7 +212,7 @@ impl CatalogTask {
             // No shard goes on before all have stopped, so no write is in the snapshot without all that it followed.
             self.pause(volume, Pause::Writes).await?;
             let go_on = async move |shard: &Shard| {
-                shard.blocks.layers.set(volume, vec![entry.id]);
+                shard.blocks.set_layers(volume, vec![entry.id]);
                 shard.objects.pause(volume, Pause::Nothing).await;
                 shard.store.log.protect().await;
                 Ok(())

@@ -152,7 +152,8 @@ impl Pool {
     /// Makes every write that has finished durable, in all tables and volumes.
     pub fn sync(&self) -> impl Future<Output = Result<()>> + use<> {
         let flush = async |shard: Rc<Shard>| {
-            shard.blocks.flush().await;
+            shard.blocks.buffer.drain().await;
+            shard.store.log.sync().await;
             Ok(())
         };
         let shards = self.shards.clone();
@@ -243,6 +244,7 @@ pub fn options_of(config: &Config) -> Options {
         map: MapTuning::default(),
         node_pager: shard::nodes_in_store(),
         read_only: false,
+        is_eager: false,
         cut_damaged_log: false,
     }
 }

@@ -95,6 +95,7 @@ impl Shard {
         let redo = self.dirty_since().unwrap_or(store.log.head());
         assert!(redo >= target, "a checkpoint has left a change behind that is older than its target");
         self.carry_commits(redo);
+        self.blocks.carry_frontier();
         let at = self.log_ledger(redo).await;
         let own_bytes = store.log.head().0 - before.0;
         store.log.cut(redo, at).await;
@@ -172,6 +173,7 @@ impl Shard {
     /// Finishes the writes that have begun, refuses others, and leaves as little as it can for recovery to do.
     pub async fn close(&self) {
         self.admission.close().await;
+        self.blocks.close().await;
         self.lsm.close();
         // Writing a map page changes its parent, so the map settles one level at a time, after its delta pages.
         for _ in 0..=PageId::ROOT_LEVEL + 1 {

@@ -21,7 +21,7 @@ use crate::log::{self, Log, Replay};
 use crate::lsm::{Lsm, Memtables};
 use crate::reactor::{Mailbox, Reactor, Semaphore, Signal, Time};
 use crate::store::{self, Analysis};
-use crate::volume::Blocks;
+use crate::volume::{Blocks, RollForward, Rolled};
 use crate::zones::{AnchorWriter, PoolFeatures, Zones};
 
 /// All that a shard needs to start on its reactor.
@@ -68,16 +68,8 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
     let written = |zone| log_device.written(zone);
     let replay =
         Replay::find(&log_zones.drive, log_device.space.layout, (superblock.secret, *id), anchored, written).await?;
-    match &replay.damage {
-        Some(damage) if options.cut_damaged_log && replay.end > anchored.checkpoint => {
-            tracing::warn!("{damage}; all that came after it is given up");
-        }
-        Some(Error::Damaged { what, why }) => {
-            let remedy = "`wearless check --cut-log` opens the pool without what came after, which is then lost";
-            return Err(Error::damaged(what, format!("{why}; {remedy}")));
-        }
-        _ => {}
-    }
+    let is_cut = replay.damage.is_some();
+    cut_or_refuse(replay.damage.as_ref(), options.cut_damaged_log && replay.end > anchored.checkpoint)?;
     if replay.rebuilt_slots > 0 {
         tracing::warn!("{} damaged slots of the log of shard {} were rebuilt from parity", replay.rebuilt_slots, id.0);
     }
@@ -88,12 +80,13 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
 
     let mut analysis = Analysis::new(superblock.layout, &head);
     let (mut journal, mut put_buffer, mut memtables) = (Journal::default(), PutBuffer::default(), Memtables::default());
-    let mut absorbed = Absorbed::default();
+    let (mut absorbed, mut roll_forward) = (Absorbed::default(), RollForward::default());
     let analyse = async |records: &[(Lsn, Record<'_>)]| {
         progress.report("reading", records.first().map(|(at, _)| *at));
         records.iter().for_each(|(at, record)| journal.note(*at, record));
         records.iter().for_each(|(at, record)| memtables.note(*at, record));
         for (at, record) in records {
+            roll_forward.note(record);
             absorbed.note(*at, record, &put_buffer);
             put_buffer.note(*at, record).map_err(malformed)?;
         }
@@ -130,6 +123,7 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
         secret: superblock.secret,
         epoch: startup.epoch,
         slots: data.log_slots,
+        is_eager: options.is_eager,
     };
     let log = Rc::new(Log::new(
         setting,
@@ -165,6 +159,12 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
         replay.each_batch(from, redo).await?;
     }
     drop(replay);
+    let rolled =
+        if is_cut { Rolled::default() } else { roll_forward.run(&store, *id, |zone| data.written(zone)).await? };
+    cut_or_refuse(rolled.damage.as_ref(), options.cut_damaged_log)?;
+    for append in rolled.appends {
+        owned[0].entry(append.zone).and_modify(|(_, written)| *written = append.offsets.end.max(*written));
+    }
     let lsm = Lsm::open(store.clone(), reactor.clone(), memory, options.lsm, memtables).await?;
 
     let mut checkpointing = options.checkpointing;
@@ -175,7 +175,7 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
     let shard = Rc::new(Shard {
         commits: Commits::new(*id, startup.epoch, journal),
         admission: Admission::new(trees.pager.dirty_limit()),
-        blocks: Rc::new(Blocks::new(store.clone(), reactor.clone(), *id, startup.peers.clone())),
+        blocks: Rc::new(Blocks::new(store.clone(), reactor.clone(), *id, startup.peers.clone(), options.is_eager)),
         objects: Default::default(),
         jobs: Default::default(),
         store,
@@ -201,6 +201,19 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
     let inboxes = startup.mailboxes.map(|mailbox| mailbox.open(&reactor, &shard));
     reactor.detach(shard.keep((inboxes, peer_inbox)));
     Ok(Recovered { owned, head, committed })
+}
+
+/// Refuses a pool whose log or trailers are damaged, unless what follows the damage may be given up.
+fn cut_or_refuse(damage: Option<&Error>, may_cut: bool) -> Result<()> {
+    match damage {
+        Some(damage) if may_cut => tracing::warn!("{damage}; all that came after it is given up"),
+        Some(Error::Damaged { what, why }) => {
+            let remedy = "`wearless check --cut-log` opens the pool without what came after, which is then lost";
+            return Err(Error::damaged(what, format!("{why}; {remedy}")));
+        }
+        _ => {}
+    }
+    Ok(())
 }
 
 /// Says now and then how far a long recovery has come.

@@ -48,6 +48,9 @@ pub struct Options {
     pub lsm: Tuning,
     pub map: MapTuning,
     pub node_pager: NodePager,
+    /// Start each batch that is awaited beside those in flight, however small it is. The simulation's few users would
+    /// otherwise seldom have several in flight.
+    pub is_eager: bool,
     /// Recover, but write nothing and start nothing.
     pub read_only: bool,
     /// Give up whatever follows damage in a log, instead of refusing to open.

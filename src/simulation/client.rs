@@ -74,6 +74,8 @@ pub struct Client {
     /// How many different keys of each table the client uses. `runs` says where its runs of chunks begin.
     key_count: u32,
     runs: Vec<u64>,
+    /// Whether five writes to the volume in six are durable, or one.
+    is_mostly_durable: bool,
     knowledge: RefCell<Knowledge>,
     /// The chunks that the client has changed since the last restart.
     touched: RefCell<BTreeSet<u64>>,
@@ -87,7 +89,7 @@ fn sectors(bytes: &[u8]) -> impl Iterator<Item = Option<Digest>> {
 
 impl Client {
     /// A client that keeps about `bytes` stored, before compression.
-    pub fn new(number: u8, seed: u64, bytes: u64) -> Self {
+    pub fn new(number: u8, seed: u64, bytes: u64, is_mostly_durable: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
         let of_volume = (rng.u64(1..=3) * bytes / 4).max(bytes.saturating_sub(1500 * MOST_KEYS));
         let run_bytes = RUN_CHUNKS * CHUNK;
@@ -101,6 +103,7 @@ impl Client {
             rng: RefCell::new(rng),
             key_count,
             runs,
+            is_mostly_durable,
             knowledge: RefCell::default(),
             touched: RefCell::default(),
             tolerant: false.into(),
@@ -284,7 +287,7 @@ impl Client {
     }
 
     async fn write(&self, objects: &Objects, rng: &mut Rng) -> Result<()> {
-        let ((offset, len), durable) = (self.stretch(objects, rng), rng.u8(..6) == 0);
+        let ((offset, len), durable) = (self.stretch(objects, rng), (rng.u8(..6) == 0) != self.is_mostly_durable);
         let data = data::anything(rng, len as usize);
         let chunks = self.note_write(offset, &data);
         let volume = &objects.volume;

@@ -69,7 +69,9 @@ const LINKS: [Link; 4] =
     [Link::Hole, Link::Shared(3), Link::Remote { owner: ShardId(1), ref_id: 900 }, Link::RefCount(2)];
 
 fn entry(slot: u64) -> Entry {
-    let location = Location::new(Slot(64 + slot), 8..1000, Compression::Lz4, slot.is_multiple_of(2));
+    let (within, lie) =
+        [(8..1000, Lie::Mirrored), (8..1000, Lie::Plain), (3000..6000, Lie::Packed)][slot as usize % 3].clone();
+    let location = Location::new(Slot(64 + slot), within, Compression::Lz4, lie);
     Entry { location, seal: Seal { stamp: slot as u32, checksum: 7 } }
 }
 
@@ -127,6 +129,26 @@ fn log_slot() {
         part.is_some_and(|(part, payload)| {
             part.end() > part.start && (part.parts() > 1 || part.decompress(payload.to_vec()).is_ok())
         })
+    });
+}
+
+#[test]
+fn trailer() {
+    let stored = Entry { location: Location::new(Slot(1), 3000..6000, Compression::Lz4, Lie::Packed), ..entry(1) };
+    let blocks = vec![(page(PageKind::Block, 7), Some(stored)), (page(PageKind::Block, 8), None)];
+    let batch = BatchId { epoch: Epoch(1), number: 9, confirmed: 8, needs: Lsn(70), flushed: Lsn(60) };
+    let sample = Trailer { batch, part: 1, parts: 2, slot: 2, blocks };
+    let bytes = sample.encode(1, ShardId(0));
+    assert_eq!([1, 2].map(|secret| Trailer::decode(&bytes, secret, ShardId(0))), [Some(sample), None]);
+    fuzz(&[bytes], |bytes| {
+        let mut sealed = bytes.to_vec();
+        if let Some((rest, checksum)) = sealed.split_last_chunk_mut() {
+            *checksum = crc32fast::hash(rest).to_le_bytes();
+        }
+        drop(Trailer::decode(bytes, 1, ShardId(0)));
+        Trailer::decode(&sealed, 1, ShardId(0))
+            .inspect(|trailer| assert!(trailer.slots() as usize <= Location::RUN_SLOTS + 1))
+            .is_some()
     });
 }
 
@@ -189,6 +211,13 @@ fn records() {
         Record::Mapped { as_of: None, mappings: Cow::Borrowed(&undone) },
         Record::FreeSettled(page(PageKind::Overflow, 4)),
         Record::Released(LABEL.id),
+        Record::Frontier(Frontier {
+            epoch: Epoch(1),
+            next: 4,
+            windows: vec![Window { zone: LABEL.id, offsets: 2..9 }],
+        }),
+        Record::Advanced(5),
+        Record::Layered { volume: ObjectId(2), layers: vec![ObjectId(3)].into() },
     ];
     let encode = |records: &[Record]| encoded(|out| records.iter().for_each(|record| record.encode(out)));
     fuzz(
@@ -223,7 +252,10 @@ fn map_page() {
     assert_eq!(map_page::decode(&sample(1), |place, found| assert_eq!(found, target(place))), Ok(()));
     fuzz(&[sample(1), sample(40)], |bytes| {
         map_page::decode(bytes, |_, target| match (target.page(), target.link()) {
-            (Some(entry), _) => assert!(entry.location.within().end <= SLOT_BYTES && entry.location.charge() > 0),
+            (Some(entry), _) => {
+                let location = entry.location;
+                assert!(location.within().end <= location.span() as usize * SLOT_BYTES && location.charge() > 0);
+            }
             (_, Some(Link::Shared(number))) => _ = Link::shared_ids(number),
             _ => {}
         })
@@ -385,7 +417,7 @@ fn lsm_manifest() {
 #[test]
 fn compressed_page() {
     for compression in [Compression::Lz4, Compression::Zstd] {
-        let (codec, id) = (Codec::new(1, ShardId(0), compression), page(PageKind::Block, 0));
+        let (codec, id) = (Codec::new(1, ShardId(0), compression, true), page(PageKind::Block, 0));
         let seal =
             |share| codec.seal(id, 0, &data::compressible(&mut Rng::with_seed(1), SLOT_BYTES, share), Copies::One);
         let expand = |stored: &[u8], compression| codec.expand(id, compression, stored, &mut [0; SLOT_BYTES]).is_ok();

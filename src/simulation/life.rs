@@ -39,7 +39,11 @@ const ABSORBING: Ending = Ending::During(Mark::Absorbing, "crashes aimed at a le
 const MAP_FLUSH: Ending = Ending::During(Mark::MapFlush, "crashes aimed at a flush of the map");
 const DELTAS: Ending = Ending::During(Mark::DeltasWritten, "crashes aimed at delta pages");
 const SLICE: Ending = Ending::During(Mark::LedgerSlice, "crashes aimed at a slice of the ledger");
-const ENDINGS: [Ending; 20] = {
+const TRAILERS: Ending = Ending::During(Mark::Trailers, "crashes aimed at blocks with trailers");
+const TWO_BATCHES: Ending =
+    Ending::During(Mark::TrailersOverlap, "crashes aimed at several batches of blocks in flight");
+const TWO_IN_THE_LOG: Ending = Ending::During(Mark::LogOverlap, "crashes aimed at two batches of the log in flight");
+const ENDINGS: [Ending; 23] = {
     use Ending::*;
     [
         AnyTime,
@@ -57,6 +61,9 @@ const ENDINGS: [Ending; 20] = {
         MAP_FLUSH,
         DELTAS,
         SLICE,
+        TRAILERS,
+        TWO_BATCHES,
+        TWO_IN_THE_LOG,
         FailedWrite,
         Hang,
         Vanish,
@@ -72,7 +79,8 @@ const IN_A_COMMIT: [Ending; 5] = [
     Ending::During(Mark::Finishing, "crashes aimed at the end of a prepared part"),
     Ending::During(Mark::Carried, "crashes aimed at a checkpoint with a prepared part"),
 ];
-const COUNTED: [(Mark, &str); 12] = [
+const COUNTED: [(Mark, &str); 13] = [
+    (Mark::RolledForward, "batches of blocks recovered by their trailers"),
     (Mark::AbsorbedAgain, "leaves that took their buffered puts in again in recovery"),
     (Mark::RowFound, "gets that found their rows cached"),
     (Mark::InDoubtApplied, "prepared parts applied by recovery"),
@@ -127,7 +135,8 @@ impl Life {
         let mut rig = Rig::new(scenario, rng.u64(..));
         rig.world.clients_share_a_core = rng.bool();
         let bytes = (rig.layout.capacity as f64 * fill) as u64 / u64::from(CLIENTS);
-        let clients = (0..CLIENTS).map(|number| Client::new(number, rng.u64(..), bytes)).collect();
+        let clients =
+            (0..CLIENTS).map(|number| Client::new(number, rng.u64(..), bytes, rig.scenario.is_eager)).collect();
         Self {
             rig,
             clients,

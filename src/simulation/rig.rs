@@ -64,6 +64,7 @@ impl Rig {
             lsm,
             map,
             node_pager: nodes_in_store(),
+            is_eager: self.scenario.is_eager,
             read_only: false,
             cut_damaged_log: false,
         }

@@ -26,6 +26,8 @@ pub struct Scenario {
     pub cleaning: Cleaning,
     pub lsm: Tuning,
     pub map: MapTuning,
+    /// Whether batches start beside each other however small they are, and most writes to the volume are durable.
+    pub is_eager: bool,
     /// The engines of the clients' tables.
     pub engines: [Engine; 2],
 }
@@ -78,6 +80,7 @@ impl Scenario {
             cleaning: Cleaning::Auto,
             lsm: Tuning::default(),
             map: MapTuning::default(),
+            is_eager: false,
             engines: [Engine::BTree; 2],
         }
     }
@@ -133,6 +136,7 @@ impl Scenario {
                     least_saved: 1,
                 },
             },
+            is_eager: rng.bool(),
         }
     }
 }

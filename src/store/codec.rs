@@ -5,9 +5,10 @@ use std::cell::{OnceCell, RefCell};
 use lz4_flex::block;
 
 use super::Copies;
+use super::noise::Streak;
 use crate::base::error::{Error, Result};
 use crate::base::options::Compression;
-use crate::format::{Entry, History, Hotness, Location, PageId, PageKind, SLOT_BYTES, Seal, ShardId};
+use crate::format::{Entry, History, Hotness, Lie, PageId, PageKind, SLOT_BYTES, Seal, ShardId};
 
 const ZSTD_LEVEL: i32 = 1;
 
@@ -16,7 +17,7 @@ pub struct Sealed {
     pub id: PageId,
     pub seal: Seal,
     pub codec: Compression,
-    pub mirrored: bool,
+    pub lie: Lie,
     pub bytes: Box<[u8]>,
     /// For how many of the shard's page writes the page's writer expects it to stay live. Set this before the page is
     /// placed, if the writer knows better than the page's history would tell: placement then keeps like lifetimes
@@ -29,31 +30,18 @@ pub struct Sealed {
 }
 
 impl Sealed {
-    /// A stored page that is to be moved as it is.
-    pub fn moved(id: PageId, entry: Entry, bytes: &[u8]) -> Self {
-        let location = entry.location;
-        Self {
-            id,
-            seal: entry.seal,
-            codec: location.codec(),
-            mirrored: location.mirrored(),
-            bytes: bytes.into(),
-            lifetime: None,
-            moved_from: Some(entry),
-            hotness: Hotness::default(),
-            history: None,
-        }
-    }
-
     pub fn charge(&self) -> u64 {
-        Location::charge_for(self.bytes.len(), self.mirrored)
+        self.lie.charge(self.bytes.len())
     }
 }
 
 pub struct Codec {
-    secret: u64,
-    shard: ShardId,
+    pub(super) secret: u64,
+    pub(super) shard: ShardId,
     compression: Compression,
+    /// Whether the drive's writes and zones are long enough for a run of packed pages.
+    packs: bool,
+    noise: Streak,
     scratch: RefCell<Vec<u8>>,
     lz4_table: RefCell<block::CompressTable>,
     zstd_in: OnceCell<RefCell<zstd::bulk::Compressor<'static>>>,
@@ -61,11 +49,13 @@ pub struct Codec {
 }
 
 impl Codec {
-    pub fn new(secret: u64, shard: ShardId, compression: Compression) -> Self {
+    pub fn new(secret: u64, shard: ShardId, compression: Compression, packs: bool) -> Self {
         Self {
             secret,
             shard,
             compression,
+            packs,
+            noise: Streak::default(),
             scratch: RefCell::new(vec![0; 2 * PageKind::Items.max_bytes()]),
             lz4_table: RefCell::new(block::CompressTable::small()),
             zstd_in: OnceCell::new(),
@@ -81,7 +71,9 @@ impl Codec {
         let is_of_map = matches!(id.kind(), PageKind::Map | PageKind::Delta);
         let longest = if is_of_map { (page.len() / 4 * 3).min(SLOT_BYTES / 2) } else { page.len() };
         let mut scratch = self.scratch.borrow_mut();
+        let block = page.try_into().ok().filter(|_| matches!(id.kind(), PageKind::Block | PageKind::Overflow));
         let compressed = match codec {
+            _ if block.is_some_and(|block| !self.noise.is_worth_trying(block)) => None,
             Compression::None => None,
             Compression::Lz4 => {
                 block::compress_into_with_table(page, &mut scratch, &mut self.lz4_table.borrow_mut()).ok()
@@ -95,18 +87,48 @@ impl Codec {
             Some(len) if len < longest => (codec, &scratch[..len]),
             _ => (Compression::None, page),
         };
+        if block.is_some() {
+            self.noise.note(codec != Compression::None);
+        }
         let seal = Seal::new(self.secret, self.shard, id, stamp, stored);
         let hotness = Hotness { valid_bytes: page.len() as u16, ..Hotness::default() };
         Sealed {
             id,
             seal,
             codec,
-            mirrored: copies == Copies::Two,
+            lie: self.lie(id, stored.len(), copies),
             bytes: stored.into(),
             lifetime: None,
             moved_from: None,
             hotness,
             history: None,
+        }
+    }
+
+    /// A stored page that is to be moved as it is.
+    pub fn moved(&self, id: PageId, entry: Entry, bytes: &[u8]) -> Sealed {
+        let copies = if entry.location.lie() == Lie::Mirrored { Copies::Two } else { Copies::One };
+        Sealed {
+            id,
+            seal: entry.seal,
+            codec: entry.location.codec(),
+            // A move must not raise the charge, even if the drive's writes have become shorter since.
+            lie: if entry.location.lie() == Lie::Packed { Lie::Packed } else { self.lie(id, bytes.len(), copies) },
+            bytes: bytes.into(),
+            lifetime: None,
+            moved_from: Some(entry),
+            hotness: Hotness::default(),
+            history: None,
+        }
+    }
+
+    /// A volume's block is packed if it then takes less room. A table's page never is, as it is read alone and often.
+    fn lie(&self, id: PageId, len: usize, copies: Copies) -> Lie {
+        let is_block = matches!(id.kind(), PageKind::Block | PageKind::Shared | PageKind::Granted);
+        match copies {
+            Copies::Two => Lie::Mirrored,
+            Copies::One if self.packs && is_block && Lie::Packed.charge(len) < Lie::Plain.charge(len) => Lie::Packed,
+            Copies::One => Lie::Plain,
         }
     }
 

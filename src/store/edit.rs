@@ -37,18 +37,18 @@ impl Store {
     /// Runs `plan` until it finds all its entries in memory, and then makes its changes and returns, without waiting
     /// in between. Only that last run counts, so `plan` must have no effects. New entries come from `placed`.
     pub async fn edit<R>(&self, placed: &Placed, plan: impl FnMut(&mut Edit) -> R) -> Result<R> {
-        self.run_edit(placed, false, plan).await.map(|(result, _)| result)
+        self.run_edit(Some(placed), false, plan).await.map(|(result, _)| result)
     }
 
     /// Like [`Self::remap`], for a plan that prepares a later edit. Where the map is paged, what the plan has looked at
     /// comes back pinned, so that the edit need not read it again.
     pub async fn look_ahead<R>(&self, plan: impl FnMut(&mut Edit) -> R) -> Result<(R, Pins)> {
-        self.run_edit(&Placed::default(), self.map.is_paged(), plan).await
+        self.run_edit(None, self.map.is_paged(), plan).await
     }
 
     async fn run_edit<R>(
         &self,
-        placed: &Placed,
+        placed: Option<&Placed>,
         keeps: bool,
         mut plan: impl FnMut(&mut Edit) -> R,
     ) -> Result<(R, Pins)> {
@@ -72,7 +72,7 @@ impl Store {
 
     /// Like [`Self::edit`], with no new pages.
     pub async fn remap<R>(&self, plan: impl FnMut(&mut Edit) -> R) -> Result<R> {
-        self.edit(&Placed::default(), plan).await
+        self.run_edit(None, false, plan).await.map(|(result, _)| result)
     }
 
     fn publish_links(&self, linkings: Vec<Linking>) {
@@ -187,12 +187,13 @@ impl Edit<'_> {
         }
     }
 
-    fn commit(mut self, placed: &Placed) -> Result<()> {
+    fn commit(mut self, placed: Option<&Placed>) -> Result<()> {
         if self.changes.is_empty() {
             return Ok(());
         }
         let store = self.store;
         check_limit("the number of pages that one shard has ever shared", self.next_shared(), Link::MOST_SHARED)?;
+        let remaps_blocks = placed.is_none() && self.changes.keys().any(|id| id.kind() == PageKind::Block);
         // An id has a page or a link, never both: so links go first, and come last.
         let (mut gone, mut pages, mut links) = (Vec::new(), Vec::new(), Vec::new());
         for (id, new) in self.changes {
@@ -211,12 +212,15 @@ impl Edit<'_> {
         }
         store.publish_links(gone);
         store.unsummarized.set(store.unsummarized.get() + self.renamed);
-        store.publish(placed, None, pages);
+        store.publish(placed.unwrap_or(&Placed::default()), None, pages);
         store.publish_links(links);
 
         self.ref_ids.sort_unstable();
         for run in self.ref_ids.chunk_by(|a, b| a + 1 == *b) {
             store.schedule_free(PageRange { first: PageId::remote_ref(run[0]), count: run.len() as u64 });
+        }
+        if remaps_blocks {
+            store.remapped.set(store.log.head());
         }
         Ok(())
     }

@@ -10,7 +10,7 @@
 //!    ledger counts no page there and the log has the release on record, covered by parity.
 //! 2. Map, ledger and log change together. Publishing does not wait between them, and the ledger changes only by the
 //!    records that recovery would apply.
-//! 3. A page lies within one slot, so one command reads it.
+//! 3. One command reads a page. It lies within one slot, or if it is a volume's packed block, within two neighbours.
 //! 4. No stored byte is handed on before its checksum, which covers the page's identity, has passed.
 //! 5. An entry is read or changed only while it is pinned, or within one step that has found it in memory.
 //! 6. A range that is scheduled to be freed stays mapped while a [`FreeGuard`] exists for it.
@@ -19,13 +19,16 @@
 //!
 //! Assertions are for our own bugs. Damaged media give errors.
 
+mod append;
 mod cleaner;
 mod codec;
 mod dead;
 mod edit;
+mod loads;
 mod long;
 mod map;
 mod mover;
+mod noise;
 mod pack;
 mod pager;
 mod placing;
@@ -34,6 +37,7 @@ mod reaper;
 mod recovery;
 mod set_aside;
 mod summaries;
+mod trailers;
 mod victims;
 mod write;
 
@@ -41,6 +45,7 @@ use std::cell::{Cell, Ref, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
+pub use append::Placed;
 pub use codec::{Codec, Sealed};
 pub use edit::Edit;
 use map::{Map, MapPage, MapReplay};
@@ -50,12 +55,12 @@ pub use reaper::FreeGuard;
 pub use recovery::Analysis;
 use rustc_hash::FxHashMap;
 pub use victims::{Candidate, Victims, credit_progress};
-pub use write::{BATCH_PAGES, Copies, Page, Placed, SIZE_CLASSES};
+pub use write::{BATCH_PAGES, Copies, Page, SIZE_CLASSES};
 
 use crate::base::options::{Cleaning, Compression, Placement};
 use crate::base::split_map::SplitMap;
 use crate::device::Drive;
-use crate::format::{Layout, Ledger, Lsn, ObjectId, PageId, PageKind, Record, ShardId, ZoneAccount, ZoneId};
+use crate::format::{Layout, Ledger, Location, Lsn, ObjectId, PageId, PageKind, Record, ShardId, ZoneAccount, ZoneId};
 use crate::log::Log;
 use crate::policy::Placer;
 use crate::reactor::{Reactor, Signal};
@@ -104,6 +109,8 @@ pub struct Store {
     victims: RefCell<Victims>,
     observer: RefCell<Option<placing::Observer>>,
     next_stamp: Cell<u32>,
+    /// The end of the last records that have changed a volume's blocks and written none.
+    pub remapped: Cell<Lsn>,
     /// By a range's first page, how many [`FreeGuard`]s the range has.
     guards: RefCell<FxHashMap<PageId, u32>>,
     /// Pages published since summaries were last written.
@@ -132,6 +139,7 @@ impl Store {
             victims.adopt(zone.clone(), space);
             adopted.insert(zone.label.id, Adopted::new(zone, Lsn(0)));
         }
+        let packs = setting.zones.drive.max_write().min(space.layout.zone_slots) as usize >= Location::RUN_SLOTS;
         let store = Self {
             cleaning: setting.cleaning,
             placer: RefCell::new(Placer::new(setting.placement, space.placing(), &ledger.weights)),
@@ -141,10 +149,11 @@ impl Store {
             zones: setting.zones,
             map: Map::new(map, setting.map_tuning),
             reactor: setting.reactor,
-            codec: Codec::new(setting.secret, setting.shard, setting.compression),
+            codec: Codec::new(setting.secret, setting.shard, setting.compression, packs),
             adopted: RefCell::new(adopted),
             set_aside: RefCell::default(),
             next_stamp: Cell::new(ledger.next_stamp),
+            remapped: Cell::default(),
             guards: RefCell::default(),
             unsummarized: Cell::new(ledger.zones.values().map(|account| account.unsummarized.len()).sum()),
             long_lists: RefCell::default(),

@@ -76,7 +76,7 @@ impl<'a, N: Page> Mover<'a, N> {
 
     /// The most bytes that the gathered pages will take.
     pub fn bytes(&self) -> usize {
-        let sealed: usize = self.pages.iter().map(|(page, _)| page.bytes.len() << usize::from(page.mirrored)).sum();
+        let sealed: usize = self.pages.iter().map(|(page, _)| page.bytes.len() * page.lie.copies()).sum();
         sealed + self.dirty_nodes.len() * SLOT_BYTES
     }
 
@@ -102,7 +102,7 @@ impl<'a, N: Page> Mover<'a, N> {
         }
         let keep = |index: usize, stored: &[u8]| {
             let (id, entry) = to_read[index];
-            self.pages.push((Sealed::moved(id, entry, stored), entry));
+            self.pages.push((store.codec.moved(id, entry, stored), entry));
         };
         let failures = store.fetch(&to_read, keep).await?;
 
@@ -121,9 +121,10 @@ impl<'a, N: Page> Mover<'a, N> {
         for (id, entry, error) in pages {
             tracing::warn!("{error}");
             drive.expect_readable().await?;
-            let slot = drive.read(entry.location.slot(), 1).await;
-            let page = Sealed::moved(id, entry, &slot.as_deref().unwrap_or(&[0; SLOT_BYTES])[entry.location.within()]);
-            drop(slot);
+            let slots = drive.read(entry.location.slot(), entry.location.span()).await;
+            let stored = &slots.as_deref().unwrap_or(&[0; 2 * SLOT_BYTES])[entry.location.within()];
+            let page = self.store.codec.moved(id, entry, stored);
+            drop(slots);
             drive.expect_readable().await?;
             self.pages.push((page, entry));
         }

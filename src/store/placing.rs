@@ -1,8 +1,7 @@
-//! Tells the placement policy what the store knows of pages, and lays them out in slots by its answers.
+//! Tells the placement policy what the store knows of pages, and has it choose their lanes.
 
 use std::borrow::Borrow;
 
-use super::pack::pack;
 use super::{Sealed, Store};
 use crate::base::error::Result;
 use crate::format::{History, Hotness, PageId, PageKind, Record, SLOT_BYTES, node};
@@ -11,15 +10,6 @@ use crate::zones::Class;
 
 /// A subscriber to the users' page writes. Each new version comes with its hotness, and each unmapped page with none.
 pub type Observer = Box<dyn Fn(PageId, Option<Hotness>)>;
-
-/// Pages that go to one lane in one append.
-pub(super) struct Load {
-    pub lane: u8,
-    pub mirrored: bool,
-    /// Each page's index, slot and offset, in the order in which they lie.
-    pub pages: Vec<(usize, usize, usize)>,
-    pub slots: usize,
-}
 
 impl Store {
     /// Has `observer` told of page writes from now on, in place of any earlier observer.
@@ -76,63 +66,6 @@ impl Store {
             && !id.kind().is_metadata()
         {
             observer(id, None);
-        }
-    }
-}
-
-/// Packs each lane's pages, which are given as their lane, whether they are mirrored, and their length. A slot that is
-/// no more than half full goes along with the next colder lane, so that more lanes mean no more padding.
-pub(super) fn loads(pages: &[(u8, bool, usize)]) -> Vec<Load> {
-    let mut order: Vec<_> = (0..pages.len()).collect();
-    let key = |&page: &usize| (pages[page].1, pages[page].0);
-    order.sort_by_key(key);
-    let (mut loads, mut carried) = (Vec::new(), Vec::new());
-    let mut runs = order.chunk_by(|a, b| key(a) == key(b)).peekable();
-    while let Some(run) = runs.next() {
-        let (mirrored, lane) = key(&run[0]);
-        let members: Vec<_> = carried.drain(..).chain(run.iter().copied()).collect();
-        let (places, mut slots) = pack(&members.iter().map(|&page| pages[page].2).collect::<Vec<_>>());
-        let mut placed: Vec<_> = members.into_iter().zip(places).map(|(page, (slot, at))| (page, slot, at)).collect();
-        let last = placed.iter().filter(|(_, slot, _)| slot + 1 == slots);
-        let is_sparse = last.clone().all(|&(page, _, at)| at + pages[page].2 <= SLOT_BYTES / 2);
-        if is_sparse && runs.peek().is_some_and(|next| key(&next[0]).0 == mirrored) {
-            carried.extend(last.map(|&(page, ..)| page));
-            slots -= 1;
-            placed.retain(|&(_, slot, _)| slot < slots);
-        }
-        placed.sort_unstable_by_key(|&(_, slot, at)| (slot, at));
-        loads.extend((slots > 0).then_some(Load { lane, mirrored, pages: placed, slots }));
-    }
-    loads
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    #[test]
-    fn lanes_add_no_padding_to_pages_that_pair_up() {
-        let pages: Vec<_> = [0, 0, 0, 1, 1, 2, 4, 4].map(|lane| (lane, false, 1700)).into();
-        let loads: Vec<_> = loads(&pages).iter().map(|load| (load.lane, load.slots)).collect();
-        assert_eq!(loads, [(0, 1), (1, 1), (2, 1), (4, 1)]);
-    }
-
-    proptest! {
-        #[test]
-        fn each_page_is_loaded_once_and_never_hotter(
-            pages in prop::collection::vec((0..4u8, any::<bool>(), 1..=SLOT_BYTES), 0..60)
-        ) {
-            let mut seen = Vec::new();
-            for load in loads(&pages) {
-                for (page, slot, _) in load.pages {
-                    prop_assert!(slot < load.slots && pages[page].0 <= load.lane && pages[page].1 == load.mirrored);
-                    seen.push(page);
-                }
-            }
-            seen.sort_unstable();
-            prop_assert!(seen.into_iter().eq(0..pages.len()));
         }
     }
 }

@@ -89,7 +89,7 @@ impl Store {
                     visit(order[nth], stored);
                 }
             };
-            self.drive().read_each(&slots, check).await?;
+            self.drive().read_spans(&slots, |nth| pages[order[nth]].1.location.span(), check).await?;
             order.retain(|&index| !seen[index]);
         }
         let mut failures = Vec::new();
@@ -107,7 +107,7 @@ impl Store {
         let location = entry.location;
         let mut failure = None;
         for attempt in 0..READ_ATTEMPTS * location.copies() {
-            match self.drive().read(location.slot().plus(attempt % location.copies()), 1).await {
+            match self.drive().read(location.slot().plus(attempt % location.copies()), location.span()).await {
                 Ok(slot) if self.codec.is_intact(id, entry.seal, &slot[location.within()]) => {
                     return Ok(visit(&slot[location.within()]));
                 }
@@ -141,7 +141,7 @@ impl Store {
                 proven[nth] = self.codec.is_intact(id, entry.seal, &slot[entry.location.within()]);
                 intact[unproven[nth].1] += u32::from(proven[nth]);
             };
-            self.drive().read_each(&slots, check).await?;
+            self.drive().read_spans(&slots, |nth| pages[unproven[nth].1].1.location.span(), check).await?;
             let mut proven = proven.into_iter();
             unproven.retain(|_| proven.next() == Some(false));
         }

@@ -1,17 +1,14 @@
-//! Writes pages to the drive: seals, places and publishes them.
+//! Writes pages to the drive: seals them, has them placed, and publishes them.
 
-use std::borrow::{Borrow, Cow};
+use std::borrow::Cow;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use futures_util::future::join_all;
-
-use super::placing::{Load, loads};
-use super::{Adopted, Sealed, Store};
+use super::{Adopted, Placed, Sealed, Store};
 use crate::base::error::Result;
 use crate::cache::{Cache, Taken, Weigh};
-use crate::format::{Entry, History, Location, Lsn, Mapping, PageId, Record, SLOT_BYTES, Seal, stamp};
-use crate::zones::{Cause, Class, Extent, Payload};
+use crate::format::{Entry, History, Lsn, Mapping, PageId, Record, SLOT_BYTES};
+use crate::zones::{Cause, Class, Extent};
 
 /// How many cached pages are written at once.
 pub const BATCH_PAGES: usize = 64;
@@ -40,22 +37,6 @@ pub trait Page: Weigh {
     }
 }
 
-/// Pages that are on the drive, and that the map does not know of yet. Their zones are not reset while this exists.
-#[derive(Default)]
-pub struct Placed {
-    /// The pages' entries, in the order in which the pages were given.
-    pub entries: Vec<Entry>,
-    /// The slots that were written, each run with the mean lead of its pages.
-    extents: Vec<(Extent, f32)>,
-}
-
-impl Placed {
-    /// The bytes of all slots that were written.
-    pub fn bytes(&self) -> u64 {
-        self.extents.iter().map(|(extent, _)| u64::from(extent.slots) * SLOT_BYTES as u64).sum()
-    }
-}
-
 impl Store {
     /// Makes a new version of a page that is not empty. The version can be placed only if it compresses to a slot or
     /// less.
@@ -67,64 +48,6 @@ impl Store {
     /// The shard's count of page writes, which wraps. Lifetimes are measured by it.
     pub fn clock(&self) -> u32 {
         self.next_stamp.get()
-    }
-
-    pub async fn place(&self, class: Class, cause: Cause, pages: &[impl Borrow<Sealed>]) -> Result<Placed> {
-        let choices = self.choose(class, pages).await?;
-        // With the last free zones, no slot may be spent on keeping pages apart.
-        let least = if self.space().is_short() && class == Class::Survivor { u8::MAX } else { 0 };
-        let pages: Vec<&Sealed> = pages.iter().map(Borrow::borrow).collect();
-        let shapes =
-            pages.iter().zip(&choices).map(|(page, choice)| (choice.lane.max(least), page.mirrored, page.bytes.len()));
-        let loads = loads(&shapes.collect::<Vec<_>>());
-        let written = join_all(loads.iter().map(|load| self.append(class, cause, load, &pages))).await;
-
-        let (mut entries, mut extents) = (vec![None; pages.len()], Vec::new());
-        for (load, written) in loads.iter().zip(written) {
-            let written = written?;
-            let slots: Vec<_> =
-                written.iter().flat_map(Extent::each_slot).step_by(1 + usize::from(load.mirrored)).collect();
-            for &(index, slot, offset) in &load.pages {
-                let page = pages[index];
-                let location = Location::new(slots[slot], offset..offset + page.bytes.len(), page.codec, load.mirrored);
-                let stamp = stamp::new(page.seal.stamp, choices[index].interval);
-                let seal = if page.moved_from.is_some() { page.seal } else { Seal { stamp, ..page.seal } };
-                entries[index] = Some(Entry { location, seal });
-            }
-            let lead = load.pages.iter().map(|&(index, ..)| choices[index].lead).sum::<f32>() / load.pages.len() as f32;
-            extents.extend(written.into_iter().map(|extent| (extent, lead)));
-        }
-        if cause == Cause::User {
-            for page in pages {
-                let class = &self.sizes[(page.bytes.len() - 1) * SIZE_CLASSES / SLOT_BYTES];
-                class.set(class.get() + 1);
-            }
-        }
-        if self.space().needs_cleaning() {
-            self.wake_cleaner.notify();
-        }
-        let entries = entries.into_iter().map(|entry| entry.expect("every page is in one load")).collect();
-        Ok(Placed { entries, extents })
-    }
-
-    async fn append(&self, class: Class, cause: Cause, load: &Load, pages: &[&Sealed]) -> Result<Vec<Extent>> {
-        let copies = 1 + usize::from(load.mirrored);
-        let mut used = vec![0; load.slots * copies];
-        for &(index, slot, _) in &load.pages {
-            used[slot * copies..][..copies].iter_mut().for_each(|used| *used += pages[index].bytes.len() as u16);
-        }
-        let fill = &|slot: usize, out: &mut [u8]| {
-            let from = &load.pages[load.pages.partition_point(|&(_, other, _)| other < slot / copies)..];
-            let mut end = 0;
-            for &(index, _, offset) in from.iter().take_while(|&&(_, other, _)| other == slot / copies) {
-                out[end..offset].fill(0);
-                end = offset + pages[index].bytes.len();
-                out[offset..end].copy_from_slice(&pages[index].bytes);
-            }
-            out[end..].fill(0);
-        };
-        let (lane, slots, paired) = (load.lane, used.len(), load.mirrored);
-        self.zones.append(Payload { class, lane, cause, slots, fill, used: &used, paired }).await
     }
 
     /// Gives pages new entries, which come from `placed`, or none. They must be pinned. `as_of` says that

@@ -1,6 +1,9 @@
 //! Volume blocks on their way to the store, gathered in batches so that they pack well and share their appends.
 //!
 //! Batches are written side by side, but mapped strictly in order. A block is read from the buffer until then.
+//!
+//! A batch that a flush waits for carries its own mapping, in trailers, and is durable before it is mapped. That
+//! takes one round to the drive, and its record goes to the log later, with many others.
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
@@ -10,14 +13,19 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::Layers;
+use super::watch::Watch;
 use crate::base::error::Result;
-use crate::format::{PageId, Target};
+use crate::format::{BatchId, PageId, Target, Trailer, Window};
 use crate::reactor::{Signal, Time};
-use crate::store::{Edit, Pins, Sealed, Store};
+use crate::store::{Edit, Pins, Placed, Sealed, Store};
 use crate::zones::{Cause, Class};
 
 const BATCH_BYTES: usize = 256 << 10;
 const BATCH_BLOCKS: usize = 512;
+/// A batch that is awaited and has this much is written while those before it still are.
+const WORTH_A_WRITE: usize = 64 << 10;
+/// A batch with more blocks of zeros leaves its mapping to the log.
+const MOST_ZEROS: usize = Trailer::MOST_BLOCKS / 2;
 /// How long a batch that nobody waits for stays open.
 const PATIENCE: Duration = Duration::from_millis(400);
 
@@ -43,12 +51,17 @@ type Buffered = (u64, Option<Rc<Sealed>>);
 
 pub struct Buffer {
     store: Rc<Store>,
+    /// Whether a batch of any size may start beside those in flight.
+    is_eager: bool,
     blocks: RefCell<FxHashMap<PageId, Buffered>>,
     open: RefCell<Batch>,
     /// How many batches have been closed, which is the open one's number; how many mapped; and how many are awaited.
     closed: Cell<u64>,
     mapped: Cell<u64>,
     wanted: Cell<u64>,
+    /// How many batches a flush waits for.
+    wanted_durable: Cell<u64>,
+    pub(super) watch: Watch,
     growth: Cell<u64>,
     wake_writers: Signal,
     room: Signal,
@@ -59,14 +72,17 @@ impl Buffer {
     /// How many tasks should run [`Self::write_out`].
     pub const WRITERS: usize = 4;
 
-    pub(super) fn new(store: Rc<Store>) -> Self {
+    pub(super) fn new(store: Rc<Store>, is_eager: bool) -> Self {
         Self {
+            watch: Watch::new(store.clone()),
             store,
+            is_eager,
             blocks: RefCell::default(),
             open: RefCell::default(),
             closed: Cell::new(0),
             mapped: Cell::new(0),
             wanted: Cell::new(0),
+            wanted_durable: Cell::new(0),
             growth: Cell::new(0),
             wake_writers: Signal::default(),
             room: Signal::default(),
@@ -126,6 +142,18 @@ impl Buffer {
         self.progress.until(|| self.mapped.get() >= wanted).await;
     }
 
+    /// Waits until all blocks that are buffered now are durable, with every change to blocks that has been mapped.
+    pub(super) async fn flush(&self) {
+        self.wanted_durable.set(self.hurry());
+        self.drain().await;
+        self.store.log.sync_to(self.watch.needs()).await;
+    }
+
+    /// The number of the first batch that is not mapped.
+    pub(super) fn next_to_map(&self) -> u64 {
+        self.mapped.get()
+    }
+
     /// Has the open batch written once it has waited long enough. To be called every few milliseconds.
     pub fn tick(&self, now: Time) {
         let is_old = |open: &mut Batch| !open.ids.is_empty() && now - *open.seen.get_or_insert(now) >= PATIENCE;
@@ -136,17 +164,16 @@ impl Buffer {
 
     /// Writes and maps batches, until the pool stops.
     pub async fn write_out(&self, layers: &Layers) -> Result<()> {
-        // A batch that is not full waits for those before it, so that flushes which come together share one.
-        let is_due =
-            || self.open.borrow().is_full() || (self.wanted.get() > self.closed.get() && self.mapped == self.closed);
+        // A small batch waits for those before it, so that flushes which come together share one.
+        let has_turn = || self.mapped == self.closed || self.open.borrow().bytes >= WORTH_A_WRITE || self.is_eager;
+        let is_due = || self.open.borrow().is_full() || (self.wanted.get() > self.closed.get() && has_turn());
         loop {
             self.wake_writers.until(is_due).await;
             let (batch, number) = (self.open.take(), self.closed.replace(self.closed.get() + 1));
             let blocks: Vec<_> = batch.ids.iter().map(|id| (*id, self.blocks.borrow()[id].1.clone())).collect();
             self.room.notify();
 
-            let pages: Vec<_> = blocks.iter().filter_map(|(_, page)| page.as_deref()).collect();
-            let placed = self.store.place(Class::User, Cause::User, &pages).await?;
+            let (placed, appends) = self.place(number, &batch, &blocks).await?;
             self.progress.until(|| self.mapped.get() == number).await;
             self.store.wait_for_memory().await;
 
@@ -161,11 +188,40 @@ impl Buffer {
                 }
             };
             self.store.edit(&placed, map_all).await?;
+            self.watch.note_mapped(number + 1, appends.as_deref(), layers);
             self.blocks.borrow_mut().retain(|_, (batch, _)| *batch != number);
             self.growth.set(self.growth.get() - batch.growth);
             assert_eq!(self.mapped.replace(number + 1), number, "batches must be mapped in order");
             self.progress.notify();
             self.wake_writers.notify();
         }
+    }
+
+    /// Places a batch that has just been closed. If it has trailers, it is made durable, and its appends are returned.
+    async fn place(
+        &self,
+        number: u64,
+        batch: &Batch,
+        blocks: &[(PageId, Option<Rc<Sealed>>)],
+    ) -> Result<(Placed, Option<Vec<Window>>)> {
+        let pages: Vec<_> = blocks.iter().filter_map(|(_, page)| page.as_deref()).collect();
+        let zeros: Vec<_> = blocks.iter().filter(|(_, page)| page.is_none()).map(|(id, _)| *id).collect();
+        // A full batch's record is about a slot of the log, which costs less than its several trailers could.
+        if number >= self.wanted_durable.get() || batch.is_full() || pages.is_empty() || zeros.len() > MOST_ZEROS {
+            return Ok((self.store.place(Class::User, Cause::User, &pages).await?, None));
+        }
+        #[cfg(test)]
+        {
+            use crate::base::marks::Mark;
+            Mark::Trailers.hit();
+            if self.mapped.get() < number {
+                Mark::TrailersOverlap.hit();
+            }
+        }
+        let (log, drive, needs) = (&self.store.log, self.store.drive(), self.watch.needs());
+        let id = BatchId { epoch: log.epoch(), number, confirmed: self.mapped.get(), needs, flushed: log.durable() };
+        self.watch.hurry_log();
+        let placed = self.store.place_with_trailers(id, pages, &zeros).await?;
+        if drive.has_fua() { Ok(placed) } else { drive.flush().await.map(|()| placed) }
     }
 }

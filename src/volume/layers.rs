@@ -16,12 +16,16 @@ use crate::store::Edit;
 pub struct Layers(RefCell<FxHashMap<ObjectId, Vec<ObjectId>>>);
 
 impl Layers {
-    pub fn set(&self, volume: ObjectId, layers: Vec<ObjectId>) {
+    pub(super) fn set(&self, volume: ObjectId, layers: Vec<ObjectId>) {
         if layers.is_empty() {
             self.0.borrow_mut().remove(&volume)
         } else {
             self.0.borrow_mut().insert(volume, layers)
         };
+    }
+
+    pub(super) fn each(&self, mut visit: impl FnMut(ObjectId, &[ObjectId])) {
+        self.0.borrow().iter().for_each(|(volume, layers)| visit(*volume, layers));
     }
 
     /// Where this block's present contents must go before it changes, if a snapshot still sees them.

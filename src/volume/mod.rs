@@ -14,6 +14,8 @@
 //! 4. A volume's block changes only through [`Layers`], which first gives the old one to the newest snapshot.
 //! 5. The id of a remote reference is never used twice, and is in the ledger, durably, before another shard sees it.
 //!    The reference is released only after its name is gone for good.
+//! 6. A flush returns only once recovery would find every earlier change to a block: in the log, or by trailers that
+//!    follow it without a gap.
 
 mod audit;
 mod buffer;
@@ -21,8 +23,10 @@ mod copy;
 mod layers;
 mod order;
 mod remote_refs;
+mod roll_forward;
 mod snapshots;
 mod stripes;
+mod watch;
 
 use std::rc::Rc;
 
@@ -30,6 +34,7 @@ pub use buffer::Buffer;
 pub use copy::Run;
 pub use layers::Layers;
 use order::{Order, Turn};
+pub use roll_forward::{RollForward, Rolled};
 pub use stripes::{Piece, Stripes};
 
 use crate::base::error::Result;
@@ -72,8 +77,14 @@ pub fn blocks_of(volume: ObjectId, offset: u64, len: u64) -> PageRange {
 }
 
 impl Blocks {
-    pub fn new(store: Rc<Store>, reactor: Rc<Reactor>, shard: ShardId, peers: Vec<Mailbox<Self>>) -> Self {
-        let (buffer, copying) = (Buffer::new(store.clone()), Semaphore::new(COPIES));
+    pub fn new(
+        store: Rc<Store>,
+        reactor: Rc<Reactor>,
+        shard: ShardId,
+        peers: Vec<Mailbox<Self>>,
+        is_eager: bool,
+    ) -> Self {
+        let (buffer, copying) = (Buffer::new(store.clone(), is_eager), Semaphore::new(COPIES));
         Self { buffer, layers: Layers::default(), store, reactor, order: Order::default(), shard, peers, copying }
     }
 
@@ -209,8 +220,24 @@ impl Blocks {
 
     /// Makes every write and trim that has finished durable.
     pub async fn flush(&self) {
+        self.buffer.flush().await;
+    }
+
+    /// Says which layers keep a volume's old blocks from now on.
+    pub fn set_layers(&self, volume: ObjectId, layers: Vec<ObjectId>) {
+        self.buffer.watch.note_layers(volume, &layers);
+        self.layers.set(volume, layers);
+    }
+
+    /// Logs anew what recovery needs to find trailers, so that a checkpoint may cut the log here.
+    pub fn carry_frontier(&self) {
+        self.buffer.watch.carry(self.buffer.next_to_map(), &self.layers);
+    }
+
+    /// Maps all buffered blocks, and leaves recovery no trailers to look for. No write may follow.
+    pub async fn close(&self) {
         self.buffer.drain().await;
-        self.store.log.sync().await;
+        self.buffer.watch.close(self.buffer.next_to_map());
     }
 
     /// How many blocks of the volume are mapped.

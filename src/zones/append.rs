@@ -32,10 +32,13 @@ pub struct Payload<'a> {
     pub slots: usize,
     /// Writes all of the slot with this number, straight into the transfer's buffer.
     pub fill: &'a dyn Fn(usize, &mut [u8]),
-    /// For each slot, the bytes in use. The rest counts as padding. If empty, all are in use.
-    pub used: &'a [u16],
-    /// Whether the slots come in pairs, which must stay neighbours.
-    pub paired: bool,
+    /// How many bytes of a slot are in use. The rest counts as padding.
+    pub used: &'a dyn Fn(usize) -> usize,
+    /// Whether a slot and the next must be neighbours. The last slot of a longest write is joined to none.
+    pub is_joined: &'a dyn Fn(usize) -> bool,
+    /// A slot, and the bytes that end it in place of padding. They count as log. A payload with a trailer is written
+    /// with FUA, if the drive has that.
+    pub trailer: Option<(usize, &'a [u8])>,
 }
 
 /// Slots that have been written.
@@ -43,11 +46,15 @@ pub struct Extent {
     pub zone: Rc<Zone>,
     pub at: Slot,
     pub slots: u32,
+    /// The number that the first of them has in the payload.
+    first: usize,
 }
 
 impl Extent {
-    pub fn each_slot(&self) -> impl Iterator<Item = Slot> {
-        (0..self.slots).map(|offset| self.at.plus(offset))
+    /// Where these slots of the payload begin, if the extent has them all.
+    pub fn locate(&self, slots: &Range<usize>) -> Option<Slot> {
+        let offset = slots.start.checked_sub(self.first).filter(|_| slots.end <= self.first + self.slots as usize)?;
+        Some(self.at.plus(offset as u32))
     }
 }
 
@@ -78,9 +85,14 @@ impl Zones {
         &self.allocator.space
     }
 
+    /// The most slots that one command appends. The number is even, so that no mirrored pair is parted.
+    pub fn longest_append(&self) -> usize {
+        (self.drive.max_write() & !1) as usize
+    }
+
     /// Appends the payload. Returns where its slots went, in their order. The slots are durable after the next flush.
     pub async fn append(&self, payload: Payload<'_>) -> Result<Vec<Extent>> {
-        let (slots, step) = (payload.slots, (self.drive.max_write() & !1) as usize);
+        let (slots, step) = (payload.slots, self.longest_append());
         let pieces = (0..slots).step_by(step).map(|first| self.append_piece(payload, first..slots.min(first + step)));
         let mut extents = Vec::new();
         for piece in join_all(pieces).await {
@@ -104,26 +116,33 @@ impl Zones {
                 self.wait_until(|| payload.class.may_write(space) && space.free_zones() > 0).await?;
                 continue;
             };
-            // Half a pair is written to keep the zone in step, and then written again with its other half.
-            let kept = if payload.paired { claim.slots & !1 } else { claim.slots };
+            // A slot that the claim parts from its neighbour is written to keep the zone in step, and again with it.
+            let kept = claim.slots as usize - usize::from((payload.is_joined)(slots.start + claim.slots as usize - 1));
+            assert!(kept == slots.len() || (claim.slots as usize) < slots.len(), "a write ends in a joined slot");
             let len = claim.slots as usize * SLOT_BYTES;
             lease[..len].chunks_mut(SLOT_BYTES).zip(slots.clone()).for_each(|(out, slot)| (payload.fill)(slot, out));
+            let mut logged = 0;
+            if let Some((slot, trailer)) =
+                payload.trailer.filter(|(slot, _)| (slots.start..slots.start + kept).contains(slot))
+            {
+                logged = trailer.len();
+                lease[(slot - slots.start + 1) * SLOT_BYTES - logged..][..logged].copy_from_slice(trailer);
+            }
             self.wait_until(|| self.allocator.may_start(&claim)).await?;
 
-            let kept_slots = slots.start..slots.start + kept as usize;
-            let used = match payload.used {
-                [] => kept_slots.len() * SLOT_BYTES,
-                used => used[kept_slots].iter().map(|&bytes| usize::from(bytes)).sum(),
-            };
+            let used: usize = slots.clone().take(kept).map(payload.used).sum();
             self.space().count(payload.cause, used as u64);
-            self.space().count(Cause::Padding, (len - used) as u64);
+            self.space().count(Cause::Log, logged as u64);
+            self.space().count(Cause::Padding, (len - used - logged) as u64);
 
             let (command, expected) = claim.command(&self.space().layout);
+            let fua = payload.trailer.is_some() && self.drive.has_fua();
             let is_append = matches!(command, Command::Append { .. });
-            match self.drive.try_run(command, Some(&mut lease)).await? {
+            match self.drive.try_run_with(command, Some(&mut lease), fua).await? {
                 Ok(landed) => {
-                    extents.push(Extent { zone: claim.zone.clone(), at: landed.unwrap_or(expected), slots: kept });
-                    slots.start += kept as usize;
+                    let (zone, at) = (claim.zone.clone(), landed.unwrap_or(expected));
+                    extents.extend((kept > 0).then_some(Extent { zone, at, slots: claim.slots, first: slots.start }));
+                    slots.start += kept;
                 }
                 // Other appends to a bad zone may see it full, once it has been given up.
                 Err(fault)
@@ -137,7 +156,6 @@ impl Zones {
             }
             self.allocator.complete(&claim);
         }
-        extents.retain(|extent| extent.slots > 0);
         Ok(extents)
     }
 

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{IoUring, opcode, squeue};
-use rustix::io::Errno;
+use rustix::io::{Errno, ReadWriteFlags};
 use slab::Slab;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
@@ -44,6 +44,7 @@ pub struct FileQueue {
 
 struct Flight {
     request: Request,
+    fua: bool,
     /// The buffer's length, noted beforehand, as the buffer may not be looked at while the kernel has it.
     buffer_slots: Option<usize>,
     /// The bytes that have been transferred so far.
@@ -68,6 +69,12 @@ impl FileQueue {
             finished: Vec::new(),
             swept: Instant::now(),
         })
+    }
+
+    fn add(&mut self, request: Request, fua: bool) {
+        let buffer_slots = request.buffer.as_ref().map(|buffer| buffer.len() / SLOT_BYTES);
+        let key = self.flights.insert(Flight { request, fua, buffer_slots, moved: 0, since: None, abandoned: false });
+        self.unsent.push_back(key);
     }
 
     /// Enters the kernel only if it has entries to take or completions to post.
@@ -146,13 +153,17 @@ impl Queue for FileQueue {
             Command::Append { .. } | Command::Reset { .. } | Command::Finish { .. } => {
                 panic!("a file has no zones, but was given {:?}", request.command)
             }
-            _ => {
-                let buffer_slots = request.buffer.as_ref().map(|buffer| buffer.len() / SLOT_BYTES);
-                let key =
-                    self.flights.insert(Flight { request, buffer_slots, moved: 0, since: None, abandoned: false });
-                self.unsent.push_back(key);
-            }
+            _ => self.add(request, false),
         }
+    }
+
+    /// The kernel then flushes as soon as the write has ended, without waiting for the reactor's next poll.
+    fn has_fua(&self) -> bool {
+        true
+    }
+
+    fn submit_with_fua(&mut self, request: Request) {
+        self.add(request, true);
     }
 
     fn poll(&mut self, done: &mut Vec<Completion>) {
@@ -201,7 +212,10 @@ impl Flight {
                 let (start, length) = (memory.as_mut_ptr(), memory.len() as u32);
                 match command {
                     Command::Read { .. } => opcode::Read::new(file, start, length).offset(offset).build(),
-                    _ => opcode::Write::new(file, start, length).offset(offset).build(),
+                    _ => {
+                        let flags = if self.fua { ReadWriteFlags::DSYNC } else { ReadWriteFlags::empty() };
+                        opcode::Write::new(file, start, length).offset(offset).rw_flags(flags.bits() as _).build()
+                    }
                 }
             }
             Command::Flush => opcode::Fsync::new(file).flags(FsyncFlags::DATASYNC).build(),

@@ -5,7 +5,9 @@
 
 use std::sync::{Arc, LazyLock};
 
-use crate::base::bytes::Writer;
+use rustc_hash::FxHashMap;
+
+use crate::base::bytes::{Reader, Writer};
 use crate::format::SLOT_BYTES;
 
 const WORD: usize = size_of::<u64>();
@@ -18,6 +20,8 @@ const SHORTEST_REPEAT: usize = 8;
 const BYTES: u8 = 0;
 const REPEAT: u8 = 1;
 const NOISE: u8 = 2;
+/// Noise that has begun in another slot.
+const REST_OF_NOISE: u8 = 3;
 
 /// Each word of noise is its seed, exclusive-or the word at its place here. The first is 0, so noise begins with its
 /// seed.
@@ -26,15 +30,30 @@ static PATTERN: LazyLock<[u64; SLOT_BYTES / WORD]> = LazyLock::new(|| {
     std::array::from_fn(|place| if place == 0 { 0 } else { random.u64(..) })
 });
 
+/// Each place in the pattern, by the difference between its word and the next, which is the same in all noise.
+static PLACES: LazyLock<FxHashMap<u64, u16>> =
+    LazyLock::new(|| PATTERN.windows(2).map(|pair| pair[0] ^ pair[1]).zip(0..).collect());
+
 /// Fills the whole words of up to a slot with noise, which no compressor of single pages can shorten.
 pub fn fill_with_noise(seed: u64, out: &mut [u8]) {
-    out.as_chunks_mut().0.iter_mut().zip(&*PATTERN).for_each(|(word, mask)| *word = (seed ^ mask).to_le_bytes());
+    fill_from(seed, 0, out);
 }
 
-/// The seed and the length in bytes of the noise with which `bytes` begin, if they do.
-fn leading_noise(bytes: &[u8]) -> Option<(u64, usize)> {
-    let (words, pattern) = (bytes.as_chunks::<WORD>().0, &*PATTERN);
-    let seed = u64::from_le_bytes(*words.first()?);
+fn fill_from(seed: u64, place: u16, out: &mut [u8]) {
+    let masks = &PATTERN[place.into()..];
+    out.as_chunks_mut().0.iter_mut().zip(masks).for_each(|(word, mask)| *word = (seed ^ mask).to_le_bytes());
+}
+
+/// The byte at which a slot goes on with the noise of the slot before it, if it does, and that word's place.
+fn resumed_noise(slot: &[u8]) -> Option<(usize, u16)> {
+    let word = |at: usize| u64::from_le_bytes(slot[at..at + WORD].try_into().expect("the length is a word's"));
+    (0..WORD).find_map(|at| Some((at, *PLACES.get(&(word(at) ^ word(at + WORD)))?))).filter(|(_, place)| *place > 0)
+}
+
+/// The seed and the length in bytes of the noise with which `bytes` begin, if they do with its word at `place`.
+fn leading_noise(bytes: &[u8], place: u16) -> Option<(u64, usize)> {
+    let (words, pattern) = (bytes.as_chunks::<WORD>().0, &PATTERN[place.into()..]);
+    let seed = u64::from_le_bytes(*words.first()?) ^ pattern[0];
     let difference = |(word, mask): (&[u8; WORD], &u64)| u64::from_le_bytes(*word) ^ seed ^ mask;
     if difference((words.get(1)?, &pattern[1])) != 0 {
         return None;
@@ -61,8 +80,15 @@ pub enum Kept {
 impl Kept {
     pub fn of(slot: &[u8]) -> Self {
         let (mut recipe, mut done) = (Vec::new(), 0);
-        let next_noise =
-            |from: usize| (from..SLOT_BYTES).take(LONGEST_GAP).find_map(|at| Some((at, leading_noise(&slot[at..])?)));
+        let next_noise = |from: usize| {
+            (from..SLOT_BYTES).take(LONGEST_GAP).find_map(|at| Some((at, leading_noise(&slot[at..], 0)?)))
+        };
+        if let Some((at, place)) = resumed_noise(slot) {
+            let (seed, len) = leading_noise(&slot[at..], place).expect("two words have matched");
+            add_bytes(&slot[..at], &mut recipe);
+            recipe.u8(REST_OF_NOISE).u16(len as u16).u64(seed).u16(place);
+            done = at + len;
+        }
         while let Some((at, (seed, len))) = next_noise(done) {
             if len == SLOT_BYTES {
                 return Self::Noise(seed);
@@ -90,11 +116,14 @@ impl Kept {
         while let Some((&[step, low, high], rest)) = recipe.split_first_chunk() {
             let part = out.split_off_mut(..u16::from_le_bytes([low, high]).into()).expect("a recipe makes one slot");
             let taken;
-            (taken, recipe) = rest.split_at([part.len(), 1, WORD][usize::from(step)]);
+            (taken, recipe) = rest.split_at([part.len(), 1, WORD, WORD + 2][usize::from(step)]);
             match step {
                 BYTES => part.copy_from_slice(taken),
                 REPEAT => part.fill(taken[0]),
-                _ => fill_with_noise(u64::from_le_bytes(taken.try_into().expect("a seed is a word")), part),
+                _ => {
+                    let mut from = Reader(taken);
+                    fill_from(from.u64().expect("a seed is a word"), from.u16().unwrap_or(0), part);
+                }
             }
         }
         out.fill(0);
@@ -149,6 +178,9 @@ mod tests {
         let mut slot = [compressed(8, 2400).0, compressed(9, 1400).0].concat();
         slot.resize(SLOT_BYTES, 0);
         assert!(kept_bytes(&slot) < 128, "{}", kept_bytes(&slot));
+
+        let end_to_end = [1, 2, 3].map(|seed| compressed(seed, 3000).0).concat();
+        assert!(kept_bytes(&end_to_end[SLOT_BYTES..2 * SLOT_BYTES]) < 128);
     }
 
     proptest! {

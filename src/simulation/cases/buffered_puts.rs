@@ -116,7 +116,7 @@ fn a_full_pool_with_buffered_puts_deletes_them_all() {
     let (mut case, mut rows) = loaded(true);
     put_all(&mut case, &mut rows, random_puts(1, 1000));
     case.run(async |open| fill(&open.volume, 1, 1.0).await);
-    case.run(async |open| open.volume.flush().await);
+    case.run(async |open| open.pool.sync().await);
     case.crash_and_reopen();
     assert_has(&mut case, &rows);
     case.run(async move |Open { pool, table, volume }| {

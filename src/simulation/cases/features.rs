@@ -38,7 +38,7 @@ fn a_pool_that_uses_only_format_1_has_no_feature_bit() {
     let mut case = three_drives(DriveKind::Zns);
     case.run(async |Open { pool, table, volume }| {
         table.put(key(1), value(1, 20_000)).await?;
-        volume.write(0, chunk(0, 0, 0.5)).await?;
+        volume.write(0, chunk(0, 0, 1.0)).await?;
         pool.snapshot("v", "s").await?;
         pool.checkpoint().await
     });

@@ -166,7 +166,8 @@ fn updates_outlast_pages_that_cannot_be_read_for_a_while() {
         }
         // So many updates go all the way to the first leaf, unless a crash comes first and empties the cache.
         case.run(async |open| {
-            open.volume.write_durable(0, (0..64).flat_map(|index| block(index, 99)).collect::<Vec<_>>()).await
+            open.volume.write(0, (0..64).flat_map(|index| block(index, 99)).collect::<Vec<_>>()).await?;
+            open.pool.sync().await
         });
         versions.written.borrow_mut()[..64].fill(99);
         versions.flushed.borrow_mut()[..64].fill(99);
@@ -207,8 +208,9 @@ fn updates_for_several_pages_that_cannot_be_read_are_carried_together() {
     }
     let new = |first: u16| (u64::from(first)..).take(32).flat_map(|index| block(index, 99)).collect::<Vec<_>>();
     for first in firsts {
-        case.run(async move |open| open.volume.write_durable(u64::from(first) * BLOCK, new(first)).await);
+        case.run(async move |open| open.volume.write(u64::from(first) * BLOCK, new(first)).await);
     }
+    case.run(async |open| open.pool.sync().await);
     let (locations, carried) = (unreadable.map(|id| case.stored(id).unwrap()), Mark::UpdatesCarried.hits());
     case.rig.crash(true);
     locations.into_iter().for_each(|location| case.flip_bits(location));

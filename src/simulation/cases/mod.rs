@@ -3,6 +3,7 @@
 mod bounds;
 mod buffered_puts;
 mod cached_rows;
+mod commits;
 mod damaged_media;
 mod features;
 mod full_pools;
@@ -10,6 +11,7 @@ mod large_drives;
 mod large_maps;
 mod layouts;
 mod lsm;
+mod packing;
 mod sharing;
 mod torn_zones;
 mod transactions;

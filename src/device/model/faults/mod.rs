@@ -18,7 +18,7 @@ use self::commands::InFlight;
 use self::damage::Surface;
 pub use self::queue::FaultyQueue;
 use super::storage::Storage;
-use super::{Model, State};
+use super::{Model, ModelOptions, State};
 use crate::base::error::{Error, Result};
 
 /// The chance of each fault, from 0 to 1 for each command that it can strike. The default is no faults.
@@ -141,6 +141,14 @@ impl Model {
         let (mut drive, mut injector) = (state.drive.clone(), state.injector.clone());
         injector.abandon(&mut drive, |_| true, 0.0);
         Self { options: self.options.clone(), state: Arc::new(Mutex::new(State { drive, injector })) }
+    }
+
+    /// The same drive, behind a transport whose longest write has so many slots.
+    pub fn with_max_write(&self, max_write: u32) -> Self {
+        Self {
+            options: Arc::new(ModelOptions { max_write, ..ModelOptions::clone(&self.options) }),
+            state: self.state.clone(),
+        }
     }
 
     pub(super) fn check_answers(&self) -> Result<()> {
