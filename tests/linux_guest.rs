@@ -112,7 +112,19 @@ fn linux_authenticates_and_keeps_keys_a_database_and_a_mirror_on_two_appliances(
     for program in ["nvme", "mkfs.ext4", "e2fsck", "resize2fs", "mdadm", "sqlite3"] {
         guest.install(program, program);
     }
+    guest.write("/await.sh", include_str!("guest/await.sh"));
     guest.run(include_str!("guest/hosts.sh"));
+}
+
+#[test]
+fn a_database_commits_through_ten_kills_and_a_restart_of_the_server() {
+    let guest = Guest::new();
+    guest.install(BINARY, "wearless");
+    for program in ["nvme", "mkfs.ext4", "e2fsck", "sqlite3"] {
+        guest.install(program, program);
+    }
+    guest.write("/await.sh", include_str!("guest/await.sh"));
+    guest.run(include_str!("guest/restarts.sh"));
 }
 
 #[test]

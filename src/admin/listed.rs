@@ -46,8 +46,8 @@ impl Display for Listed {
         if self.engine == Some(Engine::Lsm) {
             write!(out, ", LSM")?;
         }
-        if self.write_cache == Some(false) {
-            write!(out, ", no write cache")?;
+        if self.write_cache == Some(true) {
+            write!(out, ", with a write cache")?;
         }
         match self.hosts.as_deref() {
             None => Ok(()),

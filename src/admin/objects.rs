@@ -51,7 +51,7 @@ impl State {
 
 impl Objects {
     /// Loads the pool's volumes and tables, and gives a namespace id to each that has none. For an object that the
-    /// config names, the config's `hosts` and `write_cache` apply.
+    /// config names, the config's `hosts` apply, and its `write_cache` if it has one.
     pub fn load(pool: Arc<Pool>, config: &Config) -> Result<Self> {
         let this = Self { state: Mutex::default(), pool, config: config.clone() };
         let volumes = block_on(this.pool.volumes())?.into_iter().map(Object::Volume);
@@ -74,16 +74,18 @@ impl Objects {
             tracing::warn!("{} {name:?} is not exported: all {MAX_NAMESPACES} namespace ids are taken", kind(set));
             return Ok(());
         };
+        let Config { volumes, tables, .. } = &self.config;
         let configured = match set {
-            Block => self.config.volumes.iter().find(|it| it.name == name).map(|it| (it.hosts.clone(), it.write_cache)),
-            KeyValue => self.config.tables.iter().find(|it| it.name == name).map(|it| (it.hosts.clone(), true)),
+            Block => volumes.iter().find(|it| it.name == name).map(|it| (&it.hosts, it.wanted_write_cache())),
+            KeyValue => tables.iter().find(|it| it.name == name).map(|it| (&it.hosts, None)),
         };
-        let (hosts, write_cache) =
-            configured.or(stored.clone().map(|record| (record.hosts, record.write_cache))).unwrap_or((None, true));
+        let (hosts, wanted) =
+            configured.or(stored.as_ref().map(|record| (&record.hosts, None))).unwrap_or((&None, None));
+        let write_cache = wanted.or(stored.as_ref().map(|record| record.write_cache)).unwrap_or(false);
         if hosts.is_none() && stored.as_ref().is_some_and(|record| record.hosts.is_some()) {
             tracing::warn!("{} {name:?} is now for every host: the config names it without `hosts`", kind(set));
         }
-        let record = Record { nsid, hosts, write_cache };
+        let record = Record { nsid, hosts: hosts.clone(), write_cache };
         if stored.as_ref() != Some(&record) {
             if kept.is_some() { records.set(name, Some(&record))? } else { records.add(name, &record)? }
         }
@@ -153,7 +155,7 @@ impl Objects {
             }
             Request::CreateTable { name, shard_prefix, engine, hosts } => {
                 let table = TableConfig { shard_prefix, engine, ..TableConfig::new(&name) };
-                self.create(KeyValue, &name, hosts, true, async {
+                self.create(KeyValue, &name, hosts, false, async {
                     pool.create_table(&table).await.map(Object::Table)
                 })?;
                 (KeyValue, name)

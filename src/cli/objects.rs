@@ -62,7 +62,10 @@ pub enum VolumeVerb {
         /// The block size that hosts see: 4096 or 512 [default: 4096]
         #[arg(long, value_name = "BYTES")]
         block_size: Option<u32>,
-        /// Make every write durable before it is answered
+        /// Answer writes before they are durable. A host must then not reconnect by itself
+        #[arg(long, conflicts_with = "no_write_cache")]
+        write_cache: bool,
+        /// Make every write durable before it is answered, as is the default
         #[arg(long)]
         no_write_cache: bool,
         #[command(flatten)]
@@ -133,8 +136,22 @@ pub enum TableVerb {
 
 pub fn run_volume(verb: VolumeVerb) -> Result<()> {
     match verb {
-        VolumeVerb::Create { name, size, block_size, no_write_cache, hosts: Hosts { hosts }, common } => {
-            common.ask(Request::CreateVolume { name, size, block_size, write_cache: Some(!no_write_cache), hosts })
+        VolumeVerb::Create {
+            name,
+            size,
+            block_size,
+            write_cache,
+            no_write_cache: _,
+            hosts: Hosts { hosts },
+            common,
+        } => {
+            if write_cache {
+                tracing::warn!(
+                    "a crash loses the unflushed writes to {name:?}. Hosts must connect anew, with --ctrl-loss-tmo=0, \
+                     before they use it: one that reconnects by itself would go on over the gap"
+                );
+            }
+            common.ask(Request::CreateVolume { name, size, block_size, write_cache: Some(write_cache), hosts })
         }
         VolumeVerb::List(common) => common.ask(Request::ListVolumes),
         VolumeVerb::Grow { name, size, common } => common.ask(Request::GrowVolume { name, size }),

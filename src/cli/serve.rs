@@ -3,7 +3,6 @@
 //! The main thread only starts things, waits for a signal, and stops them in reverse order. A pool that fails stays
 //! up, refusing all work, so that `status` can say what happened.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::notify::notify;
@@ -12,10 +11,14 @@ use super::scrubber::Scrubber;
 use super::stop::StopSignal;
 use crate::admin::{self, Objects, Request};
 use crate::base::error::Result;
-use crate::config::Config;
+use crate::config::{Config, ExportConfig};
 use crate::export::{self, CommandSet};
 use crate::monitor::{Monitor, Watch};
 use crate::pool::{Needs, Pool, Runtime};
+
+/// A host that reconnected by itself would not learn that a crash has emptied a write cache, and its next Flush would
+/// succeed. This flag of `nvme connect` keeps it from that.
+const NO_RECONNECTING: &str = "--ctrl-loss-tmo=0";
 
 pub fn run(config: &Config) -> Result<()> {
     let mut stopping = StopSignal::catch()?;
@@ -66,18 +69,30 @@ fn announce(pool: &Pool, config: &Config, objects: &Objects) -> Result<()> {
     if listed.is_empty() {
         tracing::warn!("the pool has nothing to export yet; run `wearless volume create` or `wearless table create`");
     }
+    let cached = listed.iter().filter(|object| object.write_cache == Some(true));
+    let names = cached.map(|volume| format!("{:?}", volume.name)).collect::<Vec<_>>().join(", ");
     let text: String = listed.iter().map(|object| format!("{object}\n")).collect();
-    let line = connect_line(config.export.listen, &export::nqn(pool, config, CommandSet::Block));
-    print(text + &line + if config.export.tls { " --tls" } else { "" })
+    let line = connect_line(&config.export, &export::nqn(pool, config, CommandSet::Block));
+    if names.is_empty() {
+        return print(text + &line);
+    }
+    tracing::warn!(
+        "a crash loses the unflushed writes to {names}, and a host that reconnects by itself would go on over the gap. \
+         With {NO_RECONNECTING} it loses its device at each restart instead. To end both risks, give the config a \
+         [[volume]] with the volume's `name`, `size`, `block_size` and `hosts`, and `write_cache = false`"
+    );
+    if listed.iter().all(|object| object.write_cache != Some(false)) {
+        return print(format!("{text}{line} {NO_RECONNECTING}"));
+    }
+    print(format!("{text}for hosts that use {names}:\n{line} {NO_RECONNECTING}\nfor all other hosts:\n{line}"))
 }
 
-/// The `nvme connect` command to paste into a shell. The command turns reconnection off: a host that reconnected by
-/// itself would not learn that a crash has emptied the write cache, and its next Flush would succeed.
-fn connect_line(address: SocketAddr, nqn: &str) -> String {
-    let ip = crate::wire::reachable(address).ip();
+/// The `nvme connect` command to paste into a shell.
+fn connect_line(export: &ExportConfig, nqn: &str) -> String {
+    let (ip, tls) = (crate::wire::reachable(export.listen).ip(), if export.tls { " --tls" } else { "" });
     let is_plain = nqn.chars().all(|c| c.is_ascii_alphanumeric() || ".:-_".contains(c));
     let nqn = if is_plain { nqn.to_owned() } else { format!("'{}'", nqn.replace('\'', r"'\''")) };
-    format!("nvme connect -t tcp -a {ip} -s {} -n {nqn} --ctrl-loss-tmo=0", address.port())
+    format!("nvme connect -t tcp -a {ip} -s {} -n {nqn}{tls}", export.listen.port())
 }
 
 #[cfg(test)]
@@ -86,14 +101,10 @@ mod tests {
 
     #[test]
     fn the_connect_line_can_be_pasted() {
-        let line = |address: &str, nqn| connect_line(address.parse().unwrap(), nqn);
-        assert_eq!(
-            line("0.0.0.0:4420", "nqn.a:b"),
-            "nvme connect -t tcp -a 127.0.0.1 -s 4420 -n nqn.a:b --ctrl-loss-tmo=0"
-        );
-        assert_eq!(
-            line("[::1]:1", "nqn.a:bo's"),
-            r"nvme connect -t tcp -a ::1 -s 1 -n 'nqn.a:bo'\''s' --ctrl-loss-tmo=0"
-        );
+        let line = |address: &str, tls, nqn| {
+            connect_line(&ExportConfig { listen: address.parse().unwrap(), tls, ..ExportConfig::default() }, nqn)
+        };
+        assert_eq!(line("0.0.0.0:4420", false, "nqn.a:b"), "nvme connect -t tcp -a 127.0.0.1 -s 4420 -n nqn.a:b");
+        assert_eq!(line("[::1]:1", true, "nqn.a:bo's"), r"nvme connect -t tcp -a ::1 -s 1 -n 'nqn.a:bo'\''s' --tls");
     }
 }

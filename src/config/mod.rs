@@ -202,8 +202,10 @@ pub struct VolumeConfig {
     pub size: u64,
     /// The block size that hosts see: 4096 or 512.
     pub block_size: u32,
-    /// Whether an export may answer a write or a deallocation before it is durable.
+    /// Whether an export may answer a write or a deallocation before it is durable. A volume that has been served keeps
+    /// its own setting, unless this is `true` or a config's file has the key.
     pub write_cache: bool,
+    pub(crate) write_cache_origin: Origin,
     /// The NQNs of the only hosts that may use the volume. By default, every host that can connect may.
     pub hosts: Option<Vec<String>>,
 }
@@ -235,6 +237,8 @@ impl PartialEq for Origin {
         true
     }
 }
+
+impl Eq for Origin {}
 
 impl Config {
     /// Reads a TOML file in UTF-8 or UTF-16. Relative paths in it start at its folder.
@@ -342,9 +346,16 @@ impl Default for ExportConfig {
 }
 
 impl VolumeConfig {
-    /// A volume with 4 KiB blocks and a write cache.
+    /// A volume with 4 KiB blocks and no write cache.
     pub fn new(name: impl Into<String>, size: u64) -> Self {
-        Self { name: name.into(), size, block_size: 4096, write_cache: true, hosts: None }
+        let write_cache_origin = Origin { is_in_file: false };
+        Self { name: name.into(), size, block_size: 4096, write_cache: false, write_cache_origin, hosts: None }
+    }
+
+    /// The setting of the write cache, if one is asked for.
+    #[cfg(any(test, feature = "appliance"))]
+    pub(crate) fn wanted_write_cache(&self) -> Option<bool> {
+        (self.write_cache || self.write_cache_origin.is_in_file).then_some(self.write_cache)
     }
 }
 

@@ -255,9 +255,15 @@ fn volume(section: Section) -> Result<VolumeConfig, Problem> {
     refuse_unknown(&section, &[VOLUME])?;
     let volume = VolumeConfig::new(section.required("name", "vol0", string)?, section.required("size", "8GiB", size)?);
     let block_size = section.optional("block_size", size)?.map(|bytes| u32::try_from(bytes).unwrap_or(u32::MAX));
-    let write_cache = section.optional("write_cache", boolean)?.unwrap_or(volume.write_cache);
+    let write_cache = section.optional("write_cache", boolean)?;
     let hosts = section.optional("hosts", access::nqns)?;
-    Ok(VolumeConfig { block_size: block_size.unwrap_or(volume.block_size), write_cache, hosts, ..volume })
+    Ok(VolumeConfig {
+        block_size: block_size.unwrap_or(volume.block_size),
+        write_cache: write_cache.unwrap_or(volume.write_cache),
+        write_cache_origin: super::Origin { is_in_file: write_cache.is_some() },
+        hosts,
+        ..volume
+    })
 }
 
 fn table(section: Section) -> Result<TableConfig, Problem> {

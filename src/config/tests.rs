@@ -135,6 +135,7 @@ fn every_key_reaches_its_field() {
             size: 64 << 40,
             block_size: 512,
             write_cache: false,
+            write_cache_origin: Origin { is_in_file: true },
             hosts: Some(vec![web]),
         }],
         tables: vec![TableConfig {

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 
-use super::state::CoreState;
+use super::state::{CoreState, WriteCache};
 use super::{health, identify, order};
 use crate::spdk::Command;
 use crate::spdk::target::{Answer, CommandSet, Connection, MAX_NAMESPACES, NamespaceId, Pending};
@@ -103,7 +103,10 @@ pub fn administer(state: &Rc<CoreState>, admin: Connection, command: Command, pe
 
 /// Switches a controller's volatile write cache on or off. SPDK keeps no record of this setting.
 fn set_write_cache(state: &Rc<CoreState>, admin: Connection, enabled: bool, pending: Pending) {
-    state.note_write_cache(admin, enabled);
+    if state.write_cache(admin) == WriteCache::Absent {
+        return pending.complete(Status::SUCCESS);
+    }
+    state.set_write_cache(admin, if enabled { WriteCache::On } else { WriteCache::Off });
     if enabled {
         return pending.complete(Status::SUCCESS);
     }
@@ -123,11 +126,15 @@ fn set_write_cache(state: &Rc<CoreState>, admin: Connection, enabled: bool, pend
 pub fn amend(state: &CoreState, connection: Connection, command: &Command, answer: &mut Answer) {
     let selector = if command.opcode() == fabrics::OPCODE { command.0[1] } else { command.0[10] } as u8;
     let (shared, for_tables) = (&state.shared, connection.set == Some(CommandSet::KeyValue));
+    let has_cache = !for_tables && state.write_cache(connection) != WriteCache::Absent;
     let served = answer.namespace.and_then(|id| state.served(id));
     let Answer { status, value, data, namespace } = answer;
     match (command.opcode(), selector) {
         (fabrics::OPCODE, fabrics::CONNECT) if !connection.is_admin => {
             connection.set.into_iter().for_each(|set| order::raise(shared.next_fence(), set));
+        }
+        (fabrics::OPCODE, fabrics::CONNECT) if connection.set == Some(CommandSet::Block) => {
+            state.note_controller(connection);
         }
         // A host may read CAP whole, or only its upper half, which holds the command sets.
         (fabrics::OPCODE, fabrics::PROPERTY_GET)
@@ -145,7 +152,7 @@ pub fn amend(state: &CoreState, connection: Connection, command: &Command, answe
             }
         }
         (IDENTIFY, cns::CONTROLLER) => {
-            identify::amend_controller(data, connection.set, shared.has_cache && !for_tables)
+            identify::amend_controller(data, connection.set, has_cache);
         }
         (IDENTIFY, cns::COMMAND_SETS) if for_tables => data[0] = 1 << csi::KEY_VALUE,
         (IDENTIFY, cns::NAMESPACE_DESCRIPTORS) if for_tables => identify::amend_table_identifiers(data),
@@ -156,13 +163,15 @@ pub fn amend(state: &CoreState, connection: Connection, command: &Command, answe
                 .filter_map(|served| served.volume())
                 .for_each(|volume| identify::amend_namespace(data, volume));
         }
-        (IDENTIFY, cns::INDEPENDENT_NAMESPACE) if served.is_some_and(|served| for_tables || !served.write_cache) => {
+        (IDENTIFY, cns::INDEPENDENT_NAMESPACE)
+            if served.is_some_and(|served| for_tables || !served.write_cache || !has_cache) =>
+        {
             identify::deny_write_cache(data);
         }
         (GET_LOG_PAGE, lid::COMMAND_EFFECTS) => {
             connection.set.into_iter().for_each(|set| identify::amend_effects(data, log_offset(command), set));
         }
-        (GET_FEATURES, fid::VOLATILE_WRITE_CACHE) => *value = state.has_write_cache_on(connection).into(),
+        (GET_FEATURES, fid::VOLATILE_WRITE_CACHE) => *value = (state.write_cache(connection) == WriteCache::On).into(),
         _ => {}
     }
 }

@@ -1,9 +1,9 @@
 //! Volumes and tables over NVMe-oF: commands in, statuses out.
 //!
 //! A command runs as a task of the core that its connection belongs to, and the volume or table takes it to the shards
-//! from there. Writes to a volume are volatile until a Flush, except with FUA, on a volume without a write cache, or
-//! while a host has switched the cache off. A connection that ends is followed by a flush, and a shutdown is not
-//! reported complete before that flush is. Every write to a table is durable.
+//! from there. Writes to a volume with a write cache are volatile until a Flush, except with FUA or while some
+//! controller's cache is off or absent. All other writes are durable, and so are those to tables. A connection that
+//! ends is followed by a flush, and a shutdown is not reported complete before that flush is.
 //!
 //! A write to a volume comes from SPDK's target to `service`, which finds its namespace in the core's `state` and
 //! passes it to `volume`. There it is decoded, waits for its turn in `order`, and goes to `pool::Volume`. A table's
@@ -96,7 +96,7 @@ impl Export {
         };
         let shown = options.namespaces.iter().map(|namespace| (namespace.id, namespace.clone())).collect();
         let cores = host.cores().to_vec();
-        let (shared, served) = (Arc::new(Shared::new(pool, served, cores.clone(), gauge)), served.to_vec());
+        let (shared, served) = (Arc::new(Shared::new(pool, cores.clone(), gauge)), served.to_vec());
         block_on(cores[0].call(move |_| async move {
             for (index, core) in shared.cores.iter().enumerate() {
                 let (shared, served) = (shared.clone(), served.clone());

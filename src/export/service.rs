@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 
 use super::control::{self, AdminRequest};
 use super::served::Object;
-use super::state::CoreState;
+use super::state::{CoreState, WriteCache};
 use super::{kv, volume};
 use crate::spdk::Command;
 use crate::spdk::target::{Answer, CommandSet, Connection, Io, Pending, Service};
@@ -35,8 +35,7 @@ impl Service for CoreState {
 
     fn closed(self: Rc<Self>, connection: Connection) {
         match connection.set {
-            Some(CommandSet::Block) if connection.is_admin => self.note_write_cache(connection, true),
-            Some(CommandSet::Block) => {
+            Some(CommandSet::Block) if !connection.is_admin => {
                 let (shared, flushes) = (self.shared.clone(), self.shared.flush());
                 shared.flushing.fetch_add(1, Ordering::AcqRel);
                 self.detach(async move {
@@ -47,5 +46,9 @@ impl Service for CoreState {
             Some(CommandSet::KeyValue) if connection.is_admin => kv::forget(&self, connection.controller),
             _ => {}
         }
+    }
+
+    fn silenced(&self, admin: Connection) {
+        self.set_write_cache(admin, WriteCache::On);
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use super::messages::{MessageMemory, Messages};
 use super::served::Served;
@@ -28,13 +28,12 @@ pub struct Shared {
     /// The reference is weak, as tasks that outlast the export must not keep the pool from being closed.
     pub pool: std::sync::Weak<Pool>,
     pub cores: Vec<Core>,
-    /// Whether the volumes' controllers have a write cache. The answer never changes, as a host that has been told of
-    /// none sends no flush to a volume that comes later either.
-    pub has_cache: bool,
+    /// Whether a volume with a write cache has been offered. Controllers that connect from then on have such a cache.
+    has_cache: AtomicBool,
     gauge: Gauge,
     pub message_memory: Arc<MessageMemory>,
     last_fence: AtomicU64,
-    /// The number of controllers whose write cache is off. While there is one, every host's writes are durable.
+    /// The number of controllers whose write cache is not on. While there is one, every host's writes are durable.
     uncached: AtomicUsize,
     /// The number of running flushes that follow the end of a connection, and whether such a flush has ever failed.
     pub flushing: AtomicUsize,
@@ -44,10 +43,8 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(pool: &Arc<Pool>, served: &[Served], cores: Vec<Core>, gauge: Gauge) -> Self {
-        let mut volumes = served.iter().filter(|served| served.volume().is_some()).peekable();
-        let has_cache = volumes.peek().is_none() || volumes.any(|volume| volume.write_cache);
-        let (message_memory, last_fence, uncached, flushing, flush_failed, switching) = Default::default();
+    pub fn new(pool: &Arc<Pool>, cores: Vec<Core>, gauge: Gauge) -> Self {
+        let (has_cache, message_memory, last_fence, uncached, flushing, flush_failed, switching) = Default::default();
         Self {
             pool: Arc::downgrade(pool),
             cores,
@@ -62,7 +59,7 @@ impl Shared {
         }
     }
 
-    /// Whether some host has switched its controller's write cache off.
+    /// Whether some host may send no flushes, as its controller's write cache is off or absent.
     pub fn has_uncached_controller(&self) -> bool {
         self.uncached.load(Ordering::Acquire) > 0
     }
@@ -72,11 +69,25 @@ impl Shared {
         self.last_fence.fetch_add(1, Ordering::AcqRel) + 1
     }
 
+    /// Fails once the pool has stopped.
+    pub fn check(&self) -> Result<()> {
+        self.pool.upgrade().ok_or(Error::Closed)?.failure().map_or(Ok(()), Err)
+    }
+
     /// Makes every volume's completed writes durable. A volume that is paused, or has failed, is not in the way.
     pub fn flush(&self) -> impl Future<Output = Result<()>> + use<> {
         let sync = self.pool.upgrade().map(|pool| pool.sync());
         async { sync.ok_or(Error::Closed)?.await }
     }
+}
+
+/// The state of a controller's volatile write cache.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum WriteCache {
+    On,
+    Off,
+    /// The controller has none, for as long as it lasts. Its host sends no flush to a volume that comes later either.
+    Absent,
 }
 
 /// One core's part of the export.
@@ -86,8 +97,8 @@ pub struct CoreState {
     reactor: Weak<Reactor>,
     /// Each running command holds a reference to its namespace, so the reference count says whether any is running.
     namespaces: RefCell<FxHashMap<NamespaceId, Rc<Served>>>,
-    /// The admin queues, among this core's, of the controllers whose write cache is off.
-    uncached: RefCell<FxHashSet<Connection>>,
+    /// The admin queues, among this core's, of the controllers whose write cache is not on.
+    uncached: RefCell<FxHashMap<Connection, WriteCache>>,
     /// Admits a bounded number of reads of tables at a time.
     pub table_reads: Semaphore,
     /// The exchanges of the controllers that are assigned to this core, on whichever core their connections are.
@@ -139,8 +150,8 @@ impl CoreState {
         self.namespaces.borrow().get(&id).cloned()
     }
 
-    pub fn offer(&self, mut served: Served) {
-        served.write_cache &= self.shared.has_cache;
+    pub fn offer(&self, served: Served) {
+        self.shared.has_cache.fetch_or(served.volume().is_some() && served.write_cache, Ordering::AcqRel);
         self.namespaces.borrow_mut().insert(served.id(), Rc::new(served));
     }
 
@@ -152,15 +163,22 @@ impl CoreState {
         }
     }
 
-    pub fn has_write_cache_on(&self, admin: Connection) -> bool {
-        self.shared.has_cache && !self.uncached.borrow().contains(&admin)
+    /// Decides whether a new controller of the volumes has a write cache.
+    pub fn note_controller(&self, admin: Connection) {
+        if !self.shared.has_cache.load(Ordering::Acquire) {
+            self.set_write_cache(admin, WriteCache::Absent);
+        }
     }
 
-    pub fn note_write_cache(&self, admin: Connection, enabled: bool) {
+    pub fn write_cache(&self, admin: Connection) -> WriteCache {
+        self.uncached.borrow().get(&admin).copied().unwrap_or(WriteCache::On)
+    }
+
+    pub fn set_write_cache(&self, admin: Connection, cache: WriteCache) {
         let mut uncached = self.uncached.borrow_mut();
-        if enabled && uncached.remove(&admin) {
+        if cache == WriteCache::On && uncached.remove(&admin).is_some() {
             self.shared.uncached.fetch_sub(1, Ordering::AcqRel);
-        } else if !enabled && uncached.insert(admin) {
+        } else if cache != WriteCache::On && uncached.insert(admin, cache).is_none() {
             self.shared.uncached.fetch_add(1, Ordering::AcqRel);
         }
     }

@@ -52,7 +52,8 @@ pub fn submit(state: Rc<CoreState>, mut io: Io, served: Rc<Served>) {
             this.meter().time(monitor::Operation::Read, began);
         }),
         Ok(Request::Flush) => state.detach(async move {
-            let result = volume(&served).flush().await;
+            // Without a cache all is durable, and the flush need not wait for other volumes' blocks.
+            let result = if served.write_cache { volume(&served).flush().await } else { this.shared.check() };
             complete(&this, io, volume(&served), result);
             this.meter().time(monitor::Operation::Flush, began);
         }),

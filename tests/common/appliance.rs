@@ -15,7 +15,7 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_wearless");
 pub const NQN: &str = "nqn.2026-12.test.example:pool";
 pub const TABLES_NQN: &str = "nqn.2026-12.test.example:pool:kv";
 
-/// The volumes of every test pool, each of 8 GiB.
+/// The volumes of every test pool, each of 8 GiB. The first has a write cache.
 pub const VOLUME: Namespace = Namespace { nsid: 1, block_bytes: 4096 };
 pub const SMALL_BLOCKS: Namespace = Namespace { nsid: 2, block_bytes: 512 };
 pub const VOLUME_BYTES: u64 = 8 << 30;
@@ -43,6 +43,7 @@ nqn = "{NQN}"
 [[volume]]
 name = "vol0"
 size = "8GiB"
+write_cache = true
 
 [[volume]]
 name = "small-blocks"
@@ -85,6 +86,12 @@ impl Appliance {
 
     pub fn configure(&self, text: &str) {
         fs::write(self.folder().join("wearless.toml"), text).unwrap();
+    }
+
+    pub fn replace_in_config(&self, old: &str, new: &str) {
+        let text = fs::read_to_string(self.folder().join("wearless.toml")).unwrap();
+        assert!(text.contains(old), "{text}");
+        self.configure(&text.replace(old, new));
     }
 
     /// Adds lines to the config's `[export]`, and sections to its end.

@@ -53,6 +53,8 @@ pub struct Load {
     flushed: usize,
     /// The writes that crashes have undone, as they may.
     pub undone: usize,
+    /// Whether the volume has a write cache. Without one, every write that is answered must last.
+    pub has_cache: bool,
 }
 
 /// A block names its version. One in four compresses, to a size that varies.
@@ -72,7 +74,7 @@ impl Load {
     pub fn new(seed: u64, bytes: u64) -> Self {
         let chunks = vec![Chunk::default(); bytes as usize / CHUNK];
         let (last_version, in_flight, answered, flushed, undone) = Default::default();
-        Self { rng: Rng::with_seed(seed), chunks, last_version, in_flight, answered, flushed, undone }
+        Self { rng: Rng::with_seed(seed), chunks, last_version, in_flight, answered, flushed, undone, has_cache: true }
     }
 
     /// Writes every chunk, and flushes.
@@ -141,7 +143,7 @@ impl Load {
             Sent::Write { write, fua } => {
                 let chunk = &mut self.chunks[write.chunk];
                 chunk.is_busy = false;
-                if fua {
+                if fua || !self.has_cache {
                     chunk.make_durable(&write);
                 }
                 self.answered.push(write);

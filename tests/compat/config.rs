@@ -69,7 +69,8 @@ fn the_keys_of_a_model_and_of_rdma_mean_the_same() {
     assert_eq!(config.export.rdma, "127.0.0.1:4423".parse().ok());
 }
 
-/// Defaults that only tune the pool may change. These decide who reaches the data, and what a host sees.
+/// Defaults that only tune the pool may change. These decide who reaches the data, and what a host sees. A volume that
+/// exists keeps its write cache, as `pools/served.rs` shows.
 #[test]
 fn keys_that_are_left_out_mean_the_same() {
     let config = parse(&format!("{FILE}\n[[volume]]\nname = 'v'\nsize = 4096\n[[table]]\nname = 't'"));
@@ -77,7 +78,7 @@ fn keys_that_are_left_out_mean_the_same() {
     assert_eq!((export.listen.to_string(), &export.nqn), ("127.0.0.1:4420".into(), &None));
     assert_eq!((export.tls, export.allow_any_host, export.rdma), (false, false, None));
     assert_eq!((&config.admin_socket, &config.metrics, config.devices[0].role), (&None, &None, Role::Data));
-    assert_eq!((volume.block_size, volume.write_cache, &volume.hosts), (4096, true, &None));
+    assert_eq!((volume.block_size, &volume.hosts), (4096, &None));
     assert_eq!((table.engine, table.shard_prefix, &table.hosts), (Engine::BTree, None, &None));
 }
 

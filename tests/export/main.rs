@@ -10,13 +10,14 @@ mod common;
 mod monitoring;
 mod sharing;
 mod tables;
+mod write_cache;
 
 use std::io;
 use std::process::Command as Program;
 
-use common::appliance::{Appliance, FILE_DEVICE, NQN, SMALL_BLOCKS, VOLUME, VOLUME_BYTES, config, cores};
+use common::appliance::{Appliance, NQN, SMALL_BLOCKS, VOLUME, VOLUME_BYTES};
+use common::initiator::status;
 use common::initiator::{Bulk, Command, Controller, DEPTH, DISCOVERY_NQN, FUA, MAX_TRANSFER, connect, field, options};
-use common::initiator::{disable_write_cache, has_write_cache_on, shut_down, status};
 use common::process::{Process, spdk_tool};
 use common::{MIB, noise};
 use rustix::process::Signal;
@@ -130,75 +131,6 @@ fn wrong_commands_fail_and_no_reply_carries_old_bytes() -> io::Result<()> {
     for reply in queue.run_all(vec![VOLUME.read(0, 4096).receiving(MAX_TRANSFER); 64])? {
         assert!(reply.data[..4096] == data[..4096] && reply.data[4096..] == [0; MAX_TRANSFER - 4096]);
     }
-    Ok(())
-}
-
-#[test]
-fn each_way_of_making_a_write_durable_survives_sigkill() -> io::Result<()> {
-    let appliance = Appliance::new();
-    let ways = ["FUA", "Flush", "write cache off", "write cache off afterwards", "shutdown"];
-    let place = |index: usize| (index * MIB) as u64;
-    let data = |index: usize| noise(index as u64, MAX_TRANSFER);
-    for (index, way) in ways.into_iter().enumerate() {
-        let server = appliance.serve();
-        let (mut controller, mut queue) = appliance.connect();
-        let write = VOLUME.write(place(index), &data(index));
-        if way == "write cache off" {
-            disable_write_cache(&mut controller)?;
-        }
-        queue.succeed(if way == "FUA" { write.with(12, FUA) } else { write })?;
-        match way {
-            "Flush" => _ = queue.succeed(VOLUME.flush())?,
-            "write cache off afterwards" => disable_write_cache(&mut controller)?,
-            "shutdown" => assert!(shut_down(&mut controller)?),
-            _ => {}
-        }
-        assert_eq!(has_write_cache_on(&mut controller)?, !way.contains("cache off"));
-        // While the connection is still open, as closing it would flush.
-        drop(server);
-    }
-    let _server = appliance.serve();
-    let (_controller, mut queue) = appliance.connect();
-    for (index, way) in ways.into_iter().enumerate() {
-        assert!(queue.read(VOLUME, place(index), MAX_TRANSFER)? == data(index), "{way}");
-    }
-    Ok(())
-}
-
-#[test]
-fn a_volume_without_a_write_cache_says_so_and_keeps_every_change() -> io::Result<()> {
-    let appliance = Appliance::new();
-    let serve_without_cache = |names: &[&str]| {
-        let text = names.iter().fold(config(&cores(), FILE_DEVICE, appliance.address), |text, name| {
-            text.replace(&format!("{name:?}"), &format!("{name:?}\nwrite_cache = false"))
-        });
-        appliance.configure(&text);
-        appliance.serve()
-    };
-    // What the controller says it has, whether that is on, and what each namespace says.
-    let caches = |controller: &mut Controller| -> io::Result<[bool; 4]> {
-        let mut of_namespace =
-            |nsid| controller.identify(IDENTIFY_ANY_NAMESPACE, nsid).map(|data| data[0] & 1 << 5 == 0);
-        let (first, second) = (of_namespace(1)?, of_namespace(2)?);
-        Ok([controller.identify(IDENTIFY_CONTROLLER, 0)?[525] & 1 != 0, has_write_cache_on(controller)?, first, second])
-    };
-    let mut expected = noise(4, MAX_TRANSFER);
-
-    let server = serve_without_cache(&["vol0"]);
-    let (mut controller, mut queue) = appliance.connect();
-    assert_eq!(caches(&mut controller)?, [true, true, false, true]);
-    queue.succeed(VOLUME.write(0, &expected))?;
-    drop(server);
-
-    let server = serve_without_cache(&["vol0", "small-blocks"]);
-    let (mut controller, mut queue) = appliance.connect();
-    assert_eq!(caches(&mut controller)?, [false; 4]);
-    queue.succeed(VOLUME.deallocate(&[(0, 8192)]))?;
-    expected[..8192].fill(0);
-    drop(server);
-
-    let _server = appliance.serve();
-    assert!(appliance.connect().1.read(VOLUME, 0, MAX_TRANSFER)? == expected);
     Ok(())
 }
 

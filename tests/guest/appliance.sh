@@ -3,7 +3,7 @@
 NQN=$(sed -n 's/^nqn = "\(.*\)"/\1/p' /wearless.toml)
 trap 'cat /tmp/serve.log' EXIT
 
-# Starts the server, connects with the very line that it prints, and sets VOLUME to the first volume's device.
+# Starts the server, connects with the first line that it prints, and sets VOLUME to the first volume's device.
 serve() {
     : >/tmp/serve.log
     wearless serve --config /wearless.toml >>/tmp/serve.log 2>&1 &
@@ -12,7 +12,7 @@ serve() {
         kill -0 "$server"
         sleep 1
     done
-    sh -c "$(grep -o 'nvme connect.*' /tmp/serve.log)"
+    sh -c "$(grep -m 1 -o 'nvme connect.*' /tmp/serve.log)"
     # Linux names the namespaces in the order in which it finds them.
     until nsid=$(grep -lx 1 /sys/block/nvme[0-9]n[0-9]/nsid); do sleep 1; done
     VOLUME=/dev/$(basename "$(dirname "$nsid")")

@@ -1,5 +1,7 @@
 # shellcheck shell=sh
 # Linux as the host of two appliances, a and b, on file pools: secrets, keys, a growing volume, SQLite and a mirror.
+# shellcheck source=tests/guest/await.sh
+. /await.sh
 NQN=nqn.2026-12.test.example
 mkdir /pools
 mount -t tmpfs none /pools
@@ -7,15 +9,6 @@ cd /pools || exit
 trap 'tail -n 20 /pools/*.log; dmesg | tail -n 20' EXIT
 umask 077
 for key in host controller wrong; do nvme gen-dhchap-key --nqn "$NQN:guest" >$key.key; done
-
-# Runs a command until it succeeds, for at most two minutes.
-await() {
-    for _ in $(seq 240); do
-        if "$@"; then return; fi
-        sleep 0.5
-    done
-    return 1
-}
 
 fails() { if "$@"; then return 1; fi; }
 
@@ -68,7 +61,6 @@ find_volume() {
 has_sectors() { [ "$(blockdev --getsz "$1")" -eq "$2" ]; }
 # The SMART log may be a second old.
 counts_writes() { nvme smart-log "$1" | grep -E 'host_write_commands[[:space:]]*: [1-9]'; }
-has_lines() { [ "$(wc -l <"$1")" -ge "$2" ]; }
 mirror_is() { [ "$(cat /sys/block/md0/md/degraded) $(cat /sys/block/md0/md/sync_action)" = "$1 idle" ]; }
 
 format a 4420 1
@@ -97,9 +89,9 @@ sky --opcode 1 --cdw10 4 --cdw11 0x203 --write --data-len 4 --input-file value 2
 [ "$(wearless kv get sky --config a.toml)" = blue ]
 nvme disconnect --nqn "$NQN:a:kv"
 
-echo '--- A volume appears.'
+echo '--- A volume with a write cache.'
+wearless volume create files --size 32MiB --write-cache --config a.toml
 authenticate a
-wearless volume create files --size 32MiB --config a.toml
 await find_volume a 1
 mkfs.ext4 -q "$DEVICE"
 
@@ -149,7 +141,7 @@ echo '--- A mirror over both appliances goes on when b is killed, and resyncs wh
 export MDADM_NO_UDEV=1
 serve b
 authenticate b
-for name in a b; do wearless volume create leg --size 32MiB --no-write-cache --config $name.toml; done
+for name in a b; do wearless volume create leg --size 32MiB --config $name.toml; done
 await find_volume a 2
 first=$DEVICE
 await find_volume b 1

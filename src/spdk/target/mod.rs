@@ -83,6 +83,9 @@ pub trait Service {
 
     /// Tells the service that the connection is gone, and that all its commands have completed.
     fn closed(self: Rc<Self>, connection: Connection);
+
+    /// Follows the end of an admin connection, on its core, once none of the controller's connections answers any more.
+    fn silenced(&self, admin: Connection);
 }
 
 /// The subsystems, by command set. The pointers are set before the first connection, and stay until the last closes.

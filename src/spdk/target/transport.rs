@@ -194,6 +194,7 @@ unsafe extern "C" fn open(group: *mut sys::spdk_nvmf_transport_poll_group, pair:
 /// The end of a controller's admin connection, of which the target has not been told yet. Until the target is told,
 /// the controller exists, so its address stands for no other controller.
 struct Closing {
+    admin: Connection,
     controller: *mut sys::spdk_nvmf_ctrlr,
     closed: sys::spdk_nvmf_transport_qpair_fini_cb,
     context: *mut c_void,
@@ -213,7 +214,7 @@ unsafe extern "C" fn close(
             service.closed(connection);
         }
         if connection.is_admin && !controller.is_null() {
-            let closing = Box::into_raw(Box::new(Closing { controller, closed, context }));
+            let closing = Box::into_raw(Box::new(Closing { admin: connection, controller, closed, context }));
             close(pair, Some(close_io_connections), closing.cast());
         } else {
             close(pair, closed, context);
@@ -241,6 +242,7 @@ unsafe extern "C" fn close_io_connections(closing: *mut c_void) {
         // SAFETY: this is the last use of the box, on the thread that `close` was called on.
         unsafe {
             let closing = Box::from_raw(closing.cast::<Closing>());
+            service().into_iter().for_each(|service| service.silenced(closing.admin));
             if let Some(closed) = closing.closed {
                 closed(closing.context);
             }

@@ -38,6 +38,8 @@ fn a_released_server_s_records_are_kept() {
         let device = "[[device]]\nkind = 'file'\npath = 'pool.img'";
         let export = format!("[export]\nlisten = '{}'\nnqn = '{NQN}'", appliance.address);
         appliance.configure(&format!("memory = '4MiB'\nadmin_socket = 'admin.sock'\n{device}\n{export}"));
+        // The release gave this volume a write cache, which a config that is silent on it must not take away.
+        appliance.extend("", "[[volume]]\nname = 'plain'\nsize = '1GiB'");
         let bytes = zstd::decode_all(&recorded(&format!("{name}-0.zst"))[..]).unwrap();
         fs::write(appliance.folder().join("pool.img"), bytes).unwrap();
 
