@@ -38,6 +38,8 @@ struct Batch {
     pins: Pins,
     /// When [`Buffer::tick`] first saw the batch in use.
     seen: Option<Time>,
+    /// How many look-ups are still to end before the batch is closed. They are counted when it first has its turn.
+    awaited_look_ups: Option<usize>,
 }
 
 impl Batch {
@@ -61,11 +63,30 @@ pub struct Buffer {
     wanted: Cell<u64>,
     /// How many batches a flush waits for.
     wanted_durable: Cell<u64>,
+    /// Whether a flush waited for the last batch when that was closed.
+    was_flushed: Cell<bool>,
+    /// How many writes are looking their blocks up in the map.
+    look_ups: Cell<usize>,
     pub(super) watch: Watch,
     growth: Cell<u64>,
     wake_writers: Signal,
     room: Signal,
     progress: Signal,
+}
+
+/// Stands for a write that is on its way to the buffer, and waits for nothing but reads of the map.
+pub struct LookUp<'a>(&'a Buffer);
+
+impl Drop for LookUp<'_> {
+    fn drop(&mut self) {
+        let Buffer { look_ups, open, wake_writers, .. } = self.0;
+        look_ups.set(look_ups.get() - 1);
+        let mut open = open.borrow_mut();
+        open.awaited_look_ups = open.awaited_look_ups.map(|count| count.saturating_sub(1));
+        if open.awaited_look_ups == Some(0) {
+            wake_writers.notify();
+        }
+    }
 }
 
 impl Buffer {
@@ -83,6 +104,8 @@ impl Buffer {
             mapped: Cell::new(0),
             wanted: Cell::new(0),
             wanted_durable: Cell::new(0),
+            was_flushed: Cell::new(true),
+            look_ups: Cell::new(0),
             growth: Cell::new(0),
             wake_writers: Signal::default(),
             room: Signal::default(),
@@ -106,6 +129,11 @@ impl Buffer {
 
     pub(super) async fn wait_for_room(&self) {
         self.room.until(|| !self.open.borrow().is_full()).await;
+    }
+
+    pub fn begin_look_up(&self) -> LookUp<'_> {
+        self.look_ups.set(self.look_ups.get() + 1);
+        LookUp(self)
     }
 
     pub(super) fn add(&self, blocks: Vec<(PageId, Option<Sealed>)>, growth: u64, pins: Pins) {
@@ -160,13 +188,21 @@ impl Buffer {
         if is_old(&mut self.open.borrow_mut()) {
             self.hurry();
         }
+        // A drive may take seconds over a bad slot of the map, which must hold up no other write.
+        if let Some(count) = &mut self.open.borrow_mut().awaited_look_ups {
+            *count = 0;
+            self.wake_writers.notify();
+        }
     }
 
     /// Writes and maps batches, until the pool stops.
     pub async fn write_out(&self, layers: &Layers) -> Result<()> {
         // A small batch waits for those before it, so that flushes which come together share one.
         let has_turn = || self.mapped == self.closed || self.open.borrow().bytes >= WORTH_A_WRITE || self.is_eager;
-        let is_due = || self.open.borrow().is_full() || (self.wanted.get() > self.closed.get() && has_turn());
+        // Writes that came together end their reads of a paged map one by one, and would pay for a trailer each.
+        let has_gathered = || *self.open.borrow_mut().awaited_look_ups.get_or_insert(self.look_ups.get()) == 0;
+        let is_awaited = || self.wanted.get() > self.closed.get();
+        let is_due = || self.open.borrow().is_full() || (is_awaited() && has_turn() && has_gathered());
         loop {
             self.wake_writers.until(is_due).await;
             let (batch, number) = (self.open.take(), self.closed.replace(self.closed.get() + 1));
@@ -206,8 +242,12 @@ impl Buffer {
     ) -> Result<(Placed, Option<Vec<Window>>)> {
         let pages: Vec<_> = blocks.iter().filter_map(|(_, page)| page.as_deref()).collect();
         let zeros: Vec<_> = blocks.iter().filter(|(_, page)| page.is_none()).map(|(id, _)| *id).collect();
+        let (log, drive, needs) = (&self.store.log, self.store.drive(), self.watch.needs());
+        let is_flushed = number < self.wanted_durable.get();
+        // A flush that also covers an earlier batch without trailers waits for the log anyway.
+        let needs_log = !self.was_flushed.replace(is_flushed) && (self.mapped.get() < number || needs > log.durable());
         // A full batch's record is about a slot of the log, which costs less than its several trailers could.
-        if number >= self.wanted_durable.get() || batch.is_full() || pages.is_empty() || zeros.len() > MOST_ZEROS {
+        if !is_flushed || needs_log || batch.is_full() || pages.is_empty() || zeros.len() > MOST_ZEROS {
             return Ok((self.store.place(Class::User, Cause::User, &pages).await?, None));
         }
         #[cfg(test)]
@@ -218,7 +258,6 @@ impl Buffer {
                 Mark::TrailersOverlap.hit();
             }
         }
-        let (log, drive, needs) = (&self.store.log, self.store.drive(), self.watch.needs());
         let id = BatchId { epoch: log.epoch(), number, confirmed: self.mapped.get(), needs, flushed: log.durable() };
         self.watch.hurry_log();
         let placed = self.store.place_with_trailers(id, pages, &zeros).await?;

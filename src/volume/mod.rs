@@ -181,7 +181,9 @@ impl Blocks {
             };
             range.ids().map(freed).collect::<Vec<_>>()
         };
+        let on_its_way = self.buffer.begin_look_up();
         let (freed, pins) = self.store.look_ahead(look_up).await?;
+        drop(on_its_way);
         let (mut blocks, mut growth) = (Vec::with_capacity(range.count as usize), 0);
         for ((id, block), old) in range.ids().zip(data.chunks(SLOT_BYTES)).zip(freed) {
             let new = (*block != [0; SLOT_BYTES]).then(|| self.store.seal(id, block, Copies::One));

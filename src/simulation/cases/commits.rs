@@ -95,6 +95,25 @@ fn a_table_s_commit_is_one_write_and_one_flush_beside_a_volume_s() {
 }
 
 #[test]
+fn a_commit_waits_only_briefly_for_a_look_up_that_does_not_end() {
+    let mut case = case(DriveKind::Zns);
+    let reactor = case.rig.world.client_reactor();
+    let waited = case.run(async move |Open { pool, volume, .. }| {
+        let stall = async |shard: Rc<Shard>| {
+            std::mem::forget(shard.blocks.buffer.begin_look_up());
+            Ok(())
+        };
+        pool.shards.call(0, stall).await?;
+        let began = reactor.now();
+        for number in 0..10 {
+            volume.write_durable(number * BLOCK, block(number, 0.5)).await?;
+        }
+        Ok(reactor.now() - began)
+    });
+    assert!((50..=110).contains(&waited.as_millis()), "{waited:?}");
+}
+
+#[test]
 fn damage_among_the_newest_commits_is_told_from_a_torn_tail() {
     for drive in DriveKind::ALL {
         let with_damage = |victim: u64, bit: usize| {

@@ -2,7 +2,8 @@
 //!
 //! The log says of a flush that it had all changes before some position, which lies a little before its record. So
 //! changes wait in a short queue, and each flush takes effect at its position. The updates then come to no more than was
-//! unwritten before the crash, which the map keeps within its memory. A flush that is heard of too late is passed over, as keeping an update is always safe.
+//! unwritten before the crash, which the map keeps within its memory. A flush that is heard of too late is passed over, as
+//! keeping an update is always safe.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
