@@ -99,10 +99,11 @@ impl Kept {
         }
         let rest = &slot[done..];
         let rest = &rest[..rest.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)];
-        if rest.len() > LONGEST_GAP {
-            add_bytes(rest, &mut recipe)
-        } else {
+        // A long rest is searched for repeats only if it has a line of zeros, as there is before a trailer.
+        if rest.len() <= LONGEST_GAP || rest.as_chunks::<64>().0.contains(&[0; 64]) {
             add_gap(rest, &mut recipe)
+        } else {
+            add_bytes(rest, &mut recipe)
         }
         if recipe.is_empty() { Self::Zeros } else { Self::Recipe(recipe.into()) }
     }
@@ -178,6 +179,10 @@ mod tests {
         let mut slot = [compressed(8, 2400).0, compressed(9, 1400).0].concat();
         slot.resize(SLOT_BYTES, 0);
         assert!(kept_bytes(&slot) < 128, "{}", kept_bytes(&slot));
+
+        slot[2500..].fill(0);
+        fastrand::Rng::with_seed(1).fill(&mut slot[SLOT_BYTES - 400..]);
+        assert!(kept_bytes(&slot) < 400 + 256, "the zeros before a trailer take no room: {}", kept_bytes(&slot));
 
         let end_to_end = [1, 2, 3].map(|seed| compressed(seed, 3000).0).concat();
         assert!(kept_bytes(&end_to_end[SLOT_BYTES..2 * SLOT_BYTES]) < 128);
