@@ -11,6 +11,7 @@ pub mod large;
 pub mod memory;
 pub mod pages;
 mod policies;
+pub mod replay;
 mod resident;
 mod skew;
 mod smoothness;
@@ -25,8 +26,13 @@ use std::ops::RangeInclusive;
 
 use serde::Serialize;
 
+use crate::base::error::{Error, Result};
 use crate::base::options::Nowa;
+use crate::base::size::show_size;
 use crate::config::ModelDrive;
+use crate::device::model::{Flash, FlashOptions};
+use crate::format::SLOT_BYTES;
+use crate::pool::flash_options;
 
 /// What `--drive` takes where only the flash model will do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
@@ -44,6 +50,15 @@ impl From<ModelKind> for ModelDrive {
             ModelKind::Zns => Self::Zns,
             ModelKind::Fdp => Self::Fdp,
         }
+    }
+}
+
+impl ModelKind {
+    /// The drive that a host would write to by itself, in place of a pool's. A ZNS drive takes no random writes, so a
+    /// conventional one of its size stands in for it.
+    fn bare(self, of_pool: FlashOptions, spare: f64) -> Result<Flash> {
+        let conventional = flash_options(ModelDrive::Conventional, of_pool.slots * SLOT_BYTES as u64, spare, None);
+        Flash::new(if self == Self::Zns { FlashOptions { slots: of_pool.slots, ..conventional } } else { of_pool })
     }
 }
 
@@ -106,6 +121,14 @@ fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + 
         let number = text.parse().ok().filter(|number| range.contains(number));
         number.ok_or_else(|| format!("write a number from {} to {}", range.start(), range.end()))
     }
+}
+
+/// Refuses a run that needs more memory than the machine has available.
+fn expect_memory(needed: u64, remedy: &str) -> Result<()> {
+    crate::base::memory::available().filter(|&available| available < needed).map_or(Ok(()), |available| {
+        let [needed, available] = [needed, available].map(show_size);
+        Err(Error::Invalid(format!("the run needs {needed} of memory, and {available} are available; {remedy}")))
+    })
 }
 
 /// `over` divided by `under`. The ratio is unknown, rather than infinite, when `under` is zero.

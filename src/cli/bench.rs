@@ -4,7 +4,7 @@ use clap::Subcommand;
 
 use super::output::Output;
 use crate::base::error::Result;
-use crate::bench::{compaction, large, memory, pages, tpcc, volume, ycsb};
+use crate::bench::{compaction, large, memory, pages, replay, tpcc, volume, ycsb};
 
 #[derive(Subcommand)]
 pub enum Benchmark {
@@ -15,10 +15,17 @@ pub enum Benchmark {
         #[command(flatten)]
         output: Output,
     },
-    /// Writes of 4 KiB to a volume, through the whole engine onto the flash model, beside the bare drive
+    /// Random writes to a volume, through the whole engine onto the flash model, beside the bare drive
     Volume {
         #[command(flatten)]
         options: volume::Options,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// A recording of a real disk's writes, to a volume on the flash model and to the bare drive
+    Replay {
+        #[command(flatten)]
+        options: replay::Options,
         #[command(flatten)]
         output: Output,
     },
@@ -63,6 +70,7 @@ pub fn run(benchmark: Benchmark) -> Result<()> {
     match benchmark {
         Benchmark::Pages { options, output } => output.report(&pages::run(options)?),
         Benchmark::Volume { options, output } => output.report(&volume::run(options)?),
+        Benchmark::Replay { options, output } => output.report(&replay::run(options)?),
         Benchmark::Large { options, output } => output.report(&large::run(options)?),
         Benchmark::Memory { options, output } => output.report(&memory::run(options)?),
         Benchmark::Ycsb { options, output } => output.report(&ycsb::run(options)?),

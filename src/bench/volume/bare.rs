@@ -24,14 +24,16 @@ pub fn flash_per_byte(options: &Options, mut drive: Flash, mut stream: Stream, o
         }
         None => (warm, times(options.measure)),
     };
-    let write = |drive: &mut Flash, at: u32, slots| {
-        drive.apply(Command::Write { at: Slot(at.into()), slots, handle: 0 }).expect("the blocks fit the drive");
+    let write = |drive: &mut Flash, blocks: Range<u32>| {
+        let command = Command::Write { at: Slot(blocks.start.into()), slots: blocks.len() as u32, handle: 0 };
+        drive.apply(command).expect("the blocks fit the drive");
     };
-    write(&mut drive, 0, stream.blocks());
-    let end = start + count.max(1);
+    write(&mut drive, 0..stream.blocks());
+    let end = start + count.max(2 * u64::from(options.blocks));
     let mut write_until = |writes: u64| -> Wear {
         while stream.writes < writes {
-            (0..STEP.min(writes - stream.writes)).for_each(|_| write(&mut drive, stream.next_block(), 1));
+            let commands = STEP.min(writes - stream.writes).div_ceil(options.blocks.into());
+            (0..commands).for_each(|_| write(&mut drive, stream.next_blocks(options.blocks)));
             progress.set(stream.writes as f64 / end as f64);
         }
         drive.wear()

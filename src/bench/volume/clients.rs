@@ -1,4 +1,4 @@
-//! The host of `bench volume`: 64 commands at a time, from the pool's own reactor.
+//! The host of `bench volume`: many commands at a time, from the pool's own reactor.
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
@@ -10,13 +10,15 @@ use std::time::Duration;
 use futures_lite::future::block_on;
 use futures_util::future::try_join_all;
 
+use super::Options;
 use super::stream::Stream;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
 use crate::format::SLOT_BYTES;
 use crate::pool::{Pool, Volume};
 
-const DEPTH: usize = 64;
+/// How many commands are in flight while the volume is filled or read.
+const DEPTH: u16 = 64;
 /// The most blocks in one write while the volume is filled.
 const FILL_BLOCKS: u32 = 16;
 const TICK: Duration = Duration::from_millis(5);
@@ -30,6 +32,7 @@ pub enum Job {
 }
 
 pub struct Clients<'a> {
+    pub options: &'a Options,
     pub pool: &'a Pool,
     pub volume: Volume,
     pub stream: Stream,
@@ -43,15 +46,16 @@ impl Clients<'_> {
         let work = {
             let (volume, stream, stop, blocks) =
                 (self.volume.clone(), self.stream.clone(), stop.clone(), blocks.clone());
+            let options = self.options.clone();
             async move || {
                 let (stream, unfilled) = (RefCell::new(stream), Cell::new(0));
                 let client = async |_| {
                     while !stop.load(Relaxed) && unfilled.get() < stream.borrow().blocks() {
-                        blocks.fetch_add(step(job, &volume, &stream, &unfilled).await?.into(), Relaxed);
+                        blocks.fetch_add(step(job, &options, &volume, &stream, &unfilled).await?.into(), Relaxed);
                     }
                     Ok::<_, Error>(())
                 };
-                try_join_all((0..DEPTH).map(client)).await?;
+                try_join_all((0..if job == Job::Overwrite { options.depth } else { DEPTH }).map(client)).await?;
                 Ok::<_, Error>(stream.into_inner())
             }
         };
@@ -71,7 +75,13 @@ impl Clients<'_> {
 }
 
 /// Sends one command, and returns its number of blocks.
-async fn step(job: Job, volume: &Volume, stream: &RefCell<Stream>, unfilled: &Cell<u32>) -> Result<u32> {
+async fn step(
+    job: Job,
+    options: &Options,
+    volume: &Volume,
+    stream: &RefCell<Stream>,
+    unfilled: &Cell<u32>,
+) -> Result<u32> {
     let blocks = if job == Job::Fill {
         let (stream, first) = (stream.borrow(), unfilled.get());
         let follows = |block: &u32| stream.offset(*block) - stream.offset(first) == u64::from(block - first) * 4096;
@@ -79,8 +89,7 @@ async fn step(job: Job, volume: &Volume, stream: &RefCell<Stream>, unfilled: &Ce
         unfilled.set(first + count as u32);
         first..unfilled.get()
     } else {
-        let block = stream.borrow_mut().next_block();
-        block..block + 1
+        stream.borrow_mut().next_blocks(if job == Job::Read { 1 } else { options.blocks })
     };
     let offset = stream.borrow().offset(blocks.start);
     if job == Job::Read {
@@ -90,7 +99,7 @@ async fn step(job: Job, volume: &Volume, stream: &RefCell<Stream>, unfilled: &Ce
     } else {
         let mut data = vec![0; blocks.len() * SLOT_BYTES];
         blocks.clone().zip(data.chunks_mut(SLOT_BYTES)).for_each(|(block, out)| stream.borrow().fill(block, out));
-        volume.write(offset, data).await?;
+        if options.write_cache { volume.write(offset, data).await } else { volume.write_durable(offset, data).await }?;
     }
     Ok(blocks.len() as u32)
 }

@@ -1,4 +1,4 @@
-//! Writes of 4 KiB to one volume, through the whole engine, onto a flash model that keeps their noise as seeds.
+//! Random writes to one volume, through the whole engine, onto a flash model that keeps their noise as seeds.
 //!
 //! A run writes every block once, overwrites blocks until cleaning is at its steady rate, and then measures. It reads
 //! some blocks back, and sends the same writes to the [`bare`] drive.
@@ -18,12 +18,12 @@ pub use options::Options;
 use report::{Phase, Report};
 use stream::{Replay, Stream};
 
-use super::ModelKind;
+use super::expect_memory;
 use super::trace::Trace;
 use crate::base::error::{Error, Result};
 use crate::base::size::show_size;
-use crate::config::{Config, DeviceConfig, DeviceKind, ModelDrive, VolumeConfig};
-use crate::device::model::{Flash, FlashOptions, Model, ModelOptions};
+use crate::config::{Config, DeviceConfig, DeviceKind, VolumeConfig};
+use crate::device::model::{Model, ModelOptions};
 use crate::format::{Entry, SLOT_BYTES};
 use crate::pool::{FormatOptions, Layout, Needs, Pool, Runtime, flash_options, options_of};
 use crate::shard::MIN_SHARD_MEMORY;
@@ -42,16 +42,11 @@ pub fn run(mut options: Options) -> Result<Report> {
     }
     let flash = flash_options(options.drive.into(), options.size, options.spare, options.unit);
     options.size = flash.slots * SLOT;
-    let blocks = replay.as_ref().map_or((flash.slots as f64 * options.fill) as u64, |replay| replay.blocks().into());
+    let filled = (flash.slots as f64 * options.fill) as u64 / u64::from(options.blocks) * u64::from(options.blocks);
+    let blocks = replay.as_ref().map_or(filled, |replay| replay.blocks().into());
     let (config, memory) = config(&options, blocks)?;
     let stream = Stream::new(&options, blocks as u32, replay);
-    // A ZNS drive takes no random writes.
-    let (drive, unit) = match options.drive {
-        ModelKind::Zns => (ModelDrive::Conventional, None),
-        drive => (drive.into(), options.unit),
-    };
-    let alone =
-        Flash::new(FlashOptions { slots: flash.slots, ..flash_options(drive, options.size, options.spare, unit) })?;
+    let alone = options.drive.bare(flash, options.spare)?;
 
     let mut runtime = Runtime::start(&config, Needs::default())?;
     let model = ModelOptions { keeps_seeds: true, ..ModelOptions::new("the flash model", flash) };
@@ -87,21 +82,14 @@ fn config(options: &Options, blocks: u64) -> Result<(Config, u64)> {
     }
     let of_blocks = if options.noise < 1.0 { (BLOCK_MEMORY / options.noise) as u64 } else { 0 };
     let needed = memory.saturating_add((size / SLOT).saturating_mul(SLOT_MEMORY + of_blocks.min(SLOT)));
-    match crate::base::memory::available().filter(|&available| available < needed) {
-        None => Ok((config, memory)),
-        Some(available) => {
-            let [needed, available] = [needed, available].map(show_size);
-            Err(Error::Invalid(format!(
-                "the run needs {needed} of memory, and {available} are available; lower --size or --memory"
-            )))
-        }
-    }
+    expect_memory(needed, "lower --size or --memory").map(|()| (config, memory))
 }
 
 fn measure(options: &Options, pool: &Pool, stream: Stream) -> Result<[Phase; 2]> {
     let blocks = stream.blocks();
     let size = stream.offset(blocks - 1).saturating_add(SLOT);
-    let mut clients = Clients { pool, volume: block_on(pool.create_volume(&VolumeConfig::new("v", size)))?, stream };
+    let mut clients =
+        Clients { options, pool, volume: block_on(pool.create_volume(&VolumeConfig::new("v", size)))?, stream };
     let until_sent = |times: f64| {
         let before = pool.written().total;
         move |_| (pool.written().total - before) as f64 / (times * options.size as f64).max(1.0)
@@ -156,6 +144,13 @@ mod tests {
         assert!(noise.written.user.abs_diff(noise.operations * SLOT) < noise.written.user / 50, "{noise}");
         assert!(noise.ssd_waf == 1.0 && (1.3..1.7).contains(&noise.bare_flash_bytes_per_byte), "{noise}");
         assert!(noise.flash_over_bare > 1.0 && half.flash_over_bare < 0.6, "{noise}\n{half}");
+    }
+
+    #[test]
+    fn durable_writes_share_their_trailers_when_the_map_is_paged() {
+        let report = bench("--size 512MiB --drive zns --memory 256KiB --depth 24 --warm-up 0 --measure 0.1").unwrap();
+        assert!(report.map_reads_per_write > 0.5, "{report}");
+        assert!(report.written.padding < report.written.user / 14, "{report}");
     }
 
     #[test]

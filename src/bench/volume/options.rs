@@ -40,6 +40,15 @@ pub struct Options {
     /// Repeats the writes of this file instead: a block trace in the MSR, Alibaba or Tencent layout
     #[arg(long, value_name = "FILE")]
     pub trace: Option<String>,
+    /// How many blocks of 4 KiB each write has
+    #[arg(long, default_value_t = 1, conflicts_with = "trace", value_parser = value_parser!(u32).range(1..=256))]
+    pub blocks: u32,
+    /// How many writes are in flight
+    #[arg(long, default_value_t = 64, value_parser = value_parser!(u16).range(1..=1024))]
+    pub depth: u16,
+    /// Whether writes are answered before they are durable
+    #[arg(long, default_value_t = false, action = clap::ArgAction::Set)]
+    pub write_cache: bool,
     /// How many shards share the drive. They all run on one core
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=256))]
     pub shards: u16,

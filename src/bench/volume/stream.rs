@@ -1,5 +1,6 @@
 //! The blocks that a run overwrites, and their contents. Pool and bare drive each get a stream from the same seed.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -68,12 +69,14 @@ impl Stream {
         self.replay.as_ref().map(|replay| replay.writes.len() as u64)
     }
 
-    pub fn next_block(&mut self) -> u32 {
-        self.writes += 1;
-        match &self.replay {
+    /// The next command's blocks, which begin at a multiple of their `count`.
+    pub fn next_blocks(&mut self, count: u32) -> Range<u32> {
+        self.writes += u64::from(count);
+        let block = match &self.replay {
             Some(replay) => replay.writes[((self.writes - 1) % replay.writes.len() as u64) as usize],
             None => self.pattern.draw(self.writes, &mut self.random),
-        }
+        };
+        block / count * count..(block / count + 1) * count
     }
 
     /// A block's offset in the volume.
