@@ -11,7 +11,7 @@ pub struct Options {
     /// One of those in perf/profiles.toml [default: quick]
     #[arg(long)]
     pub profile: Option<String>,
-    /// Run only these experiments; `wear` stands for the runs on the flash model, and `field` for the field measurements
+    /// Run only these experiments; `wear` and `commits` are the runs on the flash model, and `field` the field measurements
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     pub only: Vec<String>,
     /// Run only these contenders

@@ -9,9 +9,12 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::Result;
 use crate::host::process::output;
 use crate::plan::Flags;
+use crate::{Context, FOLDER, Result};
+
+const RECORDER: &str = "databases/record.sh";
+const RECORDING: &str = "recording.log";
 
 pub struct Bench<'a> {
     pub program: &'a Path,
@@ -25,12 +28,21 @@ pub type Defaults = BTreeMap<String, String>;
 impl Bench<'_> {
     pub fn report(&self, run: &Flags) -> Result<Value> {
         let new_trace = run.values.get("--trace").map(|name| self.scratch.join(name)).filter(|path| !path.exists());
-        let printed = self.output(run, "--json");
+        let printed = self.output(&run.with(&self.record(run)?)?, "--json");
         if let (Err(_), Some(trace)) = (&printed, new_trace) {
             // No later run may take half a trace for a whole one.
             let _ = fs::remove_file(trace);
         }
         Ok(serde_json::from_str(&printed?)?)
+    }
+
+    /// Records the database that the run replays, if it replays one, and returns the flags that the recording needs.
+    /// A recording takes gigabytes, so each replaces the last.
+    fn record(&self, run: &Flags) -> Result<String> {
+        let Some(name) = run.values.get("--recording") else { return Ok(String::new()) };
+        let flags =
+            output(Command::new(Path::new(FOLDER).join(RECORDER)).current_dir(self.scratch).args([name, RECORDING]));
+        Ok(format!("{} --recording {RECORDING}", flags.context(format!("recording {name}"))?))
     }
 
     /// Reads the defaults of the run's verb from its help, and runs nothing. A flag or value of the run that the verb does

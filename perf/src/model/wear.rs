@@ -32,6 +32,9 @@ impl Wear {
                 wanted.extend(figure.runs().map(|run| (run.clone(), Some(&*figure.key))));
             }
         }
+        let cells = self.commits.iter().flat_map(|table| &table.rows).flat_map(|(_, cells)| cells);
+        wanted.extend(cells.map(|(run, key)| (run.clone(), Some(&**key))));
+        wanted.retain(|(run, _)| profile.bench.contains_key(verb(run)));
         let mut runs: Vec<(String, Vec<&str>)> = Vec::new();
         for (run, key) in wanted {
             let alike = runs.iter().filter(|(other, _)| verb(other) == verb(&run)).count();

@@ -133,7 +133,7 @@ impl Figures {
         Ok(())
     }
 
-    fn table(&self, name: &str) -> Result<&Table> {
+    pub fn table(&self, name: &str) -> Result<&Table> {
         named("table", name, &self.tables, |table| &table.name)
     }
 
@@ -155,11 +155,7 @@ impl Figures {
     /// The benchmark and the key of the cell with this table's name, row's first label and column's heading.
     pub fn bench_of(&self, [table, row, column]: &[String; 3]) -> Result<(Flags, String)> {
         let table = self.table(table)?;
-        let (row, column) = (named("row", row, &table.rows, |row| &row.labels[0])?, table.column(column)?);
-        match table.run(row, column)? {
-            Run::Bench(run) => Ok((run, row.key(column))),
-            other => Err(format!("`{other}` is not a run of `wearless bench`").into()),
-        }
+        table.bench(named("row", row, &table.rows, |row| &row.labels[0])?, table.column(column)?)
     }
 }
 
@@ -175,6 +171,14 @@ impl Table {
     pub fn run(&self, row: &Row, column: &Column) -> Result<Run> {
         let run = self.runs.get(row.run_number().wrapping_sub(1));
         run.ok_or_else(|| format!("there is no run {}", row.run_number()))?.with(&row.flags)?.with(&column.flags)
+    }
+
+    /// A cell's benchmark and key.
+    pub fn bench(&self, row: &Row, column: &Column) -> Result<(Flags, String)> {
+        match self.run(row, column)? {
+            Run::Bench(run) => Ok((run, row.key(column))),
+            other => Err(format!("`{other}` is not a run of `wearless bench`").into()),
+        }
     }
 
     /// Each run with its round, once and in the order in which they are made.

@@ -22,8 +22,9 @@ use wear::Wear;
 use crate::options::Options;
 use crate::{Context, Result};
 
-/// The name that picks the runs on the flash model.
+/// The names that pick the runs on the flash model: the curves and the papers, and what commits cost.
 const WEAR: &str = "wear";
+const COMMITS: &str = "commits";
 /// The name that picks all field measurements.
 const FIELD: &str = "field";
 
@@ -69,8 +70,14 @@ impl Plan {
             suite.contenders.retain(|one| options.engines.is_empty() || options.engines.contains(&one.name()));
         }
         suites.retain(|suite| !suite.experiments.is_empty() && !suite.contenders.is_empty());
-        let has_wear = is_picked(WEAR) && (options.engines.is_empty() || !options.only.is_empty());
-        let wear = has_wear.then(|| Wear::load(folder)).transpose()?;
+        let has_wear =
+            (is_picked(WEAR) || is_picked(COMMITS)) && (options.engines.is_empty() || !options.only.is_empty());
+        let mut wear = has_wear.then(|| Wear::load(folder)).transpose()?;
+        if let Some(wear) = &mut wear {
+            wear.commits.retain(|_| is_picked(COMMITS));
+            wear.fills.retain(|_| is_picked(WEAR));
+            wear.papers.retain(|_| is_picked(WEAR));
+        }
         let is_named = |one: &Measurement| options.only.iter().any(|only| only == FIELD || *only == one.to_string());
         let field: Vec<_> = Measurement::value_variants().iter().copied().filter(is_named).collect();
         if suites.is_empty() && wear.is_none() && field.is_empty() {
@@ -84,7 +91,9 @@ impl Plan {
 fn check_names(suites: &[Suite], targets: &[Target], options: &Options) -> Result<()> {
     let experiments = || suites.iter().flat_map(|suite| &suite.experiments).map(|experiment| experiment.name.clone());
     let contenders = || suites.iter().flat_map(|suite| &suite.contenders).map(Contender::name);
-    let others = || Measurement::value_variants().iter().map(Measurement::to_string).chain([WEAR.into(), FIELD.into()]);
+    let others = || {
+        Measurement::value_variants().iter().map(Measurement::to_string).chain([WEAR, COMMITS, FIELD].map(Into::into))
+    };
     options.only.iter().try_for_each(|name| check_known("experiment", name, experiments().chain(others())))?;
     options.engines.iter().try_for_each(|name| check_known("engine", name, contenders()))?;
     for Target { experiment, ratio, .. } in targets {

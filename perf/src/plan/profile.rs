@@ -22,7 +22,7 @@ pub struct Profile {
     pub most_ageing_seconds: f64,
     /// The most runs on the model for each verb of `wearless bench`.
     pub most_model_runs: Option<usize>,
-    /// By verb of `wearless bench`, the flags that replace those of a run.
+    /// By verb of `wearless bench`, the flags that replace those of a run. The report has no run of other verbs.
     pub bench: BTreeMap<String, String>,
     /// The sizes, counts and times of the field measurements, over their full ones.
     pub field_scale: Option<f64>,

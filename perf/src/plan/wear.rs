@@ -1,6 +1,7 @@
-//! The report's runs on the flash model, from `perf/wear.toml`: WAF against fill, and the papers' figures beside ours.
+//! The report's runs on the flash model, from `perf/wear.toml`: WAF against fill, the papers' figures beside ours, and
+//! what commits cost.
 //!
-//! A paper's figure declares no run of its own. It names a cell of a table in `perf/figures/`, and takes that cell's run.
+//! Only the curves declare runs of their own. The others name a cell or a table in `perf/figures/`, and take its runs.
 
 use std::path::Path;
 
@@ -18,7 +19,26 @@ pub struct Wear<F = Figure> {
     pub curves: Vec<Curve>,
     #[serde(rename = "paper")]
     pub papers: Vec<Paper<F>>,
+    #[serde(default)]
+    pub commits: Vec<Commits>,
 }
+
+/// A table of the docs, whose every cell is a figure of a benchmark's report.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Commits {
+    pub title: String,
+    pub about: String,
+    pub table: String,
+    /// `Wear::load` fills these in.
+    #[serde(default)]
+    pub headings: Vec<String>,
+    #[serde(default)]
+    pub rows: Vec<Row>,
+}
+
+/// A row's labels, and for each column its run and key.
+pub type Row = (String, Vec<(String, String)>);
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -61,9 +81,23 @@ struct Cells {
 impl Wear {
     pub fn load(folder: &Path) -> Result<Self> {
         let (path, tables) = (folder.join("wear.toml"), Figures::load(folder)?);
-        let Wear::<Cells> { fills, curves, papers } = read(&path)?;
+        let Wear::<Cells> { fills, curves, papers, mut commits } = read(&path)?;
+        commits.iter_mut().try_for_each(|commits| commits.resolve(&tables)).context(path.display())?;
         let papers = papers.into_iter().map(|paper| paper.resolve(&tables)).collect::<Result<_>>();
-        Ok(Self { fills, curves, papers: papers.context(path.display())? })
+        Ok(Self { fills, curves, papers: papers.context(path.display())?, commits })
+    }
+}
+
+impl Commits {
+    fn resolve(&mut self, tables: &Figures) -> Result<()> {
+        let table = tables.table(&self.table)?;
+        self.headings = table.columns.iter().map(|column| column.heading.clone()).collect();
+        for row in &table.rows {
+            let cells =
+                table.columns.iter().map(|column| table.bench(row, column).map(|(run, key)| (run.to_string(), key)));
+            self.rows.push((row.labels.join(", "), cells.collect::<Result<_>>()?));
+        }
+        Ok(())
     }
 }
 

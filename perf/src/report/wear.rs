@@ -1,10 +1,10 @@
-//! WAF against fill, and the papers' figures beside ours.
+//! What commits cost, WAF against fill, and the papers' figures beside ours.
 
 use super::html::{Html, classed, number, plain, table};
 use super::plot::{self, Axis, Line, Scale};
 use crate::model::wear::WearResults;
 use crate::plan::Profile;
-use crate::plan::wear::{Curve, Figure, Paper};
+use crate::plan::wear::{Commits, Curve, Figure, Paper, Row};
 
 pub fn section(wear: &WearResults, profile: &Profile) -> Html {
     let about = "Our figures here come from simulated flash, through wearless bench with the flags shown.";
@@ -15,7 +15,19 @@ pub fn section(wear: &WearResults, profile: &Profile) -> Html {
         [plain("h3", &*paper.title), classed("p", "note", [paper.about.as_str().into(), recording]), figures].into()
     };
     let papers = wear.plan.papers.iter().map(paper).collect();
-    [plain("h2", "Wear on the flash model"), classed("p", "note", about), curves(wear, profile), papers].into()
+    let commits = wear.plan.commits.iter().map(|table| commits(table, wear, profile)).collect();
+    [plain("h2", "Wear on the flash model"), classed("p", "note", about), commits, curves(wear, profile), papers].into()
+}
+
+fn commits(Commits { title, about, headings, rows, .. }: &Commits, wear: &WearResults, profile: &Profile) -> Html {
+    let row = |(name, cells): &Row| {
+        let mut runs: Vec<_> = cells.iter().map(|(run, _)| sized(run, profile)).collect();
+        runs.dedup();
+        let name = [name.as_str().into(), runs.into_iter().map(|run| plain("code", run)).collect()].into();
+        [name].into_iter().chain(cells.iter().map(|(run, key)| known(wear.value(run, key)))).collect()
+    };
+    let heads: Vec<_> = ["Work"].into_iter().chain(headings.iter().map(String::as_str)).collect();
+    [plain("h3", &**title), classed("p", "note", &**about), table(1, &heads, rows.iter().map(row))].into()
 }
 
 fn curves(wear: &WearResults, profile: &Profile) -> Html {

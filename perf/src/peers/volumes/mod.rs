@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::thread;
 
-use load::Load;
+use load::{Durability, Load};
 use rustix::thread::sched_setaffinity;
 
 use crate::Result;
@@ -90,7 +90,12 @@ impl Subject for Target {
 
     fn run(&mut self, step: Step) -> Result<Outcome> {
         let Work::Blocks(direction) = step.work else { return Err("a volume's work is `blocks`".into()) };
-        self.as_client(|load| load.run(direction, step))
+        let durability = match (step.durable, self.setup.engine) {
+            (false, _) => Durability::Cached,
+            (true, Engine::Volume) => Durability::Fua,
+            (true, _) => Durability::Flush,
+        };
+        self.as_client(|load| load.run(direction, durability, step))
     }
 
     fn causes(&mut self) -> Result<Causes> {

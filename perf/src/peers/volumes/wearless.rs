@@ -1,4 +1,4 @@
-//! `wearless serve` with one volume.
+//! `wearless serve` with one volume, which has a write cache as the peers do.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -30,7 +30,7 @@ pub fn prepare(setup: &Setup, address: SocketAddr) -> Result<Command> {
         scrub_rate = 0
         admin_socket = 'admin.sock'
         device = [{{ {device}, size = {size} }}]
-        volume = [{{ name = 'perf', size = {bytes} }}]
+        volume = [{{ name = 'perf', size = {bytes}, write_cache = true }}]
         export = {{ listen = '{address}', nqn = '{NQN}' }}"
     );
     fs::write(setup.folder.join("wearless.toml"), config)?;
