@@ -1,11 +1,12 @@
 //! One seed: a pool's life through many crashes.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use futures_util::future::{join_all, join3};
+use futures_util::future::{join_all, join3, select};
 
 use super::client::{CLIENTS, Client, Objects};
 use super::damage;
@@ -308,8 +309,19 @@ impl Life {
             (last_command, awaited) = (commands() + wait, Some((mark, mark.hits())));
         }
         let steps = if let Ending::AtRest | Ending::Closing = ending { self.rng.u64(..40) } else { u64::MAX };
+        let (work, pool) = (self.workload(&objects, steps), objects.pool.clone());
+        let work = async move {
+            // A part is prepared so briefly that the log's own checkpoints seldom meet one.
+            let checkpoints = async {
+                while let Ending::During(Mark::Carried, _) = ending {
+                    pool.checkpoint().await?;
+                }
+                std::future::pending().await
+            };
+            select(pin!(work), pin!(checkpoints)).await.factor_first().0
+        };
         let mut struck = false;
-        let outcome = self.rig.world.run_until(self.workload(&objects, steps), |_| {
+        let outcome = self.rig.world.run_until(work, |_| {
             if awaited.take_if(|(mark, hits)| mark.hits() > *hits).is_some() {
                 last_command = commands() + soon;
             }

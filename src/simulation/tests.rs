@@ -5,7 +5,6 @@ use std::panic::catch_unwind;
 use super::life::{Life, Tally};
 
 const QUICK_SEEDS: u64 = 30;
-const SOAK_SEEDS: u64 = 200;
 const CRASHES_PER_SEED: u64 = 100;
 
 pub fn setting(name: &str) -> Option<u64> {
@@ -68,6 +67,7 @@ fn seeds() {
         "crashes aimed at a vote",
         "crashes aimed at a decision",
         "crashes aimed at the end of a prepared part",
+        "crashes aimed at a checkpoint with a prepared part",
         "prepared parts applied by recovery",
         "prepared parts dropped by recovery",
         "transactions that met a conflict",
@@ -77,9 +77,6 @@ fn seeds() {
     for what in hard_parts.into_iter().filter(|_| count >= QUICK_SEEDS) {
         assert!(total.get(what) > 0, "there were no {what}");
     }
-    // About one seed in ten comes to this, so only a soak is sure to.
-    let rare = "crashes aimed at a checkpoint with a prepared part";
-    assert!(count < SOAK_SEEDS || total.get(rare) > 0, "there were no {rare}");
 }
 
 #[test]
