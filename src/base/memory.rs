@@ -15,8 +15,9 @@ fn group_limit() -> Option<u64> {
     group.ancestors().filter_map(|group| fs::read_to_string(group.join("memory.max")).ok()?.trim().parse().ok()).min()
 }
 
-/// The bytes that this process could take, if the kernel tells.
-pub fn available() -> Option<u64> {
+/// The bytes that this process could take, if the kernel tells and they are fewer than `needed`.
+pub fn available_below(needed: u64) -> Option<u64> {
     let meminfo = fs::read_to_string("/proc/meminfo").unwrap_or_default();
-    figure(&meminfo, "MemAvailable").map(|kib| kib << 10).into_iter().chain(group_limit()).min()
+    let available = figure(&meminfo, "MemAvailable").map(|kib| kib << 10).into_iter().chain(group_limit()).min();
+    available.filter(|&available| available < needed)
 }

@@ -67,6 +67,12 @@ pub fn known(figure: Option<f64>, decimals: usize) -> String {
     figure.map_or_else(|| "unknown".to_owned(), |figure| format!("{figure:.decimals$}"))
 }
 
+/// A report's line of what each cause has written, with the bytes as `show` puts them.
+pub fn by_cause(causes: impl IntoIterator<Item = (&'static str, u64)>, show: impl Fn(u64) -> String) -> String {
+    let causes: Vec<_> = causes.into_iter().map(|(cause, bytes)| format!("{cause} {}", show(bytes))).collect();
+    format!("by cause    {}", causes.join(", "))
+}
+
 /// Shows the cost as whole lines of a report.
 impl Display for Cost {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
@@ -74,9 +80,7 @@ impl Display for Cost {
         writeln!(out, "bytes/op    host {host}, flash {flash}")?;
         let doublewrite = Some(("doublewrite", self.doublewrite_bytes)).filter(|(_, bytes)| *bytes > 0);
         let causes = self.written.by_cause().into_iter().chain(doublewrite);
-        let causes: Vec<_> =
-            causes.map(|(cause, bytes)| format!("{cause} {}", known(ratio(bytes, self.operations), 0))).collect();
-        writeln!(out, "by cause    {}", causes.join(", "))?;
+        writeln!(out, "{}", by_cause(causes, |bytes| known(ratio(bytes, self.operations), 0)))?;
         let [db, ssd, total] = [self.db_waf, self.ssd_waf, self.total_waf].map(|waf| known(waf, 3));
         writeln!(out, "WAF         DB {db}, SSD {ssd}, total {total}")?;
         writeln!(out, "pages       {}", self.spread())

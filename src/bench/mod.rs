@@ -125,7 +125,7 @@ fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + 
 
 /// Refuses a run that needs more memory than the machine has available.
 fn expect_memory(needed: u64, remedy: &str) -> Result<()> {
-    crate::base::memory::available().filter(|&available| available < needed).map_or(Ok(()), |available| {
+    crate::base::memory::available_below(needed).map_or(Ok(()), |available| {
         let [needed, available] = [needed, available].map(show_size);
         Err(Error::Invalid(format!("the run needs {needed} of memory, and {available} are available; {remedy}")))
     })

@@ -18,6 +18,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 pub use access::HostConfig;
+#[cfg(feature = "bench")]
+pub(crate) use rules::MAX_VOLUME_BYTES;
 pub(crate) use rules::{check_name, check_volume};
 use rustix::thread::{CpuSet, sched_getaffinity};
 

@@ -6,7 +6,7 @@ use crate::base::error::{Error, Result};
 use crate::base::size::{MAX_SHARDS, SLOT_BYTES, show_size};
 
 const MAX_NAME_BYTES: usize = 64;
-const MAX_VOLUME_BYTES: u64 = 1 << 50;
+pub const MAX_VOLUME_BYTES: u64 = 1 << 50;
 /// The longest shard prefix, which is the length of the longest key.
 const MAX_SHARD_PREFIX: u16 = 1024;
 /// NVMe allows 223 bytes, and the subsystem for tables adds `:kv`.

@@ -207,7 +207,7 @@ impl Reactors {
 fn check_memory(config: &Config, spdk: u64) -> Result<()> {
     let fixed = u64::from(config.shard_count()) * Pool::SHARD_BYTES + spdk;
     let needed = config.memory.saturating_add(fixed);
-    let Some(available) = crate::base::memory::available().filter(|&available| available < needed) else {
+    let Some(available) = crate::base::memory::available_below(needed) else {
         return Ok(());
     };
     let [needed, fixed] = [needed, fixed].map(|bytes| bytes.div_ceil(1 << 20));

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::options::Options;
 use crate::base::size::show_size;
-use crate::bench::cost::known;
+use crate::bench::cost::{by_cause, known};
 use crate::bench::{flags, ratio};
 use crate::lsm::LevelStatus;
 use crate::pool::{Status, WriteStatus};
@@ -115,8 +115,7 @@ impl Display for Report {
         let [host, user, copied] = [writes.host_bytes, writes.user_bytes, writes.overflow_copied_bytes].map(show_size);
         let times = known(writes.write_amplification, 2);
         writeln!(out, "written     {host} for {user} of keys and values: {times} times as much")?;
-        let causes = writes.written.by_cause().map(|(cause, bytes)| format!("{cause} {}", show_size(bytes)));
-        writeln!(out, "by cause    {}", causes.join(", "))?;
+        writeln!(out, "{}", by_cause(writes.written.by_cause(), show_size))?;
         writeln!(out, "overflow    {copied} of long values were copied by merges")?;
         let [unchanged, unread] = [writes.unchanged_block_ratio, writes.unread_block_ratio].map(percent);
         let read = writes.merge_read_blocks;

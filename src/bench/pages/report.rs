@@ -9,6 +9,7 @@ use super::options::Options;
 use super::rig::Rig;
 use super::shard::Tally;
 use crate::base::size::show_size;
+use crate::bench::cost::{by_cause, known};
 use crate::bench::smoothness::Smoothness;
 use crate::bench::{flags, ratio};
 use crate::device::Wear;
@@ -130,9 +131,7 @@ impl Display for Report {
         let verdict = if options.fill > *admitted_fill { ", so it would refuse some of these" } else { "" };
         writeln!(out, "pages       {pages}; a pool admits a fill of {admitted_fill:.3}{verdict}")?;
         let used = written.by_cause().into_iter().filter(|(_, bytes)| *bytes > 0);
-        let causes: Vec<_> =
-            used.map(|(cause, bytes)| format!("{cause} {:.3}", bytes as f64 / written.user as f64)).collect();
-        writeln!(out, "by cause    {}", causes.join(", "))?;
+        writeln!(out, "{}", by_cause(used, |bytes| known(ratio(bytes, written.user), 3)))?;
         if let Some(smoothness) = &self.smoothness {
             writeln!(out, "smoothness  {smoothness}")?;
         }

@@ -10,6 +10,7 @@ use std::os::unix::fs::FileExt;
 use rustc_hash::FxHashSet;
 
 use crate::base::error::{Error, Result};
+use crate::config::MAX_VOLUME_BYTES;
 use crate::format::SLOT_BYTES;
 use crate::pool::Volume;
 
@@ -20,8 +21,6 @@ const FUA: u64 = 1 << 1;
 const DISCARD: u64 = 1 << 2;
 const MARK: u64 = 1 << 3;
 const BLOCK: u64 = SLOT_BYTES as u64;
-/// The largest volume.
-const MOST_BYTES: u64 = 1 << 50;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -101,7 +100,7 @@ fn read_steps(file: &File, load_entries: u64) -> Result<[Vec<Step>; 2], String> 
             return Err(malformed("the file ends before it"));
         }
         let [first, sectors, flags, _] = words_at(at).map_err(unreadable)?;
-        if first.saturating_add(sectors) > MOST_BYTES / sector {
+        if first.saturating_add(sectors) > MAX_VOLUME_BYTES / sector {
             return Err(malformed("it reaches beyond 1 PiB"));
         }
         let (steps, bytes) =

@@ -6,7 +6,8 @@ use serde::Serialize;
 
 use super::Options;
 use crate::base::size::show_size;
-use crate::bench::flags;
+use crate::bench::cost::{by_cause, known};
+use crate::bench::{flags, ratio};
 use crate::pool::{Status, WriteStatus};
 
 #[derive(Debug, Serialize)]
@@ -59,8 +60,7 @@ impl Display for Report {
         writeln!(out, "run         bench replay {}", flags(&self.options))?;
         writeln!(out, "device      {} on the flash model: wear is simulated", show_size(self.size))?;
         writeln!(out, "host        {} in the measured pass", show_size(self.host_bytes))?;
-        let share = |(cause, bytes): (&str, u64)| format!("{cause} {:.3}", bytes as f64 / self.host_bytes as f64);
-        writeln!(out, "by cause    {}", self.written.by_cause().map(share).join(", "))?;
+        writeln!(out, "{}", by_cause(self.written.by_cause(), |bytes| known(ratio(bytes, self.host_bytes), 3)))?;
         if let Some((flash, bare)) = self.flash_bytes_per_transaction.zip(self.bare_flash_bytes_per_transaction) {
             writeln!(out, "transaction {flash:.0} bytes of flash, and {bare:.0} on the bare drive")?;
         }

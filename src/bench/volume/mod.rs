@@ -30,8 +30,8 @@ use crate::shard::MIN_SHARD_MEMORY;
 
 const SLOT: u64 = SLOT_BYTES as u64;
 /// What the model takes for each slot, with room for the map's real bytes, and for each compressed block.
-const SLOT_MEMORY: u64 = 96;
-const BLOCK_MEMORY: f64 = 48.0;
+const SLOT_MEMORY: u64 = 112;
+const BLOCK_MEMORY: f64 = 112.0;
 const LEAST_BLOCKS: u64 = 100;
 const READS: u64 = 200_000;
 

@@ -8,7 +8,8 @@ use serde::Serialize;
 
 use super::Options;
 use crate::base::size::show_size;
-use crate::bench::flags;
+use crate::bench::cost::{by_cause, known};
+use crate::bench::{flags, ratio};
 use crate::format::SLOT_BYTES;
 use crate::pool::{Layout, Status, WriteStatus};
 
@@ -102,9 +103,8 @@ impl Display for Report {
         writeln!(out, "rate        {ops_per_s:.0} writes and {reads_per_s:.0} reads a second, on one core")?;
         let (per_write, per_read) = (self.map_reads_per_write, self.map_reads_per_read);
         writeln!(out, "map reads   {per_write:.2} for each write, {per_read:.2} for each read")?;
-        let host = (self.operations * SLOT_BYTES as u64) as f64;
-        let causes = self.written.by_cause().map(|(cause, bytes)| format!("{cause} {:.3}", bytes as f64 / host));
-        writeln!(out, "by cause    {}", causes.join(", "))?;
+        let host = self.operations * SLOT_BYTES as u64;
+        writeln!(out, "{}", by_cause(self.written.by_cause(), |bytes| known(ratio(bytes, host), 3)))?;
         writeln!(
             out,
             "sent        {device_bytes_per_byte:.3} bytes a byte, of which {overhead_per_byte:.3} are log, metadata and padding"
