@@ -123,7 +123,8 @@ impl Runner<'_> {
             }
             Data::Volume { medium } => {
                 let (program, cores) = (self.program.into(), self.cores.into());
-                let setup = volumes::Setup { engine, medium, bytes: data_bytes, program, folder, cores };
+                let is_durable = suite.experiments.iter().any(|experiment| experiment.durable);
+                let setup = volumes::Setup { engine, medium, is_durable, bytes: data_bytes, program, folder, cores };
                 (Box::new(volumes::Target::start(setup)?), volumes::MEMORY)
             }
         };

@@ -70,15 +70,17 @@ impl Plan {
             suite.contenders.retain(|one| options.engines.is_empty() || options.engines.contains(&one.name()));
         }
         suites.retain(|suite| !suite.experiments.is_empty() && !suite.contenders.is_empty());
+        let is_asked_for = |name: &str| options.only.iter().any(|only| only == name);
         let has_wear =
-            (is_picked(WEAR) || is_picked(COMMITS)) && (options.engines.is_empty() || !options.only.is_empty());
+            is_asked_for(WEAR) || is_asked_for(COMMITS) || options.only.is_empty() && options.engines.is_empty();
         let mut wear = has_wear.then(|| Wear::load(folder)).transpose()?;
         if let Some(wear) = &mut wear {
-            wear.commits.retain(|_| is_picked(COMMITS));
+            // Recording the databases needs root, and takes as long as all the rest of the quick profile.
+            wear.commits.retain(|table| is_asked_for(COMMITS) || options.only.is_empty() && !table.needs_root);
             wear.fills.retain(|_| is_picked(WEAR));
             wear.papers.retain(|_| is_picked(WEAR));
         }
-        let is_named = |one: &Measurement| options.only.iter().any(|only| only == FIELD || *only == one.to_string());
+        let is_named = |one: &Measurement| is_asked_for(FIELD) || is_asked_for(&one.to_string());
         let field: Vec<_> = Measurement::value_variants().iter().copied().filter(is_named).collect();
         if suites.is_empty() && wear.is_none() && field.is_empty() {
             return Err("in this profile, none of these engines takes part in any of these experiments".into());
@@ -150,6 +152,14 @@ mod tests {
         assert!(suites.is_empty() && wear.is_none() && field == Measurement::value_variants());
         assert_eq!(plan("--only trim,wear").unwrap().field, [Measurement::Trim]);
         assert_eq!(plan("--profile full").unwrap().field, []);
+    }
+
+    #[test]
+    fn databases_are_recorded_only_if_commits_are_named() {
+        let tables =
+            |flags| Vec::from_iter(plan(flags).unwrap().wear.unwrap().commits.into_iter().map(|one| one.table));
+        assert_eq!(tables("--profile quick"), ["databases/writes"]);
+        assert_eq!(tables("--only commits"), ["databases/writes", "databases/recorded"]);
     }
 
     #[test]

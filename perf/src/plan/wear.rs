@@ -30,6 +30,8 @@ pub struct Commits {
     pub title: String,
     pub about: String,
     pub table: String,
+    #[serde(default)]
+    pub needs_root: bool,
     /// `Wear::load` fills these in.
     #[serde(default)]
     pub headings: Vec<String>,

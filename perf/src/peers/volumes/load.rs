@@ -13,19 +13,9 @@ const NAMESPACE: u32 = 1;
 const FLUSH: u32 = 0;
 const WRITE: u32 = 1;
 const READ: u32 = 2;
-const FUA: u32 = 1 << 30;
 const FILLING_DEPTH: usize = 64;
 /// The most new commands in one send, so that the target need not wait for a whole queue of them.
 const BATCH: usize = 32;
-
-/// How a write is made durable before it counts as served.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Durability {
-    Cached,
-    Fua,
-    /// By a Flush that follows it, as SPDK's file devices take no notice of FUA.
-    Flush,
-}
 
 pub struct Load {
     _admin: Link,
@@ -52,10 +42,11 @@ impl Load {
     /// Writes each block once.
     pub fn fill(&mut self) -> Result<()> {
         let mut blocks = 0..self.blocks;
-        self.drive(Direction::Write, Durability::Cached, FILLING_DEPTH, |_| blocks.next(), |_, _| {}).map(drop)
+        self.drive(Direction::Write, false, FILLING_DEPTH, |_| blocks.next(), |_, _| {}).map(drop)
     }
 
-    pub fn run(&mut self, direction: Direction, durability: Durability, step: Step) -> Result<Outcome> {
+    /// With `flushes`, a Flush follows each write before it counts as served: SPDK's file devices take no notice of FUA.
+    pub fn run(&mut self, direction: Direction, flushes: bool, step: Step) -> Result<Outcome> {
         if step.rate.is_some() || !(1..=MOST_DEPTH).contains(&step.clients) {
             return Err(format!("a volume's experiment has 1 to {MOST_DEPTH} clients, and no rate").into());
         }
@@ -63,7 +54,7 @@ impl Load {
         let (end, mut tally) = (began + Duration::from_secs_f64(step.seconds), Tally::new(began, step.seconds));
         let mut is_first = true;
         let next = |now| (std::mem::take(&mut is_first) || now < end).then(|| random.u64(..blocks));
-        let idle = self.drive(direction, durability, step.clients, next, |began, now| tally.served(began, now))?;
+        let idle = self.drive(direction, flushes, step.clients, next, |began, now| tally.served(began, now))?;
         Ok(Outcome { client_idle: Some(idle.div_duration_f64(began.elapsed())), ..tally.outcome() })
     }
 
@@ -71,21 +62,21 @@ impl Load {
     fn drive(
         &mut self,
         direction: Direction,
-        durability: Durability,
+        lacks_flush: bool,
         depth: usize,
         mut next: impl FnMut(Instant) -> Option<u64>,
         mut served: impl FnMut(Instant, Instant),
     ) -> Result<Duration> {
         let (mut flights, mut free): (Vec<Option<Flight>>, Vec<u16>) = (vec![None; depth], (0..depth as u16).collect());
         let (mut idle, mut to_flush) = (Duration::ZERO, Vec::new());
-        let (lacks_data, lacks_flush) = (direction == Direction::Read, durability == Durability::Flush);
+        let lacks_data = direction == Direction::Read;
         loop {
             let began = Instant::now();
             for _ in 0..free.len().min(BATCH) {
                 let Some(block) = next(began) else { break };
                 let id = free.pop().expect("they were counted");
                 flights[usize::from(id)] = Some(Flight { block, began, lacks_data, lacks_flush });
-                self.submit(direction, durability, id, block);
+                self.submit(direction, id, block);
             }
             to_flush.drain(..).for_each(|id| self.link.command(id, FLUSH, NAMESPACE, [0; 3], Transfer::In(0)));
             if free.len() == depth {
@@ -118,8 +109,8 @@ impl Load {
         }
     }
 
-    fn submit(&mut self, direction: Direction, durability: Durability, id: u16, block: u64) {
-        let place = [block as u32, (block >> 32) as u32, if durability == Durability::Fua { FUA } else { 0 }];
+    fn submit(&mut self, direction: Direction, id: u16, block: u64) {
+        let place = [block as u32, (block >> 32) as u32, 0];
         if direction == Direction::Read {
             return self.link.command(id, READ, NAMESPACE, place, Transfer::In(BLOCK_BYTES));
         }

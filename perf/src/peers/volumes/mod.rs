@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::thread;
 
-use load::{Durability, Load};
+use load::Load;
 use rustix::thread::sched_setaffinity;
 
 use crate::Result;
@@ -27,6 +27,8 @@ pub const MEMORY: u64 = 128 << 20;
 pub struct Setup {
     pub engine: Engine,
     pub medium: Medium,
+    /// Whether writes must be durable. A volume of ours then has no write cache.
+    pub is_durable: bool,
     pub bytes: u64,
     /// The `wearless` binary.
     pub program: PathBuf,
@@ -90,12 +92,8 @@ impl Subject for Target {
 
     fn run(&mut self, step: Step) -> Result<Outcome> {
         let Work::Blocks(direction) = step.work else { return Err("a volume's work is `blocks`".into()) };
-        let durability = match (step.durable, self.setup.engine) {
-            (false, _) => Durability::Cached,
-            (true, Engine::Volume) => Durability::Fua,
-            (true, _) => Durability::Flush,
-        };
-        self.as_client(|load| load.run(direction, durability, step))
+        let flushes = step.durable && self.setup.engine != Engine::Volume;
+        self.as_client(|load| load.run(direction, flushes, step))
     }
 
     fn causes(&mut self) -> Result<Causes> {

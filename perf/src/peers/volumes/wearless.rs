@@ -1,4 +1,4 @@
-//! `wearless serve` with one volume, which has a write cache as the peers do.
+//! `wearless serve` with one volume, which has a write cache as the peers do unless its writes must be durable.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -23,6 +23,7 @@ pub fn prepare(setup: &Setup, address: SocketAddr) -> Result<Command> {
         Medium::Ram => ("none", "kind = 'model', drive = 'zns'", setup.bytes * 2),
     };
     let (core, bytes, size) = (setup.cores[0], setup.bytes, size.max(SMALLEST_POOL));
+    let is_cached = !setup.is_durable;
     let config = format!(
         "cores = [{core}]
         memory = {MEMORY}
@@ -30,7 +31,7 @@ pub fn prepare(setup: &Setup, address: SocketAddr) -> Result<Command> {
         scrub_rate = 0
         admin_socket = 'admin.sock'
         device = [{{ {device}, size = {size} }}]
-        volume = [{{ name = 'perf', size = {bytes}, write_cache = true }}]
+        volume = [{{ name = 'perf', size = {bytes}, write_cache = {is_cached} }}]
         export = {{ listen = '{address}', nqn = '{NQN}' }}"
     );
     fs::write(setup.folder.join("wearless.toml"), config)?;
