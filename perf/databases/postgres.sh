@@ -9,8 +9,14 @@ load() {
     export PATH=${programs[-1]}:$PATH PGHOST=$PWD/socket PGDATABASE=postgres
     [[ $name != *-no-fpw ]] || pages=off
     as_nobody initdb --pgdata fs/db >/dev/null
-    as_nobody pg_ctl start --silent --pgdata fs/db --log socket/log --options \
-        "-k $PGHOST -c listen_addresses= -c shared_buffers=32MB -c max_wal_size=256MB -c full_page_writes=$pages"
+    cat >>fs/db/postgresql.conf <<END
+unix_socket_directories = '$PGHOST'
+listen_addresses = ''
+shared_buffers = 32MB
+max_wal_size = 256MB
+full_page_writes = $pages
+END
+    as_nobody pg_ctl start --silent --pgdata fs/db --log socket/log
     if [[ $name == *-tokens* ]]; then
         as_nobody pgbench --quiet --initialize --init-steps dtg --scale 20
         as_nobody psql --quiet --command 'TRUNCATE pgbench_accounts' --command "INSERT INTO pgbench_accounts

@@ -46,11 +46,14 @@ until [ -s disk ]; do
 done
 # With direct I/O the loop device passes each request on whole.
 loop=$(losetup --find --show --direct-io=on --sector-size 4096 disk)
-mkfs.ext4 -q -E nodiscard,lazy_itable_init=0,lazy_journal_init=0 "$loop"
-mount "$loop" fs
-install -d -o nobody fs/db socket
+# The file system is initialised in full now, or the kernel would write its tables during the run.
+mke2fs -q -t ext4 -E lazy_journal_init=0,lazy_itable_init=0,nodiscard "$loop"
+mount -t ext4 "$loop" fs
+mkdir fs/db socket
+chown nobody fs/db socket
 
-as_nobody() { setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
+# Neither database runs as root.
+as_nobody() { runuser --user nobody -- env "PATH=$PATH" "$@"; }
 
 load >&2
 sync --file-system fs
