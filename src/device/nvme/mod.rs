@@ -38,7 +38,8 @@ pub struct NvmeTimeouts {
 
 impl Default for NvmeTimeouts {
     fn default() -> Self {
-        Self { command: Duration::from_secs(30), reconnect: Duration::from_secs(30) }
+        // Linux gives its own command to us 30 s, which must cover this time, a reset and another try.
+        Self { command: Duration::from_secs(12), reconnect: Duration::from_secs(30) }
     }
 }
 
