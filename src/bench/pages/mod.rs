@@ -50,17 +50,18 @@ fn check(options: &Options) -> Result<(), &'static str> {
     }
 }
 
-pub fn run(mut options: Options) -> Result<Report> {
-    let trace = options.trace.as_deref().map(Trace::load).transpose()?;
-    if let Some(trace) = &trace {
-        options.fill = options.garbage.map_or(options.fill, |garbage| (1.0 - garbage) * MOST_IN_USE);
-        options.size = (f64::from(trace.peak) / options.fill) as u64 * SLOT_BYTES as u64;
-    }
+pub fn run(options: Options) -> Result<Report> {
+    let Some(trace) = options.trace.as_deref().map(Trace::load).transpose()? else { return measure(options, None) };
+    let fill = options.garbage.map_or(options.fill, |garbage| (1.0 - garbage) * MOST_IN_USE);
+    Trace::on_a_drive(trace.peak, fill, |size, fill| measure(Options { size, fill, ..options.clone() }, Some(&trace)))
+}
+
+fn measure(mut options: Options, trace: Option<&Trace>) -> Result<Report> {
     check(&options).map_err(|why| Error::Invalid(why.into()))?;
     let flash = flash_options(options.drive.into(), options.size, options.spare, options.unit);
     let flash = FlashOptions { out_of_step: (flash.unit as f64 * options.out_of_step) as u64, ..flash };
     (options.size, options.unit) = (flash.slots * SLOT_BYTES as u64, Some(flash.unit * SLOT_BYTES as u64));
-    let mut rig = Rig::new(&options, flash, trace.as_ref()).map_err(|error| match &trace {
+    let mut rig = Rig::new(&options, flash, trace).map_err(|error| match trace {
         Some(trace) => Error::Invalid(format!("cannot make a drive for the trace's {} pages: {error}", trace.peak)),
         None => error,
     })?;
@@ -94,6 +95,6 @@ pub fn run(mut options: Options) -> Result<Report> {
         return Err(Error::Invalid("no page was written while measuring; lower --skip or raise --measure".into()));
     }
     let recognises = matches!(options.placement.value, Placement::SepBitFrozen | Placement::DacFrozen);
-    let recognition = trace.filter(|_| recognises).map(|trace| Recognition::of(&trace, options.skip, options.seed));
+    let recognition = trace.filter(|_| recognises).map(|trace| Recognition::of(trace, options.skip, options.seed));
     Ok(Report::new(options, &rig, &readings, recognition))
 }

@@ -92,6 +92,21 @@ fn frozen_pages_are_learned_during_a_run_and_then_moved_less() {
 }
 
 #[test]
+fn a_short_trace_runs_with_default_flags_on_every_drive() {
+    for pages in [500, 10_000] {
+        let (trace, mut random) = (tempfile::NamedTempFile::new().unwrap(), fastrand::Rng::with_seed(1));
+        let writes = (0..pages).chain((0..4 * pages).map(|_| random.u64(..pages)));
+        std::fs::write(&trace, writes.map(|page| format!("0,W,{},4096,0\n", page << 12)).collect::<String>()).unwrap();
+        for drive in ["conventional", "zns", "fdp"] {
+            let report = report(&format!("--drive {drive} --trace {}", trace.path().display()));
+            let json = serde_json::json!(report);
+            let [size, fill] = ["size", "fill"].map(|key| json[key].as_f64().unwrap());
+            assert!((size * fill / (pages << 12) as f64 - 1.0).abs() < 0.1, "it has the fill that was run: {report}");
+        }
+    }
+}
+
+#[test]
 fn a_conventional_drive_gets_bursts_only_where_they_pay() {
     let both = |skew| ["on", "groups"].map(|nowa| report(&format!("--shards 1 --skew {skew} --nowa {nowa}")));
     let [auto, groups] = both("90:10");

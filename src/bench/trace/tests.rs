@@ -50,3 +50,12 @@ fn a_malformed_line_is_named_by_its_number() {
     assert!(Trace::read(&b"7.0,W,0.0,4096.0,1.0"[..]).unwrap_err().contains("line 1: its offset is \"0.0\""));
     assert_eq!(Trace::read(&b"7,R,0,4096,1"[..]).unwrap_err(), "has no writes");
 }
+
+#[test]
+fn a_trace_beyond_the_limit_is_refused_before_its_pages_are_numbered() {
+    let text: String = (0..513u64).map(|nth| format!("0,W,{},{},{nth}\n", nth << 30, 1 << 30)).collect();
+    let allocated = allocation_counter::measure(|| {
+        assert!(Trace::read(text.as_bytes()).unwrap_err().contains("passes 134217728 page writes in line 513"));
+    });
+    assert!(allocated.bytes_max < 1 << 20, "{allocated:?}");
+}

@@ -35,11 +35,14 @@ const BLOCK_MEMORY: f64 = 112.0;
 const LEAST_BLOCKS: u64 = 100;
 const READS: u64 = 200_000;
 
-pub fn run(mut options: Options) -> Result<Report> {
-    let replay = options.trace.as_deref().map(Trace::load).transpose()?.map(|trace| Replay::of(&trace));
-    if let Some(replay) = &replay {
-        options.size = (f64::from(replay.blocks()) / options.fill) as u64 * SLOT;
-    }
+pub fn run(options: Options) -> Result<Report> {
+    let replay = options.trace.as_deref().map(Trace::load).transpose()?.map(|trace| Arc::new(Replay::of(&trace)));
+    let Some(replay) = replay else { return run_on_drive(options, None) };
+    let run = |size, fill| run_on_drive(Options { size, fill, ..options.clone() }, Some(replay.clone()));
+    Trace::on_a_drive(replay.blocks(), options.fill, run)
+}
+
+fn run_on_drive(mut options: Options, replay: Option<Arc<Replay>>) -> Result<Report> {
     let flash = flash_options(options.drive.into(), options.size, options.spare, options.unit);
     options.size = flash.slots * SLOT;
     let filled = (flash.slots as f64 * options.fill) as u64 / u64::from(options.blocks) * u64::from(options.blocks);

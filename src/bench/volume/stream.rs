@@ -55,9 +55,9 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub fn new(options: &Options, blocks: u32, replay: Option<Replay>) -> Self {
+    pub fn new(options: &Options, blocks: u32, replay: Option<Arc<Replay>>) -> Self {
         let (pattern, random) = (Pattern::new(options.skew, blocks), Rng::with_seed(options.seed));
-        Self { pattern, replay: replay.map(Arc::new), random, noise: options.noise, writes: 0 }
+        Self { pattern, replay, random, noise: options.noise, writes: 0 }
     }
 
     pub fn blocks(&self) -> u32 {
