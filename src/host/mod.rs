@@ -151,7 +151,7 @@ struct Polling {
 impl Work for Polling {
     fn poll(&mut self, spdk_was_busy: bool) {
         let activity = self.reactor.poll();
-        self.idler.after(if spdk_was_busy { Activity::Busy } else { activity });
+        self.idler.after(&self.reactor, if spdk_was_busy { Activity::Busy } else { activity });
     }
 }
 

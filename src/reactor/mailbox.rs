@@ -6,8 +6,8 @@
 use std::any::Any;
 use std::marker::PhantomData;
 use std::rc::{Rc, Weak};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
+use std::sync::{Arc, OnceLock};
 
 use crossbeam_queue::ArrayQueue;
 use futures_channel::oneshot;
@@ -33,6 +33,8 @@ pub struct Parcel {
 pub struct Queue {
     parcels: ArrayQueue<Parcel>,
     closed: AtomicBool,
+    /// The owner's reactor, once the mailbox is open.
+    reactor: OnceLock<Address>,
 }
 
 impl Queue {
@@ -45,6 +47,7 @@ impl Queue {
         if self.closed.load(Ordering::Relaxed) {
             self.drop_parcels();
         }
+        self.reactor.get().into_iter().for_each(|reactor| reactor.alarm().ring());
         Ok(())
     }
 
@@ -71,13 +74,15 @@ enum Begun<W, R> {
 
 impl<T> Default for Mailbox<T> {
     fn default() -> Self {
-        Self(Arc::new(Queue { parcels: ArrayQueue::new(CAPACITY), closed: AtomicBool::new(false) }), PhantomData)
+        let (closed, reactor) = Default::default();
+        Self(Arc::new(Queue { parcels: ArrayQueue::new(CAPACITY), closed, reactor }), PhantomData)
     }
 }
 
 impl<T: 'static> Mailbox<T> {
     /// Starts running the calls on `reactor`, where `owner` lives. Calls that are made earlier wait until then.
     pub fn open(&self, reactor: &Reactor, owner: &Rc<T>) -> Rc<Inbox> {
+        self.0.reactor.get_or_init(|| reactor.ready.address.clone());
         let owner = Rc::<T>::downgrade(owner);
         let inbox = Rc::new(Inbox { queue: self.0.clone(), owner, running: Tasks::default() });
         reactor.add_poller(Rc::<Inbox>::downgrade(&inbox));

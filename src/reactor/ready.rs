@@ -7,6 +7,7 @@ use std::sync::Arc;
 use crossbeam_queue::SegQueue;
 
 use super::call::Calls;
+use super::idle::Alarm;
 use super::{Activity, Reactor};
 
 pub type Task<T> = async_task::Task<T, Address>;
@@ -21,15 +22,30 @@ enum Arrival {
 /// The queue by which any thread reaches a reactor. A task or a call is in the queue at most once, so the queue is
 /// bounded as tasks and calls are.
 #[derive(Clone, Default)]
-pub struct Address(Arc<SegQueue<Arrival>>);
+pub struct Address(Arc<Arrivals>);
+
+#[derive(Default)]
+struct Arrivals {
+    queue: SegQueue<Arrival>,
+    alarm: Alarm,
+}
 
 impl Address {
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.0.queue.is_empty()
+    }
+
+    pub fn alarm(&self) -> &Alarm {
+        &self.0.alarm
+    }
+
+    fn deliver(&self, arrival: Arrival) {
+        self.0.queue.push(arrival);
+        self.0.alarm.ring();
     }
 
     pub fn send_back(&self, calls: Calls) {
-        self.0.push(Arrival::Answered(calls));
+        self.deliver(Arrival::Answered(calls));
     }
 }
 
@@ -59,7 +75,7 @@ impl Ready {
 
     /// Takes in what other threads have sent so far.
     pub fn collect(&self) -> Activity {
-        let (arrivals, mut activity) = (&self.address.0, Activity::Idle);
+        let (arrivals, mut activity) = (&self.address.0.queue, Activity::Idle);
         for arrival in (0..arrivals.len()).map_while(|_| arrivals.pop()) {
             match arrival {
                 Arrival::Woken(task) => self.push(task),
@@ -76,6 +92,6 @@ impl Ready {
 fn wake(task: Runnable) {
     match Reactor::polled().filter(|reactor| Arc::ptr_eq(&reactor.ready.address.0, &task.metadata().0)) {
         Some(reactor) => reactor.ready.push(task),
-        None => task.metadata().clone().0.push(Arrival::Woken(task)),
+        None => task.metadata().clone().deliver(Arrival::Woken(task)),
     }
 }

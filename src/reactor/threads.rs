@@ -35,7 +35,7 @@ impl Threads {
                 let _ = started.send(sched_setaffinity(None, &only).map(|()| core));
                 let mut idler = Idler::new(nap);
                 while !stopping.load(Ordering::Relaxed) {
-                    idler.after(reactor.poll());
+                    idler.after(&reactor, reactor.poll());
                 }
                 reactor.shut_down();
             };
