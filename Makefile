@@ -46,6 +46,7 @@ lint:
 
 test: lint
 	@$(SETUP)
+	install_packages bsdutils chromium
 	tests/guest/provide.sh >/dev/null
 	cargo test --locked --workspace
 
@@ -70,7 +71,7 @@ endef
 # SPDK's FTL, one of the peers, has this folder's name built in.
 FTL_FOLDER = . scripts/debian.sh; [ -d /dev/hugepages ] || as_root mkdir /dev/hugepages
 
-# Recovery, smoothness, trims, snapshots and idling, on a file.
+# Recovery, smoothness, trims, snapshots, idling and many hosts, on a file.
 bench:
 	@$(HARNESS) --only '$(or $(ONLY),field)' --out target/perf/bench $(FLAGS)
 

@@ -2,6 +2,7 @@
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
+    println!("cargo::rustc-check-cfg=cfg(spdk_has_cancel)");
     #[cfg(feature = "appliance")]
     if let Err(message) = spdk::bind_and_link() {
         println!("cargo::error={message}");
@@ -110,14 +111,15 @@ mod spdk {
     fn bind(includes: &[&str]) -> Result<(), String> {
         println!("cargo::rerun-if-changed={HEADER}");
         let output = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets it")).join("spdk.rs");
-        bindgen::builder()
+        let bindings = bindgen::builder()
             .header(HEADER)
             .clang_args(includes.iter().map(|folder| format!("-I{folder}")))
             .allowlist_function("spdk_(accel|app|bdev|cpuset|dma|iobuf|log|nvme|nvmf|pci|poller|sock|thread)_.*")
             .allowlist_function("spdk_(framework_.*|for_each_thread|get_thread|get_io_channel|io_device_.*)")
-            .allowlist_function("spdk_(key_get_ctx|keyring_.*|json_parse)")
+            .allowlist_function("spdk_(key_get_ctx|keyring_.*|json_parse|ring_create)")
             .allowlist_function("rte_.*|fopencookie|vsnprintf|calloc")
             .allowlist_type("spdk_bdev_io_type|spdk_log_level|spdk_nvmf_qpair_state|spdk_nvmf_request_exec_status")
+            .allowlist_type("spdk_nvmf_tgt_discovery_filter")
             .opaque_type(OPAQUE)
             // Rust cannot put the opaque form of this set of flags in the packed struct that holds it.
             .blocklist_type("spdk_nvme_cdata_oncs")
@@ -129,8 +131,11 @@ mod spdk {
             .wrap_unsafe_ops(true)
             .generate()
             .map_err(|cause| format!("cannot read SPDK's headers: {cause}; are clang and libclang-dev installed?"))?
-            .write_to_file(&output)
-            .map_err(|cause| format!("cannot write {output:?}: {cause}"))
+            .to_string();
+        if bindings.contains("qpair_io_cancel_request") {
+            println!("cargo::rustc-cfg=spdk_has_cancel");
+        }
+        fs::write(&output, bindings).map_err(|cause| format!("cannot write {output:?}: {cause}"))
     }
 
     /// Uses only directives that cargo passes on to the crates that depend on this one.

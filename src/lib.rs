@@ -24,6 +24,8 @@
 //! # Ok::<_, wearless::Error>(())
 //! ```
 //!
+//! [`blocking`] has the same for programs without an executor.
+//!
 //! With `default-features = false` the library needs nothing of SPDK, and runs file pools on plain threads.
 
 // A smaller build leaves some of the engine's crate-private calls without a caller. The full build finds dead code.
@@ -66,6 +68,7 @@ mod wire;
 mod zones;
 
 pub use base::error::{Error, Result};
+pub use base::keys::{IntoBytes, KeyBounds};
 pub use base::options::{Cleaning, Compression, Engine, Nowa, Placement, Remap};
 pub use base::size::{parse_size, show_size};
 #[cfg(feature = "bench")]
@@ -86,6 +89,6 @@ pub use lsm::{LevelStatus, LsmStatus};
 pub use pool::{
     Batch, CacheStatus, CheckOptions, CheckReport, Damage, DeviceLayout, DeviceStatus, Durability, FormatOptions,
     Layout, Lost, MapStatus, ObjectStatus, Pool, Scan, Sharing, Smart, Snapshot, SpaceStatus, Status, Table,
-    Transaction, TransactionScan, Volume, VolumeSpace, WriteStatus,
+    Transaction, TransactionScan, Volume, VolumeSpace, WriteStatus, blocking,
 };
 pub use reactor::Allocator;

@@ -128,6 +128,17 @@ fn a_database_commits_through_ten_kills_and_a_restart_of_the_server() {
 }
 
 #[test]
+fn linux_fences_a_host_through_a_kill_and_rides_over_the_loss_of_either_path() {
+    let guest = Guest::new();
+    guest.install(BINARY, "wearless");
+    for program in ["nvme", "mkfs.ext4", "e2fsck"] {
+        guest.install(program, program);
+    }
+    guest.write("/await.sh", include_str!("guest/await.sh"));
+    guest.run(include_str!("guest/clusters.sh"));
+}
+
+#[test]
 fn a_drive_is_bound_only_when_unused_and_served_without_root() {
     let mut guest = Guest::new();
     let device = nvme_device(&guest.add_drive(Drive::Conventional { block_bytes: 4096 }, 64 << 20));

@@ -1,23 +1,32 @@
-//! The control socket of a running server, and its Prometheus endpoint.
+//! The control socket of a running server, and its HTTP endpoint.
 //!
 //! A client connects to a Unix socket that only its owner may use, sends one line of JSON and gets one back. Clients
 //! are served on plain threads, never on a reactor, and each is bounded in bytes and in time.
 
+mod change;
+mod devices;
+mod hosts;
 mod listed;
 mod listener;
 mod metrics;
 mod objects;
 mod records;
+mod reload;
 mod server;
 mod socket;
+mod state;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::time::Duration;
 
-pub use listed::Listed;
+pub use change::Change;
+pub use devices::{Devices, OTHER_DEVICES, check_server};
+pub use hosts::{Host, HostList};
+pub use listed::{Listed, Offered};
 pub use metrics::serve_metrics;
 pub use objects::Objects;
 use serde::de::DeserializeOwned;
@@ -40,6 +49,9 @@ pub enum Request {
     Status,
     /// Starts a scrub, in place of the weekly one if that is running.
     Scrub,
+    Devices,
+    /// Reads the config file anew, as SIGHUP does.
+    Reload,
     // `Objects::answer` handles all the requests below.
     ListVolumes,
     CreateVolume {
@@ -52,6 +64,9 @@ pub enum Request {
     GrowVolume {
         name: String,
         size: u64,
+        /// Whether `size` is added to the volume's.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        relative: bool,
     },
     DeleteVolume {
         name: String,
@@ -86,6 +101,55 @@ pub enum Request {
     DeleteTable {
         name: String,
     },
+    SetVolume(Change),
+    SetTable(Change),
+    RenameVolume {
+        name: String,
+        new_name: String,
+    },
+    RenameTable {
+        name: String,
+        new_name: String,
+    },
+    /// Asks for the [`Users`] of a volume, or of its snapshot.
+    VolumeUsers {
+        name: String,
+        snapshot: Option<String>,
+    },
+    TableUsers {
+        name: String,
+    },
+    ListHosts,
+    AddHost(Host),
+    SetHost(Host),
+    RemoveHost {
+        nqn: String,
+    },
+}
+
+impl Request {
+    /// Whether the answer waits for no other verb.
+    fn is_quick(&self) -> bool {
+        matches!(self, Self::Status | Self::Scrub | Self::Devices)
+    }
+}
+
+/// What stands in the way of destroying an object.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Users {
+    /// The connected hosts that have sent it commands, and the other connected hosts that could.
+    pub using: BTreeSet<String>,
+    pub connected: BTreeSet<String>,
+    /// The volume's snapshots.
+    pub snapshots: Vec<String>,
+}
+
+/// An answer, unless the server is of a release that does not know the request.
+pub fn if_known<T>(answer: Result<T>) -> Result<Option<T>> {
+    match answer {
+        Err(Error::Setup(message)) if message.starts_with("bad request: unknown variant") => Ok(None),
+        answer => answer.map(Some),
+    }
 }
 
 /// The server's reply. On the wire it is `{"ok":...}` or `{"error":"..."}`.
@@ -104,11 +168,11 @@ pub fn may_be_served(path: &Path) -> bool {
 
 /// Puts one request to the server at `path`.
 pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
+    let sent = serde_json::to_vec(request).map_err(|cause| Error::Invalid(format!("{cause}; rename the file")))?;
     let exchange = || {
         let stream = socket::connect(path)?;
-        socket::send(&stream, &line(request))?;
-        let is_quick = matches!(request, Request::Status | Request::Scrub);
-        socket::read_line(&stream, MAX_REPLY_BYTES, if is_quick { REPLY_TIME } else { VERB_TIME })
+        socket::send(&stream, &[&sent[..], b"\n"].concat())?;
+        socket::read_line(&stream, MAX_REPLY_BYTES, if request.is_quick() { REPLY_TIME } else { VERB_TIME })
     };
     let name = path.display();
     let reply = exchange().map_err(|cause: io::Error| {

@@ -24,9 +24,9 @@ impl Server {
     /// Listens at `path`. `answer` may block, but not for ever.
     pub fn start(path: &Path, answer: impl Fn(Request) -> Result<Value> + Send + Sync + 'static) -> Result<Self> {
         let verbs = Arc::new(());
-        let answer = move |request| {
-            let _place = (request != Request::Status).then(|| verbs.clone());
-            if request != Request::Status && Arc::strong_count(&verbs) > 1 + MAX_VERBS {
+        let answer = move |request: Request| {
+            let _place = (!request.is_quick()).then(|| verbs.clone());
+            if !request.is_quick() && Arc::strong_count(&verbs) > 1 + MAX_VERBS {
                 return Err(Error::Setup(format!("the server is busy with {MAX_VERBS} other verbs; try again later")));
             }
             answer(request)

@@ -3,6 +3,8 @@
 //! [`Error`] may gain variants, but its variants' fields were released as exhaustive, so they cannot grow. A new detail
 //! goes into a new variant beside them.
 
+use super::text::quoted;
+
 /// The result of a Wearless operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -34,7 +36,7 @@ pub enum Error {
     },
 
     /// No table or volume has this name.
-    #[error("there is no {kind} named {name:?}")]
+    #[error("there is no {kind} named {}", quoted(name))]
     NotFound {
         /// `table` or `volume`.
         kind: &'static str,
@@ -43,7 +45,7 @@ pub enum Error {
     },
 
     /// A table or volume already has this name.
-    #[error("a {kind} named {name:?} already exists")]
+    #[error("a {kind} named {} already exists", quoted(name))]
     Exists {
         /// `table` or `volume`.
         kind: &'static str,

@@ -5,6 +5,7 @@
 pub mod arena;
 pub mod bytes;
 pub mod error;
+pub mod keys;
 #[cfg(test)]
 pub mod marks;
 pub mod memory;

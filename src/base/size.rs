@@ -38,11 +38,19 @@ pub fn parse_size(text: &str) -> Result<u64> {
     match (power, suffix) {
         (0, "" | "B" | "BYTES") if !fraction.is_empty() => Err(wrong("is a fraction of a byte; add a unit")),
         (0, "" | "B" | "BYTES") | (1.., "" | "I" | "IB") => times(1024u128.pow(power)).ok_or_else(too_large),
-        (1.., "B") => Err(wrong(&format!(
-            "could count in powers of 1024 or of 1000; write \"{number}{}\" for the first, or {} for the second",
-            UNITS[power as usize],
-            times(1000u128.pow(power)).ok_or_else(too_large)?
-        ))),
+        (1.., "B") => {
+            // Most sizes must be whole slots, so the advice is too.
+            let whole = |bytes: u64| if bytes < SLOT_BYTES as u64 { bytes } else { bytes - bytes % SLOT_BYTES as u64 };
+            let [binary, decimal] = [1024u128, 1000].map(|base| times(base.pow(power)).ok_or_else(too_large));
+            let first = match binary? {
+                bytes if whole(bytes) == bytes => format!("\"{number}{}\"", UNITS[power as usize]),
+                bytes => whole(bytes).to_string(),
+            };
+            let second = whole(decimal?);
+            Err(wrong(&format!(
+                "could count in powers of 1024 or of 1000; write {first} for the first, or {second} for the second"
+            )))
+        }
         _ => Err(not_a_size()),
     }
 }
@@ -52,4 +60,10 @@ pub fn show_size(bytes: u64) -> String {
     let power = bytes.max(1).ilog(1024);
     let number = format!("{:.2}", bytes as f64 / 1024f64.powi(power as i32));
     format!("{}{}", number.trim_end_matches('0').trim_end_matches('.'), UNITS[power as usize])
+}
+
+/// Shows two sizes for one message, in bytes if rounding would make them look alike.
+pub fn show_apart(one: u64, other: u64) -> [String; 2] {
+    let shown = [one, other].map(show_size);
+    if shown[0] == shown[1] && one != other { [one, other].map(|bytes| format!("{bytes} bytes")) } else { shown }
 }

@@ -9,6 +9,7 @@ use super::ConfigFile;
 use super::output::Output;
 use crate::admin::{self, Request};
 use crate::base::error::{Error, Result};
+use crate::config::Config;
 use crate::pool::{CheckOptions, CheckReport, Pool, Status};
 
 #[derive(clap::Args)]
@@ -34,12 +35,22 @@ struct Outcome<'a> {
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let report = match arguments.live {
-        true => scrub(&super::status::socket(&arguments.config)?)?,
-        false => Pool::check(&arguments.config.load()?, CheckOptions::default().cut_log(arguments.cut_log))?,
+        true => scrub(&arguments.config.socket()?)?,
+        false => check(&arguments.config.load()?, arguments.cut_log)?,
     };
     let sound = report.is_sound();
     arguments.output.either(&Outcome { sound, report: &report }, &report)?;
     if sound { Ok(()) } else { Err(Error::damaged("the pool", "restore what the report names from a backup")) }
+}
+
+fn check(config: &Config, cut_log: bool) -> Result<CheckReport> {
+    let is_served = || config.admin_socket.as_ref().is_some_and(|socket| admin::check_server(socket, config).is_ok());
+    Pool::check(config, CheckOptions::default().cut_log(cut_log)).map_err(|error| match error {
+        Error::Setup(why) if why.contains("in use by") || is_served() => {
+            Error::Setup(format!("{why}, or have the running server check its pool with `wearless check --live`"))
+        }
+        error => error,
+    })
 }
 
 /// The report of the next scrub that the server finishes.

@@ -7,6 +7,7 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::ConfigFile;
+use super::config_file::LEADING;
 use super::output::Output;
 use crate::base::error::{Error, Result};
 use crate::base::size::show_size;
@@ -44,7 +45,7 @@ enum Verb {
 }
 
 #[derive(Args)]
-#[group(required = true, multiple = false)]
+#[group(multiple = false)]
 struct Drives {
     /// The drive's PCIe address, such as 0000:01:00.0
     address: Option<String>,
@@ -55,10 +56,11 @@ struct Drives {
 
 impl Drives {
     fn addresses(&self) -> Result<Vec<String>> {
-        if let Some(path) = &self.config {
+        if let Some(path) = self.config.as_ref().or(LEADING.get().filter(|_| self.address.is_none())) {
             return Ok(Runtime::host_options(&Config::load(path)?)?.pci_addresses);
         }
-        let text = self.address.as_deref().unwrap_or_default();
+        let unnamed = || Error::Invalid("no drive is named; give its PCIe address, or `--config FILE`".into());
+        let text = self.address.as_deref().ok_or_else(unnamed)?;
         match parse_nvme_address(text) {
             Ok(NvmeAddress::Pcie(address)) => Ok(vec![address]),
             _ => {

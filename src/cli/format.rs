@@ -29,7 +29,7 @@ struct Outcome<'a> {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let config = arguments.config.load()?;
+    let config = if arguments.force { arguments.config.load_named() } else { arguments.config.load() }?;
     let runtime = Runtime::start(&config, Needs { create: true, overwrite: arguments.force, ..Needs::default() })?;
     if arguments.if_missing && runtime.holds_pool()? {
         return arguments.output.either(&Outcome { formatted: false, layout: None }, "the pool is already formatted");

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, BufWriter, ErrorKind, IsTerminal, Read, Write};
+use std::net::UdpSocket;
 use std::ops::Bound;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
@@ -9,10 +10,14 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 use serde_json::{Map, Value, json};
 
+use super::config_file::{ConfigFile, LEADING};
 use super::output::Output;
+use crate::admin;
 use crate::base::error::{Error, Result};
+use crate::base::text::is_writing;
 use crate::client::{Client, ClientOptions, RemoteTable};
-use crate::config::Config;
+use crate::config::{Config, DeviceKind};
+use crate::device::FileDevice;
 use crate::pool::Table;
 use crate::wire;
 
@@ -35,7 +40,7 @@ pub struct Arguments {
 #[derive(Args)]
 #[command(next_help_heading = "Server")]
 struct Server {
-    /// The server's TOML file, for all that the flags below leave out
+    /// The server's TOML file, for all that the flags below leave out. Without --address, by default as for other verbs
     #[arg(long, short, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Where the server listens
@@ -61,9 +66,14 @@ struct Server {
 #[derive(Subcommand)]
 enum Verb {
     /// Print a key's value, byte for byte
-    Get { key: OsString },
+    Get {
+        /// The key
+        key: OsString,
+    },
     /// Set a key's value, durably
+    #[command(visible_alias = "set")]
     Put {
+        /// The key, of up to 1 KiB
         key: OsString,
         /// The value. By default, standard input byte for byte
         value: Option<OsString>,
@@ -75,8 +85,13 @@ enum Verb {
         must_not_exist: bool,
     },
     /// Remove a key, if it is there
-    Delete { key: OsString },
+    #[command(visible_alias = "rm")]
+    Delete {
+        /// The key
+        key: OsString,
+    },
     /// Print rows in key order: key, tab, value
+    #[command(visible_alias = "ls")]
     Scan {
         /// Only keys that begin with this prefix
         #[arg(long, conflicts_with_all = ["from", "to"])]
@@ -98,8 +113,12 @@ enum Verb {
 
 impl Server {
     fn options(self, table: Option<&str>) -> Result<ClientOptions> {
-        let config = self.config.map(Config::load).transpose()?;
+        let is_named = self.config.is_some() || LEADING.get().is_some();
+        let path = ConfigFile { path: self.config }.path();
+        let path = if is_named { Some(path?) } else { path.ok().filter(|_| self.address.is_none()) };
+        let config = path.map(Config::load).transpose()?;
         let config = config.as_ref();
+        config.filter(|_| self.address.is_none()).map_or(Ok(()), refuse_other_server)?;
         let address = self.address.or(config.map(|config| wire::reachable(config.export.listen).to_string()));
         let nowhere = || Error::Invalid("no server is named; add `--config FILE` or `--address HOST:PORT`".into());
         let mut options = ClientOptions::new(address.ok_or_else(nowhere)?);
@@ -120,6 +139,29 @@ impl Server {
             self.controller_secret_file.or(host.and_then(|host| host.controller_secret_file.clone()));
         options.tls_key_file = self.tls_key_file.or(host.and_then(|host| host.tls_key_file.clone()));
         Ok(options)
+    }
+}
+
+/// Refuses a config of this machine whose pool is not served: whatever answers at its address has another pool.
+fn refuse_other_server(config: &Config) -> Result<()> {
+    if UdpSocket::bind((wire::reachable(config.export.listen).ip(), 0)).is_err() {
+        return Ok(());
+    }
+    let files = config.devices.iter().filter_map(|device| match &device.kind {
+        DeviceKind::File { path, .. } => Some(path),
+        _ => None,
+    });
+    let (found, socket): (Vec<_>, _) = (files.filter(|path| path.exists()).collect(), config.admin_socket.as_ref());
+    let silent = socket.filter(|socket| found.is_empty() && !admin::may_be_served(socket));
+    if let Some(path) = found.into_iter().find(|path| FileDevice::is_unused(path)).or(silent) {
+        let path = path.display();
+        return Err(Error::Setup(format!(
+            "no server is running on {path}; start one with `wearless serve`, or add `--address`"
+        )));
+    }
+    match socket.map(|socket| admin::check_server(socket, config)) {
+        Some(Err(error)) if error.to_string().contains(admin::OTHER_DEVICES) => Err(error),
+        _ => Ok(()),
     }
 }
 
@@ -166,7 +208,7 @@ impl Spelling {
         let mut text = String::new();
         for chunk in bytes.utf8_chunks() {
             for character in chunk.valid().chars() {
-                if character.is_control() || character == '\\' {
+                if !is_writing(character) || character == '\\' {
                     text += &character.to_string().as_bytes().escape_ascii().to_string();
                 } else {
                     text.push(character);

@@ -9,13 +9,13 @@ use serde::Serialize;
 use super::ConfigFile;
 use super::output::{Output, confirm};
 use super::stop::StopSignal;
-use crate::admin::{self, Request};
+use crate::admin;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
 use crate::base::size::show_size;
 use crate::config::{Config, DeviceConfig, DeviceKind};
 use crate::format::SLOT_BYTES;
-use crate::pool::{Needs, Runtime, Status};
+use crate::pool::{Needs, Runtime};
 use crate::zones::probe::{self, Finding, Probe};
 
 #[derive(clap::Args)]
@@ -26,7 +26,7 @@ pub struct Arguments {
     #[arg(long, value_name = "NUMBER")]
     device: Option<usize>,
     /// Destroy all data on the drive without asking
-    #[arg(long)]
+    #[arg(long, short)]
     yes: bool,
     #[command(flatten)]
     output: Output,
@@ -50,10 +50,10 @@ struct Trial {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let config = arguments.config.load()?;
+    let config = arguments.config.load_named()?;
     let kind = choose(&config, arguments.device)?;
     // A model has no lock, so a server that answers is the only sign that the model is in use.
-    if config.admin_socket.as_ref().is_some_and(|path| admin::ask::<Status>(path, &Request::Status).is_ok()) {
+    if config.admin_socket.as_ref().is_some_and(|path| admin::check_server(path, &config).is_ok()) {
         return Err(Error::Setup("the pool is in use by a running server; stop that first".into()));
     }
     let flash_model = matches!(kind, DeviceKind::Model { .. });

@@ -4,6 +4,7 @@ pub mod initiator;
 mod scan;
 mod table;
 
+use std::collections::HashMap;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -70,8 +71,19 @@ struct Link {
     server: String,
     controller: Arc<Connection<Controller>>,
     queue: Connection<Queue>,
+    /// The UUID that each namespace id had when it was last identified. The server refuses an id that has gone to
+    /// another table only until then. This changes only while `queue` is locked.
+    identified: Mutex<HashMap<u32, TableId>>,
     /// Dropping this sender ends the thread that sends keep-alives.
     _alive: mpsc::Sender<()>,
+}
+
+type TableId = [u8; 16];
+
+impl Link {
+    fn identified(&self) -> MutexGuard<'_, HashMap<u32, TableId>> {
+        self.identified.lock().expect("nothing panics under this lock")
+    }
 }
 
 /// A connection, or why it was lost.
@@ -130,12 +142,14 @@ impl Client {
             }
         };
         thread::Builder::new().name("keep-alive".into()).spawn(ping).map_err(|cause| lost(&server, &cause))?;
-        Ok(Self(Arc::new(Link { server, controller, queue: Connection(Mutex::new(Ok(queue))), _alive: alive })))
+        let (queue, identified) = (Connection(Mutex::new(Ok(queue))), Mutex::default());
+        Ok(Self(Arc::new(Link { server, controller, queue, identified, _alive: alive })))
     }
 
     /// The tables that this host may use, in the order of their namespace ids.
     pub fn tables(&self) -> Result<Vec<RemoteTable>> {
         const IDENTIFY_TABLE: u32 = cns::NAMESPACE_OF_SET as u32 | (csi::KEY_VALUE as u32) << 24;
+        let _no_requests = self.0.queue.0.lock();
         self.0.controller.with(&self.0.server, |controller| {
             let mut tables = Vec::new();
             for nsid in controller.namespaces()? {
@@ -143,7 +157,9 @@ impl Client {
                 let name = &data[kv::NAME_AT + 1..][..data[kv::NAME_AT].into()];
                 // A table that has been deleted meanwhile has none.
                 if !name.is_empty() {
-                    tables.push(RemoteTable::new(self.clone(), nsid, &String::from_utf8_lossy(name)));
+                    let id = *data[kv::NGUID_AT..].first_chunk().expect("Identify gives 4 KiB");
+                    self.0.identified().insert(nsid, id);
+                    tables.push(RemoteTable::new(self.clone(), nsid, id, &String::from_utf8_lossy(name)));
                 }
             }
             Ok(tables)

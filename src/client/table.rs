@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::initiator::{Command, Queue, Reply};
-use super::{Client, RemoteScan};
+use super::{Client, RemoteScan, TableId};
 use crate::base::error::{Error, Result, check_limit};
+use crate::base::keys::{IntoBytes, KeyBounds};
 use crate::btree::KeyRange;
 use crate::pool::{Batch, Table};
 use crate::wire::Status;
@@ -21,17 +22,19 @@ const TRIES: u64 = 100;
 /// The answer, or the status that came in its place.
 type Outcome = Result<Vec<u8>, u16>;
 
-/// A [`Table`] on a server. Every write is durable when it returns. Clones share the connection.
+/// A [`Table`] on a server. Every write is durable when it returns. Clones share the connection. Once the
+/// table has been deleted, every call fails with [`Error::NotFound`].
 #[derive(Clone, Debug)]
 pub struct RemoteTable {
     client: Client,
     nsid: u32,
+    id: TableId,
     name: Arc<str>,
 }
 
 impl RemoteTable {
-    pub(super) fn new(client: Client, nsid: u32, name: &str) -> Self {
-        Self { client, nsid, name: name.into() }
+    pub(super) fn new(client: Client, nsid: u32, id: TableId, name: &str) -> Self {
+        Self { client, nsid, id, name: name.into() }
     }
 
     /// The table's name.
@@ -40,33 +43,33 @@ impl RemoteTable {
     }
 
     /// The value of `key`.
-    pub fn get(&self, key: impl Into<Vec<u8>>) -> Result<Option<Vec<u8>>> {
-        self.ask(&Request::Get(key.into()))
+    pub fn get<K>(&self, key: impl IntoBytes<K>) -> Result<Option<Vec<u8>>> {
+        self.ask(&Request::Get(key.into_vec()))
     }
 
     /// Whether `key` has a value.
-    pub fn contains(&self, key: impl Into<Vec<u8>>) -> Result<bool> {
-        Ok(self.ask(&Request::Exist(key.into()))?.is_some())
+    pub fn contains<K>(&self, key: impl IntoBytes<K>) -> Result<bool> {
+        Ok(self.ask(&Request::Exist(key.into_vec()))?.is_some())
     }
 
     /// Sets the value of `key`.
-    pub fn put(&self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<()> {
-        self.change(key.into(), Some(value.into()), Condition::None).map(drop)
+    pub fn put<K, V>(&self, key: impl IntoBytes<K>, value: impl IntoBytes<V>) -> Result<()> {
+        self.change(key.into_vec(), Some(value.into_vec()), Condition::None).map(drop)
     }
 
     /// Sets the value of `key` only if it has none, and says whether it did.
-    pub fn insert(&self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<bool> {
-        self.change(key.into(), Some(value.into()), Condition::Absent)
+    pub fn insert<K, V>(&self, key: impl IntoBytes<K>, value: impl IntoBytes<V>) -> Result<bool> {
+        self.change(key.into_vec(), Some(value.into_vec()), Condition::Absent)
     }
 
     /// Sets the value of `key` only if it has one, and says whether it did.
-    pub fn replace(&self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<bool> {
-        self.change(key.into(), Some(value.into()), Condition::Exists)
+    pub fn replace<K, V>(&self, key: impl IntoBytes<K>, value: impl IntoBytes<V>) -> Result<bool> {
+        self.change(key.into_vec(), Some(value.into_vec()), Condition::Exists)
     }
 
     /// Removes `key`, if it is there.
-    pub fn delete(&self, key: impl Into<Vec<u8>>) -> Result<()> {
-        self.change(key.into(), None, Condition::None).map(drop)
+    pub fn delete<K>(&self, key: impl IntoBytes<K>) -> Result<()> {
+        self.change(key.into_vec(), None, Condition::None).map(drop)
     }
 
     /// Applies a batch atomically. Its keys may lie in any shards.
@@ -78,6 +81,11 @@ impl RemoteTable {
     /// The rows whose keys lie in `range`, in key order.
     pub fn scan<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> RemoteScan {
         RemoteScan::new(self.clone(), KeyRange::of(range))
+    }
+
+    /// [`RemoteTable::scan`] for any spelling of a range, `..` too.
+    pub fn range(&self, range: impl KeyBounds) -> RemoteScan {
+        self.scan::<&[u8]>(range.bounds())
     }
 
     /// The rows whose keys begin with `prefix`. The empty prefix gives the whole table.
@@ -124,6 +132,9 @@ impl RemoteTable {
     }
 
     fn run(&self, queue: &mut Queue, request: &Request) -> io::Result<Outcome> {
+        if self.client.0.identified().get(&self.nsid) != Some(&self.id) {
+            return Ok(Err(Status::INVALID_NAMESPACE.code.into()));
+        }
         if let Some(command) = self.standard(request) {
             let Reply { status, value, mut data, .. } = queue.run(command)?;
             let length = value as u32 as usize;

@@ -1,10 +1,11 @@
 //! Which hosts may connect, how they prove who they are, and what each may use. `docs/access.md` has the model.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 
 use toml::de::DeValue;
 
-use super::rules::{Verdict, at, nqn, require};
+use super::rules::{Verdict, at, host_nqn, require};
 use super::section::{Place, Problem, string};
 use super::{Config, MetricsConfig};
 use crate::base::error::{Error, Result};
@@ -36,12 +37,17 @@ impl HostConfig {
 impl Config {
     /// Whether a host that is not among [`Config::hosts`] may connect.
     pub(crate) fn admits_any_host(&self) -> bool {
-        self.export.allow_any_host || self.hosts.is_empty()
+        self.export.allow_any_host || self.hosts.is_empty() && !self.export.only_listed_hosts
+    }
+
+    /// The rules for a host that a verb adds.
+    pub(crate) fn check_host(&self, host: &HostConfig) -> Result<()> {
+        self::host(self, host).map_err(|(key, why)| Error::Invalid(format!("`{key}` of the host: {why}")))
     }
 
     /// The rule for a table's or volume's list of hosts, wherever it comes from.
-    pub(crate) fn check_hosts(&self, hosts: Option<&[String]>) -> Result<()> {
-        listed(self, hosts).map_err(Error::Invalid)
+    pub(crate) fn check_hosts(hosts: Option<&[String]>, may_connect: impl Fn(&str) -> bool) -> Result<()> {
+        listed(hosts, may_connect, ", or run `wearless host add`").map_err(Error::Invalid)
     }
 }
 
@@ -55,28 +61,49 @@ pub fn nqns(value: &DeValue) -> Result<Vec<String>, String> {
     list.iter().map(|item| string(item.get_ref())).collect()
 }
 
-fn listed(config: &Config, hosts: Option<&[String]>) -> Verdict {
+fn listed(hosts: Option<&[String]>, may_connect: impl Fn(&str) -> bool, other_remedy: &str) -> Verdict {
     let hosts = hosts.unwrap_or_default();
     require(hosts.len() <= MAX_LISTED, || format!("it lists {} hosts; list at most {MAX_LISTED}", hosts.len()))?;
     hosts.iter().try_for_each(|name| {
-        nqn(name)?;
-        require(config.admits_any_host() || config.hosts.iter().any(|host| host.nqn == *name), || {
-            format!("{name:?} could not connect; add a [[host]] with this `nqn` to the server's config")
+        host_nqn(name)?;
+        require(may_connect(name), || {
+            format!("{name:?} could not connect; add a [[host]] with this `nqn` to the server's config{other_remedy}")
         })
     })
 }
 
+/// The error has the key that is at fault.
+fn host(config: &Config, host: &HostConfig) -> Result<(), (&'static str, String)> {
+    host_nqn(&host.nqn).map_err(|why| ("nqn", why))?;
+    if host.controller_secret_file.is_some() && host.secret_file.is_none() {
+        return Err(("controller_secret_file", "the host must prove itself first; add `secret_file`".into()));
+    }
+    let remedy = match (config.export.tls, &host.tls_key_file) {
+        (true, None) => "it is missing, so this host could not connect with tls = true; name the file with its key",
+        (false, Some(_)) => {
+            "connections would not be encrypted all the same; set tls = true under [export], or remove it"
+        }
+        _ => return Ok(()),
+    };
+    Err(("tls_key_file", remedy.into()))
+}
+
 pub fn check(config: &Config) -> Result<(), Problem> {
     let (export, settings) = (Place::Table("export"), &config.export);
-    let is_decided = settings.allow_any_host || !config.hosts.is_empty();
+    let lists_hosts = settings.only_listed_hosts || !config.hosts.is_empty();
+    let is_decided = settings.allow_any_host || lists_hosts;
+    let is_torn = settings.allow_any_host && settings.only_listed_hosts;
+    at(export, "only_listed_hosts", require(!is_torn, || "`allow_any_host` says the opposite; remove one".into()))?;
     let open = |address| {
         format!(
             "whoever reaches {address} could read and write everything; add a [[host]] with the `nqn` of each host \
-             that may connect, or set allow_any_host = true under [export]"
+             that may connect, or set under [export] only_listed_hosts = true for those of `wearless host add`, or \
+             allow_any_host = true"
         )
     };
-    let is_local = settings.listen.ip().to_canonical().is_loopback();
-    at(export, "listen", require(is_local || is_decided, || open(settings.listen)))?;
+    for address in settings.listeners() {
+        at(export, "listen", require(is_decided || address.ip().to_canonical().is_loopback(), || open(address)))?;
+    }
     if let Some(address) = settings.rdma {
         at(export, "rdma", require(is_decided, || open(address)))?;
         at(
@@ -96,29 +123,20 @@ pub fn check(config: &Config) -> Result<(), Problem> {
         at(Place::Table("metrics"), "listen", verdict)?;
     }
     let remedy = "no host has a key for it; add a [[host]] with an `nqn` and a `tls_key_file`";
-    at(export, "tls", require(!settings.tls || !config.hosts.is_empty(), || remedy.into()))?;
+    at(export, "tls", require(!settings.tls || lists_hosts, || remedy.into()))?;
 
-    for (index, host) in config.hosts.iter().enumerate() {
+    let mut names = HashSet::new();
+    for (index, listed) in config.hosts.iter().enumerate() {
         let place = Place::Item("host", index);
-        let is_new = config.hosts[..index].iter().all(|other| other.nqn != host.nqn);
-        at(place, "nqn", nqn(&host.nqn).and(require(is_new, || "this host is listed twice; list it once".into())))?;
-        let alone = host.controller_secret_file.is_some() && host.secret_file.is_none();
-        at(
-            place,
-            "controller_secret_file",
-            require(!alone, || "the host must prove itself first; add `secret_file`".into()),
-        )?;
-        let remedy = match settings.tls {
-            true => "it is missing, so this host could not connect with tls = true; name the file with its key",
-            false => "connections would not be encrypted all the same; set tls = true under [export], or remove it",
-        };
-        at(place, "tls_key_file", require(host.tls_key_file.is_some() == settings.tls, || remedy.into()))?;
+        at(place, "nqn", require(names.insert(&*listed.nqn), || "this host is listed twice; list it once".into()))?;
+        host(config, listed).map_err(|(key, why)| place.problem(key, why))?;
     }
+    let may_connect = |name: &str| config.admits_any_host() || settings.only_listed_hosts || names.contains(name);
     for (index, volume) in config.volumes.iter().enumerate() {
-        at(Place::Item("volume", index), "hosts", listed(config, volume.hosts.as_deref()))?;
+        at(Place::Item("volume", index), "hosts", listed(volume.hosts.as_deref(), may_connect, ""))?;
     }
     for (index, table) in config.tables.iter().enumerate() {
-        at(Place::Item("table", index), "hosts", listed(config, table.hosts.as_deref()))?;
+        at(Place::Item("table", index), "hosts", listed(table.hosts.as_deref(), may_connect, ""))?;
     }
     Ok(())
 }

@@ -18,9 +18,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 pub use access::HostConfig;
-#[cfg(feature = "bench")]
-pub(crate) use rules::MAX_VOLUME_BYTES;
-pub(crate) use rules::{check_name, check_volume};
+pub(crate) use access::holds_secret;
+pub(crate) use rules::{MAX_VOLUME_BYTES, check_bandwidth, check_name, check_volume};
 use rustix::thread::{CpuSet, sched_getaffinity};
 
 use crate::base::error::{Error, Result};
@@ -168,20 +167,24 @@ pub enum ModelDrive {
     Fdp,
 }
 
-/// The NVMe-oF listener.
+/// The NVMe-oF listeners.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ExportConfig {
     /// The TCP address. By default `127.0.0.1:4420`.
     pub listen: SocketAddr,
+    /// Further TCP addresses, each a path to the same namespaces. A config file lists them all under `listen`.
+    pub also_listen: Vec<SocketAddr>,
     /// The subsystem's name. By default it is derived from the pool's UUID.
     pub nqn: Option<String>,
-    /// Whether `listen` takes only TLS connections.
+    /// Whether the TCP addresses take only TLS connections.
     pub tls: bool,
     /// An address for RDMA too, if SPDK was built with RDMA.
     pub rdma: Option<SocketAddr>,
     /// Whether hosts that are not listed may connect, even from other machines.
     pub allow_any_host: bool,
+    /// Whether hosts that are not listed stay out even while the config lists none, as where verbs add them all.
+    pub only_listed_hosts: bool,
 }
 
 /// The HTTP listener for Prometheus.
@@ -210,6 +213,12 @@ pub struct VolumeConfig {
     pub(crate) write_cache_origin: Origin,
     /// The NQNs of the only hosts that may use the volume. By default, every host that can connect may.
     pub hosts: Option<Vec<String>>,
+    /// Whether hosts may only read the volume. For this and the two limits, `None` leaves it to `wearless volume set`.
+    pub read_only: Option<bool>,
+    /// The most commands that all hosts together may start on the volume in a second, or 0 for no limit.
+    pub max_iops: Option<u64>,
+    /// The most bytes that they may read and write in a second, or 0 for no limit.
+    pub max_bandwidth: Option<u64>,
 }
 
 /// A key-value table.
@@ -343,15 +352,40 @@ impl DeviceKind {
 
 impl Default for ExportConfig {
     fn default() -> Self {
-        Self { listen: (Ipv4Addr::LOCALHOST, 4420).into(), nqn: None, tls: false, rdma: None, allow_any_host: false }
+        let listen = (Ipv4Addr::LOCALHOST, 4420).into();
+        Self {
+            listen,
+            also_listen: Vec::new(),
+            nqn: None,
+            tls: false,
+            rdma: None,
+            allow_any_host: false,
+            only_listed_hosts: false,
+        }
+    }
+}
+
+impl ExportConfig {
+    /// All TCP addresses.
+    pub(crate) fn listeners(&self) -> Vec<SocketAddr> {
+        [&[self.listen], &self.also_listen[..]].concat()
     }
 }
 
 impl VolumeConfig {
     /// A volume with 4 KiB blocks and no write cache.
     pub fn new(name: impl Into<String>, size: u64) -> Self {
-        let write_cache_origin = Origin { is_in_file: false };
-        Self { name: name.into(), size, block_size: 4096, write_cache: false, write_cache_origin, hosts: None }
+        Self {
+            name: name.into(),
+            size,
+            block_size: 4096,
+            write_cache: false,
+            write_cache_origin: Origin { is_in_file: false },
+            hosts: None,
+            read_only: None,
+            max_iops: None,
+            max_bandwidth: None,
+        }
     }
 
     /// The setting of the write cache, if one is asked for.

@@ -43,10 +43,11 @@ const DEVICE: &[&str] = &["kind", "role", "zone_size", "cleaning_unit", "enduran
 const FILE: &[&str] = &["path", "size"];
 const NVME: &[&str] = &["address", "namespace"];
 const MODEL: &[&str] = &["drive", "size", "spare", "unit"];
-const EXPORT: &[&str] = &["listen", "nqn", "tls", "rdma", "allow_any_host"];
+const EXPORT: &[&str] = &["listen", "nqn", "tls", "rdma", "allow_any_host", "only_listed_hosts"];
 const METRICS: &[&str] = &["listen", "allow_any_host"];
 const HOST: &[&str] = &["nqn", "secret_file", "controller_secret_file", "tls_key_file"];
-const VOLUME: &[&str] = &["name", "size", "block_size", "write_cache", "hosts"];
+const VOLUME: &[&str] =
+    &["name", "size", "block_size", "write_cache", "hosts", "read_only", "max_iops", "max_bandwidth"];
 const TABLE: &[&str] = &["name", "shard_prefix", "engine", "hosts"];
 
 /// Reads a config from `text`. `name` stands for the text in messages.
@@ -205,11 +206,19 @@ fn model(section: &Section, _: &Path) -> Result<DeviceKind, Problem> {
 
 fn export(section: Section) -> Result<ExportConfig, Problem> {
     refuse_unknown(&section, &[EXPORT])?;
+    let one_or_more = |value: &DeValue| match value.as_array() {
+        Some(list) if list.is_empty() => Err("the list is empty; name an address such as \"127.0.0.1:4420\"".into()),
+        Some(list) => list.iter().map(|item| listen(item.get_ref())).collect(),
+        None => listen(value).map(|only| vec![only]),
+    };
+    let mut addresses = section.optional("listen", one_or_more)?.unwrap_or(ExportConfig::default().listeners());
     Ok(ExportConfig {
-        listen: section.optional("listen", listen)?.unwrap_or(ExportConfig::default().listen),
+        listen: addresses.remove(0),
+        also_listen: addresses,
         nqn: section.optional("nqn", string)?,
         tls: section.optional("tls", boolean)?.unwrap_or_default(),
         rdma: section.optional("rdma", listen)?,
+        only_listed_hosts: section.optional("only_listed_hosts", boolean)?.unwrap_or_default(),
         allow_any_host: section.optional("allow_any_host", boolean)?.unwrap_or_default(),
     })
 }
@@ -262,6 +271,9 @@ fn volume(section: Section) -> Result<VolumeConfig, Problem> {
         write_cache: write_cache.unwrap_or(volume.write_cache),
         write_cache_origin: super::Origin { is_in_file: write_cache.is_some() },
         hosts,
+        read_only: section.optional("read_only", boolean)?,
+        max_iops: section.optional("max_iops", integer)?,
+        max_bandwidth: section.optional("max_bandwidth", size)?,
         ..volume
     })
 }

@@ -1,9 +1,12 @@
 //! The rules that a config must meet on any machine. What depends on the devices is for `format` to judge.
 
+use std::collections::HashSet;
+use std::net::SocketAddr;
+
 use super::section::{Place, Problem};
 use super::{Config, DeviceConfig, DeviceKind, Role};
 use crate::base::error::{Error, Result};
-use crate::base::size::{MAX_SHARDS, SLOT_BYTES, show_size};
+use crate::base::size::{MAX_SHARDS, SLOT_BYTES, show_apart, show_size};
 
 const MAX_NAME_BYTES: usize = 64;
 pub const MAX_VOLUME_BYTES: u64 = 1 << 50;
@@ -11,6 +14,11 @@ pub const MAX_VOLUME_BYTES: u64 = 1 << 50;
 const MAX_SHARD_PREFIX: u16 = 1024;
 /// NVMe allows 223 bytes, and the subsystem for tables adds `:kv`.
 const MAX_NQN_BYTES: usize = 220;
+/// The most tables and volumes that any pool can have.
+const MAX_OBJECTS: usize = 65_535;
+const MAX_LISTENERS: usize = 8;
+/// The lowest limit on a volume's bytes a second, at which the longest command takes a second.
+const LEAST_BANDWIDTH: u64 = 128 << 10;
 
 /// The result of one rule. The error says what is wrong and gives the remedy.
 pub(super) type Verdict = Result<(), String>;
@@ -33,6 +41,11 @@ pub fn check_volume(size: u64, block_bytes: u32) -> Result<()> {
     volume_size(size).and(block_size(block_bytes)).map_err(Error::Invalid)
 }
 
+/// The rule for a volume's limit on bytes a second, wherever it comes from.
+pub fn check_bandwidth(bytes: u64) -> Result<()> {
+    bandwidth(bytes).map_err(Error::Invalid)
+}
+
 pub fn check(config: &Config) -> Result<(), Problem> {
     let top = Place::Top;
     at(top, "cores", cores(&config.cores))?;
@@ -52,20 +65,23 @@ pub fn check(config: &Config) -> Result<(), Problem> {
     devices(&config.devices)?;
 
     let export = Place::Table("export");
-    let has_port = config.export.listen.port() != 0;
-    at(export, "listen", require(has_port, || "hosts cannot connect to port 0; choose one such as 4420".into()))?;
+    at(export, "listen", listeners(&config.export.listeners()))?;
     at(export, "nqn", config.export.nqn.as_deref().map_or(Ok(()), nqn))?;
 
+    let objects = config.volumes.len() + config.tables.len();
+    let too_many = || format!("there are {objects} volumes and tables; a pool can have {MAX_OBJECTS}, so remove some");
+    at(top, if config.volumes.is_empty() { "table" } else { "volume" }, require(objects <= MAX_OBJECTS, too_many))?;
+    let (mut volumes, mut tables) = Default::default();
     for (index, volume) in config.volumes.iter().enumerate() {
         let place = Place::Item("volume", index);
-        let earlier = config.volumes[..index].iter().map(|volume| &volume.name);
-        at(place, "name", new_name(&volume.name, earlier))?;
+        at(place, "name", new_name(&volume.name, &mut volumes))?;
+        at(place, "max_bandwidth", volume.max_bandwidth.map_or(Ok(()), bandwidth))?;
         at(place, "size", volume_size(volume.size))?;
         at(place, "block_size", block_size(volume.block_size))?;
     }
     for (index, table) in config.tables.iter().enumerate() {
         let place = Place::Item("table", index);
-        at(place, "name", new_name(&table.name, config.tables[..index].iter().map(|table| &table.name)))?;
+        at(place, "name", new_name(&table.name, &mut tables))?;
         at(place, "shard_prefix", table.shard_prefix.map_or(Ok(()), |bytes| from_one_to(MAX_SHARD_PREFIX, bytes)))?;
     }
     super::access::check(config)
@@ -77,6 +93,26 @@ fn cores(cores: &[usize]) -> Verdict {
     sorted.sort_unstable();
     let twice = sorted.windows(2).find(|pair| pair[0] == pair[1]);
     twice.map_or(Ok(()), |pair| Err(format!("core {} is listed twice; list each core once", pair[0])))
+}
+
+fn listeners(all: &[SocketAddr]) -> Verdict {
+    require(all.len() <= MAX_LISTENERS, || format!("it has {} addresses; list at most {MAX_LISTENERS}", all.len()))?;
+    all.iter().enumerate().try_for_each(|(index, one)| {
+        require(one.port() != 0, || "hosts cannot connect to port 0; choose one such as 4420".into())?;
+        let overlaps = |other: &&SocketAddr| {
+            let is_wildcard = one.ip().is_unspecified() || other.ip().is_unspecified();
+            (one.port(), one.is_ipv4()) == (other.port(), other.is_ipv4()) && (is_wildcard || one.ip() == other.ip())
+        };
+        all[..index].iter().find(overlaps).map_or(Ok(()), |other| Err(format!("{other} and {one} overlap; remove one")))
+    })
+}
+
+fn bandwidth(bytes: u64) -> Verdict {
+    require(bytes == 0 || bytes >= LEAST_BANDWIDTH, || {
+        format!(
+            "{bytes} bytes a second is below the least of 128KiB; write a size such as \"100MiB\", or 0 for no limit"
+        )
+    })
 }
 
 fn devices(devices: &[DeviceConfig]) -> Result<(), Problem> {
@@ -152,7 +188,8 @@ fn whole_slots(bytes: u64) -> Verdict {
 
 fn volume_size(bytes: u64) -> Verdict {
     require(bytes <= MAX_VOLUME_BYTES, || {
-        format!("{} is too large; a volume has at most {}", show_size(bytes), show_size(MAX_VOLUME_BYTES))
+        let [bytes, most] = show_apart(bytes, MAX_VOLUME_BYTES);
+        format!("{bytes} is too large; a volume has at most {most}")
     })?;
     whole_slots(bytes)
 }
@@ -169,9 +206,9 @@ fn name(name: &str) -> Verdict {
     require(!name.contains(char::is_control), || format!("the name {name:?} has a control character; remove it"))
 }
 
-fn new_name<'a>(text: &str, mut earlier: impl Iterator<Item = &'a String>) -> Verdict {
+fn new_name<'a>(text: &'a str, earlier: &mut HashSet<&'a str>) -> Verdict {
     name(text)?;
-    require(!earlier.any(|other| other == text), || format!("the name {text:?} is used twice; rename one"))
+    require(earlier.insert(text), || format!("the name {text:?} is used twice; rename one"))
 }
 
 /// Whether `text` is `DOMAIN:BUS:DEVICE.FUNCTION`, in hexadecimal.
@@ -192,8 +229,17 @@ fn nvme_address(address: &str) -> Verdict {
     })
 }
 
+/// A host may connect under any name of this length, whatever its form, and so may be listed under it.
+pub(super) fn host_nqn(nqn: &str) -> Verdict {
+    const MOST_BYTES: usize = 223;
+    require((1..=MOST_BYTES).contains(&nqn.len()), || {
+        format!("a host's NQN has 1 to {MOST_BYTES} bytes, and this has {}; copy it from /etc/nvme/hostnqn", nqn.len())
+    })?;
+    require(!nqn.contains(char::is_control), || format!("{nqn:?} has a control character; remove it"))
+}
+
 /// Checks for one of the two forms of an NVMe qualified name, as strictly as SPDK's target takes them.
-pub(super) fn nqn(nqn: &str) -> Verdict {
+fn nqn(nqn: &str) -> Verdict {
     require(nqn.len() <= MAX_NQN_BYTES, || format!("it has {} bytes; shorten it to {MAX_NQN_BYTES}", nqn.len()))?;
     require(nqn != "nqn.2014-08.org.nvmexpress.discovery", || "it is the discovery service's; choose another".into())?;
     if let Some(uuid) = nqn.strip_prefix("nqn.2014-08.org.nvmexpress:uuid:") {

@@ -41,7 +41,7 @@ role = "log"
 path = "/var/log.img"
 
 [export]
-listen = "[::1]:4421"
+listen = ["[::1]:4421", "127.0.0.2:4421"]
 nqn = "nqn.2026-12.test.example:pool"
 tls = true
 allow_any_host = true
@@ -62,6 +62,9 @@ size = "64TiB"
 block_size = 512
 write_cache = false
 hosts = ["nqn.2026-12.test.example:web"]
+read_only = true
+max_iops = 5000
+max_bandwidth = "200MiB"
 
 [[table]]
 name = "t"
@@ -119,9 +122,11 @@ fn every_key_reaches_its_field() {
         devices: vec![drive, DeviceConfig { role: Role::Log, ..log }],
         export: ExportConfig {
             listen: "[::1]:4421".parse().unwrap(),
+            also_listen: vec!["127.0.0.2:4421".parse().unwrap()],
             nqn: Some("nqn.2026-12.test.example:pool".into()),
             tls: true,
             rdma: None,
+            only_listed_hosts: false,
             allow_any_host: true,
         },
         hosts: vec![HostConfig {
@@ -137,6 +142,9 @@ fn every_key_reaches_its_field() {
             write_cache: false,
             write_cache_origin: Origin { is_in_file: true },
             hosts: Some(vec![web]),
+            read_only: Some(true),
+            max_iops: Some(5000),
+            max_bandwidth: Some(200 << 20),
         }],
         tables: vec![TableConfig {
             name: "t".into(),
@@ -212,6 +220,9 @@ fn wrong_sections_name_line_key_and_remedy() {
         ("[[device]]\nkind = 'model'\nsize = '1G'", 6, ["`kind`", "only models"]),
         ("[export]\nnqn = 'nqn.2026.example:pool'", 6, ["`nqn` in [export]", "YEAR-MONTH"]),
         ("[export]\nlisten = 'example:4420'", 6, ["`listen`", "127.0.0.1:4420"]),
+        ("[export]\nlisten = []", 6, ["`listen`", "empty"]),
+        ("[export]\nlisten = ['127.0.0.1:1', '0.0.0.0:1']", 6, ["`listen`", "overlap"]),
+        ("[[volume]]\nname = 'a'\nsize = '1G'\nmax_bandwidth = 100", 8, ["`max_bandwidth`", "128KiB"]),
         ("endurance = '1,200 TBW'", 5, ["`endurance`", "no separator"]),
         ("endurance = 600", 5, ["`endurance`", "600TBW"]),
         ("[metrics]\nlisten = '127.0.0.1'", 6, ["`listen` in [metrics]", "no port"]),
@@ -235,6 +246,7 @@ fn access_is_never_wider_than_the_config_seems_to_say() {
         (open, 6, ["[[host]]", "allow_any_host = true"]),
         ("[export]\nrdma = '127.0.0.1:4420'", 6, ["`rdma`", "allow_any_host = true"]),
         (&format!("[export]\nrdma = '127.0.0.1:4420'\ntls = true\n{host}"), 6, ["`rdma`", "around TLS"]),
+        ("[export]\nonly_listed_hosts = true\nallow_any_host = true", 6, ["`only_listed_hosts`", "opposite"]),
         ("[export]\ntls = true", 6, ["`tls`", "`tls_key_file`"]),
         (&format!("[export]\ntls = true\n{host}"), 7, ["`tls_key_file` in [[host]] 1", "missing"]),
         (&format!("{host}tls_key_file = 'k'"), 7, ["`tls_key_file`", "tls = true"]),
@@ -245,12 +257,20 @@ fn access_is_never_wider_than_the_config_seems_to_say() {
     ] {
         assert_refused(&format!("{DEVICE}{tail}"), line, &parts);
     }
-    for decision in [host, "allow_any_host = true"] {
+    for decision in [host, "allow_any_host = true", "only_listed_hosts = true"] {
         Config::parse(&format!("{DEVICE}{open}{decision}"), "").unwrap();
     }
     let pasted =
         Config::parse(&format!("{DEVICE}{host}secret_file = DHHC-1:00:c2VjcmV0:"), "").unwrap_err().to_string();
     assert!(pasted.starts_with("config:7: a secret") && !pasted.contains("c2Vj"), "{pasted}");
+}
+
+#[test]
+fn a_config_has_no_more_objects_than_a_pool_can() {
+    let with =
+        |count| DEVICE.to_owned() + &(0..count).map(|nth| format!("[[table]]\nname = '{nth}'\n")).collect::<String>();
+    assert_eq!(Config::parse(&with(65_535), "").unwrap().tables.len(), 65_535);
+    assert_refused(&with(65_536), 5, &["65536 volumes and tables", "65535"]);
 }
 
 #[test]

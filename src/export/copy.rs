@@ -22,10 +22,10 @@ pub struct Copy {
 }
 
 impl Copy {
-    /// `data` gives up to so many bytes of the command's data, and `range` turns blocks into bytes of the volume.
+    /// `data` is the command's data, and `range` turns blocks into bytes of the volume.
     pub fn decode(
         command: &Command,
-        data: impl FnOnce(usize) -> Vec<u8>,
+        data: &[u8],
         range: impl Fn(u64, u64) -> Result<Range<u64>, Status>,
     ) -> Result<Self, Status> {
         let (count, format) = (usize::from(command.0[12] as u8) + 1, command.0[12] >> 8 & 0xf);
@@ -35,10 +35,7 @@ impl Copy {
         if count > MOST_RANGES {
             return Err(Status::SIZE_LIMIT);
         }
-        let list = data(count * DESCRIPTOR_BYTES);
-        if list.len() < count * DESCRIPTOR_BYTES {
-            return Err(Status::INVALID_DATA_LENGTH);
-        }
+        let list = data.get(..count * DESCRIPTOR_BYTES).ok_or(Status::INVALID_DATA_LENGTH)?;
         let source = |descriptor: &[u8; DESCRIPTOR_BYTES]| {
             let first = u64::from_le_bytes(descriptor.as_chunks().0[1]);
             (first, u64::from(u16::from_le_bytes([descriptor[16], descriptor[17]])) + 1)

@@ -1,20 +1,23 @@
 //! The export's state: what all cores share, and what each core keeps for the commands of its own connections.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+use super::controller::{Controller, Session};
 use super::messages::{MessageMemory, Messages};
+use super::offer::Offer;
 use super::served::Served;
 use crate::base::error::{Error, Result};
-use crate::monitor::{Gauge, Meter, Report};
+use crate::monitor::{Gauge, Report, Tally};
 use crate::pool::Pool;
 use crate::reactor::{Core, Reactor, Semaphore, Task};
-use crate::spdk::target::{self, Connection, NamespaceId};
+use crate::spdk::target::{self, CommandSet, Connection, Identity, NamespaceId};
 
 /// A read of a table brings whole values into memory, however little of them is wanted.
 const TABLE_READS_PER_CORE: usize = 16;
@@ -22,6 +25,9 @@ const TABLE_READS_PER_CORE: usize = 16;
 thread_local! {
     static STATE: RefCell<Weak<CoreState>> = const { RefCell::new(Weak::new()) };
 }
+
+/// The controllers of both subsystems, by their ids there.
+type Registry = BTreeMap<(Option<CommandSet>, u16), Arc<Controller>>;
 
 /// What all cores share.
 pub struct Shared {
@@ -38,8 +44,14 @@ pub struct Shared {
     /// The number of running flushes that follow the end of a connection, and whether such a flush has ever failed.
     pub flushing: AtomicUsize,
     pub flush_failed: AtomicBool,
-    /// The number of running commands that switch a write cache off. No other admin command can take long.
+    /// The number of running commands that switch a write cache off, or set whether reservations persist. No other
+    /// admin command can take long.
     pub switching: AtomicUsize,
+    /// Whether a change to the target is waiting for such commands. Further ones are then told to try again.
+    pub is_awaited: AtomicBool,
+    controllers: Mutex<Registry>,
+    /// The namespaces that hosts have been told of, each with the size that it had then.
+    shown: Mutex<BTreeMap<NamespaceId, (Served, u64)>>,
 }
 
 impl Shared {
@@ -56,7 +68,39 @@ impl Shared {
             flushing,
             flush_failed,
             switching,
+            is_awaited: AtomicBool::new(false),
+            controllers: Mutex::default(),
+            shown: Mutex::default(),
         }
+    }
+
+    fn registry(&self) -> MutexGuard<'_, Registry> {
+        self.controllers.lock().expect("nothing panics under the controllers' lock")
+    }
+
+    pub fn controllers(&self) -> Vec<Arc<Controller>> {
+        self.registry().values().cloned().collect()
+    }
+
+    pub fn controller(&self, of: Connection) -> Option<Arc<Controller>> {
+        self.registry().get(&(of.set, of.controller)).cloned()
+    }
+
+    pub fn shown(&self) -> MutexGuard<'_, BTreeMap<NamespaceId, (Served, u64)>> {
+        self.shown.lock().expect("nothing panics under the namespaces' lock")
+    }
+
+    /// Runs `work` on all cores at once.
+    pub async fn on_each_core<F: Future<Output = ()> + 'static>(
+        &self,
+        work: impl FnOnce(Rc<CoreState>) -> F + Clone + Send + 'static,
+    ) -> Result<()> {
+        let on_one = async move |_| {
+            work(CoreState::here()?).await;
+            Ok(())
+        };
+        let calls = self.cores.iter().map(|core| core.call(on_one.clone()));
+        futures_util::future::join_all(calls).await.into_iter().collect()
     }
 
     /// Whether some host may send no flushes, as its controller's write cache is off or absent.
@@ -95,30 +139,32 @@ pub struct CoreState {
     pub shared: Arc<Shared>,
     index: usize,
     reactor: Weak<Reactor>,
-    /// Each running command holds a reference to its namespace, so the reference count says whether any is running.
-    namespaces: RefCell<FxHashMap<NamespaceId, Rc<Served>>>,
+    namespaces: RefCell<FxHashMap<NamespaceId, Rc<Offer>>>,
+    /// This core's I/O connections, by their ids.
+    sessions: RefCell<FxHashMap<usize, Rc<Session>>>,
     /// The admin queues, among this core's, of the controllers whose write cache is not on.
     uncached: RefCell<FxHashMap<Connection, WriteCache>>,
     /// Admits a bounded number of reads of tables at a time.
     pub table_reads: Semaphore,
     /// The exchanges of the controllers that are assigned to this core, on whichever core their connections are.
     pub messages: Messages,
-    _expiry_task: Task<()>,
+    _tending: Task<()>,
 }
 
 impl CoreState {
     /// Makes the state of the calling core, which is the `index`th. While the state lives, [`Self::here`] finds it.
     pub fn new(shared: Arc<Shared>, index: usize, reactor: &Rc<Reactor>) -> Rc<Self> {
-        let (namespaces, uncached, messages) = Default::default();
+        let (namespaces, sessions, uncached, messages) = Default::default();
         let clock = reactor.clone();
-        let _expiry_task = reactor.spawn(async move {
+        let _tending = reactor.spawn(async move {
             loop {
                 clock.sleep(Duration::from_secs(1)).await;
-                target::expire_pending_connections();
+                target::tend_connections();
             }
         });
         let (reactor, table_reads) = (Rc::downgrade(reactor), Semaphore::new(TABLE_READS_PER_CORE));
-        let state = Rc::new(Self { shared, index, reactor, namespaces, uncached, table_reads, messages, _expiry_task });
+        let state =
+            Rc::new(Self { shared, index, reactor, namespaces, sessions, uncached, table_reads, messages, _tending });
         STATE.set(Rc::downgrade(&state));
         state
     }
@@ -135,8 +181,10 @@ impl CoreState {
         self.reactor().detach(task);
     }
 
-    pub fn meter(&self) -> &Meter {
-        &self.shared.gauge.meters[self.index]
+    pub fn tally<'a>(&'a self, served: &'a Served) -> Tally<'a> {
+        let core = &self.shared.gauge.meters[self.index];
+        let subsystem = if served.volume().is_some() { &core.volumes } else { &core.tables };
+        Tally { core, subsystem, object: served.live.meters.of_core(self.index) }
     }
 
     /// A fresh report of the pool's health, or the last report if the pool is slow to answer. A change of namespaces
@@ -146,27 +194,63 @@ impl CoreState {
         self.reactor().timeout(Duration::from_secs(2), gauge.report()).await.flatten().unwrap_or_else(|| gauge.last())
     }
 
-    pub fn served(&self, id: NamespaceId) -> Option<Rc<Served>> {
+    pub fn offer_of(&self, id: NamespaceId) -> Option<Rc<Offer>> {
         self.namespaces.borrow().get(&id).cloned()
     }
 
+    /// A namespace, if the host may use it. The result does not count as a running command.
+    pub fn seen_by(&self, host: &Controller, nsid: u32) -> Option<Served> {
+        let served = self.offer_of(NamespaceId { set: host.admin.set?, nsid })?.served().ok()?;
+        served.terms().admits(&host.host.nqn).then(|| Served::clone(&served))
+    }
+
+    /// Serves a namespace, or goes on serving it on new terms.
     pub fn offer(&self, served: Served) {
-        self.shared.has_cache.fetch_or(served.volume().is_some() && served.write_cache, Ordering::AcqRel);
-        self.namespaces.borrow_mut().insert(served.id(), Rc::new(served));
+        self.shared.has_cache.fetch_or(served.terms().write_cache, Ordering::AcqRel);
+        match self.offer_of(served.id()) {
+            Some(offer) => offer.replace(served),
+            None => _ = self.namespaces.borrow_mut().insert(served.id(), Offer::new(served).into()),
+        }
+    }
+
+    /// Waits for the namespace's commands that are running now.
+    pub async fn drain(&self, id: NamespaceId) {
+        if let Some(offer) = self.offer_of(id) {
+            offer.drain(&self.reactor()).await;
+        }
     }
 
     /// Refuses the namespace's further commands, and waits for those that are running.
     pub async fn withdraw(&self, id: NamespaceId) {
-        let served = self.namespaces.borrow_mut().remove(&id);
-        while served.as_ref().is_some_and(|served| Rc::strong_count(served) > 1) {
-            self.reactor().sleep(Duration::from_millis(1)).await;
+        let offer = self.namespaces.borrow_mut().remove(&id);
+        if let Some(offer) = offer {
+            offer.withdraw(&self.reactor()).await;
         }
     }
 
-    /// Decides whether a new controller of the volumes has a write cache.
-    pub fn note_controller(&self, admin: Connection) {
-        if !self.shared.has_cache.load(Ordering::Acquire) {
+    /// Lists a new controller, and decides whether it has a write cache.
+    pub fn add_controller(&self, admin: Connection, host: Identity) {
+        if admin.set == Some(CommandSet::Block) && !self.shared.has_cache.load(Ordering::Acquire) {
             self.set_write_cache(admin, WriteCache::Absent);
+        }
+        self.shared.registry().insert((admin.set, admin.controller), Controller::new(admin, self.index, host).into());
+    }
+
+    /// Lets an I/O connection act for its controller, unless that is another host's or has gone.
+    pub fn open_session(&self, connection: Connection, host: &Identity) -> bool {
+        let own = self.shared.controller(connection).filter(|controller| controller.host.nqn == host.nqn);
+        own.map(|controller| self.sessions.borrow_mut().insert(connection.id, Session::new(controller).into()))
+            .is_some()
+    }
+
+    pub fn session(&self, connection: usize) -> Option<Rc<Session>> {
+        self.sessions.borrow().get(&connection).cloned()
+    }
+
+    pub fn forget(&self, connection: Connection) {
+        self.sessions.borrow_mut().remove(&connection.id);
+        if self.shared.controller(connection).is_some_and(|controller| controller.admin == connection) {
+            self.shared.registry().remove(&(connection.set, connection.controller));
         }
     }
 

@@ -27,8 +27,12 @@ const BASE_BYTES: usize = 32 * MIB;
 const CORE_BYTES: usize = 2 * MIB + THREAD_CACHE_BYTES;
 /// The memory of the commands and buffers of one NVMe/TCP connection, in either direction.
 const CONNECTION_BYTES: usize = 5 * MIB / 4;
-/// The connections that SPDK's heap has room for, at least.
-const MOST_CONNECTIONS: usize = 256;
+/// The part of that which is in SPDK's heap.
+const CONNECTION_HEAP_BYTES: usize = 13 * MIB / 16;
+/// The connections to drives over TCP that SPDK's heap has room for, at least.
+const DRIVE_CONNECTIONS: usize = 256;
+/// A heap without hugepages has a resident table, with 48 bytes for each 4 KiB.
+const HEAP_PER_TABLE_BYTE: usize = 85;
 /// The memory of a queue pair to a PCIe drive, and the page that SPDK's heap puts before each of the queue's transfer
 /// buffers.
 const PCI_QUEUE_BYTES: usize = 2 * MIB;
@@ -54,7 +58,8 @@ impl HostOptions {
     /// The resident memory that comes on top of a pool's `memory`. With an export it covers one connected host.
     pub fn fixed_memory(&self) -> u64 {
         let cores = self.cores.len();
-        let export = target::pool_bytes(cores) + cores * MIB + target::connections_per_host(cores) * CONNECTION_BYTES;
+        let one_host = target::pool_bytes(cores) + target::connections_per_host(cores) * CONNECTION_BYTES;
+        let export = one_host + cores * MIB + self.further_heap_for_hosts() / HEAP_PER_TABLE_BYTE;
         (BASE_BYTES + cores * CORE_BYTES + if self.export { export } else { 0 }).next_multiple_of(MIB) as u64
     }
 
@@ -64,11 +69,17 @@ impl HostOptions {
         if self.pci_addresses.is_empty() { Vec::new() } else { machine.check(&self.pci_addresses, heap_bytes) }
     }
 
+    /// What a heap that cannot grow needs for the most connections of hosts, beyond the room for those to drives.
+    fn further_heap_for_hosts(&self) -> usize {
+        let all = target::most_connections(self.cores.len()) * CONNECTION_HEAP_BYTES;
+        if self.export && self.pci_addresses.is_empty() { all - DRIVE_CONNECTIONS * CONNECTION_BYTES } else { 0 }
+    }
+
     /// The size of SPDK's heap. Hugepages are resident from the start and more are taken as needed. A heap without them
     /// cannot grow, but costs only what is used.
     fn heap_mib(&self) -> usize {
         let room = match self.pci_addresses.is_empty() {
-            true => MOST_CONNECTIONS * CONNECTION_BYTES,
+            true => DRIVE_CONNECTIONS * CONNECTION_BYTES + self.further_heap_for_hosts(),
             false => self.pci_queues * (self.queue_buffer_bytes + PCI_QUEUE_BYTES),
         };
         (self.fixed_memory() as usize + room).div_ceil(2 * MIB) * 2

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
+use super::ObjectMeter;
 use super::latency::{Histogram, add};
 use crate::base::error::Error;
 
@@ -30,6 +31,11 @@ impl Operation {
     pub fn name(self) -> &'static str {
         ["read", "write", "flush", "trim", "copy", "kv_read", "kv_write"][self as usize]
     }
+
+    /// 0 for a read and 1 for a change. A flush is neither.
+    pub(super) fn side(self) -> Option<usize> {
+        (self != Self::Flush).then_some(usize::from(!matches!(self, Self::Read | Self::KvRead)))
+    }
 }
 
 /// One core's counters and histograms. Only that core writes the meter, which has cache lines to itself.
@@ -41,10 +47,43 @@ pub struct Meter {
     pub(super) latency: [Histogram; Operation::ALL.len()],
 }
 
-impl Meter {
+/// Counts one command, for its core and for its object.
+#[derive(Clone, Copy)]
+pub struct Tally<'a> {
+    pub core: &'a Meter,
+    /// The core's counters of the object's subsystem.
+    pub subsystem: &'a Counters,
+    pub object: &'a ObjectMeter,
+}
+
+impl Tally<'_> {
+    fn each(self, count: impl Fn(&Counters)) {
+        [self.subsystem, &self.object.counters].into_iter().for_each(count);
+    }
+
+    pub fn read(self, bytes: usize) {
+        self.each(|counters| {
+            add(&counters.reads, 1);
+            add(&counters.bytes_read, bytes as u64);
+        });
+    }
+
+    pub fn wrote(self, bytes: usize) {
+        self.each(|counters| {
+            add(&counters.writes, 1);
+            add(&counters.bytes_written, bytes as u64);
+        });
+    }
+
+    pub fn failed(self, error: &Error) {
+        self.each(|counters| add(&counters.media_errors, error.is_media_error().into()));
+    }
+
     /// Counts a command that is complete.
-    pub fn time(&self, operation: Operation, began: Instant) {
-        self.latency[operation as usize].record(began.elapsed());
+    pub fn time(self, operation: Operation, began: Instant) {
+        let time = began.elapsed();
+        self.core.latency[operation as usize].record(time);
+        operation.side().into_iter().for_each(|side| self.object.latency[side].record(time));
     }
 }
 
@@ -58,20 +97,6 @@ pub struct Counters {
 }
 
 impl Counters {
-    pub fn read(&self, bytes: usize) {
-        add(&self.reads, 1);
-        add(&self.bytes_read, bytes as u64);
-    }
-
-    pub fn wrote(&self, bytes: usize) {
-        add(&self.writes, 1);
-        add(&self.bytes_written, bytes as u64);
-    }
-
-    pub fn failed(&self, error: &Error) {
-        add(&self.media_errors, error.is_media_error().into());
-    }
-
     pub(super) fn traffic(&self) -> Traffic {
         let [bytes_read, bytes_written, reads, writes, media_errors] =
             [&self.bytes_read, &self.bytes_written, &self.reads, &self.writes, &self.media_errors]

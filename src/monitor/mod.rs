@@ -3,6 +3,8 @@
 //! Reactors only add to their own [`Meter`]. A pool's status blocks while it asks the drives, so reports are made on
 //! other threads. The monitor's own thread also logs warnings as they arise, and saves the [`Lifetime`] totals.
 
+mod exports;
+mod history;
 mod latency;
 mod lifetime;
 mod meter;
@@ -11,14 +13,16 @@ mod report;
 mod tests;
 mod watch;
 
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
 use std::time::Instant;
 
+pub use exports::{ConnectedHost, ExportedObject, Exports, ObjectMeter, ObjectMeters};
 use futures_lite::future::block_on;
+pub use history::{SAMPLE_INTERVAL, Sample};
 use latency::Reading;
 pub use latency::{Latency, Percentiles};
 pub use lifetime::{Lifetime, Sent};
-pub use meter::{Counters, Meter, Operation, Traffic};
+pub use meter::{Counters, Meter, Operation, Tally, Traffic};
 pub use report::{Concern, Health, Life, Report, Warning};
 pub use watch::{Gauge, Watch};
 
@@ -31,6 +35,8 @@ pub struct Monitor {
     pool: Arc<Pool>,
     /// One meter for each core.
     meters: Arc<[Meter]>,
+    /// The export, once it has started.
+    exports: Arc<OnceLock<Weak<dyn Exports>>>,
     started: Instant,
     space_warning: f64,
     /// Each device's name and rated endurance.
@@ -59,7 +65,8 @@ impl Monitor {
         let (sent, smart) = (vec![0; endurance.len()], vec![None; endurance.len()]);
         let state = State { lifetime, advanced: started, sent, windows: Default::default(), smart };
         let meters = config.cores.iter().map(|_| Meter::default()).collect();
-        Self { pool, meters, started, space_warning: config.space_warning, endurance, state: Mutex::new(state) }
+        let (exports, state) = (Arc::default(), Mutex::new(state));
+        Self { pool, meters, exports, started, space_warning: config.space_warning, endurance, state }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -70,12 +77,21 @@ impl Monitor {
         self.meters.iter().fold(Traffic::default(), |sum, meter| sum + counters(meter).traffic())
     }
 
+    fn all_traffic(&self) -> Traffic {
+        self.traffic(|meter| &meter.volumes) + self.traffic(|meter| &meter.tables)
+    }
+
+    fn exports(&self) -> Option<Arc<dyn Exports>> {
+        self.exports.get()?.upgrade()
+    }
+
     fn readings(&self) -> Readings {
         std::array::from_fn(|operation| Reading::of(self.meters.iter().map(|meter| &meter.latency[operation])))
     }
 
     /// Lets the percentiles forget what came before the last call.
     fn turn_window(&self) {
+        self.exports().iter().flat_map(|exports| exports.objects()).for_each(|(_, meters)| meters.turn_window());
         let windows = &mut self.state().windows;
         windows[0] = std::mem::replace(&mut windows[1], self.readings());
     }
@@ -108,7 +124,8 @@ impl Monitor {
         let earlier = self.state().windows[0].clone();
         let latency = self.readings().into_iter().zip(&earlier).map(|(now, earlier)| now.latency(earlier));
         let share = |(cause, bytes): (&str, u64)| (cause.to_owned(), bytes as f64 / status.page_bytes as f64);
-        let space = status.space;
+        let (space, exports) = (status.space, self.exports());
+        let objects = exports.iter().flat_map(|exports| exports.objects());
         let mut report = Report {
             health: Health::Ok,
             warnings: Vec::new(),
@@ -121,10 +138,12 @@ impl Monitor {
             latency: Operation::ALL.into_iter().zip(latency).collect(),
             life: life.map(|(device, sent)| Life::of(device, *sent, rated(&device.name))).collect(),
             uptime_seconds: self.started.elapsed().as_secs_f64(),
+            hosts: exports.iter().flat_map(|exports| exports.hosts()).collect(),
+            exports: objects.map(|(object, meters)| meters.fill_in(object)).collect(),
             lifetime,
             status,
         };
-        report.judge(self.traffic(|meter| &meter.volumes) + self.traffic(|meter| &meter.tables));
+        report.judge(self.all_traffic());
         report
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Latency, Lifetime, Operation, Sent, Traffic};
+use super::{ConnectedHost, ExportedObject, Latency, Lifetime, Operation, Sent, Traffic};
 use crate::base::size::{SLOT_BYTES, show_size};
 use crate::pool::{DeviceStatus, Status, memory_for_map};
 
@@ -38,6 +38,10 @@ pub struct Report {
     pub life: Vec<Life>,
     pub lifetime: Lifetime,
     pub uptime_seconds: f64,
+    #[serde(default)]
+    pub hosts: Vec<ConnectedHost>,
+    #[serde(default)]
+    pub exports: Vec<ExportedObject>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,14 +1,15 @@
 //! The monitor's thread. However many callers ask, the thread makes at most one report a second.
 
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use futures_channel::oneshot;
 
+use super::history::History;
 use super::report::too_full;
-use super::{Concern, Meter, Monitor, Report, Warning};
+use super::{Concern, Exports, Meter, Monitor, Report, Sample, Warning};
 use crate::base::error::{Error, Result};
 
 /// How often the pool's fullness is looked at, and how long a report serves.
@@ -39,6 +40,8 @@ pub struct Gauge {
     pub meters: Arc<[Meter]>,
     ask: SyncSender<Question>,
     last: Arc<Mutex<Arc<Report>>>,
+    history: Arc<Mutex<History>>,
+    exports: Arc<OnceLock<Weak<dyn Exports>>>,
 }
 
 impl Gauge {
@@ -47,6 +50,16 @@ impl Gauge {
         let (reply, report) = oneshot::channel();
         self.ask.try_send(Some(reply)).ok()?;
         report.await.ok()
+    }
+
+    /// Has reports tell of this export. A server has only one.
+    pub fn watch(&self, exports: Weak<dyn Exports>) {
+        self.exports.get_or_init(|| exports);
+    }
+
+    /// The last hour's samples, oldest first.
+    pub fn history(&self) -> Vec<Sample> {
+        self.history.lock().expect("nothing panics under the history's lock").samples.iter().cloned().collect()
     }
 
     /// The last report, which may be a minute old.
@@ -60,8 +73,10 @@ impl Watch {
         monitor.lifetime().save(&monitor.pool, true);
         let (ask, questions) = mpsc::sync_channel(MOST_WAITING);
         let last = Arc::new(Mutex::new(Arc::new(monitor.report())));
-        let gauge = Gauge { meters: monitor.meters.clone(), ask, last: last.clone() };
-        let thread = thread::Builder::new().name("monitor".into()).spawn(move || run(&monitor, &questions, &last));
+        let (history, exports) = (Arc::new(Mutex::new(History::new(&monitor))), monitor.exports.clone());
+        let gauge = Gauge { meters: monitor.meters.clone(), ask, last, history, exports };
+        let own = gauge.clone();
+        let thread = thread::Builder::new().name("monitor".into()).spawn(move || run(&monitor, &questions, &own));
         let thread = thread.map_err(|cause| Error::Setup(format!("cannot make a thread: {cause}")))?;
         Ok(Self { gauge, thread: Some(thread) })
     }
@@ -75,12 +90,13 @@ impl Drop for Watch {
     }
 }
 
-fn run(monitor: &Monitor, questions: &Receiver<Question>, shared: &Mutex<Arc<Report>>) {
+fn run(monitor: &Monitor, questions: &Receiver<Question>, gauge: &Gauge) {
     let (pool, mut last) = (&*monitor.pool, None::<(Arc<Report>, Instant)>);
     let (mut round, mut saved) = (Instant::now(), (Instant::now(), pool.written().total));
     let (mut next_alarm, mut logged) = (monitor.space_warning, Vec::new());
-    let share =
-        |report| drop(std::mem::replace(&mut *shared.lock().expect("nothing panics under the report's lock"), report));
+    let share = |report| {
+        drop(std::mem::replace(&mut *gauge.last.lock().expect("nothing panics under the report's lock"), report))
+    };
     loop {
         match questions.recv_timeout(TICK) {
             Ok(Some(reply)) => {
@@ -93,6 +109,7 @@ fn run(monitor: &Monitor, questions: &Receiver<Question>, shared: &Mutex<Arc<Rep
             Err(RecvTimeoutError::Timeout) => {}
             Ok(None) | Err(RecvTimeoutError::Disconnected) => return monitor.lifetime().save(pool, false),
         }
+        gauge.history.lock().expect("nothing panics under the history's lock").advance(monitor, &gauge.last());
         let fullness = pool.fullness();
         if fullness >= next_alarm {
             tracing::warn!("{}", too_full(fullness));

@@ -59,6 +59,15 @@ pub enum Key<'a> {
 
 const SETTING: u8 = b'z';
 
+fn setting_key(key: &str) -> Vec<u8> {
+    [&[SETTING], key.as_bytes()].concat()
+}
+
+/// The setting that says how a table or volume is exported, and to whom. It follows the object through a renaming.
+pub fn export_setting(kind: &str, name: &str) -> String {
+    format!("export/{kind}/{name}")
+}
+
 impl Key<'_> {
     fn encode(self) -> Vec<u8> {
         let (letter, id, name) = match self {
@@ -174,6 +183,7 @@ impl CatalogTask {
             key: key.encode(),
             value: entry.as_ref().map(CatalogEntry::encode),
         };
+        self.shard.dense_objects.set(None);
         self.shard.update_catalog(&changes.iter().map(update).collect::<Vec<_>>(), must).await
     }
 
@@ -189,14 +199,12 @@ impl CatalogTask {
         let (kind, superblock) = (Kind::of(shape), &self.shards.superblock);
         let _turn = self.shard.catalog_turn.acquire(1).await;
         self.refuse_duplicate(kind, name).await?;
-        let mut ids: Vec<_> = Catalog::read(&self.shard).await?.all().map(|entry| entry.id.0).collect();
+        let (count, id) = self.count_and_free_id().await?;
         // Every checkpoint has an account of each object, and must stay a small part of the log.
         let most = (u64::from(superblock.log_slots) * 4).min(u16::MAX.into());
         let what = "the number of tables, volumes and snapshots (at most one for each KiB of `log_size`)";
-        check_limit(what, ids.len() as u64 + 1, most)?;
-        ids.sort_unstable();
-        let id =
-            (1..=u16::MAX).find(|id| ids.binary_search(id).is_err()).expect("the limit on objects leaves an id free");
+        check_limit(what, u64::from(count) + 1, most)?;
+        let id = id.expect("the limit on objects leaves an id free");
 
         let born = self.shard.store.log.head().0;
         let unique = u128::from(born + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835);
@@ -204,7 +212,35 @@ impl CatalogTask {
         let entry = CatalogEntry { id: ObjectId(id), born, uuid: uuid.into_uuid().into_bytes(), shape };
         let key = if whole { Key::Named(kind, name) } else { Key::Orphan(entry.id) };
         self.write(&[(key, Some(entry))], false).await?;
+        self.shard.dense_objects.set((id == count + 1).then_some(id));
         self.serve(vec![entry]).await.map(|()| entry)
+    }
+
+    /// The number of objects, and the lowest id that none has. The caller must have the catalog's turn.
+    async fn count_and_free_id(&self) -> Result<(u16, Option<u16>)> {
+        if let Some(count) = self.shard.dense_objects.get() {
+            return Ok((count, count.checked_add(1)));
+        }
+        let mut ids: Vec<_> = Catalog::read(&self.shard).await?.all().map(|entry| entry.id.0).collect();
+        ids.sort_unstable();
+        Ok((ids.len().try_into().unwrap_or(u16::MAX), (1..=u16::MAX).find(|id| ids.binary_search(id).is_err())))
+    }
+
+    /// Renames a table or volume in one commit, in a full pool too.
+    pub async fn rename(&self, kind: Kind, name: &str, new_name: &str) -> Result<()> {
+        crate::config::check_name(new_name)?;
+        let (entry, _claim) = self.claim(kind, name).await?;
+        let _turn = self.shard.catalog_turn.acquire(1).await;
+        self.refuse_duplicate(kind, new_name).await?;
+        let [old, new] = [name, new_name].map(|name| setting_key(&export_setting(kind.name(), name)));
+        let export = self.shard.trees.get(ObjectId::CATALOG, &old, ReadPurpose::Plain).await?;
+        let updates = [
+            (Key::Named(kind, name).encode(), None),
+            (Key::Named(kind, new_name).encode(), Some(entry.encode())),
+            (old, None),
+            (new, export),
+        ];
+        self.shard.update_catalog(&updates.map(|(key, value)| Update { key, value }), true).await
     }
 
     /// Gives an orphan its name, unless another object has taken the name meanwhile.
@@ -231,7 +267,7 @@ impl Pool {
 
     /// Reads a setting: bytes that the appliance keeps in the pool for itself.
     pub(crate) async fn setting(&self, key: &str) -> Result<Option<Vec<u8>>> {
-        let key = [&[SETTING], key.as_bytes()].concat();
+        let key = setting_key(key);
         let get = async move |shard: Rc<Shard>| {
             let _turn = shard.catalog_turn.acquire(1).await;
             shard.trees.get(ObjectId::CATALOG, &key, ReadPurpose::Plain).await
@@ -241,7 +277,7 @@ impl Pool {
 
     /// Stores or removes a setting, durably. This works in a full pool, as deleting a volume may need it.
     pub(crate) async fn set_setting(&self, key: &str, value: Option<Vec<u8>>) -> Result<()> {
-        let update = Update { key: [&[SETTING], key.as_bytes()].concat(), value };
+        let update = Update { key: setting_key(key), value };
         let set = async move |shard: Rc<Shard>| {
             let _turn = shard.catalog_turn.acquire(1).await;
             shard.update_catalog(&[update], true).await

@@ -3,8 +3,10 @@
 //! [`Lost`] may gain variants, but its variants' fields were released as exhaustive, so they cannot grow. A new detail
 //! goes beside them, as a field of [`Damage`].
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use futures_lite::future::block_on;
 use serde::{Deserialize, Serialize};
@@ -154,7 +156,8 @@ impl Pool {
                 shape: Shape::Tree { shard_prefix: 0, engine: Engine::BTree },
             },
         );
-        let mut keys = 0;
+        let decided = self.shards.call_all(async |shard: Rc<Shard>| Ok(shard.decided())).await?;
+        let (decided, mut keys) = (Arc::new(decided.into_iter().flatten().collect::<BTreeSet<_>>()), 0);
         for object @ (name, entry) in objects.iter().chain([&catalog]) {
             let id = entry.id;
             let mut take = |shard: usize, kind| findings[shard].wanted.remove(&PageId::new(kind, id, 0)).unwrap_or(0);
@@ -162,9 +165,11 @@ impl Pool {
                 (0..self.shards.len()).for_each(|shard| _ = take(shard, PageKind::Block));
                 continue;
             }
-            let trees = self.shards.call_all(async move |shard: Rc<Shard>| shard.verify(id).await).await?;
-            for (shard, tree) in trees.into_iter().enumerate() {
-                keys += if id == ObjectId::CATALOG { 0 } else { tree.keys };
+            let decided = decided.clone();
+            let verify =
+                async move |shard: Rc<Shard>| Ok((shard.verify(id).await?, shard.keys_in_doubt(id, &decided).await));
+            for (shard, (tree, gain)) in self.shards.call_all(verify).await?.into_iter().enumerate() {
+                keys += if id == ObjectId::CATALOG { 0 } else { tree.keys.saturating_add_signed(gain) };
                 let mapped: u64 = PageKind::OF_TABLES.into_iter().map(|kind| take(shard, kind)).sum();
                 if tree.damage.is_empty() && mapped != tree.pages {
                     report

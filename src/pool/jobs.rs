@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::catalog::{Catalog, CatalogTask, Key, Kind};
 use crate::base::error::{Error, Result};
 use crate::base::options::Engine;
-use crate::base::size::show_size;
+use crate::base::size::show_apart;
 use crate::format::{CatalogEntry, ObjectId, SLOT_BYTES, Shape};
 use crate::shard::{Claim, Pause, Shard};
 
@@ -34,7 +34,10 @@ impl CatalogTask {
     }
 
     pub async fn serve(&self, entries: Vec<CatalogEntry>) -> Result<()> {
-        let size = |shape| if let Shape::Volume { blocks, .. } = shape { blocks * SLOT_BYTES as u64 } else { 0 };
+        let size = |shape| match shape {
+            Shape::Volume { blocks, .. } | Shape::Snapshot { blocks, .. } => blocks * SLOT_BYTES as u64,
+            Shape::Tree { .. } => 0,
+        };
         let sized: Vec<_> =
             entries.into_iter().map(|entry| (entry, Arc::new(AtomicU64::new(size(entry.shape))))).collect();
         let add = async move |shard: &Shard| {
@@ -53,8 +56,10 @@ impl CatalogTask {
     async fn set_layers(&self, catalog: &Catalog, volume: ObjectId, gone: Option<ObjectId>) -> Result<()> {
         let newest = catalog.of_kind(Kind::Snapshot(volume)).last();
         let mut layers = newest.map_or_else(Vec::new, |(_, newest)| catalog.layers_from(volume, newest.id));
-        layers.retain(|&layer| Some(layer) != gone);
+        let mut chain = catalog.layers(volume);
+        [&mut layers, &mut chain].into_iter().for_each(|list| list.retain(|&layer| Some(layer) != gone));
         let set = async move |shard: &Shard| {
+            shard.blocks.layers.edit_chain(volume, |old| *old = chain);
             shard.blocks.set_layers(volume, layers);
             Ok(())
         };
@@ -115,7 +120,7 @@ impl CatalogTask {
         crate::config::check_volume(size, *sector_bytes)?;
         let now = std::mem::replace(blocks, size / SLOT_BYTES as u64) * SLOT_BYTES as u64;
         if size < now {
-            let (now, size) = (show_size(now), show_size(size));
+            let [now, size] = show_apart(now, size);
             return Err(Error::Invalid(format!("volume {name:?} has {now}, and cannot shrink to {size}")));
         }
         self.commit(&[(Key::Named(Kind::Volume, name), Some(entry))]).await?;
@@ -212,6 +217,7 @@ impl CatalogTask {
             // No shard goes on before all have stopped, so no write is in the snapshot without all that it followed.
             self.pause(volume, Pause::Writes).await?;
             let go_on = async move |shard: &Shard| {
+                shard.blocks.layers.edit_chain(volume, |chain| chain.push(entry.id));
                 shard.blocks.set_layers(volume, vec![entry.id]);
                 shard.objects.pause(volume, Pause::Nothing).await;
                 shard.store.log.protect().await;

@@ -1,8 +1,11 @@
 //! A pool as its users see it: tables and volumes over all shards, from any thread.
 
+pub mod blocking;
 mod catalog;
 mod check;
+mod configured;
 mod copy;
+mod identity;
 mod jobs;
 mod layout;
 mod links;
@@ -20,6 +23,7 @@ mod volume;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
+pub use catalog::export_setting;
 pub use check::{CheckOptions, CheckReport, Damage, Lost};
 use futures_lite::future::block_on;
 pub use layout::{DeviceLayout, FormatOptions, Layout, format, memory_for_map};
@@ -38,7 +42,7 @@ use crate::config::Config;
 pub use crate::device::Smart;
 use crate::lsm::Tuning;
 use crate::reactor::Core;
-use crate::shard::{self, Checkpointing, Members, Options, Shard, Shards};
+use crate::shard::{self, Checkpointing, Members, OpenDevice, Options, Shard, Shards};
 use crate::store::MapTuning;
 
 /// An open pool.
@@ -49,6 +53,8 @@ use crate::store::MapTuning;
 /// Dropping the pool closes it. The pool's [`Table`]s and [`Volume`]s then fail with [`Error::Closed`].
 pub struct Pool {
     pub(crate) shards: Arc<Shards>,
+    /// The data devices in their order, then the log device. They are declared before the runtime, which must outlast them.
+    pub(crate) devices: Vec<Arc<OpenDevice>>,
     /// The reactors and devices. `None` where the caller polls the reactors.
     runtime: Option<Runtime>,
     scrubs: Mutex<scrub::Scrubs>,
@@ -70,7 +76,7 @@ impl Pool {
     }
 
     /// Opens the pool, recovering it if it was not closed, and creates those of the config's tables and volumes that
-    /// do not exist yet. No other process can use its devices until it is closed.
+    /// do not exist yet, as far as it has room. No other process can use its devices until it is closed.
     pub fn open(config: &Config) -> Result<Self> {
         Self::open_on(Runtime::start(config, Needs::default())?, config)
     }
@@ -85,7 +91,9 @@ impl Pool {
     }
 
     pub(crate) fn format_on(runtime: &Runtime, config: &Config, options: FormatOptions) -> Result<Layout> {
-        block_on(layout::format(&runtime.cores()[0], runtime.survey()?, config, options, layout::new_identity()))
+        let formatting =
+            layout::format(&runtime.cores()[0], runtime.survey()?, config, options, layout::new_identity());
+        block_on(formatting).inspect(|_| runtime.keep_new_files())
     }
 
     pub(crate) fn open_on(runtime: Runtime, config: &Config) -> Result<Self> {
@@ -93,21 +101,31 @@ impl Pool {
     }
 
     pub(crate) fn open_with(runtime: Runtime, config: &Config, options: Options) -> Result<Self> {
+        let pool = Self::open_as_stored(runtime, config, options)?;
+        block_on(pool.apply_config(config))?.into_iter().next().map_or(Ok(pool), Err)
+    }
+
+    /// Opens the pool, and leaves the config's tables and volumes aside.
+    pub(crate) fn open_as_stored(runtime: Runtime, config: &Config, options: Options) -> Result<Self> {
         if runtime.is_simulated() && !runtime.holds_pool()? {
             Self::format_on(&runtime, config, FormatOptions::default())?;
         }
         let mut pool = block_on(Self::start(runtime.cores(), runtime.survey()?, options))?;
         pool.runtime = Some(runtime);
-        block_on(pool.create_configured(config))?;
+        pool.unheeded_keys(config).iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(pool)
     }
 
     /// Opens a pool on reactors that the caller polls.
     pub(crate) async fn start(cores: &[Core], members: Members, options: Options) -> Result<Self> {
         let resume = !options.read_only;
-        let shards = Arc::new(Shards::open(cores, members, options).await?);
-        let pool = Self { shards, runtime: None, scrubs: Mutex::default() };
-        if let Err(error) = pool.on_catalog(move |task| task.open(resume)).await {
+        let (shards, devices) = Shards::open(cores, members, options).await?;
+        let pool = Self { shards: Arc::new(shards), devices, runtime: None, scrubs: Mutex::default() };
+        let open = async {
+            pool.load_identity().await?;
+            pool.on_catalog(move |task| task.open(resume)).await
+        };
+        if let Err(error) = open.await {
             pool.shards.stop().await;
             return Err(error);
         }
@@ -125,9 +143,9 @@ impl Pool {
         self.runtime.as_ref().expect("only a simulated pool has no runtime")
     }
 
-    /// The UUID that identifies the pool from format on.
+    /// The UUID that identifies the pool from format on, until it is given a new identity.
     pub fn uuid(&self) -> [u8; 16] {
-        self.shards.superblock.pool
+        self.shards.identify(self.shards.superblock.pool)
     }
 
     /// The error that has stopped the pool, if one has. The pool then refuses all work until it is opened again.
@@ -203,7 +221,7 @@ impl Pool {
             shard.close().await;
             Ok(())
         };
-        let result = self.shards.call_all(close).await;
+        let result = if self.shards.is_read_only { Ok(Vec::new()) } else { self.shards.call_all(close).await };
         self.shards.stop().await;
         result.map(drop)
     }

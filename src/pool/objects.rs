@@ -1,10 +1,11 @@
 //! Creates, finds, lists and deletes tables and volumes by name.
 
+use rustc_hash::FxHashMap;
+
 use super::catalog::Kind;
 use super::{Pool, Table, Volume};
 use crate::base::error::{Error, Result, check_limit};
-use crate::base::size::show_size;
-use crate::config::{Config, TableConfig, VolumeConfig, check_volume};
+use crate::config::{TableConfig, VolumeConfig, check_volume};
 use crate::format::{CatalogEntry, SLOT_BYTES, Shape};
 use crate::volume::Stripes;
 
@@ -60,6 +61,18 @@ impl Pool {
         self.on_catalog(async move |task| task.grow(&name, size).await).await
     }
 
+    /// Gives a table another name. Its handles go on working, and keep the old name for their messages.
+    pub async fn rename_table(&self, name: &str, new_name: &str) -> Result<()> {
+        let (name, new_name) = (name.to_owned(), new_name.to_owned());
+        self.on_catalog(async move |task| task.rename(Kind::Table, &name, &new_name).await).await
+    }
+
+    /// Renames a volume as [`Pool::rename_table`] renames a table. The volume keeps its snapshots.
+    pub async fn rename_volume(&self, name: &str, new_name: &str) -> Result<()> {
+        let (name, new_name) = (name.to_owned(), new_name.to_owned());
+        self.on_catalog(async move |task| task.rename(Kind::Volume, &name, &new_name).await).await
+    }
+
     /// Deletes a table with all its keys, and returns when its room is free. The table's handles then fail with
     /// [`Error::NotFound`]. This works in a full pool.
     pub async fn delete_table(&self, name: &str) -> Result<()> {
@@ -77,17 +90,15 @@ impl Pool {
     /// Tables, volumes and snapshots, oldest first. A snapshot goes by `volume@name`.
     pub(super) async fn objects(&self) -> Result<Vec<(String, CatalogEntry)>> {
         let named = self.catalog().await?.named;
+        let names: FxHashMap<_, _> = named.iter().map(|(name, entry)| (entry.id, name.as_str())).collect();
         let full_name = |(name, entry): &(String, CatalogEntry)| match Kind::of(entry.shape) {
-            Kind::Snapshot(volume) => {
-                let volume = named.iter().find(|(_, entry)| entry.id == volume).map_or("", |(name, _)| name);
-                (format!("{volume}@{name}"), *entry)
-            }
+            Kind::Snapshot(volume) => (format!("{}@{name}", names.get(&volume).unwrap_or(&"")), *entry),
             _ => (name.clone(), *entry),
         };
         Ok(named.iter().map(full_name).collect())
     }
 
-    async fn look_up(&self, kind: Kind, name: &str) -> Result<CatalogEntry> {
+    pub(super) async fn look_up(&self, kind: Kind, name: &str) -> Result<CatalogEntry> {
         let name = name.to_owned();
         self.on_catalog(async move |task| task.look_up(kind, &name).await).await
     }
@@ -95,43 +106,5 @@ impl Pool {
     async fn create(&self, name: &str, shape: Shape) -> Result<CatalogEntry> {
         let name = name.to_owned();
         self.on_catalog(async move |task| task.create(&name, shape, true).await).await
-    }
-
-    /// Creates what the config names and the pool lacks. A volume is grown to its configured size, and never shrunk.
-    pub(super) async fn create_configured(&self, config: &Config) -> Result<()> {
-        let differs = |kind: Kind, name: &str, key: &str, value: &dyn std::fmt::Display| {
-            let kind = kind.name();
-            Error::Setup(format!(
-                "{kind} {name:?} was created with `{key}` {value}, which cannot change; correct the config"
-            ))
-        };
-        for wanted @ VolumeConfig { name, .. } in &config.volumes {
-            let volume = match self.volume(name).await {
-                Err(Error::NotFound { .. }) => self.create_volume(wanted).await?,
-                found => found?,
-            };
-            if volume.block_size() != wanted.block_size {
-                return Err(differs(Kind::Volume, name, "block_size", &volume.block_size()));
-            }
-            if wanted.size < volume.size() {
-                let size = show_size(volume.size());
-                tracing::warn!("volume {name:?} keeps its {size}: the config asks for less, and volumes never shrink");
-            } else if wanted.size > volume.size() {
-                self.grow_volume(name, wanted.size).await?;
-            }
-        }
-        for table in &config.tables {
-            match self.look_up(Kind::Table, &table.name).await.map(|entry| entry.shape) {
-                Err(Error::NotFound { .. }) => drop(self.create_table(table).await?),
-                Ok(Shape::Tree { shard_prefix, .. }) if shard_prefix != table.shard_prefix.unwrap_or(0) => {
-                    return Err(differs(Kind::Table, &table.name, "shard_prefix", &shard_prefix));
-                }
-                Ok(Shape::Tree { engine, .. }) if engine != table.engine => {
-                    return Err(differs(Kind::Table, &table.name, "engine", &engine.name()));
-                }
-                found => drop(found?),
-            }
-        }
-        Ok(())
     }
 }

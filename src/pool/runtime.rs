@@ -1,8 +1,12 @@
 //! Starts the reactors and opens the devices that a config describes.
 
+use std::fs;
+use std::io::ErrorKind;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures_lite::future::block_on;
 use sha2::{Digest, Sha256};
@@ -45,6 +49,43 @@ pub struct Runtime {
     simulated: bool,
     reactors: Reactors,
     _claims: Vec<UnixDatagram>,
+    new_files: NewFiles,
+}
+
+/// The files that are created for a format. Unless the format succeeds, they are removed again.
+struct NewFiles {
+    paths: Vec<PathBuf>,
+    are_kept: AtomicBool,
+}
+
+impl NewFiles {
+    /// Refuses a config that has a missing file beside one with data, unless all is to be overwritten.
+    fn of(config: &Config, needs: Needs) -> Result<Self> {
+        let files = config.devices.iter().filter_map(|device| match &device.kind {
+            DeviceKind::File { path, .. } => Some(path),
+            _ => None,
+        });
+        let is_empty = |path: &&PathBuf| path.is_file() && fs::metadata(path).is_ok_and(|file| file.len() == 0);
+        let is_missing = |path: &&PathBuf| fs::symlink_metadata(path).is_err_and(|it| it.kind() == ErrorKind::NotFound);
+        let (blank, used): (Vec<_>, Vec<_>) = files.partition(|path| is_missing(path) || is_empty(path));
+        let has_data = |path: &&&PathBuf| FileDevice::holds_data(path) || !needs.create;
+        if let Some((blank, used)) = blank.first().zip(used.iter().find(has_data)).filter(|_| !needs.overwrite) {
+            return Err(shard::not_of_the_pool(blank.display(), used.display()));
+        }
+        let paths = blank.into_iter().filter(|path| needs.create && is_missing(path)).cloned().collect();
+        Ok(Self { paths, are_kept: AtomicBool::new(false) })
+    }
+}
+
+impl Drop for NewFiles {
+    fn drop(&mut self) {
+        for path in self.paths.iter().filter(|_| !self.are_kept.load(Ordering::Relaxed)) {
+            // Another process may have made the file meanwhile, and a pool in it.
+            if FileDevice::is_unused(path) && !FileDevice::holds_data(path) {
+                let _ = fs::remove_file(path);
+            }
+        }
+    }
 }
 
 /// A drive on the network has no lock. An abstract socket's name stands in for one on this machine: only one process
@@ -54,7 +95,7 @@ fn claim(device: &DeviceKind) -> Option<Result<UnixDatagram>> {
     let name = [&b"wearless "[..], &Sha256::digest(format!("{address} {namespace}"))].concat();
     let bind = || UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name)?);
     let refusal = |cause: std::io::Error| match cause.kind() {
-        std::io::ErrorKind::AddrInUse => format!("{address}: the pool is in use by another process; stop that first"),
+        ErrorKind::AddrInUse => format!("{address}: the pool is in use by another process; stop that first"),
         _ => format!("{address}: cannot claim the drive: {cause}"),
     };
     address.contains("://").then(|| bind().map_err(|cause| Error::Setup(refusal(cause))))
@@ -68,6 +109,7 @@ impl Runtime {
         let on_spdk = needs.spdk || needs.export || has_nvme;
         check_memory(config, if on_spdk { Reactors::spdk_memory(config, needs)? } else { 0 })?;
         // Files first: a pool that is in use should be reported before SPDK has taken anything.
+        let new_files = NewFiles::of(config, needs)?;
         let mut devices = Vec::new();
         for device in &config.devices {
             devices.push(match &device.kind {
@@ -90,7 +132,7 @@ impl Runtime {
             false => Reactors::Threads(Threads::start(&config.cores, config.naps())?),
         };
         let simulated = config.devices.iter().all(|device| matches!(device.kind, DeviceKind::Model { .. }));
-        let mut runtime = Self { data: Vec::new(), log: None, simulated, reactors, _claims: claims };
+        let mut runtime = Self { data: Vec::new(), log: None, simulated, reactors, _claims: claims, new_files };
         for (opened, device) in devices.into_iter().zip(&config.devices) {
             let opened = opened.map_or_else(|| runtime.reactors.open_nvme(&device.kind), Ok)?;
             match device.role {
@@ -99,6 +141,10 @@ impl Runtime {
             }
         }
         Ok(runtime)
+    }
+
+    pub(super) fn keep_new_files(&self) {
+        self.new_files.are_kept.store(true, Ordering::Relaxed);
     }
 
     pub fn cores(&self) -> &[Core] {

@@ -80,6 +80,19 @@ impl Pool {
         self.on_catalog(async move |task| task.delete_snapshot(&volume, &snapshot).await).await
     }
 
+    /// The names of a volume's snapshots, oldest first. Unlike [`Pool::volume_space`], this reads no map.
+    pub(crate) async fn snapshot_names(&self, volume: &str) -> Result<Vec<String>> {
+        let kind = Kind::Snapshot(self.look_up(Kind::Volume, volume).await?.id);
+        Ok(self.catalog().await?.of_kind(kind).map(|(name, _)| name.clone()).collect())
+    }
+
+    /// A handle that reads a snapshot as if it were a volume named `volume@snapshot`. Nothing may be written through it.
+    pub(crate) async fn snapshot_reader(&self, volume: &str, snapshot: &str) -> Result<Volume> {
+        let origin = self.look_up(Kind::Volume, volume).await?;
+        let entry = self.look_up(Kind::Snapshot(origin.id), snapshot).await?;
+        Volume::open_view(self.shards.clone(), &format!("{volume}@{snapshot}"), entry, origin).await
+    }
+
     /// Lists a volume's snapshots, with the room of each. Where anything is shared, it reads all their maps.
     pub async fn volume_space(&self, volume: &str) -> Result<VolumeSpace> {
         let volume = volume.to_owned();

@@ -173,6 +173,10 @@ pub struct ObjectStatus {
     pub stored: u64,
     /// A volume's further blocks, at 4 KiB each, which it shares or once shared with a snapshot, clone or copy.
     pub shared: Option<u64>,
+    /// The bytes sent to devices for the object's pages since the pool was opened, with their padding, and with what
+    /// cleaning has moved of those that it has not shared. The log and the map belong to no object.
+    #[serde(default)]
+    pub written: u64,
     /// An LSM table's levels.
     pub lsm: Option<LsmStatus>,
 }
@@ -236,18 +240,18 @@ fn device_status(open: &OpenDevice) -> DeviceStatus {
 impl Pool {
     /// [`Status::written`], without asking any shard or drive.
     pub fn written(&self) -> WriteStatus {
-        WriteStatus::of(self.shards.devices.iter().map(|open| &*open.space))
+        WriteStatus::of(self.devices.iter().map(|open| &*open.space))
     }
 
     /// The total bytes written to each of [`Status::devices`], without asking any shard or drive.
     pub(crate) fn written_by_device(&self) -> Vec<u64> {
-        self.shards.devices.iter().map(|open| WriteStatus::of([&*open.space].into_iter()).total).collect()
+        self.devices.iter().map(|open| WriteStatus::of([&*open.space].into_iter()).total).collect()
     }
 
     /// The share of its capacity that the fullest data device uses, without asking any shard or drive. Each device
     /// fills by itself, so new data is refused when this reaches 1.
     pub fn fullness(&self) -> f64 {
-        let devices = &self.shards.devices[..self.shards.superblock.data_devices.into()];
+        let devices = &self.devices[..self.shards.superblock.data_devices.into()];
         devices.iter().map(|open| open.space.stored() as f64 / open.space.capacity().max(1) as f64).fold(0.0, f64::max)
     }
 
@@ -263,7 +267,7 @@ impl Pool {
         let is_users = |space: PageId| space.kind().is_of_objects() || space.kind() == PageKind::Shared;
         let logical = |usage: &Usage| usage.pages * SLOT_BYTES as u64;
 
-        let open_devices = &self.shards.devices;
+        let open_devices = &self.devices;
         let data_devices = usize::from(self.shards.superblock.data_devices);
         let devices: Vec<_> = open_devices.iter().map(|open| device_status(open)).collect();
         let told =
@@ -291,6 +295,7 @@ impl Pool {
                     let blocks = PageId::new(PageKind::Block, entry.id, 0);
                     sum(&|shard| shard.links.get(&blocks).map_or(0, |links| links * SLOT_BYTES as u64))
                 }),
+                written: sum(&|shard| shard.written_for.get(&entry.id).copied().unwrap_or(0)),
                 lsm: shards.iter().filter_map(|shard| shard.lsm.get(&entry.id).cloned()).reduce(LsmStatus::plus),
             }
         };

@@ -9,6 +9,7 @@ use futures_util::future::join_all;
 use super::Scan;
 use super::catalog::Kind;
 use crate::base::error::{Error, Result, check_limit};
+use crate::base::keys::{IntoBytes, KeyBounds};
 use crate::base::options::Engine;
 use crate::btree::{KeyRange, ReadPurpose, Update};
 use crate::format::{CatalogEntry, ObjectId, Shape, node};
@@ -39,12 +40,13 @@ pub struct Table {
     uuid: [u8; 16],
     shard_prefix: u16,
     engine: Engine,
-    durability: Durability,
+    pub(super) durability: Durability,
 }
 
 /// Puts and deletes that take effect together or not at all, in the order in which they were added.
 ///
-/// All keys must lie in one shard, as do keys that agree in their table's `shard_prefix`.
+/// For [`Table::write`] all keys must lie in one shard, as do keys that agree in their table's `shard_prefix`.
+/// [`Table::write_atomic`] takes any.
 #[derive(Clone, Debug, Default)]
 pub struct Batch(Vec<Update>);
 
@@ -60,14 +62,14 @@ impl Batch {
     }
 
     /// Adds a put.
-    pub fn put(&mut self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> &mut Self {
-        self.0.push(Update { key: key.into(), value: Some(value.into()) });
+    pub fn put<K, V>(&mut self, key: impl IntoBytes<K>, value: impl IntoBytes<V>) -> &mut Self {
+        self.0.push(Update { key: key.into_vec(), value: Some(value.into_vec()) });
         self
     }
 
     /// Adds a delete.
-    pub fn delete(&mut self, key: impl Into<Vec<u8>>) -> &mut Self {
-        self.0.push(Update { key: key.into(), value: None });
+    pub fn delete<K>(&mut self, key: impl IntoBytes<K>) -> &mut Self {
+        self.0.push(Update { key: key.into_vec(), value: None });
         self
     }
 
@@ -121,11 +123,11 @@ impl Table {
             _ => Default::default(),
         };
         Self {
+            uuid: shards.identify(entry.uuid),
             shards,
             id: entry.id,
             handle: (&entry).into(),
             name: name.into(),
-            uuid: entry.uuid,
             shard_prefix,
             engine,
             durability: Durability::default(),
@@ -180,8 +182,8 @@ impl Table {
     }
 
     /// The value of `key`.
-    pub async fn get(&self, key: impl Into<Vec<u8>>) -> Result<Option<Vec<u8>>> {
-        let (id, key) = (self.id, key.into());
+    pub async fn get<K>(&self, key: impl IntoBytes<K>) -> Result<Option<Vec<u8>>> {
+        let (id, key) = (self.id, key.into_vec());
         check_key(&key)?;
         let shard = self.shard_of(&key);
         if self.engine == Engine::BTree
@@ -192,6 +194,11 @@ impl Table {
         self.call(shard, async move |shard| shard.get(id, &key, ReadPurpose::Plain).await).await
     }
 
+    /// Whether `key` has a value.
+    pub async fn contains<K>(&self, key: impl IntoBytes<K>) -> Result<bool> {
+        Ok(self.get(key).await?.is_some())
+    }
+
     pub(super) async fn get_in_transaction(&self, key: Vec<u8>) -> Result<Option<Vec<u8>>> {
         let id = self.id;
         check_key(&key)?;
@@ -199,29 +206,41 @@ impl Table {
     }
 
     /// Sets the value of `key`. A full pool refuses with [`Error::Full`].
-    pub async fn put(&self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<()> {
-        self.write(Batch(vec![Update { key: key.into(), value: Some(value.into()) }])).await
+    pub async fn put<K, V>(&self, key: impl IntoBytes<K>, value: impl IntoBytes<V>) -> Result<()> {
+        self.write(Batch(vec![Update { key: key.into_vec(), value: Some(value.into_vec()) }])).await
     }
 
     /// Removes `key`, if it is there. This works in a full pool too.
-    pub async fn delete(&self, key: impl Into<Vec<u8>>) -> Result<()> {
-        self.write(Batch(vec![Update { key: key.into(), value: None }])).await
+    pub async fn delete<K>(&self, key: impl IntoBytes<K>) -> Result<()> {
+        self.write(Batch(vec![Update { key: key.into_vec(), value: None }])).await
     }
 
     /// Applies a batch atomically, to readers and across crashes.
-    pub async fn write(&self, Batch(updates): Batch) -> Result<()> {
+    pub async fn write(&self, batch: Batch) -> Result<()> {
+        let (other, Batch(updates)) = (self.second_shard(&batch), batch);
         let Some(first) = updates.first() else { return Ok(()) };
         Batch::check_limits(updates.iter().map(|update| (&update.key, &update.value)))?;
         let shard = self.shard_of(&first.key);
-        if let Some(other) = updates[1..].iter().map(|update| self.shard_of(&update.key)).find(|&other| other != shard)
-        {
+        if let Some(other) = other {
             return Err(Error::Invalid(format!(
-                "a batch must stay in one shard, and this has keys in shards {shard} and {other}; create the table \
-                 with a `shard_prefix` that such keys share, or split the batch by `Table::shard_of`"
+                "a batch must stay in one shard, and this has keys in shards {shard} and {other}; use \
+                 `Table::write_atomic`, or create the table with a `shard_prefix` that such keys share"
             )));
         }
         let (id, durable) = (self.id, self.durability == Durability::Durable);
         self.call(shard, async move |shard| shard.update(id, &updates, durable).await).await
+    }
+
+    /// The first shard of a batch's keys that is not that of its first key.
+    pub(super) fn second_shard(&self, Batch(updates): &Batch) -> Option<usize> {
+        let (first, others) = updates.split_first().filter(|(_, others)| !others.is_empty())?;
+        let shard = self.shard_of(&first.key);
+        others.iter().map(|update| self.shard_of(&update.key)).find(|&other| other != shard)
+    }
+
+    /// [`Table::scan`] for any spelling of a range, `..` too.
+    pub fn range(&self, range: impl KeyBounds) -> Scan {
+        self.scan::<&[u8]>(range.bounds())
     }
 
     /// The rows whose keys lie in `range`, in key order over all shards.

@@ -10,7 +10,8 @@ use futures_util::future::join_all;
 
 use super::catalog::Kind;
 use crate::base::error::{Error, Result, check_limit};
-use crate::format::{CatalogEntry, SLOT_BYTES, Shape};
+use crate::base::keys::IntoBytes;
+use crate::format::{CatalogEntry, ObjectId, SLOT_BYTES, Shape};
 use crate::shard::{Access, Handle, Shard, Shards, Use};
 use crate::volume::{Piece, Stripes};
 
@@ -27,6 +28,8 @@ pub(super) struct Inner {
     pub shards: Arc<Shards>,
     name: String,
     pub handle: Handle,
+    /// The volume, if the handle is that of one of its snapshots. Only the export has such handles, and only reads them.
+    origin: Option<ObjectId>,
     uuid: [u8; 16],
     size: Arc<AtomicU64>,
     block_size: u32,
@@ -42,7 +45,17 @@ impl Volume {
     pub const MAX_TRANSFER_BYTES: usize = 16 << 20;
 
     pub(super) async fn open(shards: Arc<Shards>, name: &str, entry: CatalogEntry) -> Result<Self> {
-        let CatalogEntry { uuid, shape: Shape::Volume { sector_bytes, stripe_blocks, .. }, .. } = entry else {
+        Self::open_view(shards, name, entry, entry).await
+    }
+
+    /// Opens `entry`, which is `volume` or one of its snapshots.
+    pub(super) async fn open_view(
+        shards: Arc<Shards>,
+        name: &str,
+        entry: CatalogEntry,
+        volume: CatalogEntry,
+    ) -> Result<Self> {
+        let Shape::Volume { sector_bytes, stripe_blocks, .. } = volume.shape else {
             return Err(Error::damaged(format!("the catalog's entry for {name:?}"), "it is no volume's"));
         };
         let handle = Handle::from(&entry);
@@ -51,7 +64,8 @@ impl Volume {
         Ok(Self(Arc::new(Inner {
             name: name.to_owned(),
             handle,
-            uuid,
+            origin: (entry.id != volume.id).then_some(volume.id),
+            uuid: shards.identify(entry.uuid),
             size: answers[0].0.clone(),
             block_size: sector_bytes,
             stripes: Stripes::new(stripe_blocks, shards.len()),
@@ -89,9 +103,11 @@ impl Volume {
     /// Reads `len` bytes at `offset`. What was never written reads as zeros.
     pub async fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
         let (id, range) = (self.0.handle.id, self.check_transfer(offset, len)?);
+        let origin = self.0.origin;
         let read = |Piece { shard, offset, len }| {
-            self.call(shard, Access::Read, None, async move |shard, _entered| {
-                shard.blocks.read(id, offset, len as usize).await
+            self.call(shard, Access::Read, None, async move |shard, _entered| match origin {
+                None => shard.blocks.read(id, offset, len as usize).await,
+                Some(volume) => Box::pin(shard.blocks.gather(volume, Some(id), offset, len as usize)).await,
             })
         };
         let mut pieces = self.0.stripes.pieces(range).peekable();
@@ -104,13 +120,46 @@ impl Volume {
     /// Writes `data` at `offset`. A full pool refuses with [`Error::Full`] a write that would take more room than what
     /// it replaces. A write that fails may have changed some of its aligned stretches of [`Volume::ATOMIC_BYTES`], each
     /// wholly.
-    pub async fn write(&self, offset: u64, data: impl Into<Vec<u8>>) -> Result<()> {
-        self.write_as(offset, data.into(), false).await
+    pub async fn write<D>(&self, offset: u64, data: impl IntoBytes<D>) -> Result<()> {
+        self.write_as(offset, data.into_vec(), false).await
     }
 
     /// Writes as [`Volume::write`] does, and returns once the data is durable.
-    pub async fn write_durable(&self, offset: u64, data: impl Into<Vec<u8>>) -> Result<()> {
-        self.write_as(offset, data.into(), true).await
+    pub async fn write_durable<D>(&self, offset: u64, data: impl IntoBytes<D>) -> Result<()> {
+        self.write_as(offset, data.into_vec(), true).await
+    }
+
+    /// Writes `data` at `offset` only if `expected` is there, and says whether it did. No other change comes between
+    /// the comparison and the write, which is durable. The two must have one length, and lie within an aligned stretch
+    /// of [`Volume::ATOMIC_BYTES`].
+    pub async fn compare_and_write<E, D>(
+        &self,
+        offset: u64,
+        expected: impl IntoBytes<E>,
+        data: impl IntoBytes<D>,
+    ) -> Result<bool> {
+        let (id, expected, data) = (self.0.handle.id, expected.into_vec(), data.into_vec());
+        let range = self.check_range(offset, data.len() as u64)?;
+        if expected.len() != data.len() || !Self::is_atomic(&range) {
+            return Err(Error::Invalid(format!(
+                "cannot compare {} bytes and write {} at {offset}; give both one length, within an aligned 64KiB",
+                expected.len(),
+                data.len()
+            )));
+        }
+        let Some(Piece { shard, offset, .. }) = self.0.stripes.pieces(range).next() else { return Ok(true) };
+        let write =
+            async move |shard: Rc<Shard>, entered| shard.write(entered, (id, offset), data, Some(expected), true).await;
+        self.change_one(shard, Access::Write, None, write).await
+    }
+
+    /// Whether these bytes lie within an aligned stretch of [`Volume::ATOMIC_BYTES`].
+    pub(crate) fn is_atomic(range: &Range<u64>) -> bool {
+        range.end - range.start <= Self::ATOMIC_BYTES as u64 - range.start % Self::ATOMIC_BYTES as u64
+    }
+
+    pub(crate) fn is_snapshot(&self) -> bool {
+        self.0.origin.is_some()
     }
 
     /// Makes every write and trim that has finished durable.
@@ -138,10 +187,12 @@ impl Volume {
         Ok(())
     }
 
-    async fn write_as(&self, offset: u64, data: Vec<u8>, durable: bool) -> Result<()> {
+    pub(crate) async fn write_as(&self, offset: u64, data: Vec<u8>, durable: bool) -> Result<()> {
         let (id, range) = (self.0.handle.id, self.check_transfer(offset, data.len())?);
         let write = |offset, piece| {
-            async move |shard: Rc<Shard>, entered| shard.write(entered, id, offset, piece, durable).await
+            async move |shard: Rc<Shard>, entered| {
+                shard.write(entered, (id, offset), piece, None, durable).await.map(drop)
+            }
         };
         let mut pieces = self.0.stripes.pieces(range).peekable();
         if let Some(whole) = pieces.next_if(|piece| piece.len == data.len() as u64) {
@@ -182,16 +233,20 @@ impl Volume {
     }
 
     /// Runs a call on a shard, and notes how many of the volume's blocks the shard has mapped afterwards.
-    async fn change_one<W, F>(&self, shard: usize, access: Access, source: Option<Handle>, work: W) -> Result<()>
+    async fn change_one<R, W, F>(&self, shard: usize, access: Access, source: Option<Handle>, work: W) -> Result<R>
     where
+        R: Send + 'static,
         W: FnOnce(Rc<Shard>, Use) -> F + Send + 'static,
-        F: Future<Output = Result<()>> + 'static,
+        F: Future<Output = Result<R>> + 'static,
     {
+        assert!(access == Access::Read || !self.is_snapshot(), "a snapshot never changes");
         let id = self.0.handle.id;
-        let count =
-            async move |shard: Rc<Shard>, entered| work(shard.clone(), entered).await.map(|()| shard.blocks.mapped(id));
-        self.0.mapped[shard].store(self.call(shard, access, source, count).await?, Relaxed);
-        Ok(())
+        let count = async move |shard: Rc<Shard>, entered| {
+            work(shard.clone(), entered).await.map(|result| (result, shard.blocks.mapped(id)))
+        };
+        let (result, mapped) = self.call(shard, access, source, count).await?;
+        self.0.mapped[shard].store(mapped, Relaxed);
+        Ok(result)
     }
 
     pub(super) fn change<W, F>(

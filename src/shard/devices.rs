@@ -1,6 +1,7 @@
 //! A pool's devices as they are found at start-up, and what must be done to each before shards write to it.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -59,7 +60,7 @@ pub struct OpenDevice {
 /// logs get the length that the drives call for, if they were formatted with less.
 pub async fn open_devices(core: &Core, members: Members, nowa: Nowa, grows_log: bool) -> Result<Vec<Arc<OpenDevice>>> {
     let configured = (members.data.len(), members.log.is_some());
-    let mut devices = Vec::new();
+    let (mut devices, mut blank) = (Vec::new(), None);
     for (index, member) in members.data.into_iter().chain(members.log).enumerate() {
         let find = async move |reactor: Rc<_>| {
             let drive = Drive::new(&reactor, &*member.device, Health::default())?;
@@ -69,12 +70,20 @@ pub async fn open_devices(core: &Core, members: Members, nowa: Nowa, grows_log: 
         };
         let (anchors, member) = core.call(find).await?;
         let name = member.device.name();
-        let anchors =
-            anchors.ok_or_else(|| Error::Setup(format!("{name} holds no pool; make one with `wearless format`")))?;
+        let Some(anchors) = anchors else {
+            blank.get_or_insert(name.to_owned());
+            continue;
+        };
         let superblock = anchors.anchor.superblock;
         check_device(&member, &superblock, index == configured.0)
             .map_err(|why| Error::Setup(format!("{name} {why}")))?;
         devices.push((member, anchors));
+    }
+    if let Some(blank) = blank {
+        return Err(match devices.first() {
+            Some((used, _)) => not_of_the_pool(blank, used.device.name()),
+            None => Error::Setup(format!("{blank} holds no pool; make one with `wearless format`")),
+        });
     }
 
     let superblock = |(_, anchors): &(Member, Anchors)| anchors.anchor.superblock;
@@ -103,6 +112,14 @@ pub async fn open_devices(core: &Core, members: Members, nowa: Nowa, grows_log: 
         Arc::new(OpenDevice { member, space, anchors, log_slots })
     };
     Ok(devices.into_iter().zip(superblocks).map(open).collect())
+}
+
+/// The error for a config that names a blank device beside one in use. Formatting would destroy the second.
+pub fn not_of_the_pool(blank: impl Display, used: impl Display) -> Error {
+    Error::Setup(format!(
+        "{blank} is missing or holds no pool, and {used} is not blank. A pool keeps the devices that it began with; \
+         take {blank} out of the config if it is new, and bring it back if it was the pool's"
+    ))
 }
 
 /// Whether the device is still what it was at format.

@@ -26,6 +26,7 @@ impl Shard {
         for first in spaces {
             outcome = outcome.and(store.unmap(PageRange { first, count: PageId::INDEXES }).await);
         }
+        store.written_for.borrow_mut().remove(&object);
         self.publish_usage(true);
         store.log.protect().await;
         outcome

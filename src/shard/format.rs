@@ -2,7 +2,7 @@
 //!
 //! An empty pool is its anchors and nothing else.
 
-use super::devices::{Member, Members};
+use super::devices::{Member, Members, not_of_the_pool};
 use super::log_size;
 use crate::base::error::{Error, Result};
 use crate::base::options::Nowa;
@@ -12,6 +12,8 @@ use crate::device::{Drive, Health, ZoneReport};
 use crate::format::{Anchor, AppendPosition, Group, Media, Role, SLOT_BYTES, Slot, Superblock, ZoneId};
 use crate::reactor::{Core, Reactor};
 use crate::zones::{Anchors, Budget, Plan, Requirements, Space, erase_zones};
+
+const A_POOL: &str = "a Wearless pool";
 
 #[derive(Clone, Debug)]
 pub struct FormatRequest {
@@ -35,11 +37,17 @@ pub struct DevicePlan {
 pub async fn format(core: &Core, members: Members, request: FormatRequest) -> Result<Vec<DevicePlan>> {
     let plans = plan(&members, &request);
     let members: Vec<_> = members.data.into_iter().chain(members.log).collect();
+    let mut found = Vec::new();
     for member in members.iter().filter(|_| !request.force).cloned() {
         let name = member.device.name().to_owned();
-        if let Some(contents) = core.call(async move |reactor| contents(&reactor, &member).await).await? {
-            return Err(Error::Setup(format!("{name} holds {contents}; to destroy that, format with `--force`")));
-        }
+        found.push((name, core.call(async move |reactor| contents(&reactor, &member).await).await?));
+    }
+    let holding = |wanted| found.iter().find(|(_, contents)| *contents == wanted).map(|(name, _)| name);
+    if let Some((blank, used)) = holding(None).zip(holding(Some(A_POOL))) {
+        return Err(not_of_the_pool(blank, used));
+    }
+    if let Some((name, contents)) = found.iter().find_map(|(name, contents)| Some((name, (*contents)?))) {
+        return Err(Error::Setup(format!("{name} holds {contents}; to destroy that, format with `--force`")));
     }
     // What a device holds is told first: a file that holds something has not been grown to its size.
     let plans = plans?;
@@ -61,7 +69,7 @@ pub async fn holds_pool(core: &Core, member: Member) -> Result<bool> {
 async fn pool_on(drive: &Drive, member: &Member) -> Result<Option<&'static str>> {
     match Anchors::find(drive, &member.reports).await {
         Ok(None) => Ok(None),
-        Ok(Some(_)) | Err(Error::Setup(_)) => Ok(Some("a Wearless pool")),
+        Ok(Some(_)) | Err(Error::Setup(_)) => Ok(Some(A_POOL)),
         Err(Error::Damaged { .. }) => Ok(Some("blocks that are damaged or cannot be read, and may be a pool")),
         Err(error) => Err(error),
     }

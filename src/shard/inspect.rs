@@ -4,6 +4,8 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use rustc_hash::FxHashMap;
+
 use super::Shard;
 use crate::base::error::{Error, Result};
 use crate::format::{ObjectId, PageId, PageKind, SLOT_BYTES, Usage};
@@ -21,6 +23,7 @@ pub struct ShardStatus {
     pub spaces: BTreeMap<PageId, Usage>,
     pub links: BTreeMap<PageId, u64>,
     pub sizes: [u64; SIZE_CLASSES],
+    pub written_for: FxHashMap<ObjectId, u64>,
     pub node_bytes: u64,
     pub map_bytes: u64,
     /// The memory that the whole map would take, and that it may.
@@ -78,6 +81,7 @@ impl Shard {
             spaces: self.store.ledger().spaces.clone(),
             links: self.store.ledger().links.clone(),
             sizes: self.store.sizes(),
+            written_for: self.store.written_for.borrow().clone(),
             node_bytes: (self.trees.weight() + self.lsm.cache.weight() + self.lsm.resident_bytes()) as u64,
             map_bytes: map.weight() as u64,
             whole_map_bytes: whole_map_bytes(&self.store.ledger()),

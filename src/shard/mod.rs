@@ -38,7 +38,7 @@ use admission::Admission;
 use commit::Commits;
 pub use commit::{Part, Refusal, Row};
 pub use deferral::{Checkpointing, PageWrites};
-pub use devices::{Member, Members, OpenDevice};
+pub use devices::{Member, Members, OpenDevice, not_of_the_pool};
 pub use format::{DevicePlan, FormatRequest, format, holds_pool, plan};
 use futures_channel::oneshot;
 pub use inspect::{Findings, MOST_NAMED, ShardStatus};
@@ -72,6 +72,9 @@ pub struct Shard {
     pub jobs: Tasks,
     /// The lock on changes to the catalog.
     pub catalog_turn: Semaphore,
+    /// The number of objects, while they are known to have exactly the ids from 1 on. A run of creations so reads the
+    /// catalog only once.
+    pub dense_objects: Cell<Option<u16>>,
     pub reactor: Rc<Reactor>,
     pub page_writes: Cell<PageWrites>,
     checkpointing: Checkpointing,

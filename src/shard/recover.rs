@@ -182,6 +182,7 @@ pub async fn recover(reactor: Rc<Reactor>, startup: Startup) -> Result<Recovered
         trees,
         lsm,
         catalog_turn: Semaphore::new(1),
+        dense_objects: Default::default(),
         reactor: reactor.clone(),
         page_writes: Cell::default(),
         checkpointing,

@@ -4,7 +4,7 @@
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::task::{Poll, Waker};
 
 use futures_channel::oneshot;
@@ -60,8 +60,9 @@ pub struct Options {
 /// The shards of an open pool, as any thread sees them.
 pub struct Shards {
     pub superblock: Superblock,
-    /// The data devices in their order, then the log device.
-    pub devices: Vec<Arc<OpenDevice>>,
+    pub is_read_only: bool,
+    /// What a new identity has changed in every UUID of the pool. It is set before the pool is handed out.
+    pub salt: OnceLock<[u8; 16]>,
     pub health: Health,
     /// Each shard's mailboxes: one for users' calls, and one for the calls that those may be waiting for.
     mailboxes: Vec<[Mailbox<Shard>; 2]>,
@@ -71,8 +72,9 @@ pub struct Shards {
 }
 
 impl Shards {
-    /// Recovers the shards and starts them. Shards go to the cores in turn.
-    pub async fn open(cores: &[Core], members: Members, options: Options) -> Result<Self> {
+    /// Recovers the shards and starts them. Shards go to the cores in turn. The devices come back apart, data devices
+    /// first, so that a handle which outlives the pool keeps none of them open.
+    pub async fn open(cores: &[Core], members: Members, options: Options) -> Result<(Self, Vec<Arc<OpenDevice>>)> {
         let devices = open_devices(&cores[0], members, options.nowa, options.checkpointing.sizes_log).await?;
         let superblock = devices[0].anchors.anchor.superblock;
         let needed = MIN_SHARD_MEMORY * u64::from(superblock.shards);
@@ -85,14 +87,15 @@ impl Shards {
         let mailboxes = (0..superblock.shards).map(|_| Default::default()).collect();
         let shards = Self {
             superblock,
-            devices,
+            is_read_only: options.read_only,
+            salt: OnceLock::new(),
             health: Health::default(),
             mailboxes,
             transactions: AtomicU64::new(0),
             gone: Mutex::default(),
         };
-        match shards.bring_up(cores, options).await {
-            Ok(()) => Ok(shards),
+        match shards.bring_up(cores, &devices, options).await {
+            Ok(()) => Ok((shards, devices)),
             Err(error) => {
                 let error = shards.health.fail(error);
                 shards.stop().await;
@@ -103,6 +106,12 @@ impl Shards {
 
     pub fn len(&self) -> usize {
         self.mailboxes.len()
+    }
+
+    /// A stored UUID as users and hosts know it.
+    pub fn identify(&self, stored: [u8; 16]) -> [u8; 16] {
+        let salt = self.salt.get().copied().unwrap_or_default();
+        std::array::from_fn(|index| stored[index] ^ salt[index])
     }
 
     /// Numbers the transactions as they begin.
@@ -166,13 +175,13 @@ impl Shards {
         join_all(gone).await;
     }
 
-    async fn bring_up(&self, cores: &[Core], options: Options) -> Result<()> {
+    async fn bring_up(&self, cores: &[Core], devices: &[Arc<OpenDevice>], options: Options) -> Result<()> {
         let data_devices = usize::from(self.superblock.data_devices);
-        let last_epoch = self.devices.iter().map(|open| open.anchors.anchor.epoch.0).max().unwrap_or(0);
+        let last_epoch = devices.iter().map(|open| open.anchors.anchor.epoch.0).max().unwrap_or(0);
         let epoch =
             Epoch(last_epoch.checked_add(1).ok_or_else(|| Error::damaged("the anchor", "its epoch is the last"))?);
         // A crash may have left a bit on some devices only. The anchors of the new epoch bring it to all.
-        let features: Features = self.devices.iter().map(|open| open.anchors.anchor.features).collect();
+        let features: Features = devices.iter().map(|open| open.anchors.anchor.features).collect();
         let anchors: Vec<_> = (0..data_devices).map(|_| Mailbox::default()).collect();
         let peers: Vec<_> = self.mailboxes.iter().map(|_| Mailbox::default()).collect();
         let recoveries = self.mailboxes.iter().enumerate().map(|(shard, mailboxes)| {
@@ -180,8 +189,8 @@ impl Shards {
             self.gone.lock().expect("nothing panics under the lock").push(receiver);
             let startup = Startup {
                 id: ShardId(shard as u16),
-                data: self.devices[shard % data_devices].clone(),
-                log: self.devices.get(data_devices).cloned(),
+                data: devices[shard % data_devices].clone(),
+                log: devices.get(data_devices).cloned(),
                 epoch,
                 options: options.clone(),
                 health: self.health.clone(),
@@ -197,7 +206,7 @@ impl Shards {
 
         let mut resumed = vec![Resumed::default(); self.len()];
         let mut cleanup = Vec::new();
-        for (index, open) in self.devices.iter().enumerate() {
+        for (index, open) in devices.iter().enumerate() {
             let is_log = index == data_devices;
             let users = (0..self.len()).filter(|shard| is_log || shard % data_devices == index);
             let owned = users
@@ -210,7 +219,7 @@ impl Shards {
             return Ok(());
         }
 
-        for (index, (open, cleanup)) in self.devices.iter().cloned().zip(cleanup).enumerate() {
+        for (index, (open, cleanup)) in devices.iter().cloned().zip(cleanup).enumerate() {
             if index == data_devices {
                 self.call(0, async move |shard| {
                     open.tidy(shard.log_zones.as_ref().expect("the pool has a log device"), cleanup).await

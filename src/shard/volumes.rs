@@ -10,17 +10,24 @@ use crate::volume::{Blocks, Run};
 const COPY_GROWTH: u64 = 64;
 
 impl Shard {
-    /// Writes bytes of one stripe.
-    pub async fn write(&self, entered: Use, volume: ObjectId, offset: u64, data: Vec<u8>, durable: bool) -> Result<()> {
+    /// Writes bytes of one stripe, and says whether it did: with `expected`, only if those bytes are there.
+    pub async fn write(
+        &self,
+        entered: Use,
+        (volume, offset): (ObjectId, u64),
+        data: Vec<u8>,
+        expected: Option<Vec<u8>>,
+        durable: bool,
+    ) -> Result<bool> {
         let writer = self.enter(1 + data.len() / 4096).await?;
-        let write = self.blocks.prepare(volume, offset, data).await?;
+        let Some(write) = self.blocks.prepare(volume, offset, data, expected).await? else { return Ok(false) };
         let promise = self.admit(write.growth).await?;
         self.blocks.commit(write);
         drop((promise, writer, entered));
         if durable {
             self.blocks.flush().await;
         }
-        Ok(())
+        Ok(true)
     }
 
     pub async fn trim(&self, _entered: Use, volume: ObjectId, offset: u64, len: u64) -> Result<()> {

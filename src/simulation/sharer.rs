@@ -42,6 +42,8 @@ enum Intent {
     /// The volume may or may not exist.
     Volume(&'static str),
     Snapshot(&'static str, &'static str),
+    /// The volume may have its name or its [`alias`].
+    Rename(&'static str),
     /// The volume may have any of these contents instead of its own.
     Restore(&'static str, Vec<Contents>),
 }
@@ -56,6 +58,18 @@ pub struct Sharer {
 
 fn digests(bytes: &[u8]) -> Contents {
     bytes.chunks(BLOCK).map(|block| (*block != [0; BLOCK]).then(|| digest(block))).collect()
+}
+
+fn alias(name: &str) -> String {
+    format!("{name}'")
+}
+
+/// Gives a volume its own name back, if it has its alias.
+async fn restore_name(pool: &Pool, name: &str) -> Result<()> {
+    match pool.rename_volume(&alias(name), name).await {
+        Err(Error::NotFound { .. }) => Ok(()),
+        result => result,
+    }
 }
 
 impl Known {
@@ -97,8 +111,17 @@ impl Sharer {
     pub async fn step(&self, pool: &Pool) -> Result<()> {
         let mut rng = self.rng.borrow_mut().fork();
         let [name, other] = [(); 2].map(|()| VOLUMES[rng.usize(..VOLUMES.len())]);
-        let result = self.act(pool, name, other, &mut rng).await;
-        match result {
+        let is_sound = |known: &&Known| known.chunks.is_some();
+        let snapshots = self.volumes.borrow().get(name).filter(is_sound).map(|known| known.snapshots.clone());
+        let (watched, done) =
+            (rng.choice(snapshots.unwrap_or_default()).filter(|_| rng.u8(..4) == 0), Cell::new(false));
+        let act = async {
+            let result = self.act(pool, name, other, &mut rng).await;
+            done.set(true);
+            result
+        };
+        let (acted, watched) = zip(act, self.watch(pool, name, watched, &done)).await;
+        match acted.and(watched) {
             Err(error) if error.is_media_error() && self.tolerant.get() => {
                 [name, other].iter().for_each(|name| self.known(name, |known| known.chunks = None));
             }
@@ -107,6 +130,34 @@ impl Sharer {
         }
         self.intent.take();
         Ok(())
+    }
+
+    /// Reads a snapshot as its hosts would, a few times, until `done` is set.
+    async fn watch(
+        &self,
+        pool: &Pool,
+        name: &'static str,
+        watched: Option<(&'static str, Vec<Contents>)>,
+        done: &Cell<bool>,
+    ) -> Result<()> {
+        let Some((snapshot, expected)) = watched else { return Ok(()) };
+        let read = async {
+            let reader = pool.snapshot_reader(name, snapshot).await?;
+            for _ in (0..4).take_while(|&nth| nth == 0 || !done.get()) {
+                let seen = digests(&reader.read(0, BLOCKS * BLOCK).await?);
+                assert!(expected.contains(&seen), "snapshot {snapshot} of {name} reads wrongly");
+                self.tally.borrow_mut().add("snapshots read", 1);
+            }
+            Ok(())
+        };
+        let may_be_gone = || match *self.intent.borrow() {
+            Some(Intent::Snapshot(..) | Intent::Volume(_) | Intent::Rename(_)) => true,
+            Some(Intent::Restore(..)) | None => false,
+        };
+        match read.await {
+            Err(Error::NotFound { .. }) if may_be_gone() => Ok(()),
+            result => result,
+        }
     }
 
     async fn act(&self, pool: &Pool, name: &'static str, other: &'static str, rng: &mut Rng) -> Result<()> {
@@ -119,7 +170,14 @@ impl Sharer {
         let (volume, snapshot) = (pool.volume(name).await?, SNAPSHOTS[rng.usize(..SNAPSHOTS.len())]);
         let expected = self.known(name, |known| known.snapshots.get(snapshot).cloned());
         let what = match (rng.u8(..100), expected) {
-            (0..32, _) => return self.write(&volume, name, rng).await,
+            (0..28, _) => return self.write(&volume, name, rng).await,
+            (28..31, _) => return self.race(&volume, name, rng).await,
+            (31, _) => {
+                self.intent.replace(Some(Intent::Rename(name)));
+                pool.rename_volume(name, &alias(name)).await?;
+                pool.rename_volume(&alias(name), name).await?;
+                "renamings"
+            }
             (32..38, _) => {
                 let blocks = stretch(rng);
                 self.known(name, |known| known.push(blocks.start, &vec![None; blocks.len()]));
@@ -190,6 +248,26 @@ impl Sharer {
         match volume.write((blocks.start * BLOCK) as u64, data).await {
             Err(Error::Full) => self.check_chunks(volume, name, blocks, 1).await,
             result => result,
+        }
+    }
+
+    /// Has two callers compare a block with what it holds, and write it.
+    async fn race(&self, volume: &Volume, name: &'static str, rng: &mut Rng) -> Result<()> {
+        let (block, new) = (rng.usize(..BLOCKS), data::compressible(rng, BLOCK, 0.1));
+        let old = volume.read((block * BLOCK) as u64, BLOCK).await?;
+        self.known(name, |known| known.push(block, &digests(&new)));
+        let swap = || volume.compare_and_write((block * BLOCK) as u64, &old, &new);
+        match zip(swap(), swap()).await {
+            (Err(Error::Full), _) | (_, Err(Error::Full)) => self.check_chunks(volume, name, block..block + 1, 1).await,
+            (one, other) => {
+                assert!(one? != other?, "a race for block {block} of {name} has two winners, or none");
+                self.known(name, |known| {
+                    let history = &mut known.chunks.as_mut().expect("it is known")[block / CHUNK];
+                    history.settle(history.mark());
+                });
+                self.tally.borrow_mut().add("races to compare and write", 1);
+                Ok(())
+            }
         }
     }
 
@@ -271,6 +349,9 @@ impl Sharer {
             Err(Error::NotFound { .. }) if unknown => Ok(()),
             result => result,
         };
+        if unknown {
+            restore_name(pool, name).await?;
+        }
         self.rng.borrow_mut().shuffle(&mut all);
         for snapshot in all {
             if unknown || self.known(name, |known| known.snapshots.contains_key(snapshot)) {
@@ -357,6 +438,9 @@ impl Sharer {
         doubtful: usize,
     ) -> Result<()> {
         let known = self.volumes.borrow().contains_key(name);
+        if matches!(intent, Some(Intent::Rename(it)) if *it == name) {
+            restore_name(pool, name).await?;
+        }
         let volume = match pool.volume(name).await {
             Err(Error::NotFound { .. }) => {
                 assert!(!known || matches!(intent, Some(Intent::Volume(it)) if *it == name), "{name} is gone");

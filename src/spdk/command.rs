@@ -31,6 +31,16 @@ impl Command {
         self.0[1]
     }
 
+    /// The FUSE field, in its place in dword 0.
+    pub fn fuse(&self) -> u32 {
+        self.0[0] & 3 << 8
+    }
+
+    /// Where in its log a Get Log Page begins.
+    pub fn log_offset(&self) -> u64 {
+        u64::from(self.0[12]) | u64::from(self.0[13]) << 32
+    }
+
     pub fn first_block(&self) -> u64 {
         u64::from(self.0[10]) | u64::from(self.0[11]) << 32
     }

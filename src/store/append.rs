@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use super::loads::{Load, Shape, loads};
 use super::{SIZE_CLASSES, Sealed, Store};
 use crate::base::error::Result;
-use crate::format::{Entry, Location, SLOT_BYTES, Seal, Slot, stamp};
+use crate::format::{Entry, Location, PageId, SLOT_BYTES, Seal, Slot, stamp};
 use crate::policy::Choice;
 use crate::zones::{Cause, Class, Extent, Payload};
 
@@ -76,6 +76,7 @@ impl Store {
                 let slot = written.iter().find_map(|extent| extent.locate(&slots)).expect("joined slots stay together");
                 entries[*index] = Some(cargo.entry(*index, bytes, slot));
             }
+            self.attribute(cargo, load, written.iter().map(|extent| u64::from(extent.slots)).sum());
             let leads = load.pages.iter().map(|&(index, _)| cargo.choices[index].lead);
             let lead = leads.sum::<f32>() / load.pages.len() as f32;
             extents.extend(written.into_iter().map(|extent| (extent, lead)));
@@ -91,6 +92,20 @@ impl Store {
         }
         let entries = entries.into_iter().map(|entry| entry.expect("every page is in one load")).collect();
         Ok(Placed { entries, extents })
+    }
+
+    /// Shares the slots that a load has taken among the objects of its pages, by their sizes.
+    fn attribute(&self, cargo: &Cargo<'_>, load: &Load, slots: u64) {
+        let owner = |(index, _): &(usize, Range<usize>)| {
+            Some(cargo.pages[*index].id).filter(|id| id.kind().is_of_objects()).map(PageId::object)
+        };
+        let size = |pages: &[(usize, Range<usize>)]| pages.iter().map(|(_, bytes)| bytes.len() as u64).sum::<u64>();
+        let (all, mut written_for) = (size(&load.pages), self.written_for.borrow_mut());
+        for run in load.pages.chunk_by(|a, b| owner(a) == owner(b)) {
+            if let Some(object) = owner(&run[0]) {
+                *written_for.entry(object).or_default() += slots * SLOT_BYTES as u64 * size(run) / all;
+            }
+        }
     }
 
     async fn append(&self, cargo: &Cargo<'_>, load: &Load, trailer: Option<&[u8]>) -> Result<Vec<Extent>> {

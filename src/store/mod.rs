@@ -121,6 +121,8 @@ pub struct Store {
     pub page_reads: Cell<u64>,
     /// Users' pages written, by their size after compression.
     sizes: [Cell<u64>; SIZE_CLASSES],
+    /// The bytes written for each object's pages, by users and by cleaning, with their share of their slots' padding.
+    pub written_for: RefCell<FxHashMap<ObjectId, u64>>,
     /// Notified when scheduled frees have been carried out or cancelled.
     pub reaped: Signal,
     wake_cleaner: Signal,
@@ -160,6 +162,7 @@ impl Store {
             page_reads: Cell::new(0),
             ledger: RefCell::new(ledger),
             sizes: Default::default(),
+            written_for: Default::default(),
             reaped: Signal::default(),
             wake_cleaner: Signal::default(),
             wake_reaper: Signal::default(),

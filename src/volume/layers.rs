@@ -11,26 +11,44 @@ use rustc_hash::FxHashMap;
 use crate::format::{Link, ObjectId, PageId, Target};
 use crate::store::Edit;
 
-/// For each volume with snapshots, the layer that takes its old blocks, and then any later ones that are being deleted.
 #[derive(Default)]
-pub struct Layers(RefCell<FxHashMap<ObjectId, Vec<ObjectId>>>);
+pub struct Layers {
+    /// For each volume with snapshots, the layer that takes its old blocks, and any later ones that are being deleted.
+    newest: RefCell<FxHashMap<ObjectId, Vec<ObjectId>>>,
+    /// All layers of each such volume, oldest first. Only reads of snapshots need them.
+    chains: RefCell<FxHashMap<ObjectId, Vec<ObjectId>>>,
+}
 
 impl Layers {
     pub(super) fn set(&self, volume: ObjectId, layers: Vec<ObjectId>) {
         if layers.is_empty() {
-            self.0.borrow_mut().remove(&volume)
+            self.newest.borrow_mut().remove(&volume)
         } else {
-            self.0.borrow_mut().insert(volume, layers)
+            self.newest.borrow_mut().insert(volume, layers)
         };
     }
 
+    pub fn edit_chain(&self, volume: ObjectId, edit: impl FnOnce(&mut Vec<ObjectId>)) {
+        let mut chains = self.chains.borrow_mut();
+        edit(chains.entry(volume).or_default());
+        chains.retain(|_, chain| !chain.is_empty());
+    }
+
+    /// The name under which a snapshot finds what it sees of its volume's block `id`.
+    pub(super) fn seen_by(&self, edit: &mut Edit, snapshot: ObjectId, id: PageId) -> PageId {
+        let chains = self.chains.borrow();
+        let chain = chains.get(&id.object()).map_or(&[][..], Vec::as_slice);
+        let own = chain.iter().position(|&layer| layer == snapshot).expect("a snapshot that is served has a layer");
+        chain[own..].iter().map(|&layer| id.in_object(layer)).find(|&name| edit.get(name).is_some()).unwrap_or(id)
+    }
+
     pub(super) fn each(&self, mut visit: impl FnMut(ObjectId, &[ObjectId])) {
-        self.0.borrow().iter().for_each(|(volume, layers)| visit(*volume, layers));
+        self.newest.borrow().iter().for_each(|(volume, layers)| visit(*volume, layers));
     }
 
     /// Where this block's present contents must go before it changes, if a snapshot still sees them.
     pub(super) fn keeper(&self, edit: &mut Edit, id: PageId) -> Option<PageId> {
-        let all = self.0.borrow();
+        let all = self.newest.borrow();
         let layers = all.get(&id.object())?;
         layers.iter().all(|&layer| edit.get(id.in_object(layer)).is_none()).then(|| id.in_object(layers[0]))
     }

@@ -103,17 +103,26 @@ impl Blocks {
                 Err(self.store.damaged(blocks.first, "it is too short"))
             };
         }
-        Box::pin(self.gather(volume, offset, len)).await
+        Box::pin(self.gather(volume, None, offset, len)).await
     }
 
-    async fn gather(self: &Rc<Self>, volume: ObjectId, offset: u64, len: usize) -> Result<Vec<u8>> {
+    /// Reads as [`Self::read`] does, from the volume or from one of its snapshots.
+    pub async fn gather(
+        self: &Rc<Self>,
+        volume: ObjectId,
+        snapshot: Option<ObjectId>,
+        offset: u64,
+        len: usize,
+    ) -> Result<Vec<u8>> {
         let blocks = blocks_of(volume, offset, len as u64);
         let mut remote_before = Vec::new();
         loop {
             let look_up = |edit: &mut Edit| {
                 let (mut buffered, mut stored, mut remote, mut dangling) = (vec![], vec![], vec![], None);
                 for (place, id) in blocks.ids().enumerate() {
-                    if let Some(page) = self.buffer.get(id) {
+                    // A buffered block came after every snapshot, and the map still has the one that it replaces.
+                    let id = snapshot.map_or(id, |snapshot| self.layers.seen_by(edit, snapshot, id));
+                    if let Some(page) = self.buffer.get(id).filter(|_| snapshot.is_none()) {
                         buffered.extend(page.map(|page| (place, page)));
                     } else if let Some((id, entry, _)) = edit.resolve(id) {
                         stored.push((place, id, entry));
@@ -122,6 +131,7 @@ impl Blocks {
                             Link::Remote { owner, ref_id } => {
                                 remote.push((owner, Link::granted_id(self.shard, ref_id), place));
                             }
+                            Link::Hole if snapshot.is_some() => {}
                             _ => dangling = Some(id),
                         }
                     }
@@ -150,9 +160,23 @@ impl Blocks {
     }
 
     /// Gets a write to one stripe ready. Writes and trims that overlap take effect in the order of their calls.
-    pub async fn prepare(self: &Rc<Self>, volume: ObjectId, offset: u64, mut data: Vec<u8>) -> Result<Prepared<'_>> {
+    ///
+    /// With `expected`, there is no write unless those bytes are there. The comparison is made within the write's turn,
+    /// so no other change to its blocks comes between the two.
+    pub async fn prepare(
+        self: &Rc<Self>,
+        volume: ObjectId,
+        offset: u64,
+        mut data: Vec<u8>,
+        expected: Option<Vec<u8>>,
+    ) -> Result<Option<Prepared<'_>>> {
         let range = blocks_of(volume, offset, data.len() as u64);
         let turn = self.order.wait_for(range).await;
+        if let Some(expected) = expected
+            && Box::pin(self.read(volume, offset, data.len())).await? != expected
+        {
+            return Ok(None);
+        }
         self.buffer.wait_for_room().await;
 
         let end = offset + data.len() as u64;
@@ -192,7 +216,7 @@ impl Blocks {
                 blocks.push((id, new));
             }
         }
-        Ok(Prepared { growth: growth.max(0).cast_unsigned(), blocks, pins, _turn: turn })
+        Ok(Some(Prepared { growth: growth.max(0).cast_unsigned(), blocks, pins, _turn: turn }))
     }
 
     pub fn commit(&self, write: Prepared) {

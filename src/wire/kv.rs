@@ -31,6 +31,8 @@ pub const MAX_MESSAGE_BYTES: usize = 33 << 20;
 pub const MAX_CHANGES: usize = 1024;
 /// Where a namespace's Identify data has the length of its table's name, in a byte, and then the name.
 pub const NAME_AT: usize = 3840;
+/// Where that data has the NGUID, which is the table's UUID.
+pub const NGUID_AT: usize = 48;
 
 /// What must hold of a key for a change to be made. The numbers are those of Store's options.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

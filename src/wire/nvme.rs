@@ -10,6 +10,7 @@ pub mod admin {
     pub const IDENTIFY: u8 = 0x06;
     pub const SET_FEATURES: u8 = 0x09;
     pub const GET_FEATURES: u8 = 0x0a;
+    pub const ASYNC_EVENT_REQUEST: u8 = 0x0c;
     pub const KEEP_ALIVE: u8 = 0x18;
     pub const DIRECTIVE_SEND: u8 = 0x19;
 }
@@ -19,14 +20,26 @@ pub mod nvm {
     pub const FLUSH: u8 = 0x00;
     pub const WRITE: u8 = 0x01;
     pub const READ: u8 = 0x02;
+    pub const COMPARE: u8 = 0x05;
     pub const WRITE_ZEROES: u8 = 0x08;
     pub const DATASET_MANAGEMENT: u8 = 0x09;
+    pub const RESERVATION_REGISTER: u8 = 0x0d;
+    pub const RESERVATION_REPORT: u8 = 0x0e;
+    pub const RESERVATION_ACQUIRE: u8 = 0x11;
     pub const IO_MANAGEMENT_RECEIVE: u8 = 0x12;
+    pub const RESERVATION_RELEASE: u8 = 0x15;
+    pub const CANCEL: u8 = 0x18;
     pub const COPY: u8 = 0x19;
     pub const ZONE_MANAGEMENT_SEND: u8 = 0x79;
     pub const ZONE_MANAGEMENT_RECEIVE: u8 = 0x7a;
     pub const ZONE_APPEND: u8 = 0x7d;
 
+    pub const RESERVATIONS: [u8; 4] =
+        [RESERVATION_REGISTER, RESERVATION_REPORT, RESERVATION_ACQUIRE, RESERVATION_RELEASE];
+
+    /// The FUSE field of dword 0, for the first and the second command of a fused pair.
+    pub const FUSED_FIRST: u32 = 1 << 8;
+    pub const FUSED_SECOND: u32 = 2 << 8;
     /// The FUA bit, in dword 12 of Write, Write Zeroes and Copy.
     pub const FORCE_UNIT_ACCESS: u32 = 1 << 30;
     /// The AD bit, in dword 11 of Dataset Management.
@@ -102,11 +115,16 @@ pub mod csi {
 
 /// Log Page Identifiers (LID).
 pub mod lid {
+    pub const SUPPORTED_LOGS: u8 = 0x00;
+    pub const ERRORS: u8 = 0x01;
     pub const SMART: u8 = 0x02;
+    pub const FIRMWARE_SLOTS: u8 = 0x03;
     pub const COMMAND_EFFECTS: u8 = 0x05;
+    pub const FEATURE_EFFECTS: u8 = 0x12;
     pub const FDP_CONFIGURATIONS: u8 = 0x20;
     pub const FDP_STATISTICS: u8 = 0x22;
     pub const DISCOVERY: u8 = 0x70;
+    pub const RESERVATION_NOTIFICATION: u8 = 0x80;
     /// The extended SMART log of the OCP datacenter specification, in the range that is left to vendors.
     pub const OCP_SMART: u8 = 0xc0;
 }
@@ -116,6 +134,8 @@ pub mod fid {
     pub const VOLATILE_WRITE_CACHE: u8 = 0x06;
     pub const FLEXIBLE_DATA_PLACEMENT: u8 = 0x1d;
     pub const KEY_VALUE_CONFIGURATION: u8 = 0x20;
+    pub const RESERVATION_NOTIFICATION_MASK: u8 = 0x82;
+    pub const RESERVATION_PERSISTENCE: u8 = 0x83;
 }
 
 /// The namespace id that stands for every namespace.
@@ -137,4 +157,16 @@ pub fn field(bytes: &[u8], at: usize, width: usize) -> u64 {
 #[inline]
 pub fn put(data: &mut [u8], at: usize, bytes: &[u8]) {
     data[at..][..bytes.len()].copy_from_slice(bytes);
+}
+
+/// Does what [`put`] does to a log page, of which `piece` is the part from `offset` on.
+pub fn put_in_log(piece: &mut [u8], offset: u64, at: usize, bytes: &[u8]) {
+    for (place, byte) in (at as u64..).zip(bytes) {
+        place.checked_sub(offset).and_then(|at| piece.get_mut(at as usize)).into_iter().for_each(|old| *old = *byte);
+    }
+}
+
+/// The text of a field that is padded with zeros.
+pub fn text(field: &[u8]) -> String {
+    String::from_utf8_lossy(field.split(|&byte| byte == 0).next().unwrap_or_default()).into_owned()
 }

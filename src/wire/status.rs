@@ -14,13 +14,20 @@ impl Status {
     pub const INTERNAL_ERROR: Self = Self::generic(0x06);
     pub const ABORT_REQUESTED: Self = Self::generic(0x07);
     pub const QUEUE_DELETED: Self = Self::generic(0x08);
+    pub const FAILED_FUSED: Self = Self::generic(0x09);
+    pub const MISSING_FUSED: Self = Self::generic(0x0a);
     pub const INVALID_NAMESPACE: Self = Self::generic(0x0b);
     pub const SEQUENCE_ERROR: Self = Self::generic(0x0c);
     pub const INVALID_DATA_LENGTH: Self = Self::generic(0x0f);
+    pub const ATOMIC_UNIT_EXCEEDED: Self = Self::generic(0x14);
+    pub const HOST_ID_FORMAT: Self = Self::generic(0x18);
+    pub const PREEMPTED: Self = Self::generic(0x1b);
+    pub const WRITE_PROTECTED: Self = Self::generic(0x20);
     pub const INTERRUPTED: Self = Self::generic(0x21);
     pub const OUT_OF_RANGE: Self = Self::generic(0x80);
     pub const CAPACITY_EXCEEDED: Self = Self::generic(0x81);
     pub const NOT_READY: Self = Self::generic(0x82);
+    pub const RESERVATION_CONFLICT: Self = Self::generic(0x83);
     pub const INVALID_COMMAND_SET: Self = Self { kind: 1, code: 0x2c };
     pub const CONNECT_INVALID_PARAMETERS: Self = Self { kind: 1, code: 0x82 };
     pub const CONNECT_INVALID_HOST: Self = Self { kind: 1, code: 0x84 };
@@ -29,6 +36,7 @@ impl Status {
     pub const ZONE_READ_ONLY: Self = Self { kind: 1, code: 0xba };
     pub const ZONE_OFFLINE: Self = Self { kind: 1, code: 0xbb };
     pub const UNRECOVERED_READ: Self = Self { kind: Self::MEDIA, code: 0x81 };
+    pub const COMPARE_FAILURE: Self = Self { kind: Self::MEDIA, code: 0x85 };
 
     /// The type of media and data integrity errors.
     pub const MEDIA: u8 = 2;

@@ -1,12 +1,16 @@
 //! The `wearless` binary, with a pool and a port of its own.
 
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::{Command, Output};
 
 use rustix::thread::{CpuSet, sched_getaffinity};
 use tempfile::TempDir;
+use wearless::ClientOptions;
 
 use super::initiator::{Controller, Namespace, Queue, connect, options};
 use super::process::{Process, free_address};
@@ -124,6 +128,15 @@ impl Appliance {
         serde_json::from_str(&self.succeed(&[words, &["--json"]].concat())).unwrap()
     }
 
+    /// Sends a line to the admin socket, and returns the reply.
+    pub fn ask(&self, request: impl std::fmt::Display) -> serde_json::Value {
+        // A socket's address is short, and so is the name of an open folder.
+        let folder = fs::File::open(self.folder()).unwrap();
+        let mut stream = UnixStream::connect(format!("/proc/self/fd/{}/admin.sock", folder.as_raw_fd())).unwrap();
+        stream.write_all(format!("{request}\n").as_bytes()).unwrap();
+        serde_json::from_str(&BufReader::new(stream).lines().next().unwrap().unwrap()).unwrap()
+    }
+
     /// Runs a `serve` that must fail, and returns what it printed.
     pub fn refusal(&self) -> String {
         let mut server = Process::spawn(&mut self.command(&["serve"]), &self.folder().join("refused.log"));
@@ -150,6 +163,24 @@ impl Appliance {
     /// A controller with one I/O queue.
     pub fn connect(&self) -> (Controller, Queue) {
         self.connect_to(NQN)
+    }
+
+    /// The same, for the host of this name.
+    pub fn connect_as(&self, host: &str) -> (Controller, Queue) {
+        let mut controller = connect(&self.as_host(host), NQN).unwrap();
+        let queue = controller.io_queue().unwrap();
+        (controller, queue)
+    }
+
+    pub fn as_host(&self, nqn: &str) -> ClientOptions {
+        let mut options = options(self.address);
+        options.host_nqn = Some(nqn.into());
+        options
+    }
+
+    /// Has all hosts and shards share one reactor.
+    pub fn use_one_core(&self) {
+        self.replace_in_config(&format!("cores = {:?}", cores()), &format!("cores = {:?}", &cores()[..1]));
     }
 
     pub fn connect_to(&self, nqn: &str) -> (Controller, Queue) {

@@ -8,6 +8,8 @@ use wearless::ClientOptions;
 pub use wearless::initiator::*;
 
 pub const HOST_NQN: &str = "nqn.2026-12.test.example:host";
+pub const ANNA: &str = "nqn.2026-12.test.example:anna";
+pub const BERT: &str = "nqn.2026-12.test.example:bert";
 /// In dword 12.
 pub const FUA: u32 = 1 << 30;
 
@@ -16,16 +18,22 @@ pub mod status {
     pub const SUCCESS: u16 = 0x000;
     pub const INVALID_OPCODE: u16 = 0x001;
     pub const INVALID_FIELD: u16 = 0x002;
+    pub const FAILED_FUSED: u16 = 0x009;
+    pub const MISSING_FUSED: u16 = 0x00a;
     pub const INVALID_NAMESPACE: u16 = 0x00b;
     pub const SEQUENCE_ERROR: u16 = 0x00c;
     pub const INVALID_DATA_LENGTH: u16 = 0x00f;
+    pub const ATOMIC_UNIT_EXCEEDED: u16 = 0x014;
+    pub const WRITE_PROTECTED: u16 = 0x020;
     pub const INTERRUPTED: u16 = 0x021;
     pub const OUT_OF_RANGE: u16 = 0x080;
     pub const CAPACITY_EXCEEDED: u16 = 0x081;
+    pub const RESERVATION_CONFLICT: u16 = 0x083;
     pub const INVALID_VALUE_SIZE: u16 = 0x085;
     pub const INVALID_KEY_SIZE: u16 = 0x086;
     pub const NO_SUCH_KEY: u16 = 0x087;
     pub const KEY_EXISTS: u16 = 0x089;
+    pub const COMPARE_FAILURE: u16 = 0x285;
 }
 
 /// For a host that has no secrets and waits patiently.
@@ -63,6 +71,34 @@ impl Namespace {
         self.on(0x01, offset, data.len()).sending(data.to_vec())
     }
 
+    pub fn compare(self, offset: u64, data: &[u8]) -> Command {
+        self.on(0x05, offset, data.len()).sending(data.to_vec())
+    }
+
+    /// The two commands of a fused pair.
+    pub fn compare_and_write(self, offset: u64, old: &[u8], new: &[u8]) -> [Command; 2] {
+        [self.compare(offset, old).with(0, 1 << 8), self.write(offset, new).with(0, 2 << 8)]
+    }
+
+    /// Each source is an offset and a length.
+    pub fn copy(self, sources: &[(u64, usize)], to: u64) -> Command {
+        let entry = |&(offset, length): &(u64, usize)| {
+            [0, offset / self.block_bytes, length as u64 / self.block_bytes - 1, 0].map(u64::to_le_bytes).concat()
+        };
+        let command = self.on(0x19, to, self.block_bytes as usize).with(12, sources.len() as u32 - 1);
+        command.sending(sources.iter().flat_map(entry).collect())
+    }
+
+    /// One command of each kind that changes blocks.
+    pub fn changes(self) -> [Command; 4] {
+        [
+            self.write(0, &[9; 4096]),
+            self.write_zeroes(0, 4096, false),
+            self.deallocate(&[(0, 4096)]),
+            self.copy(&[(8192, 4096)], 0),
+        ]
+    }
+
     pub fn write_zeroes(self, offset: u64, length: usize, deallocate: bool) -> Command {
         self.on(0x08, offset, length).with(12, u32::from(deallocate) << 25)
     }
@@ -84,6 +120,12 @@ impl Namespace {
 pub trait Bulk {
     /// Runs the commands 32 at a time, and returns their replies in the order of the commands.
     fn run_all(&mut self, commands: impl IntoIterator<Item = Command>) -> io::Result<Vec<Reply>>;
+
+    /// Runs the commands as [`Bulk::run_all`] does, and returns their statuses.
+    fn statuses<const N: usize>(&mut self, commands: [Command; N]) -> [u16; N] {
+        let replies = self.run_all(commands).unwrap();
+        std::array::from_fn(|index| replies[index].status)
+    }
 
     /// Writes any amount, and panics unless all of it succeeds.
     fn write(&mut self, namespace: Namespace, offset: u64, data: &[u8]) -> io::Result<()>;
@@ -121,6 +163,13 @@ impl Bulk for Queue {
         replies.iter().for_each(|reply| assert_eq!(reply.status, status::SUCCESS));
         Ok(replies.into_iter().flat_map(|reply| reply.data).collect())
     }
+}
+
+/// Waits for the asynchronous event that `cause` brings about, or has been brought about, and returns its dword.
+pub fn event_after(controller: &mut Controller, cause: impl FnOnce()) -> io::Result<u64> {
+    controller.admin.submit(Command::new(0x0c, 0))?;
+    cause();
+    Ok(controller.admin.next_reply()?.value)
 }
 
 pub fn disable_write_cache(controller: &mut Controller) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! The library's API, on pools in files and reactors on threads.
 
+mod embedding;
 mod models;
 mod sharing;
 mod tables;

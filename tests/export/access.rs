@@ -10,12 +10,9 @@ use base64::Engine;
 use wearless::{Client, ClientOptions, Error};
 
 use crate::common::appliance::{Appliance, NQN, TABLES_NQN, VOLUME};
-use crate::common::initiator::{Bulk, Command, DISCOVERY_NQN, Namespace, connect, options, status};
+use crate::common::initiator::{ANNA, BERT, Bulk, Command, DISCOVERY_NQN, Namespace, connect, options, status};
 use crate::common::noise;
 use crate::common::process::{Process, free_address, spdk_tool};
-
-const ANNA: &str = "nqn.2026-12.test.example:anna";
-const BERT: &str = "nqn.2026-12.test.example:bert";
 
 fn key_text(seed: u64, bytes: usize) -> String {
     let key = noise(seed, bytes);
@@ -23,20 +20,14 @@ fn key_text(seed: u64, bytes: usize) -> String {
 }
 
 /// Writes the file `SEED.key`.
-fn secret(appliance: &Appliance, form: &str, seed: u64, bytes: usize) -> Option<PathBuf> {
+pub fn secret(appliance: &Appliance, form: &str, seed: u64, bytes: usize) -> Option<PathBuf> {
     let path = appliance.folder().join(format!("{seed}.key"));
     fs::write(&path, format!("{form}:{}:", key_text(seed, bytes))).unwrap();
     fs::set_permissions(&path, Permissions::from_mode(0o600)).unwrap();
     Some(path)
 }
 
-fn as_host(appliance: &Appliance, nqn: &str) -> ClientOptions {
-    let mut options = options(appliance.address);
-    options.host_nqn = Some(nqn.into());
-    options
-}
-
-fn refusal(options: &ClientOptions) -> String {
+pub fn refusal(options: &ClientOptions) -> String {
     connect(options, NQN).err().expect("it was admitted").to_string()
 }
 
@@ -58,7 +49,7 @@ fn each_host_reaches_only_what_lists_it() -> io::Result<()> {
     let hosts = format!("[[host]]\nnqn = '{ANNA}'\n[[host]]\nnqn = '{BERT}'");
     appliance.extend("", &format!("hosts = ['{ANNA}']\n[[table]]\nname = 't'\nhosts = ['{ANNA}']\n{hosts}"));
     let server = appliance.serve();
-    let (anna, bert, stranger) = (as_host(&appliance, ANNA), as_host(&appliance, BERT), options(appliance.address));
+    let (anna, bert, stranger) = (appliance.as_host(ANNA), appliance.as_host(BERT), options(appliance.address));
     let mut connected = connect(&bert, NQN)?;
     appliance.succeed(&["volume", "create", "berts", "--size", "1G", "--host", BERT]);
     appliance.succeed(&["table", "create", "berts", "--host", BERT]);
@@ -98,7 +89,7 @@ fn a_host_must_prove_its_secret_and_no_secret_is_shown() -> io::Result<()> {
     let annas = format!("[[host]]\nnqn = '{ANNA}'\nsecret_file = '1.key'\ncontroller_secret_file = '2.key'");
     appliance.extend("", &format!("[[table]]\nname = 't'\n{annas}\n[[host]]\nnqn = '{BERT}'\nsecret_file = '3.key'"));
     assert!(appliance.refusal().contains("1.key: cannot read the secret"));
-    let (mut anna, mut bert) = (as_host(&appliance, ANNA), as_host(&appliance, BERT));
+    let (mut anna, mut bert) = (appliance.as_host(ANNA), appliance.as_host(BERT));
     let (own, controllers) = (secret(&appliance, "DHHC-1:01", 1, 32), secret(&appliance, "DHHC-1:03", 2, 64));
     bert.secret_file = secret(&appliance, "DHHC-1:00", 3, 48);
     let mut server =
@@ -139,7 +130,7 @@ fn with_tls_only_a_host_that_has_its_key_gets_in() -> io::Result<()> {
     assert!(spdk_connects(&appliance, BERT, "-S ssl --psk-path 2.key"));
     assert!(!spdk_connects(&appliance, ANNA, "-S ssl --psk-path 3.key"));
 
-    let mut anna = as_host(&appliance, ANNA);
+    let mut anna = appliance.as_host(ANNA);
     assert!(refusal(&anna).contains("TLS key"));
     anna.tls_key_file = wrong;
     assert!(matches!(Client::connect(&anna), Err(Error::Connection { cause, .. }) if cause.contains("TLS failed")));

@@ -9,22 +9,20 @@ use wearless::{Client, Error};
 
 use crate::common::appliance::{Appliance, VOLUME, nvme_device};
 use crate::common::initiator::{
-    Bulk, Command, Controller, DEPTH, FUA, MAX_TRANSFER, Namespace, field, options, status,
+    Bulk, Command, Controller, DEPTH, FUA, MAX_TRANSFER, Namespace, event_after, field, options, status,
 };
 use crate::common::process::Process;
 use crate::common::remote_drive::RemoteDrive;
 use crate::common::{MIB, noise};
 
 /// Runs a verb, waits for the host to be told, and returns the namespace that the controller's log names.
-fn told_of(appliance: &Appliance, controller: &mut Controller, words: &[&str]) -> io::Result<u64> {
+pub fn told_of(appliance: &Appliance, controller: &mut Controller, words: &[&str]) -> io::Result<u64> {
     const NAMESPACES_CHANGED: u64 = 0x04_00_02;
-    controller.admin.submit(Command::new(0x0c, 0))?;
-    appliance.succeed(words);
-    assert_eq!(controller.admin.next_reply()?.value, NAMESPACES_CHANGED);
+    assert_eq!(event_after(controller, || _ = appliance.succeed(words))?, NAMESPACES_CHANGED);
     Ok(field(&controller.log_page(0x04, 4096)?, 0, 8))
 }
 
-fn namespaces(appliance: &Appliance, kind: &str) -> Vec<String> {
+pub fn namespaces(appliance: &Appliance, kind: &str) -> Vec<String> {
     let list = appliance.json(&[kind, "list"])[format!("{kind}s")].take();
     list.as_array().unwrap().iter().map(|it| format!("{} {}", it["nsid"], it["name"].as_str().unwrap())).collect()
 }
@@ -87,7 +85,7 @@ fn a_deletion_that_waits_for_the_drive_holds_up_no_other_volume_and_no_keep_aliv
         assert_eq!(queue.read(VOLUME, 0, 4096)?, [0; 4096]);
         std::thread::sleep(Duration::from_millis(20));
     }
-    assert_eq!(delete.output(), "");
+    assert!(!delete.output().contains("deleted"));
     target.signal(Signal::CONT);
     delete.finish();
     assert!([status::SUCCESS, status::INVALID_NAMESPACE].contains(&stuck.next_reply()?.status));
@@ -122,7 +120,8 @@ fn the_verbs_work_alike_on_a_pool_that_is_not_served() {
         let message = appliance.fail(words);
         assert!(message.contains(complaint), "{message}");
     }
-    assert!(appliance.succeed(&["volume", "list"]).contains("namespace 3: volume \"v\", 3GiB"));
+    let list = appliance.succeed(&["volume", "list"]);
+    assert!(list.lines().any(|line| line.split_whitespace().take(3).eq(["v", "3", "3GiB"])), "{list}");
     assert_eq!(namespaces(&appliance, "table"), ["2 second"]);
 
     // A client that holds a deleted table does not reach its successor.

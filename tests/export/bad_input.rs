@@ -1,14 +1,12 @@
 //! Malformed commands, wrong lengths and oversized requests get an error, while another client works on undisturbed.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, Read, Write};
 use std::net::TcpStream;
-use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::{fs, panic, thread};
+use std::{panic, thread};
 
-use crate::common::appliance::{Appliance, NQN, SMALL_BLOCKS, TABLES_NQN};
-use crate::common::initiator::{Bulk, Command, MAX_TRANSFER, status};
+use crate::common::appliance::{Appliance, NQN, SMALL_BLOCKS, TABLES_NQN, VOLUME};
+use crate::common::initiator::{Bulk, Command, DISCOVERY_NQN, MAX_TRANSFER, connect, status};
 use crate::common::noise;
 use crate::common::process::PATIENCE;
 use crate::tables::{fetch, retrieve, store, submit, with_table};
@@ -146,8 +144,6 @@ fn a_broken_connection_or_admin_request_fails_alone() -> io::Result<()> {
             assert_eq!(kind, [3], "a request to terminate");
         }
 
-        // A socket's address is short, and so is the name of an open folder.
-        let folder = fs::File::open(appliance.folder())?;
         let create = |fields: &str| format!(r#"{{"command":"create_volume",{fields}}}"#);
         for (request, complaint) in [
             (create(r#""name":"v""#), "size"),
@@ -156,19 +152,55 @@ fn a_broken_connection_or_admin_request_fails_alone() -> io::Result<()> {
             (create(r#""name":"v","size":18446744073709551615"#), "too large"),
             (create(r#""name":"v","size":4096,"block_size":0"#), "block size"),
             (create(r#""name":"v","size":4096,"host":["nqn.2026-12.test.example:a"]"#), "unknown field"),
-            (create(r#""name":"v","size":4096,"hosts":["a\u0000"]"#), "not an NQN"),
+            (create(r#""name":"v","size":4096,"hosts":["a\u0000"]"#), "control character"),
             (create(r#""name":"a\nb","size":4096"#), "control"),
             (create(&format!(r#""name":"{}","size":4096"#, "v".repeat(5000))), "5000 bytes"),
             (create(&format!(r#""name":"{}","size":4096"#, "v".repeat(66_000))), "longer than"),
             (format!(r#"{{"command":"delete_table","name":"{}"}}"#, "v".repeat(5000)), "error"),
             (r#"{"command":"grow_volume","name":"vol0","size":0}"#.into(), "error"),
+            (r#"{"command":"grow_volume","name":"vol0","size":18446744073709551615,"relative":true}"#.into(), "large"),
+            (r#"{"command":"set_volume","name":"vol0","max_bandwidth":1}"#.into(), "128KiB"),
+            (r#"{"command":"set_volume","name":"vol0","max_ops":1}"#.into(), "unknown field"),
+            (r#"{"command":"set_table","name":"t","read_only":true}"#.into(), "has no `read_only`"),
+            (r#"{"command":"rename_volume","name":"vol0","new_name":""}"#.into(), "name"),
+            (r#"{"command":"rename_volume","name":"vol0","new_name":"small-blocks"}"#.into(), "already exists"),
+            (r#"{"command":"add_host","nqn":""}"#.into(), "1 to 223 bytes"),
+            (r#"{"command":"add_host","nqn":"a","secret_file":"missing.key"}"#.into(), "cannot read the secret"),
         ] {
-            let mut stream = UnixStream::connect(format!("/proc/self/fd/{}/admin.sock", folder.as_raw_fd()))?;
-            stream.write_all(format!("{request}\n").as_bytes())?;
-            let reply = BufReader::new(stream).lines().next().unwrap()?;
+            let reply = appliance.ask(request).to_string();
             assert!(reply.starts_with(r#"{"error""#) && reply.contains(complaint), "{reply}");
         }
         assert_eq!(appliance.json(&["volume", "list"])["volumes"].as_array().unwrap().len(), 2);
+        Ok(())
+    })
+}
+
+#[test]
+fn commands_that_end_or_abort_others_harm_only_their_own_host() -> io::Result<()> {
+    beside_another_client(|appliance| {
+        for _ in 0..30 {
+            // The first command ends the connection, while the second has been given its buffer too.
+            let mut discovery = connect(&crate::options(appliance.address), DISCOVERY_NQN)?;
+            let authentication = Command::fabrics(0x06).with(10, 0xe9_01_01_00).with(11, 4).receiving(4);
+            for command in [authentication, Command::new(0x06, 0).with(10, 1).receiving(4096)] {
+                discovery.admin.submit(command)?;
+            }
+            // Whether it is still answered does not matter.
+            _ = discovery.admin.next_reply();
+
+            // Writes that wait for their data are cancelled and aborted, and then their connection goes.
+            let (mut controller, mut queue) = appliance.connect();
+            for _ in 0..100 {
+                queue.submit(VOLUME.write(0, &[1; MAX_TRANSFER]))?;
+            }
+            let cancel = controller.io_queue()?.run(Command::new(0x18, u32::MAX).with(10, 1).with(11, 1))?;
+            assert_eq!(cancel.status, status::INVALID_OPCODE);
+            for id in [1, 2, 99, 100] {
+                controller.admin.submit(Command::new(0x08, 0).with(10, id << 16 | 1))?;
+            }
+            drop(queue);
+            (0..4).try_for_each(|_| controller.admin.next_reply().map(drop))?;
+        }
         Ok(())
     })
 }
@@ -177,10 +209,10 @@ const TERMINATION: u8 = 3;
 const DATA_TO_CONTROLLER: u8 = 6;
 
 /// A peer that has exchanged greetings, and sent no Connect.
-struct Stranger(TcpStream);
+pub struct Stranger(TcpStream);
 
 impl Stranger {
-    fn new(appliance: &Appliance) -> io::Result<Self> {
+    pub fn new(appliance: &Appliance) -> io::Result<Self> {
         let mut stranger = Self(TcpStream::connect(appliance.address)?);
         stranger.0.set_read_timeout(Some(PATIENCE))?;
         stranger.send(0, &[0; 30], &[])?;
@@ -192,6 +224,10 @@ impl Stranger {
         let common = u32::from_le_bytes([kind, 0, header, if data.is_empty() { 0 } else { header }]);
         let dwords = [&[common, u32::from(header) + data.len() as u32], dwords].concat();
         self.0.write_all(&dwords.iter().flat_map(|dword| dword.to_le_bytes()).chain(data.to_vec()).collect::<Vec<_>>())
+    }
+
+    pub fn wait_until_dropped(&mut self) -> io::Result<()> {
+        self.0.read(&mut [0]).map(|bytes| assert_eq!(bytes, 0))
     }
 
     /// Starts a long write, and returns the tag under which its data is asked for.
@@ -225,14 +261,13 @@ fn peers_that_never_connect_lose_their_place_and_their_buffers() -> io::Result<(
     let appliance = Appliance::new();
     let _server = appliance.serve();
     let (_controller, mut queue) = appliance.connect();
-    // More than SPDK's heap has room for.
     let mut idle = (0..400).map(|_| Stranger::new(&appliance)).collect::<io::Result<Vec<_>>>()?;
-    assert_eq!(idle[0].0.read(&mut [0])?, 0);
+    idle[0].wait_until_dropped()?;
     appliance.connect().1.write(SMALL_BLOCKS, 0, &noise(1, MAX_TRANSFER))?;
 
     let mut stalled = Stranger::new(&appliance)?;
     stalled.begin_write()?;
-    assert_eq!(stalled.0.read(&mut [0])?, 0);
+    stalled.wait_until_dropped()?;
     assert!(queue.read(SMALL_BLOCKS, 0, MAX_TRANSFER)? == noise(1, MAX_TRANSFER), "an idle host stays connected");
     Ok(())
 }

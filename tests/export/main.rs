@@ -5,9 +5,18 @@
 mod access;
 mod administration;
 mod bad_input;
+mod capabilities;
 #[path = "../common/mod.rs"]
 mod common;
+mod compare;
+mod crowds;
+mod discovery;
+mod live_changes;
+mod mistakes;
 mod monitoring;
+mod page;
+mod read_only;
+mod reservations;
 mod sharing;
 mod tables;
 mod write_cache;
@@ -17,7 +26,7 @@ use std::process::Command as Program;
 
 use common::appliance::{Appliance, NQN, SMALL_BLOCKS, VOLUME, VOLUME_BYTES};
 use common::initiator::status;
-use common::initiator::{Bulk, Command, Controller, DEPTH, DISCOVERY_NQN, FUA, MAX_TRANSFER, connect, field, options};
+use common::initiator::{Bulk, Command, Controller, DEPTH, FUA, MAX_TRANSFER, field, options};
 use common::process::{Process, spdk_tool};
 use common::{MIB, noise};
 use rustix::process::Signal;
@@ -26,21 +35,6 @@ const IDENTIFY_NAMESPACE: u32 = 0;
 const IDENTIFY_CONTROLLER: u32 = 1;
 const IDENTIFY_IDS: u32 = 3;
 const IDENTIFY_ANY_NAMESPACE: u32 = 8;
-
-fn text(field: &[u8]) -> &str {
-    str::from_utf8(field).unwrap().trim_end_matches([' ', '\0'])
-}
-
-#[test]
-fn discovery_lists_the_subsystem() -> io::Result<()> {
-    let appliance = Appliance::new();
-    let _server = appliance.serve();
-    let log = connect(&options(appliance.address), DISCOVERY_NQN)?.log_page(0x70, 4096)?;
-    let mut entries = log[1024..].chunks(1024).take(field(&log, 8, 8) as usize);
-    let entry = entries.find(|entry| text(&entry[256..512]) == NQN).unwrap();
-    assert_eq!(format!("{}:{}", text(&entry[512..768]), text(&entry[32..64])), appliance.address.to_string());
-    Ok(())
-}
 
 #[test]
 fn identifiers_are_distinct_and_survive_a_crash() -> io::Result<()> {

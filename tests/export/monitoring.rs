@@ -9,12 +9,12 @@ use std::process::Stdio;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::common::appliance::{Appliance, FILE_DEVICE, VOLUME};
-use crate::common::initiator::{Bulk, field};
+use crate::common::appliance::{Appliance, FILE_DEVICE, SMALL_BLOCKS, VOLUME};
+use crate::common::initiator::{ANNA, BERT, Bulk, field};
 use crate::common::process::{PATIENCE, Process, free_address};
 use crate::common::{MIB, noise};
 
-fn ask(address: SocketAddr, request: &[u8]) -> io::Result<String> {
+pub fn ask(address: SocketAddr, request: &[u8]) -> io::Result<String> {
     let (mut stream, mut reply) = (TcpStream::connect(address)?, String::new());
     stream.write_all(request)?;
     stream.read_to_string(&mut reply).map(|_| reply)
@@ -38,7 +38,7 @@ fn scrape(address: SocketAddr) -> BTreeMap<String, f64> {
     samples
 }
 
-fn with_metrics(device: &str) -> (Appliance, SocketAddr) {
+pub fn with_metrics(device: &str) -> (Appliance, SocketAddr) {
     let (appliance, address) = (Appliance::on(device), free_address());
     appliance.extend("", &format!("[metrics]\nlisten = '{address}'"));
     (appliance, address)
@@ -94,6 +94,42 @@ fn status_and_metrics_agree_and_totals_outlast_the_server() -> io::Result<()> {
 }
 
 #[test]
+fn the_operator_sees_who_is_connected_and_what_each_volume_costs() -> io::Result<()> {
+    let (appliance, address) = with_metrics(FILE_DEVICE);
+    let mut server = appliance.serve();
+    let ((_annas, mut anna), (berts, mut bert)) = (appliance.connect_as(ANNA), appliance.connect_as(BERT));
+    anna.write(VOLUME, 0, &noise(1, 4 * MIB))?;
+    anna.succeed(VOLUME.flush())?;
+    bert.write(SMALL_BLOCKS, 0, &b"text".repeat(MIB))?;
+    bert.read(SMALL_BLOCKS, 0, MIB)?;
+
+    let (status, metrics) = (appliance.status(), scrape(address));
+    let hosts = status["hosts"].as_array().unwrap().iter().map(|it| json!([it["nqn"], it["address"], it["uses"]]));
+    let expected = [json!([ANNA, "127.0.0.1", ["vol0"]]), json!([BERT, "127.0.0.1", ["small-blocks"]])];
+    assert_eq!(hosts.collect::<Vec<_>>(), expected);
+    assert_eq!(
+        metrics[&format!("host_controllers{{host=\"{BERT}\",address=\"127.0.0.1\",subsystem=\"volumes\"}}")],
+        1.0
+    );
+    let of = |name, volume, more| metrics[&format!("object_{name}{{kind=\"volume\",name=\"{volume}\"{more}}}")];
+    let both = |name, more| ["vol0", "small-blocks"].map(|volume| of(name, volume, more));
+    assert_eq!(both("written_bytes_total", ""), [4.0 * MIB as f64; 2]);
+    assert_eq!(both("read_bytes_total", ""), [0.0, MIB as f64]);
+    assert_eq!(both("latency_seconds_count", ",operation=\"read\""), [0.0, 8.0]);
+    let [noisy, textual] = both("flash_bytes_total", "").map(|bytes| bytes / MIB as f64);
+    assert!((4.0..4.1).contains(&noisy) && textual > 0.0 && textual < 0.5, "{noisy}, {textual}");
+    let text = appliance.succeed(&["status"]);
+    assert!(
+        [ANNA, "uses \"small-blocks\"", "1MiB read (p99 ", " to flash"].iter().all(|it| text.contains(it)),
+        "{text}"
+    );
+
+    drop((berts, bert));
+    server.wait_until(|_| appliance.status()["hosts"].as_array().unwrap().len() == 1);
+    Ok(())
+}
+
+#[test]
 fn a_filling_pool_and_a_worn_drive_are_warned_of() -> io::Result<()> {
     let (appliance, address) = with_metrics(&format!("{FILE_DEVICE}\nendurance = '8MiB'"));
     let config = std::fs::read_to_string(appliance.folder().join("wearless.toml"))?;
@@ -125,7 +161,7 @@ fn names_stay_text_and_bad_scrapers_disturb_nobody() -> io::Result<()> {
     appliance.succeed(&["volume", "create", NAME, "--size", "1M"]);
     let _silent = (0..100).map(|_| TcpStream::connect(address)).collect::<io::Result<Vec<_>>>()?;
     for (request, code) in [
-        (&b"GET / HTTP/1.1\r\n\r\n"[..], "404"),
+        (&b"GET /other HTTP/1.1\r\n\r\n"[..], "404"),
         (b"POST /metrics HTTP/1.1\r\nContent-Length: 999999999\r\n\r\n", "405"),
         (b"\x16\x03\x01\xff\n", "400"),
         (&[b'a'; 16 << 10], "400"),

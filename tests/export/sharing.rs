@@ -3,21 +3,11 @@
 use std::io;
 
 use crate::common::appliance::{Appliance, SMALL_BLOCKS, VOLUME, VOLUME_BYTES};
-use crate::common::initiator::{Bulk, Command, FUA, Namespace, field, status};
+use crate::common::initiator::{Bulk, FUA, Namespace, field, status};
 use crate::common::{MIB, noise};
 
 const SIZE_LIMIT: u16 = 0x183;
 const OVERLAPPING: u16 = 0x187;
-
-/// Each source is an offset and a length.
-fn copy(namespace: Namespace, sources: &[(u64, usize)], target: u64) -> Command {
-    let descriptor = |&(offset, length): &(u64, usize)| {
-        [0, offset / namespace.block_bytes, length as u64 / namespace.block_bytes - 1, 0].map(u64::to_le_bytes).concat()
-    };
-    let block = target / namespace.block_bytes;
-    let command = Command::new(0x19, namespace.nsid).with(10, block as u32).with(11, (block >> 32) as u32);
-    command.with(12, sources.len() as u32 - 1).sending(sources.iter().flat_map(descriptor).collect())
-}
 
 #[test]
 fn a_copy_writes_no_data_and_both_sides_outlast_overwrites_cleaning_and_sigkill() -> io::Result<()> {
@@ -32,7 +22,7 @@ fn a_copy_writes_no_data_and_both_sides_outlast_overwrites_cleaning_and_sigkill(
     queue.write(VOLUME, 0, &sides[0].1)?;
     queue.succeed(VOLUME.flush())?;
     let before = written("total");
-    queue.succeed(copy(VOLUME, &[(0, LEN)], TARGET).with(12, FUA))?;
+    queue.succeed(VOLUME.copy(&[(0, LEN)], TARGET).with(12, FUA))?;
     let cost = written("total") - before;
     assert!(cost <= LEN as u64 / 50, "the copy wrote {cost} bytes");
 
@@ -70,23 +60,23 @@ fn copy_is_offered_gathers_its_ranges_and_refuses_bad_ones_whole() -> io::Result
 
     let data = noise(1, 64 << 10);
     queue.write(SMALL_BLOCKS, 0, &data)?;
-    queue.succeed(copy(SMALL_BLOCKS, &[(512, 20_480), (0, 1024), (4096, 8192)], (1 << 20) + 512))?;
+    queue.succeed(SMALL_BLOCKS.copy(&[(512, 20_480), (0, 1024), (4096, 8192)], (1 << 20) + 512))?;
     let expected = [&[0; 512], &data[512..][..20_480], &data[..1024], &data[4096..][..8192], &[0; 512]].concat();
     assert!(queue.read(SMALL_BLOCKS, 1 << 20, expected.len())? == expected);
 
     queue.write(VOLUME, 0, &data)?;
     let (good, target, last) = ((0, 4096), 1 << 20, VOLUME_BYTES - 4096);
     for (command, wanted) in [
-        (copy(VOLUME, &[good, (target + 4096, 4096)], target), OVERLAPPING),
-        (copy(VOLUME, &[(target - 4096, 8192)], target), OVERLAPPING),
-        (copy(VOLUME, &[good, (last, 8192)], target), status::OUT_OF_RANGE),
-        (copy(VOLUME, &[good, good], last), status::OUT_OF_RANGE),
-        (copy(VOLUME, &[good], u64::MAX), status::OUT_OF_RANGE),
-        (copy(VOLUME, &[good; 129], target), SIZE_LIMIT),
-        (copy(VOLUME, &[(1 << 30, 256 * MIB)], target), SIZE_LIMIT),
-        (copy(VOLUME, &[(0, 128 * MIB); 33], 1 << 30), SIZE_LIMIT),
-        (copy(VOLUME, &[good], target).with(12, 1 << 8), status::INVALID_FIELD),
-        (copy(VOLUME, &[good], target).with(12, 1), status::INVALID_DATA_LENGTH),
+        (VOLUME.copy(&[good, (target + 4096, 4096)], target), OVERLAPPING),
+        (VOLUME.copy(&[(target - 4096, 8192)], target), OVERLAPPING),
+        (VOLUME.copy(&[good, (last, 8192)], target), status::OUT_OF_RANGE),
+        (VOLUME.copy(&[good, good], last), status::OUT_OF_RANGE),
+        (VOLUME.copy(&[good], u64::MAX), status::OUT_OF_RANGE),
+        (VOLUME.copy(&[good; 129], target), SIZE_LIMIT),
+        (VOLUME.copy(&[(1 << 30, 256 * MIB)], target), SIZE_LIMIT),
+        (VOLUME.copy(&[(0, 128 * MIB); 33], 1 << 30), SIZE_LIMIT),
+        (VOLUME.copy(&[good], target).with(12, 1 << 8), status::INVALID_FIELD),
+        (VOLUME.copy(&[good], target).with(12, 1), status::INVALID_DATA_LENGTH),
     ] {
         assert_eq!(queue.run(command)?.status, wanted);
     }
@@ -107,7 +97,8 @@ fn snapshots_are_taken_listed_cloned_rolled_back_and_deleted_while_serving() -> 
     for it in [listed, &listed["snapshots"][0]] {
         assert_eq!((it["own"].as_u64(), it["shared"].as_u64()), (Some(1 << 20), Some(3 << 20)), "{it}");
     }
-    assert!(appliance.succeed(&["volume", "list"]).contains("snapshot \"monday\" of 20"));
+    let list = appliance.succeed(&["volume", "list"]);
+    assert!(list.lines().any(|line| line.starts_with("vol0@monday ") && line.contains(" 20")), "{list}");
     assert!(appliance.fail(&["volume", "snapshot", "vol0", "monday"]).contains("already exists"));
     assert!(appliance.fail(&["volume", "rollback", "vol0", "monday"]).contains("--yes"));
     drop(server);

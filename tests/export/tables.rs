@@ -219,7 +219,7 @@ fn the_kv_verbs_keep_every_byte() {
     // With the default NQN, which nothing may follow.
     let config = fs::read_to_string(appliance.folder().join("wearless.toml")).unwrap();
     appliance.configure(&config.replace(&format!("nqn = {NQN:?}"), ""));
-    assert!(appliance.fail(&["kv", "get", "sky"]).contains("cannot use the server"));
+    assert!(appliance.fail(&["kv", "get", "sky"]).contains("no server is running"));
     let _server = appliance.serve();
     let kv = |words: &[&str]| appliance.succeed(&[&["kv"], words].concat());
 

@@ -1,6 +1,8 @@
 //! A report in Prometheus's text format. What is unknown has no sample.
 
-use crate::monitor::{Concern, Health, Life, Report, Traffic};
+use std::collections::BTreeMap;
+
+use crate::monitor::{Concern, ExportedObject, Health, Latency, Life, Report, Traffic};
 use crate::pool::{DeviceStatus, ObjectStatus};
 
 type Labels<'a> = Vec<(&'a str, &'a str)>;
@@ -17,6 +19,17 @@ impl Page {
 
     fn one(&mut self, name: &str, help: &str, value: impl Into<Option<f64>>) {
         self.family(name, help, [(Vec::new(), value.into())]);
+    }
+
+    fn summary(&mut self, name: &str, labels: &[(&str, &str)], latency: &Latency) {
+        let recent = latency.recent.iter();
+        let quantiles =
+            recent.flat_map(|it| [("0.5", it.p50_us), ("0.99", it.p99_us), ("0.999", it.p999_us), ("1", it.max_us)]);
+        for (quantile, micros) in quantiles {
+            self.sample(name, &[labels, &[("quantile", quantile)]].concat(), Some(micros as f64 / 1e6));
+        }
+        self.sample(&format!("{name}_sum"), labels, Some(latency.seconds));
+        self.sample(&format!("{name}_count"), labels, count(latency.count));
     }
 
     fn head(&mut self, name: &str, kind: &str, help: &str) {
@@ -47,7 +60,7 @@ fn flag(is_set: bool) -> Option<f64> {
 
 pub fn render(report: &Report) -> String {
     let mut page = Page::default();
-    for part in [health, space, writes, hosts, devices, objects] {
+    for part in [health, space, writes, hosts, devices, objects, exports] {
         part(&mut page, report);
     }
     page.0
@@ -125,16 +138,16 @@ fn hosts(page: &mut Page, report: &Report) {
 
     page.head("latency_seconds", "summary", "Time in the server. Quantiles are of the last one to two minutes.");
     for (operation, latency) in &report.latency {
-        let operation = ("operation", operation.name());
-        let recent = latency.recent.iter();
-        let quantiles =
-            recent.flat_map(|it| [("0.5", it.p50_us), ("0.99", it.p99_us), ("0.999", it.p999_us), ("1", it.max_us)]);
-        for (quantile, micros) in quantiles {
-            page.sample("latency_seconds", &[operation, ("quantile", quantile)], Some(micros as f64 / 1e6));
-        }
-        page.sample("latency_seconds_sum", &[operation], Some(latency.seconds));
-        page.sample("latency_seconds_count", &[operation], count(latency.count));
+        page.summary("latency_seconds", &[("operation", operation.name())], latency);
     }
+
+    let mut controllers = BTreeMap::<Labels, u64>::new();
+    for host in &report.hosts {
+        let labels = vec![("host", &*host.nqn), ("address", &host.address), ("subsystem", &host.subsystem)];
+        *controllers.entry(labels).or_default() += 1;
+    }
+    page.one("controllers", "The controllers of all connected hosts.", report.hosts.len() as f64);
+    page.family("host_controllers", "One for each path.", controllers.into_iter().map(|(of, all)| (of, count(all))));
 }
 
 fn devices(page: &mut Page, report: &Report) {
@@ -163,10 +176,35 @@ fn objects(page: &mut Page, report: &Report) {
     page.one("snapshots", "How many there are.", snapshots.len() as f64);
     let mut family = |name: &str, help, figure: fn(&ObjectStatus) -> Option<u64>| {
         let samples = named.iter().map(|it| (vec![("kind", &*it.kind), ("name", &*it.name)], count(figure(it))));
-        page.family(&format!("object_{name}_bytes"), help, samples);
+        page.family(&format!("object_{name}"), help, samples);
     };
-    family("size", "A volume's size.", |object| object.size);
-    family("logical", "The pages that it has never shared.", |object| Some(object.logical));
-    family("stored", "The same after compression.", |object| Some(object.stored));
-    family("shared", "A volume's further blocks, before compression.", |object| object.shared);
+    family("size_bytes", "A volume's size.", |object| object.size);
+    family("logical_bytes", "The pages that it has never shared.", |object| Some(object.logical));
+    family("stored_bytes", "The same after compression.", |object| Some(object.stored));
+    family("shared_bytes", "A volume's further blocks, before compression.", |object| object.shared);
+    family("flash_bytes_total", "Sent to devices for its pages, by cleaning too.", |object| Some(object.written));
+}
+
+fn exports(page: &mut Page, report: &Report) {
+    fn labels(export: &ExportedObject) -> Labels<'_> {
+        vec![("kind", &export.kind), ("name", &export.name)]
+    }
+    let mut family = |name: &str, help, figure: fn(&ExportedObject) -> Option<u64>| {
+        page.family(&format!("object_{name}"), help, report.exports.iter().map(|it| (labels(it), count(figure(it)))));
+    };
+    family("reads_total", "Hosts' reads since the server started.", |it| Some(it.traffic.reads));
+    family("writes_total", "Their writes.", |it| Some(it.traffic.writes));
+    family("read_bytes_total", "What they have read.", |it| Some(it.traffic.bytes_read));
+    family("written_bytes_total", "What they have written.", |it| Some(it.traffic.bytes_written));
+    family("throttled_total", "Their commands that have waited for a limit.", |it| Some(it.throttled));
+    family("max_iops", "The limit on commands a second.", |it| it.max_iops);
+    family("max_bytes_per_second", "The limit on bytes a second.", |it| it.max_bandwidth);
+    family("reservation", "The type of its persistent reservation.", |it| it.reservation.map(u64::from));
+
+    page.head("object_latency_seconds", "summary", "As wearless_latency_seconds. `write` is every change.");
+    for export in &report.exports {
+        for (operation, latency) in [("read", &export.read_latency), ("write", &export.write_latency)] {
+            page.summary("object_latency_seconds", &[labels(export), vec![("operation", operation)]].concat(), latency);
+        }
+    }
 }

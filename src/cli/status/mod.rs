@@ -3,15 +3,17 @@
 mod text;
 
 use std::io::{self, IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use text::Text;
+use unicode_width::UnicodeWidthStr;
 
 use super::ConfigFile;
 use super::output::Output;
 use crate::admin::{self, Request};
 use crate::base::error::{Error, Result};
+use crate::base::text::restore_marks;
 use crate::monitor::Report;
 
 #[derive(clap::Args)]
@@ -31,7 +33,7 @@ fn interval(text: &str) -> Result<Duration, &'static str> {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let socket = socket(&arguments.config)?;
+    let socket = arguments.config.socket()?;
     let report: Report = admin::ask(&socket, &Request::Status)?;
     if let Some(interval) = arguments.watch {
         watch(&socket, report, interval, arguments.output);
@@ -53,7 +55,7 @@ fn watch(socket: &Path, first: Report, interval: Duration, output: Output) {
     for report in std::iter::once(Ok(first)).chain(later) {
         let frame = match (report, output.json) {
             (Ok(report), true) => format!("{}\n", serde_json::json!(report)),
-            (Ok(report), false) => format!("{before}{}{after}", Text(&report)),
+            (Ok(report), false) => format!("{before}{}{after}", fit(&restore_marks(&Text(&report).to_string()))),
             (Err(error), true) => format!("{}\n", serde_json::json!({ "error": error.to_string() })),
             (Err(error), false) => format!("{before}{error}\n{after}"),
         };
@@ -63,13 +65,24 @@ fn watch(socket: &Path, first: Report, interval: Duration, output: Output) {
     }
 }
 
-/// Where the server of this config listens.
-pub(super) fn socket(config: &ConfigFile) -> Result<PathBuf> {
-    config.load()?.admin_socket.ok_or_else(|| {
-        Error::Config(format!(
-            "{}: `admin_socket` is not set, so the server cannot be asked; add admin_socket = \"admin.sock\" at the \
-             top, and restart it",
-            config.path.display()
-        ))
-    })
+/// Cuts a frame to what the terminal can show without scrolling, as its first lines matter most.
+fn fit(frame: &str) -> String {
+    match rustix::termios::tcgetwinsize(io::stdout()) {
+        Ok(size) if size.ws_row > 2 && size.ws_col > 0 => cut(frame, size.ws_row.into(), size.ws_col.into()),
+        _ => frame.to_owned(),
+    }
+}
+
+fn cut(frame: &str, rows: usize, columns: usize) -> String {
+    // A wide character may wrap a column early.
+    let height = |line: &str| if line.width() <= columns { 1 } else { line.width().div_ceil((columns - 1).max(1)) };
+    // The cursor takes the last row.
+    if frame.lines().map(height).sum::<usize>() < rows {
+        return frame.to_owned();
+    }
+    let mut left = rows - 2;
+    let shown: Vec<_> =
+        frame.lines().take_while(|line| left.checked_sub(height(line)).map(|rest| left = rest).is_some()).collect();
+    let more = format!("… and {} more lines", frame.lines().count() - shown.len());
+    format!("{}\n{}\n", shown.join("\n"), more.chars().take(columns).collect::<String>())
 }

@@ -1,9 +1,11 @@
 //! A server's report for people.
 
+use std::collections::HashMap;
 use std::fmt::{self, Display, Formatter};
 
 use crate::base::size::show_size;
-use crate::monitor::{Health, Life, Percentiles, Report};
+use crate::base::text::show_span;
+use crate::monitor::{ConnectedHost, ExportedObject, Health, Latency, Life, Percentiles, Report};
 use crate::pool::{DeviceStatus, ObjectStatus, Status};
 
 const DAY: f64 = 24.0 * 3600.0;
@@ -13,7 +15,7 @@ pub struct Text<'a>(pub &'a Report);
 impl Display for Text<'_> {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         let (report, status) = (self.0, &self.0.status);
-        let (up, lifetime) = (span(report.uptime_seconds), &report.lifetime);
+        let (up, lifetime) = (show_span(report.uptime_seconds), &report.lifetime);
         let (starts, crashes) = (lifetime.starts, lifetime.crashes);
         writeln!(
             out,
@@ -32,7 +34,7 @@ impl Display for Text<'_> {
         }
         for (operation, latency) in &report.latency {
             let Some(Percentiles { count, p50_us, p99_us, p999_us, max_us }) = latency.recent else { continue };
-            let [p50, p99, p999, max] = [p50_us, p99_us, p999_us, max_us].map(|micros| span(micros as f64 / 1e6));
+            let [p50, p99, p999, max] = [p50_us, p99_us, p999_us, max_us].map(|micros| show_span(micros as f64 / 1e6));
             let name = operation.name();
             writeln!(out, "latency  {name}: p50 {p50}, p99 {p99}, p99.9 {p999}, max {max}, of the last {count}")?;
         }
@@ -43,8 +45,43 @@ impl Display for Text<'_> {
             device(out, status)?;
             life(out, figures)?;
         }
-        status.objects.iter().try_for_each(|status| object(out, status))
+        report.hosts.iter().try_for_each(|connected| host(out, connected))?;
+        let exports: HashMap<_, _> = report.exports.iter().map(|it| ((&it.kind, &it.name), it)).collect();
+        status.objects.iter().try_for_each(|status| {
+            object(out, status)?;
+            exports.get(&(&status.kind, &status.name)).map_or(Ok(()), |export| traffic(out, export, status.written))
+        })
     }
+}
+
+fn host(out: &mut Formatter, host: &ConnectedHost) -> fmt::Result {
+    let ConnectedHost { nqn, address, listener, subsystem, queues, connected_seconds, uses, .. } = host;
+    let since = if *connected_seconds < 2 {
+        "just now".into()
+    } else {
+        format!("{} ago", show_span(*connected_seconds as f64))
+    };
+    write!(out, "host     {nqn:?} from {address} to {listener}, {since}: {queues} queue(s) for {subsystem}")?;
+    uses.iter()
+        .enumerate()
+        .try_for_each(|(nth, name)| write!(out, "{} {name:?}", if nth == 0 { "; uses" } else { "," }))?;
+    writeln!(out)
+}
+
+fn traffic(out: &mut Formatter, export: &ExportedObject, flash: u64) -> fmt::Result {
+    let side = |verb, bytes, latency: Latency| {
+        let p99 = latency.recent.map(|recent| format!(" (p99 {})", show_span(recent.p99_us as f64 / 1e6)));
+        (latency.count > 0).then(|| format!("{} {verb}{}", show_size(bytes), p99.unwrap_or_default()))
+    };
+    let facts = [
+        side("read", export.traffic.bytes_read, export.read_latency),
+        side("written", export.traffic.bytes_written, export.write_latency),
+        (flash > 0).then(|| format!("{} to flash", show_size(flash))),
+        (export.throttled > 0).then(|| format!("{} held back by its limits", export.throttled)),
+        export.reservation.map(|kind| format!("reserved with type {kind} by {:?}", export.reservation_holders)),
+    ];
+    let facts: Vec<_> = facts.into_iter().flatten().collect();
+    if facts.is_empty() { Ok(()) } else { writeln!(out, "         {}", facts.join(", ")) }
 }
 
 fn space(out: &mut Formatter, report: &Report) -> fmt::Result {
@@ -108,7 +145,7 @@ fn life(out: &mut Formatter, life: &Life) -> fmt::Result {
     }
     match (life.endurance, life.seconds_left) {
         (None, _) => writeln!(out, "; set `endurance` for a projection"),
-        (_, Some(left)) if left < 100.0 * 365.25 * DAY => writeln!(out, ", {} left", span(left)),
+        (_, Some(left)) if left < 100.0 * 365.25 * DAY => writeln!(out, ", {} left", show_span(left)),
         _ => writeln!(out, ", over 100 years left"),
     }
 }
@@ -131,13 +168,4 @@ fn object(out: &mut Formatter, object: &ObjectStatus) -> fmt::Result {
 
 fn percent(share: f64) -> String {
     format!("{:.1}%", 100.0 * share)
-}
-
-/// Shows a time in the largest unit of which it has at least two.
-fn span(seconds: f64) -> String {
-    let units = [(365.25 * DAY, "years"), (DAY, "days"), (3600.0, "h"), (60.0, "min"), (1.0, "s"), (1e-3, "ms")];
-    match units.into_iter().find(|(unit, _)| seconds >= 2.0 * unit) {
-        Some((unit, name)) => format!("{:.1} {name}", seconds / unit),
-        None => format!("{:.0} µs", seconds * 1e6),
-    }
 }

@@ -65,13 +65,9 @@ impl Host {
         })
     }
 
-    /// Returns the queue with the id of its controller.
-    fn connect(&self, address: SocketAddr, nqn: &str, queue_id: u16, controller: u16) -> io::Result<(Queue, u16)> {
-        if nqn.len().max(self.nqn.len()) > MAX_NQN_BYTES {
-            return Err(io::Error::new(ErrorKind::InvalidInput, "an NQN has at most 223 bytes"));
-        }
+    /// Sends the Connect of a queue that has just been opened. Returns the queue with the id of its controller.
+    fn connect(&self, mut queue: Queue, nqn: &str, queue_id: u16, controller: u16) -> io::Result<(Queue, u16)> {
         let data = fabrics::connect_data(self.id.as_bytes(), controller, nqn, &self.nqn).to_vec();
-        let mut queue = Queue::open(address, self, nqn)?;
         let (depth, keep_alive) = if queue_id == 0 { (31, self.keep_alive.as_millis()) } else { (DEPTH as u32, 0) };
         let connect = Command::fabrics(fabrics::CONNECT).with(10, u32::from(queue_id) << 16).with(11, depth);
         let reply = queue.run(connect.with(12, keep_alive as u32).sending(data))?;
@@ -110,7 +106,10 @@ impl Controller {
     pub fn connect(host: &Host, address: SocketAddr, nqn: &str) -> io::Result<Self> {
         const ALL_COMMAND_SETS: u32 = 6 << 4;
         const EIGHT_BYTES: u32 = 1;
-        let (mut admin, id) = host.connect(address, nqn, 0, fabrics::NEW_CONTROLLER)?;
+        if nqn.len().max(host.nqn.len()) > MAX_NQN_BYTES {
+            return Err(io::Error::new(ErrorKind::InvalidInput, "an NQN has at most 223 bytes"));
+        }
+        let (mut admin, id) = host.connect(Queue::open(address, host, nqn)?, nqn, 0, fabrics::NEW_CONTROLLER)?;
         let get_capabilities = Command::fabrics(fabrics::PROPERTY_GET).with(10, EIGHT_BYTES).with(11, property::CAP);
         let has_command_sets = admin.succeed(get_capabilities)?.value & property::CAP_IO_COMMAND_SETS != 0;
         let configuration = property::CC_ENABLE | if has_command_sets { ALL_COMMAND_SETS } else { 0 };
@@ -119,8 +118,17 @@ impl Controller {
     }
 
     pub fn io_queue(&mut self) -> io::Result<Queue> {
-        self.queues += 1;
-        Ok(self.host.connect(self.address, &self.nqn, self.queues, self.id)?.0)
+        Ok(self.io_queues(1)?.remove(0))
+    }
+
+    /// Opens all the connections before it sends the first Connect, as Linux does.
+    pub fn io_queues(&mut self, count: usize) -> io::Result<Vec<Queue>> {
+        let opened: io::Result<Vec<_>> = (0..count).map(|_| Queue::open(self.address, &self.host, &self.nqn)).collect();
+        let connect = |queue| {
+            self.queues += 1;
+            Ok(self.host.connect(queue, &self.nqn, self.queues, self.id)?.0)
+        };
+        opened?.into_iter().map(connect).collect()
     }
 
     /// `subject` has the CNS in its lowest byte, and the command set in its highest.

@@ -14,13 +14,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use queue::FileQueue;
-use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_getfl, fcntl_setfl, fstatvfs, major, minor};
+use rustix::fs::{
+    FallocateFlags, FlockOperation, OFlags, fallocate, fcntl_getfl, fcntl_setfl, flock, fstatvfs, major, minor,
+};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::signature::{HEAD_BYTES, foreign_contents};
 use super::{Device, Geometry, Kind, Queue};
 use crate::base::error::{Error, Result};
-use crate::base::size::show_size;
+use crate::base::size::{show_apart, show_size};
 use crate::format::SLOT_BYTES;
 
 /// The longest write, in slots: 1 MiB. The kernel splits what the drive cannot take at once.
@@ -96,6 +98,11 @@ impl FileDevice {
         path.is_file() && read().is_ok() && foreign_contents(&head).is_some()
     }
 
+    /// Whether the file exists, and certainly no process has a pool open on it.
+    pub fn is_unused(path: &Path) -> bool {
+        File::open(path).is_ok_and(|file| flock(&file, FlockOperation::NonBlockingLockShared).is_ok())
+    }
+
     fn allocated(path: &Path, file: File, size: Option<u64>) -> Result<Self> {
         let handle = Handle::new(path, file)?;
         let length = handle.length(path)?;
@@ -103,7 +110,7 @@ impl FileDevice {
         if !handle.is_block_device() {
             allocate(path, &handle.file, length, size)?;
         } else if size > length {
-            let (length, size) = (show_size(length), show_size(size));
+            let [length, size] = show_apart(length, size);
             return Err(refuse(path, &format!("the device has {length}, not {size}; remove `size` from the config")));
         }
         Self::new(path, handle)

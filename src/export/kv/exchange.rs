@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use super::execute::{Outcome, execute};
 use crate::export::messages::{ExchangeId, Message};
+use crate::export::served::Served;
 use crate::export::state::CoreState;
-use crate::pool::Table;
 use crate::spdk::Command;
 use crate::spdk::target::Connection;
 use crate::wire::Status;
@@ -40,13 +40,13 @@ async fn on_core_of(
     core.call(move |_| async move { Ok(work(CoreState::here()?).await) }).await.unwrap_or(Err(Status::NOT_READY))
 }
 
-fn exchange_id(table: &Table, connection: Connection, command: &Command) -> ExchangeId {
-    ExchangeId { controller: connection.controller, table: table.uuid(), tag: command.0[14] }
+fn exchange_id(served: &Served, connection: Connection, command: &Command) -> ExchangeId {
+    ExchangeId { controller: connection.controller, table: served.object().uuid(), tag: command.0[14] }
 }
 
 /// Takes in a piece of a request. The last piece runs the request, and gives the answer's length.
-pub async fn submit(state: &CoreState, table: &Table, from: Connection, command: Command, piece: Vec<u8>) -> Outcome {
-    let (id, table) = (exchange_id(table, from, &command), table.clone());
+pub async fn submit(state: &CoreState, served: &Served, from: Connection, command: Command, piece: Vec<u8>) -> Outcome {
+    let (id, served) = (exchange_id(served, from, &command), served.clone());
     let (offset, length) = (command.0[11] as usize, command.0[12] as usize);
     let work = async move |keeper: Rc<CoreState>| {
         let memory = &keeper.shared.message_memory;
@@ -66,10 +66,10 @@ pub async fn submit(state: &CoreState, table: &Table, from: Connection, command:
         }
         // The permit is kept, to cover what the bytes have been decoded to.
         let decoded = Request::decode(&std::mem::take(&mut request.bytes)).map_err(|why| {
-            tracing::debug!("table {:?}: a request is malformed: {why}", table.name());
+            tracing::debug!("table {:?}: a request is malformed: {why}", served.object().name());
             Status::INVALID_FIELD
         });
-        let bytes = execute(&keeper, &table, decoded?).await?;
+        let bytes = execute(&keeper, &served, decoded?).await?;
         let length = bytes.len();
         if length > 0 {
             keep(&keeper, id, Message { _permit: memory.admit(length)?, bytes, awaited: None });
@@ -80,8 +80,8 @@ pub async fn submit(state: &CoreState, table: &Table, from: Connection, command:
 }
 
 /// Gives a piece of an answer, with the piece's length.
-pub async fn fetch(state: &CoreState, table: &Table, from: Connection, command: Command) -> Outcome {
-    let (id, size, offset) = (exchange_id(table, from, &command), command.0[10] as usize, command.0[11] as usize);
+pub async fn fetch(state: &CoreState, served: &Served, from: Connection, command: Command) -> Outcome {
+    let (id, size, offset) = (exchange_id(served, from, &command), command.0[10] as usize, command.0[11] as usize);
     let work = async move |keeper: Rc<CoreState>| {
         let answer = keeper.messages.take(id).filter(|message| message.awaited.is_none());
         let answer = answer.ok_or(Status::SEQUENCE_ERROR)?;

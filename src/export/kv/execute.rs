@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use crate::base::bytes::Writer;
 use crate::base::error::{Error, Result};
+use crate::export::served::Served;
 use crate::export::state::CoreState;
 use crate::export::status;
 use crate::monitor::Operation;
@@ -21,9 +22,9 @@ const PAGE_ROWS: usize = 4096;
 pub type Outcome = Result<(u32, Vec<u8>), Status>;
 
 /// Logs and counts an error, and gives its status.
-fn report_failure(state: &CoreState, table: &Table, error: &Error) -> Status {
-    tracing::debug!("table {:?}: {error}", table.name());
-    state.meter().tables.failed(error);
+fn report_failure(state: &CoreState, served: &Served, error: &Error) -> Status {
+    tracing::debug!("table {:?}: {error}", served.object().name());
+    state.tally(served).failed(error);
     status::for_table(error)
 }
 
@@ -36,15 +37,16 @@ fn check_sizes(key: &[u8], value: Option<&[u8]>) -> Result<(), Status> {
 }
 
 /// Runs a request, and gives the answer's bytes.
-pub async fn execute(state: &CoreState, table: &Table, request: Request) -> Result<Vec<u8>, Status> {
+pub async fn execute(state: &CoreState, served: &Served, request: Request) -> Result<Vec<u8>, Status> {
     let operation = if matches!(request, Request::Write(_)) { Operation::KvWrite } else { Operation::KvRead };
-    let (began, answer) = (Instant::now(), answer(state, table, request).await);
-    state.meter().time(operation, began);
+    let (began, answer) = (Instant::now(), answer(state, served, request).await);
+    state.tally(served).time(operation, began);
     answer
 }
 
-async fn answer(state: &CoreState, table: &Table, request: Request) -> Result<Vec<u8>, Status> {
-    let (failed, traffic) = (|error| report_failure(state, table, &error), &state.meter().tables);
+async fn answer(state: &CoreState, served: &Served, request: Request) -> Result<Vec<u8>, Status> {
+    let (table, traffic) = (served.table(), state.tally(served));
+    let failed = |error| report_failure(state, served, &error);
     let only_writes = matches!(&request, Request::Write(all) if all.iter().all(|it| it.condition == Condition::None));
     let _turn = if only_writes { None } else { Some(state.table_reads.acquire(1).await) };
     let get = async |key: Vec<u8>| {
@@ -67,8 +69,7 @@ async fn answer(state: &CoreState, table: &Table, request: Request) -> Result<Ve
 
 /// Makes all the changes or none. The inner error is the status of the first condition that does not hold.
 async fn write(state: &CoreState, table: &Table, changes: Vec<Change>) -> Result<Result<(), Status>> {
-    let shard = changes.first().map(|first| table.shard_of(&first.key));
-    if changes.iter().all(|change| change.condition == Condition::None && Some(table.shard_of(&change.key)) == shard) {
+    if changes.iter().all(|change| change.condition == Condition::None) {
         let mut batch = Batch::new();
         for Change { key, value, .. } in changes {
             match value {
@@ -76,7 +77,7 @@ async fn write(state: &CoreState, table: &Table, changes: Vec<Change>) -> Result
                 None => batch.delete(key),
             };
         }
-        return table.write(batch).await.map(Ok);
+        return table.write_atomic(batch).await.map(Ok);
     }
     let pool = state.shared.pool.upgrade().ok_or(Error::Closed)?;
     pool.transact(async |transaction| {
@@ -126,7 +127,7 @@ async fn scan(table: &Table, Range { start, end, reverse, most_rows }: Range) ->
 
 /// The standard List: as many keys from `start` on as fit in `size` bytes, of those that a command can name. A List
 /// may have to pass over any number of other keys, so it takes its turn among the core's reads anew for each page.
-pub async fn list(state: &CoreState, table: &Table, start: Vec<u8>, size: usize, io: &Io) -> Result<Vec<u8>, Status> {
+pub async fn list(state: &CoreState, served: &Served, start: Vec<u8>, size: usize, io: &Io) -> Result<Vec<u8>, Status> {
     const COUNT_BYTES: usize = 4;
     const ROWS: u32 = 256;
     if size < COUNT_BYTES {
@@ -138,8 +139,8 @@ pub async fn list(state: &CoreState, table: &Table, start: Vec<u8>, size: usize,
         if io.is_abandoned() {
             return Err(Status::NOT_READY);
         }
-        let page = scan(table, Range { start, end: None, reverse: false, most_rows: ROWS }).await;
-        let page = page.map_err(|error| report_failure(state, table, &error))?;
+        let page = scan(served.table(), Range { start, end: None, reverse: false, most_rows: ROWS }).await;
+        let page = page.map_err(|error| report_failure(state, served, &error))?;
         next = page.rows.last().filter(|_| !page.is_last).map(|(key, _)| [&key[..], &[0]].concat());
         for (key, _) in page.rows.iter().filter(|(key, _)| (1..=SHORT_KEY_BYTES).contains(&key.len())) {
             let end = entries.len() + (2 + key.len()).next_multiple_of(4);

@@ -4,17 +4,16 @@
 mod exchange;
 mod execute;
 
-use std::rc::Rc;
 use std::sync::atomic::Ordering;
 
 pub use exchange::forget;
-use execute::Outcome;
+pub use execute::Outcome;
 
-use super::order::PendingWrite;
-use super::served::{Object, Served};
+use super::controller::Access;
+use super::served::Served;
 use super::state::CoreState;
 use crate::spdk::Command;
-use crate::spdk::target::{Io, Operation};
+use crate::spdk::target::Io;
 use crate::wire::Status;
 use crate::wire::kv::{self, Change, Condition, MAX_TRANSFER, Request, SHORT_KEY_BYTES};
 use crate::wire::nvme::nvm::FLUSH;
@@ -23,24 +22,8 @@ use crate::wire::nvme::nvm::FLUSH;
 pub const READING: [u8; 5] = [FLUSH, kv::RETRIEVE, kv::LIST, kv::EXIST, kv::FETCH];
 pub const CHANGING: [u8; 3] = [kv::STORE, kv::DELETE, kv::SUBMIT];
 
-/// Starts a command on `served`, which must be a table.
-pub fn submit(state: &Rc<CoreState>, mut io: Io, served: Rc<Served>) {
-    // The only other operation that reaches a table is Flush, and a table has no volatile writes.
-    let Operation::Other(command) = io.operation() else { return io.complete(Status::SUCCESS) };
-    let (this, write_order) =
-        (state.clone(), CHANGING.contains(&command.opcode()).then(|| PendingWrite::take(served.id())));
-    state.detach(async move {
-        if let Some(write_order) = &write_order {
-            write_order.wait_for_turn(&this.shared.cores).await;
-        }
-        let result = run(&this, &served, &command, &mut io).await;
-        drop(write_order);
-        match result {
-            Ok((value, data)) if data.is_empty() => io.with_value(value).complete(Status::SUCCESS),
-            Ok((value, data)) => io.with_value(value).reply(&data),
-            Err(status) => io.complete(status),
-        }
-    });
+pub fn access(opcode: u8) -> Access {
+    if CHANGING.contains(&opcode) { Access::Change } else { Access::Read }
 }
 
 /// The key that stands in a command. Only List may have the empty one.
@@ -52,32 +35,38 @@ fn key(command: &Command) -> Result<Vec<u8>, Status> {
     Ok(kv::KEY_DWORDS.iter().flat_map(|&dword| command.0[dword].to_le_bytes()).take(length).collect())
 }
 
-async fn run(state: &CoreState, served: &Served, command: &Command, io: &mut Io) -> Outcome {
-    let Object::Table(table) = &served.object else { unreachable!("the service sends only a table's commands here") };
+/// Runs a command on `served`, which must be a table.
+pub async fn run(state: &CoreState, served: &Served, io: &mut Io) -> Outcome {
+    let command = &io.command();
     let (opcode, size) = (command.opcode(), command.0[10] as usize);
+    if command.fuse() != 0 {
+        return Err(Status::INVALID_FIELD);
+    }
     if opcode == kv::STORE && size > MAX_TRANSFER {
         return Err(kv::INVALID_VALUE_SIZE);
     }
-    if [kv::STORE, kv::RETRIEVE, kv::LIST, kv::SUBMIT, kv::FETCH].contains(&opcode) && size > io.buffer_bytes() {
+    if [kv::STORE, kv::RETRIEVE, kv::LIST, kv::SUBMIT, kv::FETCH].contains(&opcode) && size > io.buffer().len() {
         return Err(Status::INVALID_DATA_LENGTH);
     }
     let change = |value, condition| Ok(Request::Write(vec![Change { key: key(command)?, value, condition }]));
     let request = match opcode {
+        // A table has no volatile writes.
+        FLUSH => return Ok(Default::default()),
         kv::STORE => {
             // Store's third option, which forbids compression, is ignored: pages are compressed, and not values.
             let condition = Condition::decode((command.0[11] >> 8) as u8 & 3).map_err(|_| Status::INVALID_FIELD)?;
-            change(Some(io.data(size)), condition)?
+            change(Some(io.data(size)?.to_vec()), condition)?
         }
-        kv::DELETE if served.strict_delete.load(Ordering::Acquire) => change(None, Condition::Exists)?,
+        kv::DELETE if served.live.strict_delete.load(Ordering::Acquire) => change(None, Condition::Exists)?,
         kv::DELETE => change(None, Condition::None)?,
         kv::RETRIEVE => Request::Get(key(command)?),
         kv::EXIST => Request::Exist(key(command)?),
-        kv::LIST => return Ok((0, execute::list(state, table, key(command)?, size, io).await?)),
-        kv::SUBMIT => return exchange::submit(state, table, io.connection(), *command, io.data(size)).await,
-        kv::FETCH => return exchange::fetch(state, table, io.connection(), *command).await,
+        kv::LIST => return Ok((0, execute::list(state, served, key(command)?, size, io).await?)),
+        kv::SUBMIT => return exchange::submit(state, served, io.connection(), *command, io.data(size)?.to_vec()).await,
+        kv::FETCH => return exchange::fetch(state, served, io.connection(), *command).await,
         _ => return Err(Status::INVALID_OPCODE),
     };
-    let mut answer = execute::execute(state, table, request).await?;
+    let mut answer = execute::execute(state, served, request).await?;
     let length = answer.len() as u32;
     answer.truncate(size);
     Ok((length, answer))

@@ -4,6 +4,7 @@
 //! what it has read, with the values, and what it wants to write. The shards then check that nothing it has read has
 //! changed.
 
+mod conditional;
 mod retry;
 mod scan;
 
@@ -20,6 +21,7 @@ use super::catalog::Kind;
 use super::table::{check_key, check_value};
 use super::{Batch, Durability, Pool, Table};
 use crate::base::error::{Error, Result, check_limit};
+use crate::base::keys::{IntoBytes, KeyBounds};
 use crate::btree::{KeyRange, Update};
 use crate::format::ObjectId;
 use crate::shard::{Part, Refusal, Row, Shards};
@@ -124,8 +126,8 @@ impl Transaction {
     }
 
     /// The value of `key`. Reading the key again gives the same value, unless the transaction has written it since.
-    pub async fn get(&mut self, table: &Table, key: impl Into<Vec<u8>>) -> Result<Option<Vec<u8>>> {
-        let key = key.into();
+    pub async fn get<K>(&mut self, table: &Table, key: impl IntoBytes<K>) -> Result<Option<Vec<u8>>> {
+        let key = key.into_vec();
         if let Some(known) = self.touch(table)?.known(&key) {
             return Ok(known.clone());
         }
@@ -164,19 +166,24 @@ impl Transaction {
     }
 
     /// Sets the value of `key`.
-    pub fn put(&mut self, table: &Table, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<()> {
-        self.write(table, key.into(), Some(value.into()))
+    pub fn put<K, V>(&mut self, table: &Table, key: impl IntoBytes<K>, value: impl IntoBytes<V>) -> Result<()> {
+        self.write(table, key.into_vec(), Some(value.into_vec()))
     }
 
     /// Removes `key`, if it is there.
-    pub fn delete(&mut self, table: &Table, key: impl Into<Vec<u8>>) -> Result<()> {
-        self.write(table, key.into(), None)
+    pub fn delete<K>(&mut self, table: &Table, key: impl IntoBytes<K>) -> Result<()> {
+        self.write(table, key.into_vec(), None)
     }
 
     /// The rows whose keys lie in `range`. The commit fails if a key comes, goes or changes in the part of the range
     /// that was read.
     pub fn scan<K: AsRef<[u8]>>(&mut self, table: &Table, range: impl RangeBounds<K>) -> TransactionScan<'_> {
         TransactionScan::new(self, table.scan(range))
+    }
+
+    /// [`Transaction::scan`] for any spelling of a range, `..` too.
+    pub fn range(&mut self, table: &Table, range: impl KeyBounds) -> TransactionScan<'_> {
+        TransactionScan::new(self, table.range(range))
     }
 
     /// Scans the keys that begin with `prefix`, as [`Transaction::scan`] scans a range.

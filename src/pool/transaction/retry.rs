@@ -44,10 +44,20 @@ impl Pool {
     /// ```
     pub async fn transact<T, E: From<Error>>(
         &self,
-        mut body: impl AsyncFnMut(&mut Transaction) -> Result<T, E>,
+        body: impl AsyncFnMut(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut transaction = self.begin();
-        let (seniority, began) = (transaction.seniority, transaction.began);
+        self.begin().run(body).await
+    }
+}
+
+impl Transaction {
+    /// Does what [`Pool::transact`] does, with this empty transaction as the first try.
+    pub(super) async fn run<T, E: From<Error>>(
+        self,
+        mut body: impl AsyncFnMut(&mut Self) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let (shards, seniority, began) = (self.shards.clone(), self.seniority, self.began);
+        let mut transaction = self;
         let (mut tries, mut lease, mut reservation) = (1, FIRST_LEASE, None);
         loop {
             let result = body(&mut transaction).await;
@@ -62,18 +72,16 @@ impl Pool {
             drop(reservation);
             match ending {
                 Ok(()) => return result,
-                Err(Error::Conflict { .. }) if tries < Self::MAX_TRIES && began.elapsed() < max_age => {}
+                Err(Error::Conflict { .. }) if tries < Pool::MAX_TRIES && began.elapsed() < max_age => {}
                 Err(error) => return Err(error.into()),
             }
             drop(result);
-            reservation = Some(self.shards.reserve(footprint, seniority, lease).await?);
+            reservation = Some(shards.reserve(footprint, seniority, lease).await?);
             (tries, lease) = (tries + 1, LONGEST_LEASE.min(2 * lease));
-            transaction = Transaction::new(self.shards.clone(), seniority);
+            transaction = Self::new(shards.clone(), seniority);
         }
     }
-}
 
-impl Transaction {
     /// The keys and ranges that the transaction has touched in each shard, without their values.
     fn footprint(&self) -> BTreeMap<usize, Part> {
         let mut parts = BTreeMap::<usize, Part>::new();

@@ -1,12 +1,12 @@
 //! The participant's side of a commit: a shard's parts of transactions that another shard decides, from their vote to
 //! their end.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::base::error::Result;
-use crate::btree::{Shrunk, Staged, Update};
-use crate::format::{Intended, Intent, Lsn, PartId, Record, Vote};
+use crate::btree::{ReadPurpose, Shrunk, Staged, Update};
+use crate::format::{Intended, Intent, Lsn, ObjectId, PartId, Record, ShardId, Vote};
 use crate::shard::Shard;
 
 /// The most unsettled parts of a shard, which bounds what deciding shards must remember for it.
@@ -91,6 +91,26 @@ impl Shard {
         self.commits.unsettled.borrow_mut().entry(part).and_modify(|end| *end = Some(self.store.log.head()));
         self.commits.finished.notify();
         Ok(shrunk)
+    }
+
+    /// The parts of other shards that this one has decided to commit. A pool that has started has forgotten the old ones.
+    pub fn decided(&self) -> Vec<(ShardId, PartId)> {
+        self.commits.journal.borrow().committed().collect()
+    }
+
+    /// How many keys a table of a pool that was opened read-only would gain from the `decided` parts that are still
+    /// prepared here. A key that cannot be read counts for nothing.
+    pub async fn keys_in_doubt(&self, table: ObjectId, decided: &BTreeSet<(ShardId, PartId)>) -> i64 {
+        let mut parts = self.commits.journal.borrow().prepared();
+        parts.retain(|(part, _)| decided.contains(&(self.commits.shard, *part)));
+        let intents = parts.iter().flat_map(|(_, intents)| intents.iter()).filter(|intent| intent.table == table);
+        let after: BTreeMap<_, _> = intents.map(|it| (&it.key, !matches!(it.value, Intended::Absent))).collect();
+        let mut gain = 0;
+        for (key, is_there) in after {
+            let before = self.look_up(table, key, ReadPurpose::Plain).await;
+            gain += before.map_or(0, |value| i64::from(is_there) - i64::from(value.is_some()));
+        }
+        gain
     }
 
     /// Ends the parts that recovery has found prepared: those in `committed` are applied, and the others dropped. The

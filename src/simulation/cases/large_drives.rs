@@ -54,7 +54,7 @@ fn a_start_does_not_wait_for_the_free_zones_to_be_emptied() {
     case.rig.set_faults(1, slow);
     let erasing = crate::base::marks::Mark::Erasing.hits();
     case.reopen().unwrap();
-    let space = case.open.pool.shards.devices[0].space.clone();
+    let space = case.open.pool.devices[0].space.clone();
     assert!(space.unused_zones() > space.layout.zones - 20, "the zones that wait count as unused");
     case.rig.world.pass(Duration::from_secs(1));
     assert!(crate::base::marks::Mark::Erasing.hits() > erasing);

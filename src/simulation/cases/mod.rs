@@ -12,6 +12,7 @@ mod large_maps;
 mod layouts;
 mod lsm;
 mod packing;
+mod races;
 mod sharing;
 mod torn_zones;
 mod transactions;

@@ -209,3 +209,21 @@ fn a_relaxed_write_survives_with_the_transaction_that_has_read_it() {
         assert_eq!(case.run(async move |open| open.table.get(key(read)).await), Some("relaxed".into()));
     }
 }
+
+#[test]
+fn a_check_counts_the_keys_that_opening_the_pool_will_find() {
+    let (mut case, applied) = (three_shards(), Mark::InDoubtApplied.hits());
+    for steps in 1..150 {
+        let (open, mut left) = (case.open.clone(), 0..steps);
+        let mut batch = crate::pool::Batch::new();
+        (0..KEYS).for_each(|number| _ = batch.put(key(steps << 8 | number), "new"));
+        (0..KEYS / 2).for_each(|number| _ = batch.delete(key((steps - 1) << 8 | number)));
+        case.rig.world.run_until(async move { open.table.write_atomic(batch).await }, |_| left.next().is_none());
+        case.rig.crash(true);
+        let opening = case.rig.opening(crate::shard::Options { read_only: true, ..case.rig.options() });
+        let counted = case.rig.world.run(async move { opening.await.unwrap().verify().await.unwrap().keys.unwrap() });
+        case.reopen().unwrap();
+        assert_eq!(counted, case.run(async |open| open.table.range(..).collect().await).len() as u64, "{steps}");
+    }
+    assert!(Mark::InDoubtApplied.hits() > applied, "no crash left a decided part prepared");
+}

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 use std::ptr::{self, NonNull};
 use std::slice;
 
-use super::{service, transport};
+use super::{notices, service, transport};
 use crate::spdk::{Command, sys};
 use crate::wire::Status;
 use crate::wire::nvme::admin::{GET_FEATURES, GET_LOG_PAGE, IDENTIFY, SET_FEATURES};
@@ -21,7 +21,7 @@ pub struct Pending {
 }
 
 impl Pending {
-    /// Whether the host may use this namespace of its subsystem.
+    /// Whether the subsystem has this namespace.
     pub fn sees(&self, nsid: u32) -> bool {
         // SAFETY: the request is being executed, so it has a controller.
         unsafe { sees(self.raw.as_ptr(), nsid) }
@@ -45,13 +45,27 @@ impl Pending {
 
 impl Drop for Pending {
     fn drop(&mut self) {
-        // SAFETY: the request, with its reply of 16 bytes, lasts until this, its only completion, on its own thread.
-        unsafe {
-            let reply = self.raw.as_ref().rsp.cast::<[u32; 4]>();
-            reply.write_unaligned(self.status.put_in([self.value, 0, 0, reply.read_unaligned()[3]]));
-            sys::spdk_nvmf_request_complete(self.raw.as_ptr());
-        }
+        // SAFETY: the request lasts until this, its only completion, on its own thread.
+        unsafe { finish(self.raw.as_ptr(), self.status, self.value) };
     }
+}
+
+/// # Safety
+/// The target must be executing the request on this thread, and nothing else may complete it.
+pub(super) unsafe fn finish(request: *mut sys::spdk_nvmf_request, status: Status, value: u32) {
+    // SAFETY: the caller promises that the request is its own. A reply has 16 bytes.
+    unsafe {
+        let reply = (*request).rsp.cast::<[u32; 4]>();
+        reply.write_unaligned(status.put_in([value, 0, 0, reply.read_unaligned()[3]]));
+        sys::spdk_nvmf_request_complete(request);
+    }
+}
+
+/// # Safety
+/// The request must exist.
+pub(super) unsafe fn command(request: *mut sys::spdk_nvmf_request) -> Command {
+    // SAFETY: the caller promises that the request exists. A command has 64 bytes.
+    unsafe { (*request).cmd.cast::<Command>().read_unaligned() }
 }
 
 /// # Safety
@@ -83,9 +97,12 @@ pub(super) fn take_over() {
 
 unsafe extern "C" fn offer(request: *mut sys::spdk_nvmf_request) -> c_int {
     // SAFETY: the request is being executed, so its queue pair and its command of 64 bytes exist.
-    let (connection, command) =
-        unsafe { (transport::connection((*request).qpair), (*request).cmd.cast::<Command>().read_unaligned()) };
-    let Some(service) = service().filter(|service| service.takes(connection, &command)) else { return LEFT_TO_SPDK };
+    let (connection, command) = unsafe { (transport::connection((*request).qpair), command(request)) };
+    let Some(service) = service().filter(|service| service.takes(connection, &command)) else {
+        // SAFETY: SPDK has not yet read which log the command asks for.
+        unsafe { (*request).cmd.cast::<Command>().write_unaligned(notices::disguise(connection, command)) };
+        return LEFT_TO_SPDK;
+    };
     let raw = NonNull::new(request).expect("SPDK passes a request");
     service.administer(connection, command, Pending { raw, status: Status::INTERNAL_ERROR, value: 0 });
     sys::SPDK_NVMF_REQUEST_EXEC_STATUS_ASYNCHRONOUS as c_int

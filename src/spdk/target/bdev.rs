@@ -1,17 +1,26 @@
-//! Our block device module, which hands each command to the core's [`Service`](super::Service) as one [`Io`].
+//! Our block device module, which takes each command from SPDK's block layer and hands it to the core's
+//! [`Service`](super::Service) as an [`Io`].
 //!
-//! Nothing is split or emulated by SPDK's block layer, and every `Io` completes exactly once.
+//! The block layer splits, emulates and keeps nothing. Its descriptors, which all hosts share, go back at once, so no
+//! number of waiting commands uses them up. Nor does it know a namespace's size, or who may use it: the service does.
 
+use std::cell::RefCell;
 use std::ffi::{CString, c_int, c_void};
 use std::ptr::{self, NonNull};
-use std::slice;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
-use super::{CommandSet, Connection, pending_connections, service, transport, wait, with_code};
-use crate::spdk::{Command, Result, c_string, check, sys};
+use super::{CommandSet, Io, service, wait, with_code};
+use crate::spdk::{Result, c_string, check, sys};
 use crate::wire::Status;
-use crate::wire::nvme::nvm::FORCE_UNIT_ACCESS;
+
+/// The blocks that a device has at first, which are more than any volume has.
+const BLOCKS: u64 = 1 << 48;
+
+thread_local! {
+    /// The descriptors whose commands have been taken. A descriptor that is completed during its submission costs a message.
+    static SPENT: RefCell<Vec<*mut sys::spdk_bdev_io>> = const { RefCell::new(Vec::new()) };
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NamespaceId {
@@ -19,161 +28,15 @@ pub struct NamespaceId {
     pub nsid: u32,
 }
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Namespace {
     pub id: NamespaceId,
-    /// The NQNs of the only hosts that see the namespace. Without a list, every host that is admitted sees it.
-    pub hosts: Option<Vec<String>>,
     pub block_bytes: u32,
-    /// The number of blocks, which is 0 in a key-value namespace.
-    pub blocks: u64,
     /// The unit in which space is written and freed.
     pub physical_block_bytes: u32,
     /// The namespace's UUID, which serves as its NGUID too.
     pub uuid: [u8; 16],
     pub eui64: [u8; 8],
-}
-
-pub enum Operation {
-    /// A read whose blocks lie within the namespace, and fit in the command's buffer.
-    Read {
-        block: u64,
-        blocks: u64,
-    },
-    /// A write whose blocks lie within the namespace, and are in the command's buffer.
-    Write {
-        block: u64,
-        blocks: u64,
-        force_unit_access: bool,
-    },
-    Flush,
-    /// Any other I/O command, Dataset Management and Write Zeroes among them. Nothing about it has been checked.
-    Other(Command),
-}
-
-/// A command that a host is waiting for. The command stays on the core that it came to, and fails if it is dropped.
-pub struct Io {
-    raw: NonNull<sys::spdk_bdev_io>,
-    status: Status,
-    /// The completion's first dword.
-    value: u32,
-}
-
-impl Io {
-    fn raw(&self) -> &sys::spdk_bdev_io {
-        // SAFETY: the command is ours until it is completed.
-        unsafe { self.raw.as_ref() }
-    }
-
-    pub fn namespace(&self) -> NamespaceId {
-        // SAFETY: a device outlives its commands, and `Device::register` made its context a `Parts`.
-        unsafe { (*(*self.raw().bdev).ctxt.cast::<Parts>()).id }
-    }
-
-    /// The queue pair of an [`Operation::Write`] or [`Operation::Other`], which exists for as long as the command.
-    fn pair(&self) -> *mut sys::spdk_nvmf_qpair {
-        assert!([sys::SPDK_BDEV_IO_TYPE_WRITE, sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD].contains(&self.raw().type_.into()));
-        // SAFETY: only the target submits these types, with the request as the argument, which outlives the command.
-        unsafe { (*sys::spdk_bdev_io_get_cb_arg(self.raw.as_ptr()).cast::<sys::spdk_nvmf_request>()).qpair }
-    }
-
-    /// The connection of an [`Operation::Write`] or [`Operation::Other`].
-    pub fn connection(&self) -> Connection {
-        // SAFETY: the pair exists.
-        unsafe { transport::connection(self.pair()) }
-    }
-
-    /// Whether the connection of an [`Operation::Write`] or [`Operation::Other`] is closing, so that no host will hear
-    /// the answer.
-    pub fn is_abandoned(&self) -> bool {
-        // SAFETY: the pair exists.
-        !unsafe { pending_connections::is_enabled(self.pair()) }
-    }
-
-    pub fn operation(&self) -> Operation {
-        let raw = self.raw();
-        // SAFETY: the type says which member of the union is set, and a command has 64 bytes.
-        unsafe {
-            let range = || (raw.u.bdev.offset_blocks, raw.u.bdev.num_blocks);
-            match raw.type_.into() {
-                sys::SPDK_BDEV_IO_TYPE_READ => Operation::Read { block: range().0, blocks: range().1 },
-                sys::SPDK_BDEV_IO_TYPE_WRITE => {
-                    let force_unit_access = raw.u.bdev.nvme_cdw12.raw & FORCE_UNIT_ACCESS != 0;
-                    Operation::Write { block: range().0, blocks: range().1, force_unit_access }
-                }
-                sys::SPDK_BDEV_IO_TYPE_FLUSH => Operation::Flush,
-                sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD => {
-                    let command = (&raw const raw.u.nvme_passthru.cmd).cast::<Command>().read_unaligned();
-                    Operation::Other(transport::undisguise(command))
-                }
-                other => unreachable!("`submit` passes on no I/O of type {other}"),
-            }
-        }
-    }
-
-    /// The pieces of the command's buffer.
-    fn pieces(&mut self) -> impl Iterator<Item = &mut [u8]> {
-        let raw = self.raw();
-        // SAFETY: the type says which member of the union is set. The list and its buffers, which do not overlap, are
-        // ours until the command is completed.
-        unsafe {
-            let (list, count) = match raw.type_.into() {
-                sys::SPDK_BDEV_IO_TYPE_READ | sys::SPDK_BDEV_IO_TYPE_WRITE => (raw.u.bdev.iovs, raw.u.bdev.iovcnt),
-                sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD => (raw.u.nvme_passthru.iovs, raw.u.nvme_passthru.iovcnt),
-                _ => (ptr::null_mut(), 0),
-            };
-            let pieces = (0..count as usize).map(move |index| *list.add(index)).filter(|piece| piece.iov_len > 0);
-            pieces.map(|piece| slice::from_raw_parts_mut(piece.iov_base.cast(), piece.iov_len))
-        }
-    }
-
-    /// The size of the host's buffer.
-    pub fn buffer_bytes(&mut self) -> usize {
-        self.pieces().map(|piece| piece.len()).sum()
-    }
-
-    /// The first `length` bytes that the host sent, or all of them if there are fewer.
-    pub fn data(&mut self, length: usize) -> Vec<u8> {
-        let mut data = Vec::with_capacity(length);
-        for piece in self.pieces() {
-            data.extend_from_slice(&piece[..piece.len().min(length - data.len())]);
-        }
-        data
-    }
-
-    /// Succeeds with `data`. The host gets the whole buffer that it asked for, so the rest is zeroed.
-    pub fn reply(mut self, mut data: &[u8]) {
-        for piece in self.pieces() {
-            let (filled, rest) = piece.split_at_mut(piece.len().min(data.len()));
-            filled.copy_from_slice(data.split_off(..filled.len()).expect("the filled part is no longer than the data"));
-            rest.fill(0);
-        }
-        self.status = Status::SUCCESS;
-    }
-
-    /// Sets the completion's first dword.
-    pub fn with_value(mut self, value: u32) -> Self {
-        self.value = value;
-        self
-    }
-
-    /// Completes a command that has failed or returns no data. A buffer that goes to the host all the same is zeroed.
-    pub fn complete(mut self, status: Status) {
-        const TO_HOST: u8 = 1 << 1;
-        let goes_to_host = || match self.operation() {
-            Operation::Other(command) => command.opcode() & TO_HOST != 0,
-            other => matches!(other, Operation::Read { .. }),
-        };
-        if status == Status::SUCCESS && goes_to_host() { self.reply(&[]) } else { self.status = status }
-    }
-}
-
-impl Drop for Io {
-    fn drop(&mut self) {
-        let Status { kind, code } = self.status;
-        // SAFETY: this is the only completion, and `Io` cannot leave the thread that it was submitted on.
-        unsafe { sys::spdk_bdev_io_complete_nvme_status(self.raw.as_ptr(), self.value, kind.into(), code.into()) };
-    }
 }
 
 /// Makes the module known to the block layer, which keeps it for good.
@@ -219,7 +82,8 @@ impl Device {
             write_cache: 1,
             blocklen: namespace.block_bytes,
             phys_blocklen: namespace.physical_block_bytes,
-            blockcnt: namespace.blocks,
+            blockcnt: BLOCKS,
+            acwu: u16::MAX,
             ..Default::default()
         };
         let name = c_string(&format!("{:?}{}", namespace.id.set, namespace.id.nsid))?;
@@ -244,24 +108,18 @@ impl Device {
         let nsid = unsafe {
             sys::spdk_nvmf_ns_opts_get_defaults(&mut options, size);
             options.nsid = namespace.id.nsid;
-            options.no_auto_visible = namespace.hosts.is_some();
             options.eui64 = namespace.eui64;
             sys::spdk_nvmf_subsystem_add_ns_ext(subsystem, (*self.0).bdev.name, &options, size, ptr::null())
         };
-        check((nsid == 0).into(), "cannot add a namespace")?;
-        namespace.hosts.iter().flatten().try_for_each(|host| {
-            // SAFETY: the subsystem has this namespace, and copies the name.
-            let code = unsafe { sys::spdk_nvmf_ns_add_host(subsystem, nsid, c_string(host)?.as_ptr(), 0) };
-            check(code, &format!("cannot show a namespace to {host}"))
-        })
+        check((nsid == 0).into(), "cannot add a namespace")
     }
 
-    pub fn grow(&self, blocks: u64) -> Result<()> {
+    /// Has SPDK tell hosts that the namespace has changed, which it does only for a device that has grown.
+    pub fn touch(&self) -> Result<()> {
         // SAFETY: the device is registered, and this is the application thread.
-        check(
-            unsafe { sys::spdk_bdev_notify_blockcnt_change(&raw mut (*self.0).bdev, blocks) },
-            "cannot grow a namespace",
-        )
+        let code =
+            unsafe { sys::spdk_bdev_notify_blockcnt_change(&raw mut (*self.0).bdev, (*self.0).bdev.blockcnt + 1) };
+        check(code, "cannot announce a change to a namespace")
     }
 
     pub async fn unregister(self) {
@@ -288,28 +146,51 @@ extern "C" fn open_channel(_parts: *mut c_void, _channel: *mut c_void) -> c_int 
 extern "C" fn close_channel(_parts: *mut c_void, _channel: *mut c_void) {}
 
 extern "C" fn supports(_parts: *mut c_void, kind: sys::spdk_bdev_io_type) -> bool {
-    use sys::{SPDK_BDEV_IO_TYPE_FLUSH, SPDK_BDEV_IO_TYPE_NVME_IO, SPDK_BDEV_IO_TYPE_READ, SPDK_BDEV_IO_TYPE_WRITE};
-    [SPDK_BDEV_IO_TYPE_READ, SPDK_BDEV_IO_TYPE_WRITE, SPDK_BDEV_IO_TYPE_FLUSH, SPDK_BDEV_IO_TYPE_NVME_IO]
-        .contains(&kind)
+    kind == sys::SPDK_BDEV_IO_TYPE_NVME_IO || is_command(kind)
 }
 
-extern "C" fn submit(_channel: *mut sys::spdk_io_channel, raw: *mut sys::spdk_bdev_io) {
-    let mut io = Io { raw: NonNull::new(raw).expect("SPDK submits a command"), status: Status::NOT_READY, value: 0 };
-    // Not every caller asks first which types are supported.
-    match io.raw().type_.into() {
-        // SPDK has delayed this command for want of memory, and its connection has closed. The host may have
-        // reconnected since, and written to the same place again.
-        sys::SPDK_BDEV_IO_TYPE_WRITE | sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD if io.is_abandoned() => {}
+/// Whether the target submits I/O of this type, for one of its requests.
+fn is_command(kind: sys::spdk_bdev_io_type) -> bool {
+    matches!(
+        kind,
         sys::SPDK_BDEV_IO_TYPE_READ
-        | sys::SPDK_BDEV_IO_TYPE_WRITE
-        | sys::SPDK_BDEV_IO_TYPE_FLUSH
-        | sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD => {
-            if let Some(service) = service() {
-                service.submit(io);
-            }
+            | sys::SPDK_BDEV_IO_TYPE_WRITE
+            | sys::SPDK_BDEV_IO_TYPE_FLUSH
+            | sys::SPDK_BDEV_IO_TYPE_COMPARE_AND_WRITE
+            | sys::SPDK_BDEV_IO_TYPE_NVME_IOV_MD
+    )
+}
+
+unsafe extern "C" fn submit(_channel: *mut sys::spdk_io_channel, raw: *mut sys::spdk_bdev_io) {
+    unsafe extern "C" fn free(raw: *mut sys::spdk_bdev_io, _: bool, _: *mut c_void) {
+        // SAFETY: the block layer has finished with the descriptor.
+        unsafe { sys::spdk_bdev_free_io(raw) }
+    }
+    // SAFETY: the descriptor is ours until it is completed, and `Device::register` made its device's context a `Parts`.
+    // A command's argument is its request, which the target's callback would complete, and no longer does.
+    let io = unsafe {
+        let kind = (*raw).type_.into();
+        if !is_command(kind) {
+            // The target sends a reset when commands hold up a shutdown. Ours cannot be aborted, and end by themselves.
+            let Status { kind, code } =
+                if kind == sys::SPDK_BDEV_IO_TYPE_RESET { Status::SUCCESS } else { Status::INVALID_OPCODE };
+            return sys::spdk_bdev_io_complete_nvme_status(raw, 0, kind.into(), code.into());
         }
-        // The target sends a reset when commands hold up a shutdown. Ours cannot be aborted, and end by themselves.
-        sys::SPDK_BDEV_IO_TYPE_RESET => io.status = Status::SUCCESS,
-        _ => io.complete(Status::INVALID_OPCODE),
+        (*raw).internal.cb = Some(free);
+        let request = NonNull::new(sys::spdk_bdev_io_get_cb_arg(raw).cast()).expect("the target passes its request");
+        Io::take(request, (*(*(*raw).bdev).ctxt.cast::<Parts>()).id)
+    };
+    SPENT.with_borrow_mut(|spent| spent.push(raw));
+    // SPDK may have delayed a command until its connection has closed, and the host has written that place again.
+    if let Some(service) = service().filter(|_| !io.is_abandoned()) {
+        service.submit(io);
+    }
+}
+
+/// Gives this core's spent descriptors back. Doing so may let commands in that were waiting for one.
+pub(super) fn release_descriptors() {
+    while let Some(raw) = SPENT.with_borrow_mut(Vec::pop) {
+        // SAFETY: this is the descriptor's only completion, on its own thread.
+        unsafe { sys::spdk_bdev_io_complete(raw, sys::SPDK_BDEV_IO_STATUS_SUCCESS) };
     }
 }

@@ -12,11 +12,11 @@ use crate::wire::kv;
 pub const MAX_TRANSFER: u32 = kv::MAX_TRANSFER as u32;
 const SMALL_BUFFER: u32 = 8 << 10;
 
-/// A command that finds no buffer waits for one. Writes of up to 4 KiB need no buffer: their data is in the capsule.
+/// The pools of RDMA. TCP leaves them untouched, and one host takes about as much from [`buffers`](super::buffers).
 pub const LARGE_BUFFERS_PER_CORE: u32 = 32;
 const SMALL_BUFFERS_PER_CORE: u32 = 256;
 
-/// The block layer needs one I/O descriptor for each command that is being served.
+/// The block layer needs one I/O descriptor for each command that arrives in one round of polling.
 const IOS_PER_CORE: u32 = 1024;
 
 /// The memory in the buffer pools and the pool of I/O descriptors.

@@ -5,11 +5,16 @@
 
 mod admin;
 mod bdev;
+mod buffers;
 mod callbacks;
+mod connections;
 mod hosts;
+mod io;
 mod layers;
+mod listeners;
 mod namespaces;
-mod pending_connections;
+mod notices;
+mod refusals;
 mod transport;
 
 use std::cell::{Cell, RefCell};
@@ -22,16 +27,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 
 pub use admin::Pending;
-pub use bdev::{Io, Namespace, NamespaceId, Operation};
+pub use bdev::{Namespace, NamespaceId};
 use callbacks::{change_state, on_each_core, wait, with_code, without_code};
+pub use connections::{connections_per_host, most_connections, tend_connections};
 use futures_channel::oneshot;
 pub use hosts::Host;
+pub use io::Io;
 pub use layers::pool_bytes;
-pub use pending_connections::expire_pending_connections;
+pub use notices::announce_reservation_log;
 use transport::Fabric;
-pub use transport::connections_per_host;
 
-use super::{Command, Failure, Result, c_string, check, log, set_text, sys, tcp_transport_id};
+use super::{Command, Failure, Result, c_string, check, log, set_text, sys};
 use crate::wire::{DISCOVERY_NQN, Status};
 
 const EINPROGRESS: c_int = 115;
@@ -50,12 +56,24 @@ pub enum CommandSet {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Connection {
     /// A number that is distinct among the connections that are open.
-    id: usize,
+    pub id: usize,
     pub is_admin: bool,
+    pub is_tcp: bool,
     /// The connection's subsystem, which is `None` for discovery, and until a Connect has succeeded.
     pub set: Option<CommandSet>,
     /// The controller's id within its subsystem.
     pub controller: u16,
+}
+
+/// What a host says of itself as it connects, and where it is.
+pub struct Identity {
+    pub nqn: String,
+    /// The Host Identifier, by which reservations know the host.
+    pub id: [u8; 16],
+    /// The host's IP address.
+    pub peer: String,
+    /// The address and port that the host has connected to.
+    pub local: String,
 }
 
 /// What SPDK is about to answer.
@@ -64,13 +82,17 @@ pub struct Answer<'a> {
     /// The first two dwords of the completion.
     pub value: u64,
     pub data: &'a mut [u8],
-    /// The command's namespace, if the host may use it.
+    /// The command's namespace, if the subsystem has it.
     pub namespace: Option<NamespaceId>,
 }
 
 /// What one core does for the target.
 pub trait Service {
+    /// Takes a command, and must not complete it before returning: the transport is still at work on a fused pair.
     fn submit(self: Rc<Self>, io: Io);
+
+    /// Follows a Connect that SPDK has accepted, and may still refuse it. The host may have yet to authenticate.
+    fn connected(&self, connection: Connection, host: Identity) -> bool;
 
     /// Sees each admin or fabrics command that SPDK has answered with success, and may change the answer.
     fn amend(self: Rc<Self>, connection: Connection, command: &Command, answer: &mut Answer);
@@ -84,8 +106,9 @@ pub trait Service {
     /// Tells the service that the connection is gone, and that all its commands have completed.
     fn closed(self: Rc<Self>, connection: Connection);
 
-    /// Follows the end of an admin connection, on its core, once none of the controller's connections answers any more.
-    fn silenced(&self, admin: Connection);
+    /// Follows the end of a connection, on its core. If that was an admin connection, none of the controller's
+    /// connections answers any more.
+    fn silenced(&self, connection: Connection);
 }
 
 /// The subsystems, by command set. The pointers are set before the first connection, and stay until the last closes.
@@ -112,8 +135,8 @@ pub struct Subsystem {
 }
 
 pub struct TargetOptions {
-    pub listen: SocketAddr,
-    /// Whether `listen` takes only TLS.
+    pub listen: Vec<SocketAddr>,
+    /// Whether the addresses in `listen` take only TLS.
     pub tls: bool,
     pub rdma: Option<SocketAddr>,
     /// The model number, of up to 40 ASCII characters.
@@ -131,7 +154,7 @@ pub struct TargetOptions {
 #[derive(Default)]
 pub struct Target {
     layers: layers::Layers,
-    keys: hosts::Keys,
+    hosts: hosts::Admitted,
     devices: BTreeMap<NamespaceId, bdev::Device>,
     raw: Option<*mut sys::spdk_nvmf_tgt>,
     listening: Vec<sys::spdk_nvme_transport_id>,
@@ -166,14 +189,19 @@ impl Target {
         let mut settings = sys::spdk_nvmf_target_opts { max_subsystems: 3, ..Default::default() };
         (settings.size, settings.dhchap_digests, settings.dhchap_dhgroups) = (size_of_val(&settings), DIGESTS, GROUPS);
         set_text(&mut settings.name, "wearless")?;
+        settings.discovery_filter = sys::SPDK_NVMF_TGT_DISCOVERY_MATCH_CUSTOM;
         // SAFETY: this is the application thread, and the block layer is up.
-        let raw = non_null(unsafe { sys::spdk_nvmf_tgt_create(&mut settings) }, "cannot make the target")?;
+        let raw = unsafe {
+            sys::spdk_nvmf_set_custom_discovery_filter(Some(listeners::is_hidden));
+            non_null(sys::spdk_nvmf_tgt_create(&mut settings), "cannot make the target")?
+        };
         self.raw = Some(raw);
+        connections::set_cores(cores);
         create_poll_groups(raw).await?;
-        let listeners = [(Fabric::Tcp, Some(options.listen)), (Fabric::Rdma, options.rdma)];
-        let listeners: Vec<_> = listeners.into_iter().filter_map(|(fabric, at)| Some((fabric, at?))).collect();
-        for &(fabric, _) in &listeners {
-            transport::add(raw, fabric, cores).await?;
+        transport::add(raw, Fabric::Tcp, cores).await?;
+        try_on_each_core(|| transport::lend_buffers_here().is_ok(), "cannot set up the buffers").await?;
+        if options.rdma.is_some() {
+            transport::add(raw, Fabric::Rdma, cores).await?;
         }
         admin::take_over();
 
@@ -184,48 +212,23 @@ impl Target {
             unsafe {
                 check(sys::spdk_nvmf_subsystem_set_sn(subsystem, c_string(serial)?.as_ptr()), "bad serial")?;
                 check(sys::spdk_nvmf_subsystem_set_mn(subsystem, c_string(options.model)?.as_ptr()), "bad model")?;
-                sys::spdk_nvmf_subsystem_set_allow_any_host(subsystem, options.any_host);
             }
-            options.hosts.iter().try_for_each(|host| self.keys.admit(subsystem, host, true))?;
         }
-        // The discovery subsystem tells each host only of the subsystems that admit it.
-        let discovery =
-            self.add_subsystem(raw, &c_string(DISCOVERY_NQN)?, sys::SPDK_NVMF_SUBTYPE_DISCOVERY_CURRENT, 0)?;
-        // SAFETY: the subsystem has just been made.
-        unsafe { sys::spdk_nvmf_subsystem_set_allow_any_host(discovery, true) };
-        options.hosts.iter().try_for_each(|host| self.keys.admit(discovery, host, false))?;
+        self.add_subsystem(raw, &c_string(DISCOVERY_NQN)?, sys::SPDK_NVMF_SUBTYPE_DISCOVERY_CURRENT, 0)?;
+        self.list_hosts(&options.hosts, options.any_host)?;
         options.namespaces.iter().try_for_each(|namespace| self.attach(namespace))?;
 
-        for (fabric, address) in listeners {
-            self.listen(raw, fabric, address, options.tls && fabric == Fabric::Tcp).await?;
+        for &address in &options.listen {
+            self.listen(Fabric::Tcp, address, options.tls).await?;
+        }
+        if let Some(address) = options.rdma {
+            self.listen(Fabric::Rdma, address, false).await?;
         }
         for &subsystem in &self.subsystems {
             // SAFETY: `change_state` passes a subsystem that exists, and a callback that matches its argument.
             let start = |subsystem, done, reply| unsafe { sys::spdk_nvmf_subsystem_start(subsystem, done, reply) };
             check(change_state(subsystem, start).await, "cannot start the subsystem")?;
             self.started += 1;
-        }
-        Ok(())
-    }
-
-    async fn listen(&mut self, raw: *mut sys::spdk_nvmf_tgt, fabric: Fabric, at: SocketAddr, tls: bool) -> Result<()> {
-        let (mut id, mut options) = (tcp_transport_id(at)?, sys::spdk_nvmf_listen_opts::default());
-        // SAFETY: the target has this transport, and the size is that of the struct.
-        let code = unsafe {
-            if fabric == Fabric::Rdma {
-                sys::spdk_nvme_trid_populate_transport(&mut id, sys::SPDK_NVME_TRANSPORT_RDMA);
-            }
-            sys::spdk_nvmf_listen_opts_init(&mut options, size_of_val(&options));
-            options.secure_channel = tls;
-            sys::spdk_nvmf_tgt_listen_ext(raw, &id, &mut options)
-        };
-        check(code, &format!("cannot listen on {at}"))?;
-        self.listening.push(id);
-        for &subsystem in &self.subsystems {
-            // SAFETY: the subsystem exists, and the callback is called once, whatever happens.
-            let code =
-                wait(|reply| unsafe { sys::spdk_nvmf_subsystem_add_listener(subsystem, &id, Some(with_code), reply) });
-            check(code.await, "cannot add the listener")?;
         }
         Ok(())
     }
@@ -284,17 +287,21 @@ fn non_null<T>(pointer: *mut T, what: &str) -> Result<*mut T> {
     if pointer.is_null() { Err(Failure::new(what)) } else { Ok(pointer) }
 }
 
-async fn create_poll_groups(target: *mut sys::spdk_nvmf_tgt) -> Result<()> {
-    let target = AtomicPtr::new(target);
+async fn try_on_each_core(work: impl Fn() -> bool + Send + 'static, what: &str) -> Result<()> {
     let failed = Arc::new(AtomicBool::new(false));
     let has_failed = failed.clone();
-    on_each_core(move || {
+    on_each_core(move || _ = failed.fetch_or(!work(), Ordering::Relaxed)).await;
+    check(has_failed.load(Ordering::Relaxed).into(), what)
+}
+
+async fn create_poll_groups(target: *mut sys::spdk_nvmf_tgt) -> Result<()> {
+    let target = AtomicPtr::new(target);
+    let create = move || {
         // SAFETY: the target exists, and this is an SPDK thread.
         POLL_GROUP.set(unsafe { sys::spdk_nvmf_poll_group_create(target.load(Ordering::Relaxed)) });
-        failed.fetch_or(POLL_GROUP.get().is_null(), Ordering::Relaxed);
-    })
-    .await;
-    check(has_failed.load(Ordering::Relaxed).into(), "cannot make the target's poll groups")
+        !POLL_GROUP.get().is_null()
+    };
+    try_on_each_core(create, "cannot make the target's poll groups").await
 }
 
 async fn destroy_poll_groups() {
@@ -306,6 +313,7 @@ async fn destroy_poll_groups() {
     let (sender, all_destroyed) = oneshot::channel::<()>();
     let sender = Arc::new(sender);
     on_each_core(move || {
+        bdev::release_descriptors();
         let group = POLL_GROUP.replace(ptr::null_mut());
         if !group.is_null() {
             let share = Arc::into_raw(sender.clone()).cast_mut().cast();

@@ -1,4 +1,4 @@
-//! Adding, growing and removing namespaces while hosts are connected. SPDK tells the hosts when the subsystem resumes.
+//! Adding, changing and removing namespaces while hosts are connected. SPDK tells the hosts when the subsystem resumes.
 //!
 //! A pause holds up the subsystem's admin commands, keep-alives among them, and the I/O of one namespace at most.
 
@@ -36,25 +36,32 @@ impl Target {
         Ok(())
     }
 
-    pub async fn grow(&mut self, id: NamespaceId, blocks: u64) -> Result<()> {
-        self.devices[&id].grow(blocks)?;
+    /// Tells hosts to identify a namespace anew. Its commands go on meanwhile.
+    pub async fn announce(&mut self, id: NamespaceId) -> Result<()> {
+        self.devices[&id].touch()?;
         // SPDK pauses and resumes by itself, from a message. Changes of state run in turn, so once that message has
         // been taken, a resume of ours ends only when no later pause of ours can be undone by SPDK's.
         on_each_core(|| {}).await;
-        self.resume(id).await
+        resume(self.subsystem(id.set)).await
     }
 
     async fn paused<T>(&mut self, id: NamespaceId, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        // SAFETY: `change_state` passes a subsystem that exists, and a callback that matches its argument.
-        let pause = |subsystem, done, reply| unsafe { sys::spdk_nvmf_subsystem_pause(subsystem, id.nsid, done, reply) };
-        check(change_state(self.subsystem(id.set), pause).await, "cannot pause the subsystem")?;
+        let subsystem = self.subsystem(id.set);
+        pause(subsystem, id.nsid).await?;
         let result = work(self);
-        self.resume(id).await.and(result)
+        resume(subsystem).await.and(result)
     }
+}
 
-    async fn resume(&self, id: NamespaceId) -> Result<()> {
-        // SAFETY: `change_state` passes a subsystem that exists, and a callback that matches its argument.
-        let resume = |subsystem, done, reply| unsafe { sys::spdk_nvmf_subsystem_resume(subsystem, done, reply) };
-        check(change_state(self.subsystem(id.set), resume).await, "cannot resume the subsystem")
-    }
+/// Holds up a subsystem's admin and fabrics commands, and those of the namespace `nsid` unless that is 0.
+pub(super) async fn pause(subsystem: *mut sys::spdk_nvmf_subsystem, nsid: u32) -> Result<()> {
+    // SAFETY: `change_state` passes a subsystem that exists, and a callback that matches its argument.
+    let pause = |subsystem, done, reply| unsafe { sys::spdk_nvmf_subsystem_pause(subsystem, nsid, done, reply) };
+    check(change_state(subsystem, pause).await, "cannot pause the subsystem")
+}
+
+pub(super) async fn resume(subsystem: *mut sys::spdk_nvmf_subsystem) -> Result<()> {
+    // SAFETY: `change_state` passes a subsystem that exists, and a callback that matches its argument.
+    let resume = |subsystem, done, reply| unsafe { sys::spdk_nvmf_subsystem_resume(subsystem, done, reply) };
+    check(change_state(subsystem, resume).await, "cannot resume the subsystem")
 }
