@@ -71,7 +71,7 @@ fn in_the_field(folder: &str) {
     assert_eq!(run(folder, &["--only", "field"]), ExitCode::SUCCESS);
     let (results, page) = outputs(folder);
     let names: Vec<_> = list(&results["field"]).iter().map(|one| one["name"].as_str().unwrap()).collect();
-    assert_eq!(names, ["recovery", "smoothness", "first-writes", "trim", "snapshots", "idle"]);
+    assert_eq!(names, ["recovery", "smoothness", "first-writes", "trim", "snapshots", "idle", "hosts"]);
     assert!(names.iter().all(|name| page.contains(&format!("id=\"{name}\""))) && !page.contains("NaN"));
 
     let figure = |name: &str, key: &str| {
@@ -82,7 +82,12 @@ fn in_the_field(folder: &str) {
         assert!(figure(name, key)["value"].as_f64().unwrap() > 0.0, "{key}");
     }
     // The docs' tables ask for no figure that a measurement lacks.
-    for definitions in [include_str!("../figures/durability.toml"), include_str!("../figures/snapshots.toml")] {
+    for definitions in [
+        include_str!("../figures/durability.toml"),
+        include_str!("../figures/hosts.toml"),
+        include_str!("../figures/operations.toml"),
+        include_str!("../figures/snapshots.toml"),
+    ] {
         let table = &toml::from_str::<Value>(definitions).unwrap()["table"][0];
         for row in list(&table["rows"]) {
             let run = table["runs"][row["run"].as_u64().unwrap_or(1) as usize - 1].as_str().unwrap();

@@ -1,52 +1,56 @@
-//! The processor time of a server that nobody uses.
+//! What resting costs: the processor time of a server and of a pool that nobody uses, and the first call afterwards.
 
-use std::io::{BufRead, BufReader};
-use std::net::{Ipv4Addr, TcpListener};
 use std::path::Path;
-use std::process::{Command, Stdio};
-use std::time::Instant;
-use std::{fs, thread};
+use std::time::{Duration, Instant};
+use std::{fs, process, thread};
 
-use super::{Figure, GIB, SMALLEST_POOL, Scale};
+use hdrhistogram::Histogram;
+use wearless::{TableConfig, blocking};
+
+use super::server::Server;
+use super::{Figure, GIB, Scale, config};
 use crate::Result;
-use crate::host::process::{Process, first_cores, output};
 use crate::plan::Bound;
 
 const SECONDS: f64 = 10.0;
+/// Long enough for a reactor's naps to reach their full length.
+const REST: Duration = Duration::from_millis(50);
 
 pub(super) fn measure(scale: Scale, program: &Path) -> Result<Vec<Figure>> {
-    let (folder, address) = (Path::new("server"), TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?);
-    let config = format!(
-        "shards = 2
-        device = [{{ kind = 'file', path = 'pool.img', size = {} }}]
-        volume = [{{ name = 'v', size = '8GiB' }}]
-        export = {{ listen = '{address}' }}",
-        scale.bytes(GIB).max(SMALLEST_POOL)
-    );
-    fs::create_dir(folder)?;
-    fs::write(folder.join("pool.toml"), config)?;
-    let command = |verb| {
-        let mut command = Command::new(program);
-        command.current_dir(folder).args([verb, "--config", "pool.toml"]).stdout(Stdio::piped());
-        command
+    let share_of = |process| -> Result<f64> {
+        let (before, began) = (running_seconds(process)?, Instant::now());
+        thread::sleep(scale.seconds(SECONDS));
+        Ok((running_seconds(process)? - before) / began.elapsed().as_secs_f64())
     };
-    output(&mut command("format"))?;
-    let mut server = Process::spawn(&mut command("serve"), folder, &first_cores(usize::MAX)?)?;
-    let mut lines = BufReader::new(server.child.stdout.take().expect("the output is piped")).lines();
-    if !lines.by_ref().map_while(Result::ok).any(|line| line.starts_with("nvme connect")) {
-        return Err(server.explain("the server ended before it listened".into()));
-    }
+    let server = Server::start(program, scale.bytes(GIB), &["v"])?;
+    let served = share_of(server.process.child.id())?;
+    drop(server);
 
-    let (before, began) = (running_seconds(&server)?, Instant::now());
-    thread::sleep(scale.seconds(SECONDS));
-    let share = (running_seconds(&server)? - before) / began.elapsed().as_secs_f64();
-    Ok(vec![Figure::new("core_share", "Share of a core, with one reactor", share).with_target(Bound::AtMost(0.05))])
+    let pool = blocking::Pool::open_or_format(&config(scale.bytes(GIB)))?;
+    let table = pool.create_table(&TableConfig::new("t"))?;
+    table.put("key", "value")?;
+    let (embedded, mut micros) = (share_of(process::id())?, Histogram::<u64>::new(3)?);
+    for nth in 0..scale.count(300) {
+        // The calls must meet the naps at all their points.
+        thread::sleep(REST + Duration::from_micros(nth * 137 % 2000));
+        let began = Instant::now();
+        table.get("key")?;
+        micros.record(began.elapsed().as_micros() as u64)?;
+    }
+    let [p50, p99] = [0.5, 0.99].map(|quantile| micros.value_at_quantile(quantile) as f64);
+    Ok(vec![
+        Figure::new("core_share", "A server's share of a core, with one reactor", served)
+            .with_target(Bound::AtMost(0.05)),
+        Figure::new("embedded_share", "That of a program's pool", embedded).with_target(Bound::AtMost(0.05)),
+        Figure::new("call_us", "A get after a rest, median µs", p50).with_target(Bound::AtMost(200.0)),
+        Figure::new("call_p99_us", "Its p99, µs", p99),
+    ])
 }
 
 /// By the scheduler's count. Clock ticks would miss a reactor that runs for microseconds at a time.
-fn running_seconds(process: &Process) -> Result<f64> {
+fn running_seconds(process: u32) -> Result<f64> {
     let mut nanoseconds = 0.0;
-    for thread in fs::read_dir(format!("/proc/{}/task", process.child.id()))? {
+    for thread in fs::read_dir(format!("/proc/{process}/task"))? {
         let counts = fs::read_to_string(thread?.path().join("schedstat"))?;
         nanoseconds += counts.split(' ').next().unwrap_or_default().parse::<f64>()?;
     }

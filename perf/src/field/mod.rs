@@ -1,10 +1,12 @@
 //! The field measurements: times, rates and resident memory of a file pool, which tests cannot judge.
 //!
 //! Each measurement runs in a worker, a process of its own with an empty folder, so none inherits another's threads or
-//! memory. `figures/durability.toml` and `figures/snapshots.toml` state their settings for the docs.
+//! memory. The files in `figures/` state their settings for the docs.
 
+mod hosts;
 mod idle;
 mod recovery;
+mod server;
 mod snapshots;
 mod volume;
 mod worker;
@@ -71,6 +73,7 @@ fn figures(name: Measurement, scale: Scale, program: &Path) -> Result<Vec<Figure
         Measurement::Trim => volume::trim_beside_a_reader(scale),
         Measurement::Snapshots => snapshots::measure(scale),
         Measurement::Idle => idle::measure(scale, program),
+        Measurement::Hosts => hosts::measure(scale, program),
     }
 }
 

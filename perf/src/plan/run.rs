@@ -41,6 +41,7 @@ pub enum Measurement {
     Trim,
     Snapshots,
     Idle,
+    Hosts,
 }
 
 impl Run {
