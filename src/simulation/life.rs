@@ -410,9 +410,17 @@ impl Life {
         if !self.damaged {
             assert!(report.is_sound() && report.keys == Some(0), "{report}");
             let pool = self.rig.open().expect("the pool opens");
-            self.rig.world.pass(Duration::from_millis(500));
-            let (status, left) =
-                self.rig.world.run(async move { (pool.status().await, (pool.links().await, pool.orphans().await)) });
+            let clock = self.rig.world.client_reactor();
+            let (status, left) = self.rig.world.run(async move {
+                // LSM tables drop their tombstones by merging, which takes the longer the more levels they have.
+                for _ in 0..20 {
+                    clock.sleep(Duration::from_millis(500)).await;
+                    if !pool.status().await.objects.iter().filter_map(|it| it.lsm.as_ref()).any(|lsm| lsm.busy) {
+                        break;
+                    }
+                }
+                (pool.status().await, (pool.links().await, pool.orphans().await))
+            });
             assert_eq!(left, (Ok(0), Ok(0)), "shared blocks or deleted objects have leaked");
             assert!(status.objects.iter().all(|object| object.stored == 0), "room has leaked: {:?}", status.objects);
         }
