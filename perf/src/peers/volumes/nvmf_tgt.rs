@@ -26,7 +26,9 @@ pub fn prepare(setup: &Setup, address: SocketAddr) -> Result<Command> {
     let file = |name: &str, bytes: u64| -> Result<Value> {
         let path = setup.folder.join(format!("{name}.img"));
         fallocate(File::create(&path)?, FallocateFlags::empty(), 0, bytes).context(path.display())?;
-        Ok(call("bdev_uring_create", json!({ "name": name, "filename": path, "block_size": BLOCK_BYTES })))
+        // SPDK answers a Flush to its io_uring device at once, and does nothing.
+        let create = if setup.is_durable { "bdev_aio_create" } else { "bdev_uring_create" };
+        Ok(call(create, json!({ "name": name, "filename": path, "block_size": BLOCK_BYTES })))
     };
     let (layers, heap) = match (setup.engine, setup.medium) {
         (Engine::NvmfTgt, Medium::File) => (vec![file("disk", setup.bytes)?], 0),
