@@ -1,7 +1,7 @@
 //! The appliance in a QEMU guest, where Linux is its host and it drives PCIe drives on two reactors.
 //!
-//! Each test of drives boots one guest with two drives of a kind. On the first, the guest's Linux is the host. For the second,
-//! the test runs itself in the guest. That drive has small zones, so that even metadata fills its own soon.
+//! Each test of drives boots one guest with two drives of a kind. On the first, the guest's Linux is the host. For the
+//! second, the test runs itself in the guest. That drive has small zones, so that even metadata fills its own soon.
 
 #![cfg(feature = "spdk")]
 

@@ -44,8 +44,8 @@ impl State {
         if admission.any_host && !self.config.admits_any_host() {
             if !config.export.allow_any_host {
                 return Err(Error::Config(
-                    "without a [[host]] every host could connect; set only_listed_hosts = true or allow_any_host = true \
-                     under [export]"
+                    "without a [[host]] every host could connect; set only_listed_hosts = true or \
+                     allow_any_host = true under [export]"
                         .into(),
                 ));
             }

@@ -62,8 +62,8 @@ impl State {
         let kind = kind(set);
         match self.exists(set, name) {
             Ok(true) => Error::Invalid(format!(
-                "{kind} {name:?} is not exported, as its record is damaged or {MAX_NAMESPACES} others are; delete it, or \
-                 delete another and run `wearless reload`"
+                "{kind} {name:?} is not exported, as its record is damaged or {MAX_NAMESPACES} others are; delete \
+                 it, or delete another and run `wearless reload`"
             )),
             Ok(false) => Error::NotFound { kind, name: name.into() },
             Err(error) => error,
@@ -130,8 +130,8 @@ impl State {
         }
     }
 
-    /// Takes in the pool's objects that are not known yet, and gives a namespace id to each that has none. Then lets the
-    /// config have its say in all. An object whose record is damaged is left out, as its hosts are unknown.
+    /// Takes in the pool's objects that are not known yet, and gives a namespace id to each that has none. Then lets
+    /// the config have its say in all. An object whose record is damaged is left out, as its hosts are unknown.
     pub fn catch_up(&mut self) -> Result<()> {
         let volumes = block_on(self.pool.volumes())?.into_iter().map(Object::Volume);
         let mut objects: Vec<_> = volumes.chain(block_on(self.pool.tables())?.into_iter().map(Object::Table)).collect();

@@ -31,8 +31,8 @@ pub fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
 }
 
-/// Whether a terminal shows this character as writing. Marks and joiners, without which Hindi or Thai cannot be spelled,
-/// are writing. Controls and what changes the direction of text are not.
+/// Whether a terminal shows this character as writing. Marks and joiners, without which Hindi or Thai cannot be
+/// spelled, are writing. Controls and what changes the direction of text are not.
 pub fn is_writing(character: char) -> bool {
     let is_left_as_it_is = || String::from_iter(['a', character]).escape_debug().count() == 2;
     character.is_ascii_graphic() || matches!(character, '\u{200c}' | '\u{200d}') || is_left_as_it_is()

@@ -55,8 +55,8 @@ impl ConfigFile {
         let (path, config) = (self.path()?, self.load()?);
         let socket = config.admin_socket.clone().ok_or_else(|| {
             Error::Config(format!(
-                "{}: `admin_socket` is not set, so the server cannot be asked; add admin_socket = \"admin.sock\" at the \
-                 top, and restart it",
+                "{}: `admin_socket` is not set, so the server cannot be asked; add admin_socket = \"admin.sock\" at \
+                 the top, and restart it",
                 path.display()
             ))
         })?;

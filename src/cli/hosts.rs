@@ -74,7 +74,8 @@ impl Keys {
     }
 }
 
-/// Asks before connected hosts are cut off. `goes` says of a host, by its NQN and by what lists it, whether it would be.
+/// Asks before connected hosts are cut off. `goes` says of a host, by its NQN and by what lists it, whether it would
+/// be.
 fn approve(session: &Session, consent: Consent, goes: impl Fn(&str, Option<&str>) -> bool) -> Result<()> {
     let HostList { allow_any_host, mut hosts, .. } = session.ask(Request::ListHosts)?;
     hosts.retain(|host| {

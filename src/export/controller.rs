@@ -2,7 +2,8 @@
 //!
 //! Namespace ids are used again. So a controller is bound to the object that it first uses under an id, and is refused
 //! any other there until it has identified the namespace anew: a stale device so cannot reach another's
-//! data. A host that reconnects gets a new controller, and must itself notice that a namespace's identifiers have changed.
+//! data. A host that reconnects gets a new controller, and must itself notice that a namespace's identifiers have
+//! changed.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;

@@ -5,10 +5,10 @@
 //! controller's cache is off or absent. All other writes are durable, and so are those to tables. A connection that
 //! ends is followed by a flush, and a shutdown is not reported complete before that flush is.
 //!
-//! A write to a volume comes from SPDK's target to `service`, which finds its namespace's `offer` in the core's `state`.
-//! The write waits for its turn in `order` and for the volume's `limits`, has its host's rights checked in `controller`,
-//! is decoded in `volume`, and goes to `pool::Volume`. A table's commands go to `kv` in place of `volume`, reservation
-//! commands to `reserve`, and admin commands to `control`.
+//! A write to a volume comes from SPDK's target to `service`, which finds its namespace's `offer` in the core's
+//! `state`. The write waits for its turn in `order` and for the volume's `limits`, has its host's rights checked in
+//! `controller`, is decoded in `volume`, and goes to `pool::Volume`. A table's commands go to `kv` in place of
+//! `volume`, reservation commands to `reserve`, and admin commands to `control`.
 
 mod census;
 mod control;
@@ -191,8 +191,8 @@ impl Export {
         Ok(())
     }
 
-    /// Changes who may connect. On return, a host that no longer may has no command running, and starts none. Hosts whose
-    /// secrets have changed stay connected.
+    /// Changes who may connect. On return, a host that no longer may has no command running, and starts none. Hosts
+    /// whose secrets have changed stay connected.
     pub fn admit(&mut self, admission: Admission) -> Result<()> {
         if admission == self.admission {
             return Ok(());

@@ -59,7 +59,10 @@ macro_rules! wrapper {
 
 /// Methods that call the wrapped type's method of the same name, and pass what it returns through `$finish`.
 macro_rules! forward {
-    ($owner:ident, $finish:expr; $(fn $name:ident$(<$($how:ident),*>)?($($argument:ident: $kind:ty),*) -> $result:ty;)*) => {$(
+    (
+        $owner:ident, $finish:expr;
+        $(fn $name:ident$(<$($how:ident),*>)?($($argument:ident: $kind:ty),*) -> $result:ty;)*
+    ) => {$(
         #[doc = concat!("See [`crate::", stringify!($owner), "::", stringify!($name), "`].")]
         pub fn $name$(<$($how),*>)?(&self, $($argument: $kind),*) -> $result {
             $finish(self.0.$name($($argument),*))

@@ -74,9 +74,9 @@ impl Pool {
             if let Some((old, _)) = self.catalog().await?.of_kind(kind).find(|(name, _)| !configured.contains(name)) {
                 let kind = kind.name();
                 tracing::warn!(
-                    "{kind} {new:?} of the config is new and empty, and the pool also has {old:?}, which the config does \
-                     not name. A changed `name` renames nothing. If that was meant: take {new:?} out of the config, delete \
-                     it, run `wearless {kind} rename`, and put it back"
+                    "{kind} {new:?} of the config is new and empty, and the pool also has {old:?}, which the config \
+                     does not name. A changed `name` renames nothing. If that was meant: take {new:?} out of the \
+                     config, delete it, run `wearless {kind} rename`, and put it back"
                 );
             }
         }

@@ -53,7 +53,8 @@ use crate::store::MapTuning;
 /// Dropping the pool closes it. The pool's [`Table`]s and [`Volume`]s then fail with [`Error::Closed`].
 pub struct Pool {
     pub(crate) shards: Arc<Shards>,
-    /// The data devices in their order, then the log device. They are declared before the runtime, which must outlast them.
+    /// The data devices in their order, then the log device. They are declared before the runtime, which must outlast
+    /// them.
     pub(crate) devices: Vec<Arc<OpenDevice>>,
     /// The reactors and devices. `None` where the caller polls the reactors.
     runtime: Option<Runtime>,

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::ops::Range;
 use std::pin::Pin;
+use std::rc::Rc;
 use std::sync::Mutex;
 use std::task::{Context, Poll, ready};
 
@@ -13,7 +14,7 @@ use futures_util::future::{BoxFuture, join_all};
 use super::Table;
 use crate::base::error::Result;
 use crate::btree::{KeyRange, Rows, Wanted};
-use crate::shard::Row;
+use crate::shard::{Row, Shard};
 
 /// How many rows a shard is first asked for. Each further request asks for twice as many, up to `MOST_ROWS`.
 const FIRST_ROWS: usize = 64;
@@ -125,7 +126,8 @@ impl Scan {
             let (table, shard, most) = (self.table.clone(), source.shard, source.ask.min(self.left));
             let (id, range) = (table.id, source.rest.clone().unwrap_or_default());
             let wanted = Wanted { least: most.min(share - share / 4), most };
-            async move { (index, table.call(shard, async move |shard| shard.scan(id, range, reverse, wanted).await).await) }
+            let scan = async move |shard: Rc<Shard>| shard.scan(id, range, reverse, wanted).await;
+            async move { (index, table.call(shard, scan).await) }
         };
         let dry = self.sources.iter().enumerate().filter(|(_, source)| source.is_dry());
         Box::pin(join_all(dry.map(fetch).collect::<Vec<_>>()))

@@ -86,7 +86,8 @@ impl Pool {
         Ok(self.catalog().await?.of_kind(kind).map(|(name, _)| name.clone()).collect())
     }
 
-    /// A handle that reads a snapshot as if it were a volume named `volume@snapshot`. Nothing may be written through it.
+    /// A handle that reads a snapshot as if it were a volume named `volume@snapshot`. Nothing may be written through
+    /// it.
     pub(crate) async fn snapshot_reader(&self, volume: &str, snapshot: &str) -> Result<Volume> {
         let origin = self.look_up(Kind::Volume, volume).await?;
         let entry = self.look_up(Kind::Snapshot(origin.id), snapshot).await?;

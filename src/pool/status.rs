@@ -114,7 +114,8 @@ pub struct CacheStatus {
 pub struct MapStatus {
     /// The memory that the whole map would take.
     pub whole_bytes: u64,
-    /// The memory that the map may take, which is most of what tables leave of [`Config::memory`](crate::Config::memory).
+    /// The memory that the map may take, which is most of what tables leave of
+    /// [`Config::memory`](crate::Config::memory).
     pub memory: u64,
     /// The bytes written for the map's pages, with their padding.
     pub written: u64,

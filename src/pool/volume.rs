@@ -28,7 +28,8 @@ pub(super) struct Inner {
     pub shards: Arc<Shards>,
     name: String,
     pub handle: Handle,
-    /// The volume, if the handle is that of one of its snapshots. Only the export has such handles, and only reads them.
+    /// The volume, if the handle is that of one of its snapshots. Only the export has such handles, and only reads
+    /// them.
     origin: Option<ObjectId>,
     uuid: [u8; 16],
     size: Arc<AtomicU64>,

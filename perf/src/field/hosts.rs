@@ -100,8 +100,8 @@ fn crowd(server: &Server, hosts: u64, read: Work) -> Result<[f64; 2]> {
     Ok([seconds, pages.split(' ').nth(1).unwrap_or_default().parse::<f64>()? / 256.0])
 }
 
-/// Runs `measure` beside a host that has frozen in the middle of its reads, a flood of connections that greet the server
-/// and say no more, and a host that writes as fast as its volume's limit allows. Returns that host's rate too.
+/// Runs `measure` beside a host that has frozen in the middle of its reads, a flood of connections that greet the
+/// server and say no more, and a host that writes as fast as its volume's limit allows. Returns that host's rate too.
 fn beside_neighbours<T>(
     server: &Server,
     scale: Scale,

@@ -49,8 +49,8 @@ impl Trace {
             .map_err(|why| Error::Invalid(format!("the trace {path} {why}")))
     }
 
-    /// Calls `run` with the size of a drive that so many pages fill to `fill`, and with that fill. A short trace may make
-    /// a drive that is too small for any pool, and then gets the smallest on which it runs.
+    /// Calls `run` with the size of a drive that so many pages fill to `fill`, and with that fill. A short trace may
+    /// make a drive that is too small for any pool, and then gets the smallest on which it runs.
     pub fn on_a_drive<T>(pages: u32, fill: f64, run: impl Fn(u64, f64) -> Result<T>) -> Result<T> {
         let run_at = |fill: f64| run((f64::from(pages) / fill) as u64 * SLOT_BYTES as u64, fill);
         run_at(fill).or_else(|error| {

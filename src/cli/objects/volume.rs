@@ -219,8 +219,8 @@ fn delete(session: &Session, name: String, consent: Consent) -> Result<Request> 
 fn roll_back(session: &Session, volume: String, snapshot: String, consent: Consent) -> Result<Request> {
     users(session, Request::VolumeUsers { name: volume.clone(), snapshot: Some(snapshot.clone()) })?;
     let what = format!(
-        "this destroys what the volume {volume:?} has been given since its newest snapshot, and ruins a file system on it \
-         that is mounted"
+        "this destroys what the volume {volume:?} has been given since its newest snapshot, and ruins a file system \
+         on it that is mounted"
     );
     approve(consent, &what, &users(session, Request::VolumeUsers { name: volume.clone(), snapshot: None })?)?;
     Ok(Request::Rollback { volume, snapshot })

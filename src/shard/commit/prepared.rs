@@ -93,7 +93,8 @@ impl Shard {
         Ok(shrunk)
     }
 
-    /// The parts of other shards that this one has decided to commit. A pool that has started has forgotten the old ones.
+    /// The parts of other shards that this one has decided to commit. A pool that has started has forgotten the old
+    /// ones.
     pub fn decided(&self) -> Vec<(ShardId, PartId)> {
         self.commits.journal.borrow().committed().collect()
     }

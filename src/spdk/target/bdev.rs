@@ -18,7 +18,8 @@ use crate::wire::Status;
 const BLOCKS: u64 = 1 << 48;
 
 thread_local! {
-    /// The descriptors whose commands have been taken. A descriptor that is completed during its submission costs a message.
+    /// The descriptors whose commands have been taken. A descriptor that is completed during its submission costs a
+    /// message.
     static SPENT: RefCell<Vec<*mut sys::spdk_bdev_io>> = const { RefCell::new(Vec::new()) };
 }
 

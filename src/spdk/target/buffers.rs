@@ -5,9 +5,10 @@
 //! serve it after the round of polling. A buffer that comes back goes to the head of that queue, which is always our
 //! `catcher`. The queue stays SPDK's, so it finds there the commands that it aborts.
 //!
-//! A *borrower* is one controller's commands to one namespace. It may always have [`GUARANTEE`], and beyond that as much
-//! as is left of the core's [`BUDGET`]. So a borrower alone gets half, and however many are stuck, some is left. Any
-//! other command, which anyone may have sent, has only its connection's guarantee and takes nothing from the budget.
+//! A *borrower* is one controller's commands to one namespace. It may always have [`GUARANTEE`], and beyond that as
+//! much as is left of the core's [`BUDGET`]. So a borrower alone gets half, and however many are stuck, some is left.
+//! Any other command, which anyone may have sent, has only its connection's guarantee and takes nothing from the
+//! budget.
 
 use std::cell::RefCell;
 use std::ffi::c_void;

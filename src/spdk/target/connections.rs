@@ -1,9 +1,9 @@
 //! Which connections keep their place.
 //!
 //! SPDK gives every connection its memory at once, and never a deadline. A *pending* connection has not yet connected
-//! and authenticated, so anyone may be behind it, as behind one for discovery. Each core keeps only so many of both, and
-//! the address that has the most loses its oldest first. Linux opens all of a controller's I/O connections before it
-//! connects any, so each admitted controller makes room for as many pending ones as it may still open.
+//! and authenticated, so anyone may be behind it, as behind one for discovery. Each core keeps only so many of both,
+//! and the address that has the most loses its oldest first. Linux opens all of a controller's I/O connections before
+//! it connects any, so each admitted controller makes room for as many pending ones as it may still open.
 
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::Relaxed;

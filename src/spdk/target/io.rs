@@ -80,7 +80,8 @@ impl Io {
         self.buffer().get(..length).ok_or(Status::INVALID_DATA_LENGTH)
     }
 
-    /// Succeeds with as much of `data` as fits. The host gets the whole buffer that it asked for, so the rest is zeroed.
+    /// Succeeds with as much of `data` as fits. The host gets the whole buffer that it asked for, so the rest is
+    /// zeroed.
     pub fn reply(mut self, value: u32, data: &[u8]) {
         const TO_HOST: u8 = 1 << 1;
         if self.command().opcode() & TO_HOST != 0 {

@@ -112,8 +112,8 @@ pub(super) unsafe extern "C" fn listener_of(pair: Pair, id: *mut TransportId) ->
     code
 }
 
-/// Fills in an entry of the discovery log. SPDK says of a port without TLS that TLS is not required, which some versions
-/// of nvme-cli take as an offer, and then fail to connect.
+/// Fills in an entry of the discovery log. SPDK says of a port without TLS that TLS is not required, which some
+/// versions of nvme-cli take as an offer, and then fail to connect.
 pub(super) unsafe extern "C" fn describe(
     transport: *mut sys::spdk_nvmf_transport,
     id: *mut TransportId,
@@ -135,7 +135,8 @@ pub(super) unsafe extern "C" fn is_hidden(listener: *const TransportId, asked_on
     listener.adrfam != asked_on.adrfam && Endpoint::of(listener).ip().is_some_and(|ip| ip.is_unspecified())
 }
 
-/// Puts the address that the host has asked on in place of each wildcard. `piece` is the discovery log from `offset` on.
+/// Puts the address that the host has asked on in place of each wildcard. `piece` is the discovery log from `offset`
+/// on.
 pub(super) fn fill_in_wildcards(piece: &mut [u8], offset: u64, asked_on: &Endpoint) {
     let first = offset.saturating_sub(ADDRESS_AT).div_ceil(ENTRY_BYTES).max(1) * ENTRY_BYTES + ADDRESS_AT;
     for at in (first..offset + piece.len() as u64).step_by(ENTRY_BYTES as usize) {

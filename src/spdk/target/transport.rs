@@ -1,5 +1,6 @@
 //! SPDK's transports, each with some of its operations wrapped so that we see replies before they are sent, connections
-//! when they begin and end, and the end of each round of polling. The target offers no other way to learn of a shutdown.
+//! when they begin and end, and the end of each round of polling. The target offers no other way to learn of a
+//! shutdown.
 //!
 //! Some commands take a detour. SPDK's own handling skips ranges of Dataset Management when it runs short of memory,
 //! refuses Write Zeroes with its deallocate bit, and gives Copy one range and no FUA. Its reservations fence neither
@@ -298,8 +299,8 @@ unsafe extern "C" fn close(
     }
 }
 
-/// SPDK never finishes with a connection that broke in the middle of a PDU: it would keep its buffers until a keep-alive
-/// is missed, if the host asked for any. So I/O connections end with their admin connection.
+/// SPDK never finishes with a connection that broke in the middle of a PDU: it would keep its buffers until a
+/// keep-alive is missed, if the host asked for any. So I/O connections end with their admin connection.
 unsafe extern "C" fn freed(closing: *mut c_void) {
     unsafe extern "C" fn close_io_connections(closing: *mut c_void) {
         // SAFETY: the pairs exist and belong to this thread, and the box lasts until `finish`.
