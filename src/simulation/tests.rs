@@ -82,6 +82,12 @@ fn seeds() {
     }
 }
 
+/// In this seed a drive fails under one flush of the map, while another waits for its turn.
+#[test]
+fn no_flush_of_the_map_follows_one_that_has_failed() {
+    assert!(Life::of_seed(932_174, CRASHES_PER_SEED).get("crashes") >= CRASHES_PER_SEED);
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     assert_eq!(Life::of_seed(7, 10), Life::of_seed(7, 10));

@@ -5,6 +5,7 @@
 //! are logged anew and stay in memory, so damage holds up no checkpoint, and a page that can be read again is whole.
 
 use std::borrow::Cow;
+use std::mem::ManuallyDrop;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -14,7 +15,7 @@ use super::sinking::merge;
 use crate::base::error::Result;
 use crate::format::delta::{self, PAGE_BITS, Region, Update};
 use crate::format::{Lsn, PageId, Record, SLOT_BYTES};
-use crate::reactor::yield_now;
+use crate::reactor::{Permit, yield_now};
 use crate::store::{BATCH_PAGES, Copies, Page, Store};
 use crate::zones::{Cause, Class};
 
@@ -33,13 +34,14 @@ impl Store {
         let mut of_users = space.written(Cause::User);
         loop {
             map.needs_flushing.until(|| map.pressure().is_some()).await;
-            let _turn = map.flushing.acquire(1).await;
+            let turn = map.flushing.acquire(1).await;
             let regions = match map.pressure() {
                 Some(Pressure::Memory) => map.updates.borrow_mut().choose(self.log.head()),
                 Some(Pressure::Recovery) => map.updates.borrow().oldest(Lsn(u64::MAX)),
                 None => continue,
             };
-            match self.flush_regions(&regions).await? {
+            let (pages, _turn) = self.flush_in_turn(turn, &regions).await?;
+            match pages {
                 0 => self.reactor.sleep(AFTER_DAMAGE).await,
                 pages => map.note_written_for_memory(pages),
             }
@@ -52,14 +54,21 @@ impl Store {
     pub async fn flush_map_older(&self, target: Lsn) -> Result<usize> {
         let mut pages = 0;
         while self.map.dirty_since().is_some_and(|since| since < target) {
-            let _turn = self.map.flushing.acquire(1).await;
+            let turn = self.map.flushing.acquire(1).await;
             let regions = self.map.updates.borrow().oldest(target);
-            pages += self.flush_regions(&regions).await?;
+            pages += self.flush_in_turn(turn, &regions).await?.0;
             if !self.space().is_nearly_short() {
                 self.map.note_starvation(false);
             }
         }
         Ok(pages)
+    }
+
+    /// A flush that fails stops the pool, and never gives its turn back. Its updates are still taken, and another flush
+    /// before the stop would drop them as if they had been written.
+    async fn flush_in_turn<'a>(&self, turn: Permit<'a>, regions: &[Region]) -> Result<(usize, Permit<'a>)> {
+        let turn = ManuallyDrop::new(turn);
+        self.flush_regions(regions).await.map(|pages| (pages, ManuallyDrop::into_inner(turn)))
     }
 
     async fn flush_regions(&self, regions: &[Region]) -> Result<usize> {
