@@ -65,29 +65,35 @@ fn a_bit_is_set_once_for_all_shards_and_stays_when_its_records_are_gone() {
     case.rig.drives[..2].iter().for_each(|drive| assert_eq!(newest_bits(drive), [1 << 63; 2]));
 }
 
+/// Crashes after each step of a bit's first use, and counts the crashes by how many drives then have the bit. Each
+/// `schedule` has the steps in another order.
+fn crash_first_use(drive: DriveKind, schedule: u64, outcomes: &mut [u32; 3]) {
+    for steps in 0.. {
+        let mut case = three_drives(drive);
+        (0..schedule).for_each(|_| _ = case.status());
+        let (open, mut left) = (case.open.clone(), 0..steps);
+        let first_use = async move { use_feature(&open, 3).await.unwrap() };
+        let has_ended = case.rig.world.run_until(first_use, |_| left.next().is_none()).is_some();
+        case.rig.set_faults(steps + 1000 * schedule, Default::default());
+        case.rig.crash(steps % 4 != 0);
+
+        let with_the_bit = drives_with_the_bit(&case);
+        outcomes[with_the_bit] += 1;
+        case.reopen().unwrap();
+        let has_record = !case.run(async |open| open.table.scan_prefix([]).collect().await).is_empty();
+        assert!(!has_record || with_the_bit == 2, "{drive:?}, after {steps} steps: the record came before its bit");
+        assert_eq!(drives_with_the_bit(&case), 2 * with_the_bit.min(1), "opening brings a bit to all drives");
+        if has_ended {
+            return assert!(has_record);
+        }
+    }
+}
+
 #[test]
 fn no_crash_keeps_a_record_and_loses_its_bit() {
     for drive in DriveKind::ALL {
         let mut outcomes = [0; 3];
-        for steps in 0.. {
-            let mut case = three_drives(drive);
-            let (open, mut left) = (case.open.clone(), 0..steps);
-            let first_use = async move { use_feature(&open, 3).await.unwrap() };
-            let has_ended = case.rig.world.run_until(first_use, |_| left.next().is_none()).is_some();
-            case.rig.set_faults(steps, Default::default());
-            case.rig.crash(steps % 4 != 0);
-
-            let with_the_bit = drives_with_the_bit(&case);
-            outcomes[with_the_bit] += 1;
-            case.reopen().unwrap();
-            let has_record = !case.run(async |open| open.table.scan_prefix([]).collect().await).is_empty();
-            assert!(!has_record || with_the_bit == 2, "{drive:?}, after {steps} steps: the record came before its bit");
-            assert_eq!(drives_with_the_bit(&case), 2 * with_the_bit.min(1), "opening brings a bit to all drives");
-            if has_ended {
-                assert!(has_record);
-                break;
-            }
-        }
+        (0..4).for_each(|schedule| crash_first_use(drive, schedule, &mut outcomes));
         assert!(outcomes.iter().all(|&crashes| crashes > 0), "{drive:?}: by drives with the bit, {outcomes:?}");
     }
 }
