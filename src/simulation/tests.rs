@@ -88,6 +88,12 @@ fn no_flush_of_the_map_follows_one_that_has_failed() {
     assert!(Life::of_seed(932_174, CRASHES_PER_SEED).get("crashes") >= CRASHES_PER_SEED);
 }
 
+/// In this seed a checkpoint's pages wait for room in a full pool, while cleaning's own records fill the log.
+#[test]
+fn cleaning_does_not_starve_the_checkpoint_that_would_free_its_log() {
+    assert!(Life::of_seed(933_177, CRASHES_PER_SEED).get("crashes") >= CRASHES_PER_SEED);
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     assert_eq!(Life::of_seed(7, 10), Life::of_seed(7, 10));

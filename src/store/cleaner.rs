@@ -10,6 +10,7 @@ use std::time::Duration;
 use futures_lite::future::zip;
 
 use super::mover::Mover;
+use super::write::OVERGROWN;
 use super::{Candidate, Page, Placed, Store, credit_progress};
 use crate::base::error::Result;
 use crate::cache::Cache;
@@ -49,6 +50,7 @@ impl Store {
         loop {
             allocator.close_where(|zone| space.is_victim(zone));
             self.log.vacate_victim();
+            allocator.set_log_overgrown(self.log.is_beyond(OVERGROWN));
             let alert = space.needs_cleaning() || space.has_victim();
             let mut victims = Vec::new();
             // With the last free zones, a zone that has failed before is tried only if there is no other.

@@ -15,7 +15,7 @@ pub const BATCH_PAGES: usize = 64;
 /// Sizes after compression are counted in this many equal steps.
 pub const SIZE_CLASSES: usize = 16;
 /// Beyond this share of the log's size, a checkpoint waits no longer for the cleaning whose records are filling the log.
-const OVERGROWN: f64 = 1.5;
+pub(super) const OVERGROWN: f64 = 1.5;
 /// How many pages are compressed without a pause.
 const SEALED_AT_ONCE: usize = 8;
 

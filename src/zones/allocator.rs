@@ -155,12 +155,14 @@ pub struct Allocator {
     streams: Box<[Stream]>,
     dead: Rc<Dead>,
     credit: Cell<u64>,
+    /// Whether the shard's log has grown far past its size, as the cleaner last saw it.
+    is_log_overgrown: Cell<bool>,
 }
 
 impl Allocator {
     pub fn new(space: Arc<Space>, shard: usize) -> Self {
         let streams = (0..space.layout.streams).map(|_| Stream::default()).collect();
-        Self { space, shard, streams, dead: Rc::default(), credit: Cell::new(0) }
+        Self { is_log_overgrown: Cell::new(false), space, shard, streams, dead: Rc::default(), credit: Cell::new(0) }
     }
 
     /// The first pin on a zone that is not free: one just taken, or one that the shard had before it restarted.
@@ -201,10 +203,20 @@ impl Allocator {
         self.publish_slack();
     }
 
+    pub fn set_log_overgrown(&self, is_overgrown: bool) {
+        self.is_log_overgrown.set(is_overgrown);
+    }
+
+    /// Whether an append may go on. Users' pages that a checkpoint may be waiting for go ahead once the log is
+    /// overgrown: cleaning feeds the log, which could otherwise take all the room that cleaning wins for them.
+    pub(super) fn may_write(&self, class: Class) -> bool {
+        class.may_write(&self.space) || self.is_log_overgrown.get() && !self.space.is_short()
+    }
+
     /// Claims between one and `slots` slots, or nothing if the class must wait for cleaning. The log has no `lane`.
     pub fn claim(&self, class: Class, lane: u8, slots: u32) -> Option<Claim> {
         let (space, layout) = (&self.space, &self.space.layout);
-        if !class.may_write(space) {
+        if !self.may_write(class) {
             return None;
         }
         let streams = space.streams();

@@ -113,7 +113,7 @@ impl Zones {
             let Some(claim) = self.allocator.claim(payload.class, payload.lane, slots.len() as u32) else {
                 drop(lease);
                 let space = self.space();
-                self.wait_until(|| payload.class.may_write(space) && space.free_zones() > 0).await?;
+                self.wait_until(|| self.allocator.may_write(payload.class) && space.free_zones() > 0).await?;
                 continue;
             };
             // A slot that the claim parts from its neighbour is written to keep the zone in step, and again with it.
